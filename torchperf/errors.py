@@ -1,0 +1,35 @@
+"""The errors and warnings that torchperf raises, and the checks on plain arguments."""
+
+import math
+import numbers
+
+
+class InputError(ValueError):
+    """Something the caller supplied cannot be used. The message names the cause."""
+
+
+class TorchperfWarning(UserWarning):
+    """The base of every warning that torchperf issues."""
+
+
+class MisfitWarning(TorchperfWarning):
+    """The response model does not explain the rows that were observed."""
+
+
+def whole_number(name: str, value: int, least: int = 1) -> int:
+    """Return `value` as an int, or refuse it under its name."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite float above zero, or refuse it under its name."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        wanted = "zero or more" if or_zero else "above zero"
+        raise InputError(f"{name} must be a finite number, {wanted}, not {value!r}.")
+    return number

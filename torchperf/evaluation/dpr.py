@@ -1,0 +1,126 @@
+"""The decoupled performative risk."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.errors import InputError, whole_number
+from torchperf.evaluation.flat import get_theta
+from torchperf.evaluation.rows import RowLosses
+from torchperf.evaluation.tiles import Tiling
+from torchperf.losses import PredictionLoss, unwrap
+from torchperf.samples import Sample, as_sample, cast, check_alike, concatenate
+
+_CACHE_BYTES = 4 * 2**20  # on a CPU, larger tiles are slower
+_COPIES = 4  # an intermediate value, its activation, and the gradients of both
+
+
+class DPR(nn.Module):
+    """The mean loss of many models on many samples: DPR(φ, θ) when a sample comes from D(φ).
+
+    It evaluates a copy of `loss`, in eval mode, and works in tiles of about `memory` bytes at most.
+    The result has the dtype and device of the models.
+    """
+
+    def __init__(self, loss: nn.Module, *, memory: int = 256 * 2**20) -> None:
+        super().__init__()
+        self.dimension = len(get_theta(loss))
+        self.memory = whole_number("memory", memory)
+        self._rows = RowLosses(loss)
+        self._floats_per_row: dict[tuple[torch.Size, ...], int] = {}
+
+    def forward(self, thetas: Tensor, samples: Sequence[Sample]) -> Tensor:
+        """(K, d) models and S samples of any sizes -> (S, K), differentiable in both."""
+        self.check_thetas(thetas)
+        if len(samples) == 0:
+            raise InputError("DPR needs at least one sample.")
+        if isinstance(samples, Tensor) or (isinstance(samples, tuple) and isinstance(samples[0], Tensor)):
+            raise InputError("DPR takes a list of samples: write [z] or [(x, y)] for a single one.")
+        checked = [cast(as_sample(z, f"Sample {index}"), thetas) for index, z in enumerate(samples)]
+        if len(thetas) == 0:
+            return thetas.new_zeros(len(checked), 0)
+        return torch.cat([self._means(thetas, batch) for batch in _batches(checked)])
+
+    def _means(self, thetas: Tensor, samples: list[Sample]) -> Tensor:
+        z = concatenate(samples)
+        if len(samples) == 1:
+            return self.weighted(thetas, z, None).unsqueeze(0) / len(z[0])
+        counts = torch.tensor([len(sample[0]) for sample in samples], device="cpu")
+        owner = torch.repeat_interleave(counts).to(thetas.device)
+
+        def tile_sum(tile: Tensor, part: Sample, _: slice, rows: slice) -> Tensor:
+            values = self._rows(tile, part)
+            return values.new_zeros(len(samples), len(tile)).index_add(0, owner[rows], values.T)
+
+        return self.tiling(thetas, z).total(tile_sum, thetas, z) / counts.to(thetas).unsqueeze(1)
+
+    def weighted(self, thetas: Tensor, z: Sample, weights: Tensor | None) -> Tensor:
+        """(K,) sums of the losses of `z`, each row times its constant (K, n) weight if given."""
+
+        def tile_sum(tile: Tensor, part: Sample, models: slice, rows: slice) -> Tensor:
+            values = self._rows(tile, part)
+            return (values if weights is None else values * weights[models, rows]).sum(1).unsqueeze(0)
+
+        return self.tiling(thetas, z).total(tile_sum, thetas, z).squeeze(0)
+
+    def rows(self, thetas: Tensor, z: Sample, *, own_x: bool = False) -> Tensor:
+        """(K, n) the loss of every row, in one piece. With `own_x`, z[0] is (K, n, ...)."""
+        return self._rows(thetas, z, own_x=own_x)
+
+    def tiling(self, thetas: Tensor, z: Sample) -> Tiling:
+        shapes = tuple(part.shape[1:] for part in z)
+        if shapes not in self._floats_per_row:
+            self._floats_per_row[shapes] = self._rows.floats_per_row(thetas[0], z)
+        budget = self.memory // _COPIES
+        if thetas.device.type == "cpu":
+            budget = min(budget, _CACHE_BYTES)
+        cells = budget // (self._floats_per_row[shapes] * thetas.element_size())
+        return Tiling.within(cells, len(thetas), len(z[0]))
+
+    def check_thetas(self, thetas: Tensor) -> None:
+        if not isinstance(thetas, Tensor) or not thetas.is_floating_point():
+            raise InputError("The models must be a floating-point tensor of shape (K, d).")
+        if thetas.ndim != 2 or thetas.shape[1] != self.dimension:
+            raise InputError(
+                f"The models must have shape (K, {self.dimension}), one θ per row, not {tuple(thetas.shape)}."
+            )
+
+    @torch.no_grad()
+    def check_losses(
+        self, theta: Tensor, z: Sample, loss_range: tuple[float, float] = (-math.inf, math.inf)
+    ) -> None:
+        """Refuse rows on which the loss of one (d,) model fails, is not finite, or leaves its range."""
+        loss = unwrap(self._rows.loss)
+        if isinstance(loss, PredictionLoss) and len(z) == 2:
+            loss.check_labels(z[1])
+        try:
+            size = self.tiling(theta[None], z).rows
+            tiles = zip(*(part.split(size) for part in z), strict=True)
+            values = torch.cat([self._rows(theta[None], tile)[0] for tile in tiles])
+        except (RuntimeError, TypeError, IndexError) as error:
+            shapes = [tuple(part.shape) for part in z]
+            raise InputError(f"The loss cannot be evaluated on a sample of shapes {shapes}: {error}") from error
+        if not values.isfinite().all():
+            raise InputError(f"The loss is NaN or infinite on row {int((~values.isfinite()).nonzero()[0])}.")
+        low, high = loss_range
+        outside = (values < low - 1e-5 * (1 + abs(low))) | (values > high + 1e-5 * (1 + abs(high)))
+        if outside.any():
+            row = int(outside.nonzero()[0])
+            raise InputError(
+                f"The loss is {float(values[row]):g} on row {row}, outside its stated range [{low:g}, "
+                f"{high:g}]. Pass the true loss_range, or wrap the loss in torchperf.losses.Bounded."
+            )
+
+
+def _batches(samples: list[Sample], short: int = 1024) -> list[list[Sample]]:
+    """Neighbouring short samples share tiles; a long one is summed where it lies, without a copy."""
+    batches: list[list[Sample]] = []
+    for index, z in enumerate(samples):
+        if batches and len(z[0]) <= short and len(batches[-1][-1][0]) <= short:
+            check_alike(z, batches[-1][-1], f"Sample {index}")
+            batches[-1].append(z)
+        else:
+            batches.append([z])
+    return batches

@@ -1,0 +1,41 @@
+"""Ordinary risk minimisation on a fixed sample."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchperf.evaluation import DPR, get_theta, with_theta
+from torchperf.evaluation.flat import ModuleT
+from torchperf.randomness import stream
+from torchperf.samples import Sample, own_sample, resample
+from torchperf.search import Search
+from torchperf.spaces import Space
+
+_BATCH = 4096
+
+
+def fit(loss: ModuleT, space: Space, z: Sequence[Tensor], *, steps: int = 500, seed: int = 0) -> ModuleT:
+    """A copy of `loss` whose parameters minimise its mean on `z` within `space`, as if nobody responded."""
+    theta, dpr = get_theta(loss), DPR(loss)
+    space.check_dimension(len(theta))
+    sample = own_sample(z, theta)
+    dpr.check_losses(theta, sample)
+    return with_theta(loss, minimize_mean(dpr, space, theta, sample, steps, stream(seed, "fit")))
+
+
+def minimize_mean(
+    dpr: DPR, space: Space, start: Tensor, z: Sample, steps: int, generator: torch.Generator
+) -> Tensor:
+    def minibatch(thetas: Tensor) -> Tensor:
+        return dpr(thetas, [resample(z, _BATCH, generator)])[0]
+
+    search = Search(steps=steps, rate=training_rate(space, start))
+    estimate = minibatch if len(z[0]) > 2 * _BATCH else None
+    return search.descend(lambda thetas: dpr(thetas, [z])[0], space, start[None], estimate=estimate).theta
+
+
+def training_rate(space: Space, theta: Tensor) -> float:
+    """A `Search` rate for training a predictor, where a very wide space must not mean very long steps."""
+    weights = max(0.5, float(theta.square().mean().sqrt()))
+    return 0.1 * min(1.0, weights / max(float(space.scale(theta).mean()), 1e-12))

@@ -1,0 +1,129 @@
+"""Batched multi-start projected gradient search: the one optimiser that every learner shares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchperf.errors import positive, whole_number
+from torchperf.spaces import Space
+
+Objective = Callable[[Tensor], Tensor]
+"""(K, d) -> (K,), differentiable. Value k depends on row k alone."""
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """Where each start ended, in the order of the starts."""
+
+    thetas: Tensor  # (K, d)
+    values: Tensor  # (K,)
+    start_values: Tensor  # (K,)
+    drift: Tensor  # (K,) distance covered in the last tenth of the steps, in units of the space's size
+
+    @property
+    def theta(self) -> Tensor:
+        return self.thetas[self.values.argmin()]
+
+    @property
+    def value(self) -> Tensor:
+        return self.values.min()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the best start had come to rest. That says nothing of minima no start found."""
+        return bool(self.drift[self.values.argmin()] < 1e-2)
+
+    def metrics(self) -> dict[str, float]:
+        return {
+            "search/improvement": float(self.start_values.min() - self.value),
+            "search/final_drift": float(self.drift[self.values.argmin()]),
+        }
+
+
+@dataclass(frozen=True)
+class Search:
+    """Projected Adam from several starts at once, with a step size that decays to zero.
+
+    `rate` is the first step as a share of the space's scale. `minimize` scores `candidates` points spread
+    over the space and descends from the best `restarts` of them.
+    """
+
+    steps: int = 100
+    restarts: int = 8
+    candidates: int = 256
+    rate: float = 0.05
+
+    def __post_init__(self) -> None:
+        whole_number("steps", self.steps)
+        whole_number("restarts", self.restarts, 0)
+        whole_number("candidates", self.candidates, self.restarts)
+        positive("rate", self.rate)
+
+    def minimize(
+        self, objective: Objective, space: Space, starts: Tensor, generator: torch.Generator
+    ) -> SearchResult:
+        """Descend from `starts`, (d,) or (K, d), and from the most promising points of the space."""
+        starts = torch.atleast_2d(starts)
+        if self.restarts:
+            candidates = space.sample(self.candidates, starts[0], generator)
+            with torch.no_grad():
+                best = _worst_if_nan(objective(candidates)).topk(self.restarts, largest=False).indices
+            starts = torch.cat([starts, candidates[best]])
+        return self.descend(objective, space, starts)
+
+    def descend(
+        self, objective: Objective, space: Space, starts: Tensor, *, estimate: Objective | None = None
+    ) -> SearchResult:
+        """Descend from each of the (K, d) starts. None ends worse than it began.
+
+        With `estimate`, a cheap noisy version of the objective such as a minibatch mean, the steps follow
+        that, and the objective only judges where they started and ended.
+        """
+        thetas = best = space.project(starts.detach())
+        scale = space.scale(thetas[0])
+        with torch.no_grad():
+            start_values = lowest = _worst_if_nan(objective(thetas))
+        mean, square, landmark = torch.zeros_like(thetas), torch.zeros_like(thetas), thetas
+        for step in range(1, self.steps + 1):
+            values, gradient = _value_and_gradient(estimate or objective, thetas)
+            if estimate is None:
+                best, lowest = _keep_better(best, lowest, thetas, values)
+            mean, square = mean.lerp(gradient, 0.1), square.lerp(gradient.square(), 0.01)
+            size = (square / (1 - 0.99**step)).sqrt()
+            size = size + 1e-3 * size.mean(-1, keepdim=True) + 1e-20
+            moved = thetas - self._rate(step) / (1 - 0.9**step) * scale * mean / size
+            # Projecting in Adam's own metric makes its resting points on the boundary true minima.
+            thetas = space.project(moved, metric=size / scale.clamp_min(1e-12))
+            if step == self.steps * 9 // 10:
+                landmark = thetas
+        with torch.no_grad():
+            best, lowest = _keep_better(best, lowest, thetas, objective(thetas))
+        drift = (thetas - landmark).norm(dim=-1) / scale.norm().clamp_min(1e-12)
+        return SearchResult(best, lowest, start_values, drift)
+
+    def _rate(self, step: int) -> float:
+        """A short warm-up, which spares a good start Adam's blind first steps, then a cosine."""
+        warm_up = min(1.0, step / (1 + self.steps / 20))
+        return self.rate * warm_up * math.cos(math.pi / 2 * (step - 1) / self.steps) ** 2
+
+
+def _value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        thetas = thetas.detach().requires_grad_()
+        values = objective(thetas)
+        if not values.requires_grad:
+            return values, torch.zeros_like(thetas)
+        (gradient,) = torch.autograd.grad(values.sum(), thetas, materialize_grads=True)
+    return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _keep_better(best: Tensor, lowest: Tensor, thetas: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    better = values < lowest
+    return torch.where(better.unsqueeze(-1), thetas, best), torch.where(better, values, lowest)
+
+
+def _worst_if_nan(values: Tensor) -> Tensor:
+    return torch.where(values.isnan(), math.inf, values)

@@ -1,0 +1,134 @@
+"""Parameter spaces: the set Θ in which models are searched for."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchperf.errors import InputError, positive
+from torchperf.randomness import spread
+
+Coordinates = Tensor | float | Sequence[float]
+
+
+class Space(ABC):
+    """A closed convex set. It takes its dimension, dtype and device from the vectors it is given."""
+
+    @abstractmethod
+    def project(self, thetas: Tensor, metric: Tensor | None = None) -> Tensor:
+        """The nearest points of the space, (..., d) -> (..., d).
+
+        With `metric` (positive, shaped like `thetas`), nearest in Σ metric · difference².
+        """
+
+    @abstractmethod
+    def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:
+        """(n, d) points spread evenly over the space, where `like` is any (d,) vector."""
+
+    @abstractmethod
+    def scale(self, like: Tensor) -> Tensor:
+        """(d,) the typical reach of each coordinate from the centre."""
+
+    @abstractmethod
+    def check_dimension(self, dimension: int) -> None:
+        """Refuse a dimension that this space was not built for."""
+
+    def contains(self, thetas: Tensor) -> Tensor:
+        """Membership up to rounding, (..., d) -> (...)."""
+        self.check_dimension(thetas.shape[-1])
+        gap = (self.project(thetas) - thetas).norm(dim=-1)
+        return gap <= 1e-5 * (thetas.norm(dim=-1) + self.scale(thetas).min())
+
+
+class Ball(Space):
+    """The Euclidean ball of a radius around `center` (the origin unless given)."""
+
+    def __init__(self, radius: float, center: Coordinates | None = None) -> None:
+        self.radius = positive("radius", radius)
+        self.center = _coordinates("center", 0.0 if center is None else center)
+
+    def project(self, thetas: Tensor, metric: Tensor | None = None) -> Tensor:
+        center = self.center.to(thetas)
+        offset = thetas - center
+        if metric is not None:
+            offset = self._shrink(offset, metric)
+        norm = offset.norm(dim=-1, keepdim=True)
+        scaled = center + offset * (self.radius / norm.clamp_min(self.radius))
+        return torch.where((thetas - center).norm(dim=-1, keepdim=True) > self.radius, scaled, thetas)
+
+    def _shrink(self, offset: Tensor, metric: Tensor) -> Tensor:
+        """Find λ ≥ 0 with ‖offset · metric / (metric + λ)‖ = radius by Newton's method on 1/norm."""
+        metric = metric / metric.amax(-1, keepdim=True)
+        shrunk, damped = offset, metric
+        for _ in range(4):
+            squares = shrunk.square()
+            total = squares.sum(-1, keepdim=True)
+            excess = (total.sqrt() / self.radius - 1).clamp_min(0)
+            damped = damped + excess * total / (squares / damped).sum(-1, keepdim=True).clamp_min(1e-30)
+            shrunk = offset * metric / damped
+        return shrunk
+
+    def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:
+        dimension = like.shape[-1]
+        cube = spread(n, dimension + 1, like, generator).clamp(1e-6, 1 - 1e-6)
+        direction = torch.nn.functional.normalize(torch.erfinv(2 * cube[:, 1:] - 1), dim=-1)
+        return self.center.to(like) + self.radius * cube[:, :1] ** (1 / dimension) * direction
+
+    def scale(self, like: Tensor) -> Tensor:
+        return like.new_full(like.shape[-1:], self.radius / math.sqrt(like.shape[-1]))
+
+    def check_dimension(self, dimension: int) -> None:
+        _check_length("The ball's center", self.center, dimension)
+
+    def __repr__(self) -> str:
+        center = f", center={_describe(self.center)}" if self.center.any() else ""
+        return f"Ball(radius={self.radius:g}{center})"
+
+
+class Box(Space):
+    """Every coordinate between `low` and `high`, each a number or one number per coordinate."""
+
+    def __init__(self, low: Coordinates, high: Coordinates) -> None:
+        self.low, self.high = _coordinates("low", low), _coordinates("high", high)
+        if len(self.low) > 1:
+            _check_length("high", self.high, len(self.low))
+        if (self.low > self.high).any():
+            raise InputError("The box is empty: low is above high in at least one coordinate.")
+
+    def project(self, thetas: Tensor, metric: Tensor | None = None) -> Tensor:
+        return thetas.clamp(self.low.to(thetas), self.high.to(thetas))
+
+    def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:
+        cube = spread(n, like.shape[-1], like, generator)
+        return self.project(torch.lerp(self.low.to(like), self.high.to(like), cube))
+
+    def scale(self, like: Tensor) -> Tensor:
+        return ((self.high - self.low) / 2).to(like).expand(like.shape[-1])
+
+    def check_dimension(self, dimension: int) -> None:
+        _check_length("The box's low", self.low, dimension)
+        _check_length("The box's high", self.high, dimension)
+
+    def __repr__(self) -> str:
+        return f"Box(low={_describe(self.low)}, high={_describe(self.high)})"
+
+
+def _coordinates(name: str, value: Coordinates) -> Tensor:
+    vector = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+    if vector.ndim > 1 or not vector.isfinite().all():
+        raise InputError(f"{name} must be a finite number or a vector of finite numbers.")
+    return vector.reshape(-1)
+
+
+def _check_length(name: str, vector: Tensor, dimension: int) -> None:
+    if len(vector) not in (1, dimension):
+        raise InputError(f"{name} has {len(vector)} coordinates, but θ has {dimension}.")
+
+
+def _describe(vector: Tensor) -> str:
+    if len(vector) > 6:
+        return f"<{len(vector)} values>"
+    listed = ", ".join(f"{value:g}" for value in vector.tolist())
+    return listed if len(vector) == 1 else f"[{listed}]"
