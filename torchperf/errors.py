@@ -33,3 +33,10 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
         wanted = "zero or more" if or_zero else "above zero"
         raise InputError(f"{name} must be a finite number, {wanted}, not {value!r}.")
     return number
+
+
+def probability(name: str, value: float) -> float:
+    """Return `value` as a float strictly between 0 and 1, or refuse it under its name."""
+    if not isinstance(value, numbers.Real) or not 0 < value < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchperf.adam import adam_for
 from torchperf.errors import positive, whole_number
 from torchperf.spaces import Space
 
@@ -48,13 +49,15 @@ class Search:
     """Projected Adam from several starts at once, with a step size that decays to zero.
 
     `rate` is the first step as a share of the space's scale. `minimize` scores `candidates` points spread
-    over the space and descends from the best `restarts` of them.
+    over the space and descends from the best `restarts` of them. `rotate` speeds up badly conditioned
+    objectives, such as a small network's, over a `Ball` of up to 512 dimensions; elsewhere it has no effect.
     """
 
     steps: int = 100
     restarts: int = 8
     candidates: int = 256
     rate: float = 0.05
+    rotate: bool = False
 
     def __post_init__(self) -> None:
         whole_number("steps", self.steps)
@@ -86,17 +89,12 @@ class Search:
         scale = space.scale(thetas[0])
         with torch.no_grad():
             start_values = lowest = _worst_if_nan(objective(thetas))
-        mean, square, landmark = torch.zeros_like(thetas), torch.zeros_like(thetas), thetas
+        adam, landmark = adam_for(space, thetas, self.rotate), thetas
         for step in range(1, self.steps + 1):
             values, gradient = _value_and_gradient(estimate or objective, thetas)
             if estimate is None:
                 best, lowest = _keep_better(best, lowest, thetas, values)
-            mean, square = mean.lerp(gradient, 0.1), square.lerp(gradient.square(), 0.01)
-            size = (square / (1 - 0.99**step)).sqrt()
-            size = size + 1e-3 * size.mean(-1, keepdim=True) + 1e-20
-            moved = thetas - self._rate(step) / (1 - 0.9**step) * scale * mean / size
-            # Projecting in Adam's own metric makes its resting points on the boundary true minima.
-            thetas = space.project(moved, metric=size / scale.clamp_min(1e-12))
+            thetas = adam.step(thetas, gradient, self._rate(step))
             if step == self.steps * 9 // 10:
                 landmark = thetas
         with torch.no_grad():

@@ -16,11 +16,21 @@ class Activation:
     forward: Callable[[Tensor], Tensor]
     backward: Callable[[Tensor, Tensor], Tensor]  # (upstream, kept) -> the gradient in the input
     in_place: Callable[[Tensor], Tensor] | None = None  # if given, `kept` is the output; else the input
+    rounded: "Activation | None" = None  # a twice differentiable stand-in, if this one has a kink
+
+
+def _rounded_kink(slope: float, sharpness: float = 16.0) -> Activation:
+    return Activation(
+        lambda x: functional.softplus(x, sharpness).lerp(x, slope),
+        lambda g, x: _aten.softplus_backward.default(g, x, sharpness, 20).lerp(g, slope),
+    )
 
 
 SIGMOID = Activation(torch.sigmoid, _aten.sigmoid_backward.default, torch.sigmoid_)
 TANH = Activation(torch.tanh, _aten.tanh_backward.default, torch.tanh_)
-RELU = Activation(torch.relu, lambda g, out: _aten.threshold_backward.default(g, out, 0), torch.relu_)
+RELU = Activation(
+    torch.relu, lambda g, out: _aten.threshold_backward.default(g, out, 0), torch.relu_, _rounded_kink(0.0)
+)
 
 ACTIVATIONS: dict[type[nn.Module], Callable[[Any], Activation]] = {
     nn.Sigmoid: lambda _: SIGMOID,
@@ -38,6 +48,7 @@ ACTIVATIONS: dict[type[nn.Module], Callable[[Any], Activation]] = {
     nn.LeakyReLU: lambda m: Activation(
         lambda x: functional.leaky_relu(x, m.negative_slope),
         lambda g, x: _aten.leaky_relu_backward.default(g, x, m.negative_slope, False),
+        rounded=_rounded_kink(m.negative_slope),
     ),
     nn.ELU: lambda m: Activation(
         lambda x: functional.elu(x, m.alpha),

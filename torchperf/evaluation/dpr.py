@@ -1,7 +1,7 @@
 """The decoupled performative risk."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -46,24 +46,30 @@ class DPR(nn.Module):
     def _means(self, thetas: Tensor, samples: list[Sample]) -> Tensor:
         z = concatenate(samples)
         if len(samples) == 1:
-            return self.weighted(thetas, z, None).unsqueeze(0) / len(z[0])
+            return self._total(thetas, z, lambda values, *_: values.sum(1)[None]) / len(z[0])
         counts = torch.tensor([len(sample[0]) for sample in samples], device="cpu")
         owner = torch.repeat_interleave(counts).to(thetas.device)
 
-        def tile_sum(tile: Tensor, part: Sample, _: slice, rows: slice) -> Tensor:
-            values = self._rows(tile, part)
-            return values.new_zeros(len(samples), len(tile)).index_add(0, owner[rows], values.T)
+        def by_sample(values: Tensor, _: slice, rows: slice) -> Tensor:
+            return values.new_zeros(len(samples), len(values)).index_add(0, owner[rows], values.T)
 
-        return self.tiling(thetas, z).total(tile_sum, thetas, z) / counts.to(thetas).unsqueeze(1)
+        return self._total(thetas, z, by_sample) / counts.to(thetas).unsqueeze(1)
 
-    def weighted(self, thetas: Tensor, z: Sample, weights: Tensor | None) -> Tensor:
-        """(K,) sums of the losses of `z`, each row times its constant (K, n) weight if given."""
+    def weighted(self, thetas: Tensor, z: Sample, weights: Tensor) -> Tensor:
+        """(W, K) the losses of `z` summed under each of (W, n) constant weights."""
+        return self._total(thetas, z, lambda values, _, rows: weights[:, rows] @ values.T)
+
+    def paired(self, thetas: Tensor, z: Sample, weights: Tensor) -> Tensor:
+        """(K,) the losses of `z` summed under each model's own row of (K, n) constant weights."""
+        return self._total(thetas, z, lambda values, *tile: (values * weights[tile]).sum(1)[None])[0]
+
+    def _total(self, thetas: Tensor, z: Sample, reduce: Callable[[Tensor, slice, slice], Tensor]) -> Tensor:
+        """Add up `reduce`, which maps a tile's (k, n) losses and its place to (S, k), over all rows."""
 
         def tile_sum(tile: Tensor, part: Sample, models: slice, rows: slice) -> Tensor:
-            values = self._rows(tile, part)
-            return (values if weights is None else values * weights[models, rows]).sum(1).unsqueeze(0)
+            return reduce(self._rows(tile, part), models, rows)
 
-        return self.tiling(thetas, z).total(tile_sum, thetas, z).squeeze(0)
+        return self.tiling(thetas, z).total(tile_sum, thetas, z)
 
     def rows(self, thetas: Tensor, z: Sample, *, own_x: bool = False) -> Tensor:
         """(K, n) the loss of every row, in one piece. With `own_x`, z[0] is (K, n, ...)."""
@@ -101,7 +107,9 @@ class DPR(nn.Module):
             values = torch.cat([self._rows(theta[None], tile)[0] for tile in tiles])
         except (RuntimeError, TypeError, IndexError) as error:
             shapes = [tuple(part.shape) for part in z]
-            raise InputError(f"The loss cannot be evaluated on a sample of shapes {shapes}: {error}") from error
+            raise InputError(
+                f"The loss cannot be evaluated on a sample of shapes {shapes}: {error}"
+            ) from error
         if not values.isfinite().all():
             raise InputError(f"The loss is NaN or infinite on row {int((~values.isfinite()).nonzero()[0])}.")
         low, high = loss_range

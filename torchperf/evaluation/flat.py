@@ -62,7 +62,7 @@ class Layout:
 
     def split(self, thetas: Tensor) -> list[Tensor]:
         """(..., d) -> one (..., *shape) tensor per parameter."""
-        pieces = thetas.split(self.sizes, dim=-1)
+        pieces = thetas.split(self.sizes, dim=-1) if self.sizes else ()
         return [
             piece.reshape(thetas.shape[:-1] + shape) for piece, shape in zip(pieces, self.shapes, strict=True)
         ]
@@ -98,7 +98,7 @@ class Functional:
             [self.one(theta, z[0][k] if own_x else z[0], *z[1:]) for k, theta in enumerate(thetas)]
         )
 
-    def one(self, theta: Tensor, *z: Tensor) -> Tensor:
+    def one(self, theta: Tensor, *z: Any) -> Tensor:
         place = (theta.dtype, theta.device)
         if place not in self._placed:
             self._placed[place] = snapshot(self._module).to(theta.device, theta.dtype)

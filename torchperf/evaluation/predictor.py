@@ -1,6 +1,7 @@
 """The predictor inside a loss, and the score that agents respond to."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -32,8 +33,8 @@ class Score:
     """
 
     def __init__(self, predictor: Predictor, thetas: Tensor) -> None:
-        self._predictor, self._thetas = predictor, torch.atleast_2d(thetas)
-        self._layers = predictor.stack.bind(self._thetas) if predictor.stack else []
+        self._predictor, self.thetas = predictor, torch.atleast_2d(thetas)
+        self._layers = predictor.stack.bind(self.thetas) if predictor.stack else []
         self._negated = False
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -48,13 +49,24 @@ class Score:
         opposite._negated = not self._negated
         return opposite
 
+    def rounded(self) -> "Score":
+        """This score with the kinks of ReLUs rounded off, where they are known."""
+        smooth = copy.copy(self)
+        smooth._layers = [
+            replace(layer, activation=layer.activation.rounded or layer.activation)
+            if layer.activation
+            else layer
+            for layer in self._layers
+        ]
+        return smooth
+
     def outputs(self, x: Tensor) -> Tensor:
         """(..., n, outputs) what the predictor itself returns."""
         if x.ndim == 2:
             return self.outputs(x.unsqueeze(0)).squeeze(0)
         if self._is_tuned(x):
             return run_stack(self._layers, x)
-        return self._predictor.general(self._thetas, (x,), own_x=True).reshape(*x.shape[:2], -1)
+        return self._predictor.general(self.thetas, (x,), own_x=True).reshape(*x.shape[:2], -1)
 
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's score and its gradient in that row, both detached."""

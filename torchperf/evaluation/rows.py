@@ -68,6 +68,8 @@ class RowLosses:
             for n in (2, 4):  # the difference leaves out what does not grow with the rows
                 rows = torch.arange(n, device=theta.device) % len(z[0])
                 sizes.clear()
-                self._general.one(theta.detach().clone().requires_grad_(), *(part.detach()[rows] for part in z))
+                self._general.one(
+                    theta.detach().clone().requires_grad_(), *(part.detach()[rows] for part in z)
+                )
                 totals.append(sum(sizes))
         return max(4, (totals[1] - totals[0]) // 2)

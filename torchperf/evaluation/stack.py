@@ -107,7 +107,9 @@ def stack_gradient(layers: list[Layer], x: Tensor) -> tuple[Tensor, Tensor]:
     gradient = None
     for layer, value in zip(reversed(layers), reversed(kept), strict=True):
         if layer.activation:
-            gradient = layer.activation.backward(torch.ones_like(value) if gradient is None else gradient, value)
+            gradient = layer.activation.backward(
+                torch.ones_like(value) if gradient is None else gradient, value
+            )
         weight = layer.weight.mT
         gradient = weight.expand(-1, -1, x.shape[1]) if gradient is None else torch.bmm(weight, gradient)
     assert gradient is not None

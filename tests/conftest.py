@@ -1,0 +1,24 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torchperf.scenarios.datasets import CREDIT_VARIABLE
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the tensors here are too small to gain from more
+
+
+@pytest.fixture(autouse=True)
+def seeded_modules():
+    """Modules built in tests draw their weights from the global generator."""
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def credit_path():
+    if CREDIT_VARIABLE not in os.environ:
+        pytest.skip(f"{CREDIT_VARIABLE} does not name the Give Me Some Credit table")
+    return os.environ[CREDIT_VARIABLE]

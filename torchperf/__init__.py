@@ -1,0 +1,73 @@
+"""Train PyTorch models whose deployment changes their data.
+
+Names are imported on first use, so that the command line can answer `--help` without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchperf import baselines, environments, losses, responses
+    from torchperf.bounds import PerformativeBounds
+    from torchperf.complexity import rademacher
+    from torchperf.errors import InputError, MisfitWarning, TorchperfWarning
+    from torchperf.evaluation import DPR, get_theta, with_theta
+    from torchperf.fitting import fit
+    from torchperf.learners.base import Deployment
+    from torchperf.learners.response import ResponseLearner
+    from torchperf.running.runner import run
+    from torchperf.search import Search
+    from torchperf.spaces import Ball, Box
+    from torchperf.tables.model import load_model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DPR",
+    "Ball",
+    "Box",
+    "Deployment",
+    "InputError",
+    "MisfitWarning",
+    "PerformativeBounds",
+    "ResponseLearner",
+    "Search",
+    "TorchperfWarning",
+    "baselines",
+    "environments",
+    "fit",
+    "get_theta",
+    "load_model",
+    "losses",
+    "rademacher",
+    "responses",
+    "run",
+    "with_theta",
+]
+
+_HOMES = {
+    "bounds": ["PerformativeBounds"],
+    "complexity": ["rademacher"],
+    "errors": ["InputError", "MisfitWarning", "TorchperfWarning"],
+    "evaluation": ["DPR", "get_theta", "with_theta"],
+    "fitting": ["fit"],
+    "learners.base": ["Deployment"],
+    "learners.response": ["ResponseLearner"],
+    "running.runner": ["run"],
+    "search": ["Search"],
+    "spaces": ["Ball", "Box"],
+    "tables.model": ["load_model"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchperf' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"torchperf.{home}"), name)
+    return import_module(f"torchperf.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

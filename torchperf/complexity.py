@@ -1,0 +1,90 @@
+"""Empirical Rademacher complexity, by batched gradient ascent."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.errors import whole_number
+from torchperf.evaluation import DPR, get_theta
+from torchperf.randomness import signs
+from torchperf.samples import Sample, own_sample
+from torchperf.search import Search
+from torchperf.spaces import Space
+
+
+@dataclass(frozen=True)
+class RademacherEstimate:
+    """Ascent may miss a supremum but never exceeds it, so these err on the low side."""
+
+    suprema: Tensor  # (draws,)
+    rows: int
+
+    @property
+    def value(self) -> float:
+        return float(self.suprema.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Over the draws of the signs, for this sample."""
+        return float(self.suprema.std()) / math.sqrt(len(self.suprema))
+
+    @property
+    def complexity(self) -> float:
+        """√n · value: the paper's ℭ, for this sample."""
+        return math.sqrt(self.rows) * self.value
+
+    def upper_quantile(self, level: float) -> float:
+        """A normal approximation, which needs far fewer draws than the empirical quantile."""
+        return self.value + NormalDist().inv_cdf(level) * float(self.suprema.std())
+
+
+def rademacher(
+    loss: nn.Module,
+    space: Space,
+    z: Sequence[Tensor],
+    *,
+    generator: torch.Generator,
+    draws: int = 32,
+    centered: bool = False,
+    search: Search | None = None,
+) -> RademacherEstimate:
+    """Estimate E_σ sup_θ |mean_j σ_j · ℓ(z_j; θ)| over random signs σ.
+
+    With `centered`, each model's mean loss is subtracted first, so the result follows the spread of the
+    loss instead of its size.
+    """
+    theta, dpr = get_theta(loss), DPR(loss)
+    space.check_dimension(len(theta))
+    sample = own_sample(z, theta)
+    dpr.check_losses(theta, sample)
+    search = search or Search(steps=60, restarts=2, candidates=64, rate=0.3)
+    return ascend(dpr, space, theta, sample, whole_number("draws", draws, 2), centered, search, generator)
+
+
+def ascend(
+    dpr: DPR,
+    space: Space,
+    theta: Tensor,
+    z: Sample,
+    draws: int,
+    centered: bool,
+    search: Search,
+    generator: torch.Generator,
+) -> RademacherEstimate:
+    """All draws climb together, in both directions, each from its best of some shared candidates."""
+    n = len(z[0])
+    weights = signs((draws, n), theta, generator) / n
+    if centered:
+        weights = weights - weights.mean(1, keepdim=True)
+    weights = torch.cat([weights, -weights])
+    candidates = torch.cat([space.project(theta)[None], space.sample(search.candidates, theta, generator)])
+    restarts = max(1, search.restarts)
+    with torch.no_grad():
+        best = dpr.weighted(candidates, z, weights).nan_to_num(math.inf).topk(restarts, largest=False).indices
+    own = weights.repeat_interleave(restarts, 0)
+    result = search.descend(lambda thetas: dpr.paired(thetas, z, own), space, candidates[best.flatten()])
+    return RademacherEstimate(-result.values.view(2, draws, restarts).amin((0, 2)), n)
