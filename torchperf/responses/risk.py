@@ -1,0 +1,131 @@
+"""The performative risk under a learned response, and confidence bounds around it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torchperf.bounds import ConfidenceBounds
+from torchperf.evaluation import DPR
+from torchperf.randomness import signs, stream
+from torchperf.responses.family import Batch, Estimate, Family
+from torchperf.samples import Sample, concatenate, subsample, take
+
+_POOL_ROWS = 2**17  # bounds the work of a deployment, however many rows there are
+_ESTIMATE_ROWS, _ENSEMBLE_ROWS, _MEMBERS = 2**15, 1024, 16
+_ROWS_AT_ONCE = 16384
+_AGENT_STEPS = 12
+
+
+@dataclass(frozen=True)
+class ModelledRisk:
+    """PR(θ) as the response model sees it: undo the response on observed rows, then redo it for θ.
+
+    Near a deployed model the two steps cancel, whatever ψ is, and leave that model's real rows.
+    A *pool* is a family's agents with two more parts: the rows as observed, and a factor on each row's
+    modelled change from there.
+    """
+
+    dpr: DPR
+    family: Family
+    batches: Sequence[Batch]
+    estimate: Estimate
+    fits: bool
+    seed: int
+
+    def __call__(self, thetas: Tensor, pool: Sample, steps: int | None) -> Tensor:
+        """(K,) the mean loss of the pool once it has responded to each model."""
+        total, n = thetas.new_zeros(len(thetas)), len(pool[0])
+        for start in range(0, n, _ROWS_AT_ONCE):
+            part = take(pool, slice(start, start + _ROWS_AT_ONCE))
+            chunks = thetas.split(max(1, _ROWS_AT_ONCE // len(part[0])))
+            total = total + torch.cat([self._losses(chunk, part, steps).sum(1) for chunk in chunks])
+        return total / n
+
+    def pool(
+        self, shift: Tensor | float = 0.0, rows: int = _POOL_ROWS, alike: bool = False, wary: bool = False
+    ) -> Sample:
+        """The rows to train on. Their risk averages over what ψ may be, given the estimate plus `shift`.
+
+        With `wary`, for a model that does not fit, a random half of the rows stay as observed and the rest
+        change by twice what it says. That penalises changing the response, and keeps to the real rows.
+        """
+        belief = self.family.believe(Estimate(self.estimate.mean + shift, self.estimate.root), alike=alike)
+        generator, batches = stream(self.seed, "pool"), self._thinned(rows)
+        *agents, factor = _pool(batches, [self.family.undo_unsure(b, belief, generator) for b in batches])
+        return *agents, factor + signs(factor.shape, factor, generator) if wary else factor
+
+    def deviations(self, thetas: Tensor) -> Tensor:
+        """(members, K) how the risk changes from ψ's estimate to each of an ensemble of plausible ψ."""
+        risks = torch.stack([self(thetas, pool, _AGENT_STEPS) for pool in self._ensemble])
+        return risks[1:] - risks[0]
+
+    def most_hopeful(self, theta: Tensor) -> Tensor:
+        """(P,) the change of ψ by one standard error that lowers a model's risk the most."""
+        deviations = self.deviations(theta[None])[:, 0]
+        return -(deviations @ self._shifts) / (_MEMBERS * deviations.square().mean().sqrt().clamp_min(1e-12))
+
+    def reliance(self, thetas: Tensor) -> Tensor:
+        """(K,) the mean absolute difference between a row's loss as modelled and as observed."""
+        pool = self._ensemble[0]
+        observed = (pool[-2], *pool[1:-3])
+        chunks = thetas.split(_ROWS_AT_ONCE // _ENSEMBLE_ROWS)
+        gaps = (self._losses(chunk, pool, _AGENT_STEPS) - self.dpr.rows(chunk, observed) for chunk in chunks)
+        return torch.cat([gap.abs().mean(1) for gap in gaps])
+
+    def _losses(self, thetas: Tensor, pool: Sample, steps: int | None) -> Tensor:
+        agents, observed, factor = pool[:-2], pool[-2], pool[-1]
+        moved = self.family.move(self.family.predictor.score(thetas), agents, len(thetas), steps)
+        if not self.fits:
+            moved = torch.lerp(observed, moved, factor)
+        return self.dpr.rows(thetas, (moved, *agents[1:-1]), own_x=True)
+
+    @cached_property
+    def _shifts(self) -> Tensor:
+        half = self.estimate.deviations(_MEMBERS // 2, stream(self.seed, "ensemble"))
+        return torch.cat([half, -half])
+
+    @cached_property
+    def _ensemble(self) -> list[Sample]:
+        batches, mean = self._thinned(_ENSEMBLE_ROWS), self.estimate.mean
+        members = (mean, *(mean + self._shifts))
+        return [_pool(batches, [self.family.undo(batch, psi) for batch in batches]) for psi in members]
+
+    def _thinned(self, rows: int) -> list[Batch]:
+        """About `rows` rows at most, from every batch in proportion."""
+        share, generator = rows / sum(len(z[0]) for _, z in self.batches), stream(self.seed, "thin")
+        return [Batch(theta, subsample(z, round(share * len(z[0])), generator)) for theta, z in self.batches]
+
+
+def _pool(batches: Sequence[Batch], agents: Sequence[Sample]) -> Sample:
+    observed = torch.cat([batch.z[0] for batch in batches])
+    return *concatenate(agents), observed, observed.new_ones(len(observed), 1)
+
+
+class ResponseBounds(ConfidenceBounds):
+    """The modelled risk, give or take the sampling error and the doubt about the response. Estimated.
+
+    `noise` is the sampling error of a mean loss over one row, uniformly in θ; it shrinks as 1/√rows.
+    """
+
+    def __init__(
+        self, risk: ModelledRisk, noise: float, confidence: float, loss_range: tuple[float, float]
+    ) -> None:
+        super().__init__()
+        self._risk, self._range, self._pool = risk, loss_range, risk.pool(rows=_ESTIMATE_ROWS)
+        self._radius = noise / len(self._pool[0]) ** 0.5
+        self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
+
+    def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        _, lower, upper = self.with_estimate(thetas)
+        return lower, upper
+
+    def with_estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        estimate = self._risk(thetas, self._pool, None)
+        margin = self._radius + self._quantile * self._risk.deviations(thetas).norm(dim=0) / _MEMBERS**0.5
+        if not self._risk.fits:  # then all that the model adds to the real rows may be an error
+            margin = margin + self._risk.reliance(thetas)
+        return estimate, (estimate - margin).clamp(*self._range), (estimate + margin).clamp(*self._range)

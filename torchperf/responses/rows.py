@@ -1,0 +1,59 @@
+"""What strategic rows look like, and which way agents push their score."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchperf.errors import InputError, whole_number
+from torchperf.evaluation import Score
+from torchperf.samples import Sample
+
+Wish = Literal["low", "high"]
+
+
+def check_wish(wants: Wish) -> Wish:
+    if wants not in ("low", "high"):
+        raise InputError(f"wants must be 'low' or 'high', the score that agents prefer, not {wants!r}.")
+    return wants
+
+
+def minimised(score: Score, wants: Wish) -> Score:
+    """The score with the sign that agents minimise."""
+    return score if wants == "low" else -score
+
+
+def check_table(z: Sample, name: str) -> None:
+    if len(z) < 2 or z[0].ndim != 2 or not z[0].is_floating_point():
+        found = [f"{str(part.dtype).removeprefix('torch.')} {tuple(part.shape)}" for part in z]
+        raise InputError(
+            f"{name} must be (x, y), with x floating-point of shape (rows, features), not {', '.join(found)}."
+        )
+
+
+def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
+    """(features,) ones at the listed columns of `x`, or at all of them, and zeros elsewhere."""
+    if features is None:
+        return x.new_ones(x.shape[-1])
+    mask = x.new_zeros(x.shape[-1])
+    for feature in features:
+        if whole_number("Each of features", feature, 0) >= len(mask):
+            raise InputError(f"features lists column {feature}, but x has columns 0 to {len(mask) - 1}.")
+        mask[feature] = 1
+    return mask
+
+
+def distinct_labels(y: Tensor) -> list[float]:
+    """The labels whose agents may behave differently: the classes, or nothing for a continuous target."""
+    values = y.unique().double().tolist()
+    if y[0].numel() > 1 or len(values) > 10 or any(value != round(value) for value in values):
+        return []
+    return [0, 1] if set(values) <= {0, 1} else [round(value) for value in values]
+
+
+def group_of(y: Tensor, labels: Sequence[float]) -> Tensor:
+    """(n,) the index of each row's nearest label; all zero if labels are not told apart."""
+    if len(labels) < 2:
+        return y.new_zeros(len(y), dtype=torch.long)
+    return (y.reshape(-1, 1).float() - torch.tensor(labels, device=y.device)).abs().argmin(1)
