@@ -1,0 +1,44 @@
+import pytest
+import torch
+from helpers import Function, advance, mlp, table
+from torch.testing import assert_close
+
+import torchperf as tp
+
+
+class ShiftingMean:
+    """z ~ N(1 + θ/2, 0.01). Under squared error, retraining rests where θ = 1 + θ/2."""
+
+    def sample(self, theta, n, generator):
+        return (1 + theta / 2 + 0.1 * torch.randn(n, generator=generator),)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "expected"),
+    [(tp.baselines.RRM, {"every": 5}, 2), (tp.baselines.RGD, {}, 2), (tp.baselines.NeverRetrain, {}, 0)],
+)
+def test_retraining_reaches_the_stable_point(kind, options, expected):
+    loss = Function(lambda theta, z: (theta - z) ** 2, [0.0])
+    result = tp.run(kind(loss, tp.Box(-5, 5), horizon=60, samples_per_step=100, **options), ShiftingMean())
+    assert result.theta.item() == pytest.approx(expected, abs=0.03)
+    assert result.regret is None and result.final_risk is None
+
+
+@pytest.mark.parametrize(("name", "optimizer"), [("sgd", torch.optim.SGD), ("adam", torch.optim.Adam)])
+def test_rgd_takes_the_steps_of_torchs_optimisers(name, optimizer):
+    class Fixed:
+        def sample(self, theta, n, generator):
+            return table(n)
+
+    loss = tp.losses.Brier(mlp(3, 4, 1))
+    learner = tp.baselines.RGD(
+        loss, tp.Ball(100), horizon=9, samples_per_step=30, step_size=0.1, decay=2, optimizer=name
+    )
+    advance(learner, Fixed(), 5)
+    reference = optimizer(loss.parameters(), lr=0.1)
+    for t in range(5):
+        reference.param_groups[0]["lr"] = 0.1 / (1 + t / 2) ** 0.5
+        reference.zero_grad()
+        loss(*table(30)).mean().backward()
+        reference.step()
+    assert_close(learner.best(), tp.get_theta(loss))

@@ -1,0 +1,196 @@
+"""The ask/tell protocol that every learner and baseline follows."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.errors import InputError, whole_number
+from torchperf.evaluation import DPR, get_theta
+from torchperf.randomness import stream
+from torchperf.samples import Sample, check_alike, own_sample, take
+from torchperf.spaces import Space
+
+STATE_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    """A model to put in front of the population: `theta` (d,), for `steps` time steps."""
+
+    id: int
+    theta: Tensor
+    steps: int
+
+
+class Learner(ABC):
+    """Chooses deployments from the rows that earlier ones produced.
+
+    A subclass implements `_propose` and `_observe`, keeps its current model in `_theta`, and lists in
+    `_state` any other attribute that changes. It rebinds those attributes and never mutates them, which is
+    what lets a failed `tell` be undone.
+    """
+
+    _state: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self, loss: nn.Module, space: Space, *, horizon: int, samples_per_step: int, seed: int = 0
+    ) -> None:
+        if not isinstance(space, Space):
+            raise InputError(f"The space must be a Ball or a Box, not {type(space).__name__}.")
+        self.space = space
+        self.horizon = whole_number("horizon", horizon)
+        self.samples_per_step = whole_number("samples_per_step", samples_per_step)
+        self.seed = whole_number("seed", seed, 0)
+        self.loss_range = (-math.inf, math.inf)
+        self._dpr = DPR(loss)
+        self._theta = _checked_start(get_theta(loss), space)
+        self._elapsed = 0
+        self._deployments = 0
+        self._pending: tuple[Tensor, int] | None = None
+        self._example: Sample | None = None  # one row, to hold later samples to the same shapes
+
+    @property
+    def elapsed(self) -> int:
+        """The time steps covered by the deployments told so far."""
+        return self._elapsed
+
+    @property
+    def done(self) -> bool:
+        return self._elapsed >= self.horizon
+
+    def ask(self) -> Deployment:
+        """The next deployment, and the same one until it is told."""
+        if self.done:
+            raise InputError(f"The horizon of {self.horizon} steps is used up; `best()` gives the model.")
+        if self._pending is None:
+            theta, steps = self._propose()
+            self._pending = (theta.detach(), min(steps, self.horizon - self._elapsed))
+        return Deployment(self._deployments, self._pending[0].clone(), self._pending[1])
+
+    def tell(self, deployment: Deployment, z: Sequence[Tensor]) -> None:
+        """Report the rows seen under a deployment. If this raises, the learner is as it was."""
+        theta, steps = self._awaited(deployment)
+        sample = self._accept(z, theta, "The batch")
+        before = dict(vars(self))
+        try:
+            self._example = self._example or tuple(part.clone() for part in take(sample, slice(1)))
+            self._pending, self._elapsed = None, self._elapsed + steps
+            self._deployments += 1
+            self._observe(theta, sample)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def best(self) -> Tensor:
+        """(d,) the model to keep using, given what has been told."""
+        return self._theta.clone()
+
+    def metrics(self) -> dict[str, float]:
+        """Figures about the last deployment told, by TensorBoard tag."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that define this learner, as numbers and text."""
+        return {
+            "space": repr(self.space),
+            "parameters": len(self._theta),
+            "horizon": self.horizon,
+            "samples_per_step": self.samples_per_step,
+            "seed": self.seed,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything learned so far, as tensors, numbers, text and containers of those."""
+        state = {name.lstrip("_"): getattr(self, name) for name in self._state_names()}
+        header = {"format": STATE_FORMAT, "learner": type(self).__name__, "seed": self.seed}
+        return copy.deepcopy(header | state)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue from `state_dict()` of a learner built with the same arguments."""
+        if state.get("format") != STATE_FORMAT:
+            raise InputError(
+                f"This state has format {state.get('format')!r}; this release reads format {STATE_FORMAT}."
+            )
+        if state.get("learner") != type(self).__name__:
+            raise InputError(f"This is the state of {state.get('learner')}, not of {type(self).__name__}.")
+        names = ("seed", *self._state_names())
+        if missing := [name.lstrip("_") for name in names if name.lstrip("_") not in state]:
+            raise InputError(f"This state is incomplete: it lacks {', '.join(missing)}.")
+        if state["theta"].shape != self._theta.shape:
+            raise InputError(
+                f"This state is for {len(state['theta'])} parameters, but the loss has {len(self._theta)}."
+            )
+        vars(self).update({name: _placed(state[name.lstrip("_")], self._theta) for name in names})
+
+    @abstractmethod
+    def _propose(self) -> tuple[Tensor, int]:
+        """The next model and the number of steps to hold it."""
+
+    @abstractmethod
+    def _observe(self, theta: Tensor, z: Sample) -> None:
+        """Learn from checked rows of D(theta). `elapsed` already includes their deployment."""
+
+    def _stream(self, purpose: str) -> torch.Generator:
+        return stream(self.seed, self._deployments, purpose)
+
+    def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
+        """A private copy of the rows, once they have passed every check."""
+        sample = own_sample(z, theta, name)
+        if self._example is not None:
+            check_alike(sample, self._example, name)
+        self._dpr.check_losses(theta, sample, self.loss_range)
+        return sample
+
+    def _awaited(self, deployment: Deployment) -> tuple[Tensor, int]:
+        if not isinstance(deployment, Deployment):
+            raise InputError(f"tell takes the Deployment that ask returned, not {type(deployment).__name__}.")
+        if 0 <= deployment.id < self._deployments:
+            raise InputError(f"Deployment {deployment.id} has already been told; `ask()` gives the next one.")
+        if self._pending is None or deployment.id != self._deployments:
+            raise InputError(f"Deployment {deployment.id} is unknown: this learner has not asked for it.")
+        theta, steps = self._pending
+        if deployment.steps != steps or not torch.equal(deployment.theta.to(theta), theta):
+            raise InputError(
+                f"Deployment {deployment.id} is unknown: its model or steps differ from those asked for."
+            )
+        return theta, steps
+
+    def _state_names(self) -> tuple[str, ...]:
+        return ("_theta", "_elapsed", "_deployments", "_pending", "_example", *self._state)
+
+
+def stated_range(loss: nn.Module, loss_range: tuple[float, float] | None) -> tuple[float, float]:
+    """The range given, else the one the loss knows, else the paper's [0, 1]."""
+    stated = getattr(loss, "loss_range", (0.0, 1.0)) if loss_range is None else loss_range
+    if not isinstance(stated, tuple | list) or len(stated) != 2 or not stated[0] < stated[1]:
+        raise InputError(f"loss_range must be (low, high) with low below high, not {stated!r}.")
+    return float(stated[0]), float(stated[1])
+
+
+def _checked_start(theta: Tensor, space: Space) -> Tensor:
+    if not theta.isfinite().all():
+        raise InputError("The starting model has NaN or infinite parameters.")
+    if not space.contains(theta):
+        raise InputError(
+            f"The starting model (norm {float(theta.norm()):.4g}) lies outside the space {space!r}. "
+            "Enlarge the space, centre it on the model, or start from `torchperf.fit(loss, space, z)`."
+        )
+    return theta
+
+
+def _placed(value: Any, like: Tensor) -> Any:
+    """A deep copy of stored state, on the device of `like`."""
+    if isinstance(value, Tensor):
+        return value.to(like.device, copy=True)
+    if isinstance(value, Mapping):
+        return {key: _placed(item, like) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(_placed(item, like) for item in value)
+    return value

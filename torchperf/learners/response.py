@@ -1,0 +1,229 @@
+"""The learner for neural predictors under strategic shift."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.complexity import RademacherEstimate, ascend
+from torchperf.errors import InputError, MisfitWarning, positive, probability
+from torchperf.evaluation import Predictor
+from torchperf.fitting import training_rate
+from torchperf.learners.base import Learner, stated_range
+from torchperf.responses import BestResponse
+from torchperf.responses.custom import CustomFamily
+from torchperf.responses.family import Batch, Estimate, Family
+from torchperf.responses.mobility import MobilityFamily
+from torchperf.responses.report import Report
+from torchperf.responses.risk import ModelledRisk, ResponseBounds
+from torchperf.responses.rows import check_table
+from torchperf.samples import Sample, subsample, take
+from torchperf.search import Search, SearchResult
+from torchperf.spaces import Space
+from torchperf.tournament import Tournament
+
+_STEPS = 110  # gradient steps in a search; half as many on the first few, very short, deployments
+_RESTARTS = {2: 3, 5: 3, 8: 3}  # fresh networks that join the search, by deployments told
+_BATCH = 1280
+_RECENT = 2  # the batches that are still used when the response model does not fit
+_PROBES = 2  # the first deployments after a misfit, which assume that all labels game alike
+
+
+class ResponseLearner(Learner):
+    """Learns how rows respond to a model, and deploys the model that is best once they have.
+
+    The starting model is deployed for one step. After each batch the learner refits the response, checks
+    it, and searches for the minimiser of its lower bound, which it holds for half the time elapsed.
+
+    Args:
+        base: (x, y) collected before any model was deployed.
+        response: `BestResponse()` by default, or any module with `forward(x, y, score) -> x`.
+        exploration: the standard errors of optimism about the response in the bound that is minimised.
+            It does not affect `bounds`. Values above about 0.3 are costly for networks.
+        confidence: the nominal coverage of `bounds` and `report`.
+        effort: scales the number of gradient steps in each search.
+    """
+
+    _state = ("_batches", "_estimate", "_misfit", "_misfits", "_wary", "_search_metrics")
+
+    def __init__(
+        self,
+        loss: nn.Module,
+        space: Space,
+        *,
+        base: Sequence[Tensor],
+        response: nn.Module | None = None,
+        horizon: int,
+        samples_per_step: int,
+        seed: int = 0,
+        loss_range: tuple[float, float] | None = None,
+        exploration: float = 0.1,
+        confidence: float = 0.95,
+        effort: float = 1.0,
+    ) -> None:
+        super().__init__(loss, space, horizon=horizon, samples_per_step=samples_per_step, seed=seed)
+        self.loss_range = stated_range(loss, loss_range)
+        self.exploration = positive("exploration", exploration, or_zero=True)
+        self.confidence = probability("confidence", confidence)
+        self.effort = positive("effort", effort)
+        history = self._accept(base, self._theta, "The base sample")
+        check_table(history, "The base sample")
+        self._example = tuple(part.clone() for part in take(history, slice(1)))
+        response = BestResponse() if response is None else response
+        self._family = _family(response, Predictor(loss), history, self._theta)
+        self._response_name = repr(response)
+        # State holds plain tuples, so that it loads with `weights_only`.
+        self._batches: tuple[tuple[Tensor | None, Sample], ...] = ((None, history),)
+        self._estimate: tuple[Tensor, ...] = tuple(self._family.prior)
+        self._misfit, self._misfits = 0.0, 0
+        self._wary = False
+        self._search_metrics: dict[str, float] = {}
+
+    def best(self) -> Tensor:
+        if self.done or self.exploration == 0 or self._deployments == 0:
+            return super().best()
+        return self._search(0.0).theta
+
+    def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """(K, d) -> estimated lower and upper bounds on the performative risk, each (K,)."""
+        self._dpr.check_thetas(thetas)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and thetas.requires_grad):
+            lower, upper = self._bounds()[0](thetas.to(self._theta))
+        return lower.to(thetas), upper.to(thetas)
+
+    def report(self, feature_names: Sequence[str] | None = None) -> Report:
+        """Which features are gamed, by whom and how cheaply."""
+        return Report.of(self._family, Estimate(*self._estimate), self._fits, self.confidence, feature_names)
+
+    def response(self) -> nn.Module:
+        """A copy of the response with the parameters learned so far."""
+        return self._family.module(self._estimate[0])
+
+    @torch.no_grad()
+    def metrics(self) -> dict[str, float]:
+        theta, z = self._batches[-1]
+        if theta is None:
+            return {}
+        bounds, complexity = self._bounds()
+        estimate, lower, upper = bounds.with_estimate(torch.stack([theta, self._theta]))
+        recent = Batch(theta, take(z, slice(4096)))
+        moved = recent.z[0] - self._family.undo(recent, self._estimate[0])[0]
+        metrics = {
+            "risk/observed": float(self._dpr(theta[None], [z])),
+            "risk/estimated": float(estimate[0]),
+            "risk/lower_bound": float(lower[0]),
+            "risk/upper_bound": float(upper[0]),
+            "risk/pr_min": float(upper.min()),
+            "rademacher/estimate": complexity.value,
+            "rademacher/standard_error": complexity.standard_error,
+            "shift/estimated_distance": float(moved.norm(dim=1).mean()),
+            "response/misfit": self._misfit,
+        }
+        for index, (key, label) in self._family.unknowns().items():
+            who = "" if label is None else f"_label_{label:g}"
+            tag = f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"
+            metrics[tag] = float(self._estimate[0][index])
+        return metrics | self._search_metrics
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {
+            "response": self._response_name,
+            "base_rows": len(self._batches[0][1][0]),
+            "exploration": self.exploration,
+            "confidence": self.confidence,
+            "effort": self.effort,
+        }
+
+    @property
+    def _fits(self) -> bool:
+        return self._misfit <= 1
+
+    @property
+    def _probing(self) -> bool:
+        """Under a wrong model the label may only stand in for what is left out, so try doing without it."""
+        return not self._fits and self._misfits <= _PROBES
+
+    def _propose(self) -> tuple[Tensor, int]:
+        steps = 1 if self._probing else max(1, self._elapsed // (2 if self._fits else 3))
+        left = self.horizon - self._elapsed
+        return self._theta, left if left < 1.25 * steps else steps
+
+    @torch.no_grad()
+    def _observe(self, theta: Tensor, z: Sample) -> None:
+        setback = not self._probing and self._is_setback(theta, z)
+        self._batches = (*self._batches, (theta, z))
+        self._refit()
+        self._wary = not self._fits and (self._wary or setback)
+        result = self._search(0.0 if self.done else self.exploration)
+        self._theta, self._search_metrics = result.theta, result.metrics()
+
+    def _is_setback(self, theta: Tensor, z: Sample) -> bool:
+        """Whether this model did clearly worse than the one before, beyond sampling error."""
+        last_theta, last_z = self._batches[-1]
+        if last_theta is None:
+            return False
+        now, before = (
+            self._dpr.rows(t[None], take(s, slice(4096)))[0] for t, s in ((theta, z), (last_theta, last_z))
+        )
+        error = (now.var(correction=0) / len(now) + before.var(correction=0) / len(before)).sqrt()
+        return bool(now.mean() - before.mean() > 3 * error)
+
+    def _refit(self) -> None:
+        """Fit the response to all batches and check it; failing that, fit it to the means of recent ones."""
+        groups = self._family.by_label([Batch(*batch) for batch in self._batches], self._stream("fit"))
+        estimate = self._family.fit(groups, Estimate(*self._estimate), shape=True)
+        misfit = self._family.misfit(groups, estimate.mean)
+        self._misfit = float(misfit.max())
+        self._misfits += not self._fits
+        if not self._fits:
+            recent = [[history, *later[-_RECENT:]] for history, *later in groups]
+            estimate = self._family.fit(recent, estimate, shape=False)
+        self._estimate = tuple(estimate)
+        if self._misfits == 1 and not self._fits:
+            warnings.warn(
+                f"The response model does not explain the rows of deployment {self._deployments - 1}, least "
+                f"of all feature {int(misfit.argmax())}. The learner now leans on recent real rows and its "
+                "bounds are wider. Check `features` and `wants`, or pass a response that suits the population.",
+                MisfitWarning,
+                stacklevel=5,
+            )
+
+    def _risk(self) -> ModelledRisk:
+        batches = self._batches if self._fits else self._batches[1:][-_RECENT:]
+        seed = self._stream("risk").initial_seed()
+        return ModelledRisk(
+            self._dpr, self._family, [Batch(*b) for b in batches], Estimate(*self._estimate), self._fits, seed
+        )
+
+    @torch.no_grad()
+    def _search(self, exploration: float) -> SearchResult:
+        """Minimise the lower bound, a minimum over θ and ψ: one step in ψ, then gradient search in θ."""
+        risk = self._risk()
+        shift = exploration * risk.most_hopeful(self._theta) if exploration else 0.0
+        pool = risk.pool(shift, alike=self._probing, wary=self._wary)
+        tournament = Tournament(
+            steps=max(1, round(self.effort * _STEPS / (2 if self._elapsed < 6 else 1))),
+            restarts=_RESTARTS.get(self._deployments, 0),
+            rate=training_rate(self.space, self._theta) / (1 + self._elapsed / 30) ** 0.5,
+            batch=_BATCH,
+        )
+        return tournament.minimize(risk, pool, self.space, self._theta[None], self._stream("search"))
+
+    @torch.no_grad()
+    def _bounds(self) -> tuple[ResponseBounds, RademacherEstimate]:
+        risk, generator = self._risk(), self._stream("rademacher")
+        rows = subsample(self._batches[-1][1], 512, generator)
+        search = Search(steps=25, restarts=1, candidates=16, rate=0.5)
+        estimate = ascend(self._dpr, self.space, self._theta, rows, 8, True, search, generator)
+        noise = estimate.upper_quantile(self.confidence) * estimate.rows**0.5
+        return ResponseBounds(risk, noise, self.confidence, self.loss_range), estimate
+
+
+def _family(response: nn.Module, predictor: Predictor, history: Sample, theta: Tensor) -> Family:
+    if not isinstance(response, nn.Module):
+        raise InputError(f"The response must be a module with forward(x, y, score), not {response!r}.")
+    if type(response) is BestResponse:
+        return MobilityFamily(response, predictor, history)
+    return CustomFamily(response, predictor, history, theta)

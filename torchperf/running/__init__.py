@@ -1,0 +1,1 @@
+"""Running learners against environments, and recording what happens."""

@@ -1,0 +1,36 @@
+"""What a run leaves behind."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run. The risks are true ones, so they are None unless the environment has `risk`."""
+
+    theta: Tensor  # the learner's best model
+    steps: tuple[int, ...]  # how long each deployment was held
+    risks: tuple[float, ...] | None  # PR of each deployment
+    final_risk: float | None  # PR of `theta`
+    optimal_risk: float | None  # what regret is measured against
+    seconds: float  # spent in the learner
+    logdir: Path | None
+
+    @property
+    def deployments(self) -> int:
+        return len(self.steps)
+
+    @property
+    def regret(self) -> float | None:
+        """The sum over time steps of PR(θ_t) − optimal_risk."""
+        curve = self.regret_curve()
+        return float(curve[-1]) if len(curve) else None
+
+    def regret_curve(self) -> np.ndarray:
+        """The regret so far after every time step; empty if the risks are unknown."""
+        if self.risks is None or self.optimal_risk is None:
+            return np.empty(0)
+        return np.repeat(np.array(self.risks) - self.optimal_risk, self.steps).cumsum()

@@ -1,0 +1,137 @@
+"""The simulation loop."""
+
+import math
+import os
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from torch import Tensor
+
+from torchperf.errors import InputError
+from torchperf.learners.base import Learner
+from torchperf.randomness import stream
+from torchperf.running.monitor import Monitor
+from torchperf.running.result import Result
+
+
+class Environment(Protocol):
+    """May also have `risk(theta)`, `optimal_risk(space)`, `metrics(theta)` and `settings()`."""
+
+    def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sequence[Tensor]: ...
+
+
+def run(
+    learner: Learner,
+    environment: Environment,
+    *,
+    logdir: str | os.PathLike[str] | None = None,
+    optimal_risk: float | None = None,
+    progress: bool = True,
+    feature_names: Sequence[str] = (),
+) -> Result:
+    """Deploy what the learner asks for, and tell it what the environment does, until the horizon.
+
+    Args:
+        logdir: where TensorBoard events go, flushed after every deployment.
+        optimal_risk: min PR. By default it is asked of the environment. Regret is measured against this
+            or the lowest risk of the run, whichever is lower.
+        progress: show a bar on standard error, if that is a terminal.
+        feature_names: what to call the columns of x in TensorBoard.
+    """
+    if learner.done:
+        raise InputError("This learner has used up its horizon; build a new one to run again.")
+    if not callable(getattr(environment, "sample", None)):
+        raise InputError(f"An environment needs `sample(theta, n, generator)`; {environment!r} has none.")
+    name, seconds = type(learner).__name__, 0.0
+    with ExitStack() as stack:
+        bar = stack.enter_context(_progress_bar(progress))
+        task = bar.add_task(name, total=learner.horizon, completed=learner.elapsed)
+        account = _Account(environment, learner, optimal_risk)
+        monitor = None
+        if logdir is not None:
+            monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed > 0, feature_names))
+            monitor.describe(_config(learner, environment))
+        while not learner.done:
+            started = time.perf_counter()
+            deployment = learner.ask()
+            seconds += time.perf_counter() - started
+            generator = stream(learner.seed, deployment.id, "environment")
+            z = environment.sample(
+                deployment.theta.clone(), deployment.steps * learner.samples_per_step, generator
+            )
+            started = time.perf_counter()
+            learner.tell(deployment, z)
+            seconds += time.perf_counter() - started
+            metrics = account.charge(deployment.theta, deployment.steps)
+            if monitor:
+                metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
+                monitor.record(learner.elapsed, metrics, deployment.theta)
+            bar.update(task, completed=learner.elapsed)
+        result = account.close(learner.best(), seconds, monitor.logdir if monitor else None)
+        if monitor:
+            monitor.conclude(learner.elapsed, result)
+    return result
+
+
+class _Account:
+    """The true risks of a run: the one place that asks the simulator for them."""
+
+    def __init__(self, environment: Environment, learner: Learner, optimal_risk: float | None) -> None:
+        self._risk = getattr(environment, "risk", None)
+        if optimal_risk is None:
+            optimal_risk = _optional(environment, "optimal_risk", math.inf, learner.space)
+        self._lowest = float(optimal_risk)
+        self._steps: list[int] = []
+        self._risks: list[float] = []
+        self._total, self._time = 0.0, 0
+
+    def charge(self, theta: Tensor, steps: int) -> dict[str, float]:
+        self._steps.append(steps)
+        if self._risk is None:
+            return {}
+        risk = float(self._risk(theta.clone()))
+        self._risks.append(risk)
+        self._lowest = min(self._lowest, risk)
+        self._total, self._time = self._total + steps * risk, self._time + steps
+        return {
+            "risk/true": risk,
+            "regret/per_step": risk - self._lowest,
+            "regret/cumulative": self._total - self._time * self._lowest,
+        }
+
+    def close(self, theta: Tensor, seconds: float, logdir: Path | None) -> Result:
+        if self._risk is None:
+            return Result(theta, tuple(self._steps), None, None, None, seconds, logdir)
+        final = float(self._risk(theta.clone()))
+        return Result(theta, tuple(self._steps), tuple(self._risks), final, self._lowest, seconds, logdir)
+
+
+def _optional(environment: Environment, method: str, default: Any, *arguments: Any) -> Any:
+    member = getattr(environment, method, None)
+    return member(*arguments) if callable(member) else default
+
+
+def _config(learner: Learner, environment: Environment) -> dict[str, Any]:
+    described = {f"environment.{key}": value for key, value in _optional(environment, "settings", {}).items()}
+    names = {"learner": type(learner).__name__, "environment": type(environment).__name__}
+    return names | learner.settings() | described
+
+
+def _progress_bar(wanted: bool) -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not (wanted and console.is_terminal),
+    )
