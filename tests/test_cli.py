@@ -1,0 +1,126 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FIXTURES, table
+
+import torchperf as tp
+from torchperf.cli import main
+from torchperf.environments import Strategic
+
+QUICK = ["--horizon", "8", "--effort", "0.2"]
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs the command line in this process, with a short search for the regret's reference."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        Strategic, "optimal_risk", lambda self, space: self.risk(self.optimum(space, steps=10))
+    )
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["torchperf", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def applicants(path, rows=600):
+    x, y = (part.numpy() for part in table(rows))
+    frame = pd.DataFrame({"income": 50 - 9 * x[:, 0], "debt [red], net": np.exp(x[:, 1])})
+    frame["home"], frame["outcome"] = (
+        np.where(x[:, 2] > 0, "Rent", "Own"),
+        np.where(y > 0, "Default", "Repaid"),
+    )
+    frame.loc[::50, "income"], frame.loc[7, "outcome"] = None, None
+    frame.to_csv(path)
+    return frame
+
+
+def test_help_does_not_import_torch():
+    ran = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchperf", "train", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert ran.returncode == 0 and "--movable" in ran.stdout
+    assert not re.search(r"\| +(torch|pandas)$", ran.stderr, re.MULTILINE)
+
+
+def test_demo(command):
+    status, out, _ = command("demo", *QUICK)
+    assert status == 0 and "tensorboard --host 127.0.0.1 --logdir runs/demo/tensorboard" in out
+    summary, stored = (
+        json.loads((run / "summary.json").read_text()) for run in (Path("runs/demo"), FIXTURES / "run-1")
+    )
+    runs = {run["learner"]: run for run in summary["runs"]}
+    assert list(runs) == ["response_learner", "rgd", "rrm", "never_retrain"]
+    assert runs["response_learner"]["regret"] == min(run["regret"] for run in runs.values())
+    assert (
+        summary["format"] == 1
+        and summary.keys() >= stored.keys()
+        and runs["rgd"].keys() >= stored["runs"][0].keys()
+    )
+    assert Path("runs/demo/regret.png").read_bytes().startswith(b"\x89PNG")
+
+    status, _, error = command("demo", "--out", "runs/demo")
+    assert status == 2 and "already holds a run" in error
+
+
+def test_train_on_text_labels_categories_and_gaps(command):
+    frame = applicants("my table.csv")
+    flags = [
+        "--target",
+        "Outcome",
+        "--positive",
+        "default",
+        "--movable",
+        "debt [red], net",
+        "--hidden",
+        "4,3",
+    ]
+    status, out, _ = command(
+        "train", "my table.csv", *flags, "--gamers", "Default", "--out", "my run", *QUICK
+    )
+    assert status == 0
+    for said in (
+        "label 1 is 'default'",
+        "Unnamed: 0: left out",
+        "income: 12 missing values filled",
+        "debt [red], net: skewed",
+        "home: categorical",
+        "1 rows without a label",
+        "--logdir 'my run/tensorboard'",
+    ):
+        assert said in out
+    scores = tp.load_model("my run").score(frame)
+    assert ((scores > 0.5) == (frame["outcome"] == "Default")).mean() > 0.65
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv", "--target", "outcome"], "No such file"),
+        (["t.csv", "--target", "outcom"], "Did you mean 'outcome'"),
+        (["t.csv", "--target", "income"], "exactly two classes"),
+        (["t.csv", "--target", "outcome", "--movable", "home"], "'home' cannot be movable"),
+        (["t.csv", "--target", "outcome", "--hidden", "wide"], "--hidden takes"),
+        (["t.csv", "--target", "outcome", "--gamers", "some"], "--gamers must be"),
+        (["t.csv", "--target", "outcome", "--device", "cuda:99"], "not available"),
+        (["t.csv", "--target", "outcome", "--strength", "nan"], "strength must be"),
+        (["t.csv", "--target", "outcome", "--out", "t.csv"], "cannot be written"),
+    ],
+)
+def test_bad_input_is_one_message_and_writes_nothing(command, arguments, message):
+    applicants("t.csv", rows=60)
+    status, _, error = command("train", *arguments)
+    assert status == 2 and message in error and len(error.splitlines()) == 1
+    assert [path.name for path in Path().iterdir()] == ["t.csv"]

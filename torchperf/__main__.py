@@ -1,0 +1,3 @@
+from torchperf.cli import main
+
+main()

@@ -1,0 +1,26 @@
+"""The `torchperf` command. Commands import the library when they run, so that `--help` is instant."""
+
+import sys
+import warnings
+
+from torchperf.cli.commands import app
+from torchperf.errors import InputError, TorchperfWarning
+
+
+def main() -> None:
+    """Bad input ends in one message and exit status 2."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_plainly(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if issubclass(category, TorchperfWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show(message, category, *where)  # type: ignore[arg-type]
+
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        try:
+            app(prog_name="torchperf")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

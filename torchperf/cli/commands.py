@@ -1,0 +1,129 @@
+"""The commands and their flags."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from torchperf.errors import InputError
+
+app = typer.Typer(
+    help="Train PyTorch models whose deployment changes their data.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. By default a new one under runs/.")]
+Movable = Annotated[
+    list[str] | None,
+    Option(metavar="COLS", help="The numeric columns that agents move, separated by commas."),
+]
+Strength = Annotated[float, Option(help="How cheaply they move: their mean mobility.")]
+Gamers = Annotated[str, Option(metavar="WHO", help="Who games: everyone, or one class of the target.")]
+Hidden = Annotated[str, Option(metavar="WIDTHS", help="The hidden layers, such as 64,64; none is linear.")]
+Activation = Annotated[
+    Literal["tanh", "relu", "softplus", "gelu", "silu"], Option(help="Between the layers.")
+]
+Radius = Annotated[float, Option(help="The largest norm of the weights.")]
+Horizon = Annotated[int, Option(min=1, help="The number of time steps.")]
+SamplesPerStep = Annotated[int, Option(min=1, help="The rows seen in each step.")]
+Effort = Annotated[float, Option(help="Scales the learner's gradient steps, and with them its time.")]
+Seed = Annotated[int, Option(min=0, help="Fixes the split, the starting model and every draw.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.")]
+
+
+@app.command()
+def demo(
+    out: Out = None,
+    movable: Movable = None,
+    strength: Strength = 3.0,
+    gamers: Gamers = "1",
+    hidden: Hidden = "16",
+    activation: Activation = "tanh",
+    radius: Radius = 4.0,
+    horizon: Horizon = 500,
+    samples_per_step: SamplesPerStep = 256,
+    effort: Effort = 1.0,
+    seed: Seed = 0,
+    device: Device = "auto",
+) -> None:
+    """Train on real mortgage applications that rejected applicants game, beside the baselines."""
+    from torchperf.cli import training
+    from torchperf.running.training import Job
+    from torchperf.scenarios.datasets import loans
+    from torchperf.scenarios.strategic import Gaming, Network
+    from torchperf.tables.preprocessing import Preprocessing
+
+    folder, data = training.run_folder(out, "demo"), loans()
+    preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True)
+    gaming = Gaming(strength, training.gaming_label(gamers, preprocessing))
+    columns = _columns(movable, data.features) or data.movable
+    network = Network(_widths(hidden), activation, radius)
+    job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device)
+    training.train(data.frame, preprocessing, [*notes, "every feature: its logarithm is used"], job, folder)
+
+
+@app.command()
+def train(
+    file: Annotated[Path, Argument(help="A CSV or TSV table, plain, zipped or gzipped.")],
+    target: Annotated[str, Option(metavar="COL", help="The column to predict, of two classes.")],
+    out: Out = None,
+    positive: Annotated[
+        str | None, Option(metavar="CLASS", help="Label 1. By default yes, true or 1; else the rarer class.")
+    ] = None,
+    categorical: Annotated[
+        list[str] | None, Option(metavar="COLS", help="Columns to read as categories, even if numbers.")
+    ] = None,
+    ignore: Annotated[list[str] | None, Option(metavar="COLS", help="Columns to leave out.")] = None,
+    movable: Movable = None,
+    strength: Strength = 1.0,
+    gamers: Gamers = "everyone",
+    wants: Annotated[
+        Literal["low", "high"], Option(help="The probability of label 1 that agents want.")
+    ] = "low",
+    hidden: Hidden = "16",
+    activation: Activation = "tanh",
+    radius: Radius = 4.0,
+    horizon: Horizon = 500,
+    samples_per_step: SamplesPerStep = 256,
+    effort: Effort = 1.0,
+    seed: Seed = 0,
+    device: Device = "auto",
+) -> None:
+    """Train on your own table against simulated gaming, beside the baselines."""
+    from torchperf.cli import training
+    from torchperf.running.training import Job
+    from torchperf.scenarios.strategic import Gaming, Network
+    from torchperf.tables.preprocessing import Preprocessing
+    from torchperf.tables.reader import read_table
+
+    folder, frame = training.run_folder(out, "train"), read_table(file)
+    names = list(frame.columns)
+    preprocessing, notes = Preprocessing.fit(
+        frame,
+        target,
+        positive=positive,
+        categorical=_columns(categorical, names),
+        ignore=_columns(ignore, names),
+    )
+    gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wants)
+    columns, network = _columns(movable, names) or None, Network(_widths(hidden), activation, radius)
+    job = Job(file.name, gaming, columns, network, horizon, samples_per_step, effort, seed, device)
+    training.train(frame, preprocessing, notes, job, folder)
+
+
+def _columns(flags: list[str] | None, known: Collection[str]) -> list[str]:
+    """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
+    names = (name for flag in flags or () for name in ([flag] if flag in known else flag.split(",")))
+    return [name.strip() for name in names if name.strip()]
+
+
+def _widths(hidden: str) -> tuple[int, ...]:
+    parts = [] if hidden.strip().lower() in ("", "none") else [part.strip() for part in hidden.split(",")]
+    if not all(part.isdecimal() and int(part) > 0 for part in parts):
+        raise InputError(f"--hidden takes layer widths such as 16 or 64,64, or none; not {hidden!r}.")
+    return tuple(map(int, parts))

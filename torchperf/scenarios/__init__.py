@@ -1,0 +1,1 @@
+"""Ready-made problems: a loss, a space and an environment that belong together."""

@@ -1,0 +1,93 @@
+"""Strategic classification on a table: a history to start from, and a population that games."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchperf.environments import Strategic
+from torchperf.errors import positive
+from torchperf.fitting import fit
+from torchperf.losses import Brier
+from torchperf.networks import perceptron
+from torchperf.randomness import stream
+from torchperf.responses.rows import Wish
+from torchperf.samples import Sample, take
+from torchperf.scenarios.datasets import Dataset
+from torchperf.spaces import Ball
+
+HISTORY_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Gaming:
+    """Who games, and how easily."""
+
+    strength: float
+    gamers: Literal[0, 1] | None = None  # a label, or everyone
+    wants: Wish = "low"
+    selective: bool = False  # only those near or past rejection bother, which BestResponse cannot express
+
+
+@dataclass(frozen=True)
+class Network:
+    hidden: tuple[int, ...] = (16,)
+    activation: str = "tanh"
+    radius: float = 4.0
+
+
+@dataclass(frozen=True)
+class StrategicProblem:
+    loss: Brier  # fitted to the history
+    space: Ball
+    history: Sample
+    environment: Strategic
+    mobility: Tensor  # (features,) the simulator's truth, for reports only
+
+
+GAMING = {
+    "everyone-2": Gaming(2.0),
+    "label1-1": Gaming(1.0, gamers=1),
+    "label1-3": Gaming(3.0, gamers=1),
+    "misspecified": Gaming(2.0, selective=True),
+}
+
+
+def strategic_problem(
+    table: Sample,
+    movable: Sequence[int],
+    gaming: Gaming,
+    network: Network,
+    seed: int,
+    largest_population: int | None = None,
+) -> StrategicProblem:
+    """Split (x, y) at random, fit a network to the history, and let the rest game it.
+
+    Mobilities run evenly from half to one and a half times the strength over the movable columns.
+    """
+    x, y = table
+    order = torch.randperm(len(x), generator=stream(seed, "split"), device="cpu").to(x.device)
+    cut = round(HISTORY_SHARE * len(x))
+    history, population = take(table, order[:cut]), take(table, order[cut:][:largest_population])
+    model = perceptron(x.shape[1], network.hidden, network.activation, stream(seed, "network")).to(x)
+    space = Ball(network.radius)
+    loss = fit(Brier(model), space, history, seed=seed)
+
+    mobility = x.new_zeros(x.shape[1])
+    ease = torch.linspace(0.5, 1.5, len(movable), dtype=x.dtype, device=x.device) if len(movable) > 1 else 1.0
+    mobility[list(movable)] = positive("The strength", gaming.strength, or_zero=True) * ease
+    threshold = y.mean().logit()
+    effort = (lambda score: torch.sigmoid(4 * (score - threshold))) if gaming.selective else None
+    environment = Strategic(
+        loss, population, mobility, gamers=gaming.gamers, wants=gaming.wants, effort=effort
+    )
+    return StrategicProblem(loss, space, history, environment, mobility)
+
+
+def benchmark_problem(
+    dataset: Dataset, gaming: str, seed: int, network: Network | None = None
+) -> StrategicProblem:
+    movable = [dataset.features.index(name) for name in dataset.movable]
+    return strategic_problem(dataset.tensors(), movable, GAMING[gaming], network or Network(), seed)
