@@ -1,0 +1,111 @@
+"""ResponseLearner against the best retraining setting on the eight strategic problems."""
+
+import heapq
+from itertools import product
+
+import numpy as np
+from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
+
+import torchperf as tp
+from torchperf.randomness import stream
+from torchperf.scenarios import datasets
+from torchperf.scenarios.strategic import GAMING, benchmark_problem
+
+BUDGET = {"horizon": 500, "samples_per_step": 256}
+GRID = {
+    **{f"RRM every {every}": (tp.baselines.RRM, {"every": every}) for every in (5, 20, 50)},
+    **{
+        f"RGD η={size}, τ={decay or '∞'}": (tp.baselines.RGD, {"step_size": size, "decay": decay})
+        for size, decay in product((0.5, 2, 5), (20, 50, None))
+    },
+    **{
+        f"RGD Adam {size}": (tp.baselines.RGD, {"step_size": size, "decay": None, "optimizer": "adam"})
+        for size in (0.003, 0.01, 0.03)
+    },
+}
+
+
+def build(table, gaming, seed):
+    return benchmark_problem(getattr(datasets, table)(), gaming, seed)
+
+
+def retraining(table, gaming, seeds):
+    """The setting of the grid with the least mean regret, in hindsight.
+
+    Regret only grows, so it is enough to advance whichever setting has the least so far: the first to
+    reach the horizon that way is the best, and the others need not finish.
+    """
+    problems = [build(table, gaming, seed) for seed in range(seeds)]
+    environments = [problem.environment for problem in problems]
+    optima = [problem.environment.optimal_risk(problem.space) for problem in problems]
+    learners = {
+        name: [kind(p.loss, p.space, **BUDGET, seed=seed, **options) for seed, p in enumerate(problems)]
+        for name, (kind, options) in GRID.items()
+    }
+    risks = {name: [[] for _ in problems] for name in GRID}
+    queue = [(0.0, name) for name in sorted(GRID)]
+    while not learners[queue[0][1]][0].done:
+        regret, name = queue[0]
+        for seed, (learner, environment) in enumerate(zip(learners[name], environments, strict=True)):
+            deployment = learner.ask()
+            generator = stream(seed, deployment.id, "environment")
+            rows = deployment.steps * learner.samples_per_step
+            learner.tell(deployment, environment.sample(deployment.theta, rows, generator))
+            risk = environment.risk(deployment.theta)
+            risks[name][seed] += [risk] * deployment.steps
+            regret += deployment.steps * (risk - optima[seed])
+        heapq.heapreplace(queue, (regret, name))
+    best = queue[0][1]
+    return {
+        "name": best,
+        "total": [sum(run) for run in risks[best]],
+        "never": [p.environment.risk(tp.get_theta(p.loss)) * BUDGET["horizon"] for p in problems],
+    }
+
+
+def ours(table, gaming, seed):
+    problem = build(table, gaming, seed)
+    learner = tp.ResponseLearner(problem.loss, problem.space, base=problem.history, **BUDGET, seed=seed)
+    result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
+    # min PR: a search with the true response, from where the learner ended and from fresh networks.
+    optimum = problem.environment.optimum(problem.space, starts=result.theta[None], restarts=4, steps=500)
+    return {
+        "total": float(np.dot(result.steps, result.risks)),
+        "lowest": min(*result.risks, result.final_risk, problem.environment.risk(optimum)),
+        "deployments": result.deployments,
+    }
+
+
+def main():
+    parser = arguments(__doc__, "strategic")
+    parser.add_argument("--tables", nargs="+", choices=["loans", "credit"], default=["loans", "credit"])
+    options = parser.parse_args()
+    problems, seeds = list(product(options.tables, GAMING)), range(options.seeds)
+    theirs = run_cells(retraining, [(*problem, options.seeds) for problem in problems], options)
+    learned = run_cells(ours, [(*problem, seed) for problem in problems for seed in seeds], options)
+
+    rows, ratios = [], []
+    for table, gaming in problems:
+        rival, runs = theirs[table, gaming, options.seeds], [learned[table, gaming, seed] for seed in seeds]
+        floor = BUDGET["horizon"] * np.array([run["lowest"] for run in runs])
+        never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
+        ratio = best.mean() / mine.mean()
+        if gaming != "misspecified":
+            ratios.append(ratio)
+        regrets = [mean_and_error(never, 1), rival["name"], mean_and_error(best), mean_and_error(mine)]
+        rows.append([f"{table}, {gaming}", *regrets, f"{ratio:.1f}", max(run["deployments"] for run in runs)])
+    header = [
+        "problem",
+        "never retrain",
+        "best setting",
+        "its regret",
+        "ResponseLearner",
+        "ratio",
+        "deployments",
+    ]
+    print_table(header, rows)
+    print(f"Well-specified problems: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.")
+
+
+if __name__ == "__main__":
+    main()
