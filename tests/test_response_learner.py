@@ -110,6 +110,18 @@ def test_a_wrong_family_warns_once_and_leans_on_real_rows():
     assert lower <= result.final_risk <= upper
 
 
+def test_a_few_odd_rows_in_a_small_history_are_no_misfit():
+    def flags(n, seed, odd=0):
+        x, y = table(n, seed)
+        x[:, 1] = torch.arange(n) < odd
+        return x, y
+
+    loss = tp.losses.Brier(nn.Linear(3, 1))
+    learner = tp.ResponseLearner(loss, tp.Ball(4), base=flags(100, 1, odd=8), effort=0.02, **BUDGET)
+    learner.tell(learner.ask(), flags(4000, 2))
+    assert learner.report().fits
+
+
 class Nudge(nn.Module):
     """Those with a high score shave the first feature."""
 

@@ -1,5 +1,6 @@
 """The `torchperf` command. Commands import the library when they run, so that `--help` is instant."""
 
+import io
 import sys
 import warnings
 
@@ -9,6 +10,8 @@ from torchperf.errors import InputError, TorchperfWarning
 
 def main() -> None:
     """Bad input ends in one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a plain terminal
     with warnings.catch_warnings():
         show = warnings.showwarning
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchperf.evaluation import Predictor, Score
 from torchperf.randomness import normal
-from torchperf.responses.moments import Moments, excess
+from torchperf.responses.moments import Moments
 from torchperf.responses.rows import distinct_labels, group_of
 from torchperf.samples import Sample, subsample, take
 
@@ -93,4 +93,4 @@ class Family(ABC):
     def misfit(self, groups: list[list[Batch]], psi: Tensor) -> Tensor:
         """(F,) above 1 where some batch, undone, differs from the others by more than chance."""
         undone = ([self.undo(batch, psi)[0] for batch in members] for members in groups)
-        return torch.cat([excess(self.moments.summarise(batches, FINEST)) for batches in undone]).amax(0)
+        return torch.stack([self.moments.unlikeness(batches, FINEST) for batches in undone]).amax(0)

@@ -12,7 +12,7 @@ from torchperf.evaluation import Predictor, Score
 from torchperf.randomness import normal
 from torchperf.responses.best import BestResponse
 from torchperf.responses.family import FINEST, Batch, Estimate, Family
-from torchperf.responses.moments import Summary, excess
+from torchperf.responses.moments import Summary
 from torchperf.responses.rows import feature_mask, group_of, minimised
 from torchperf.responses.solver import best_response
 from torchperf.responses.structure import simplest
@@ -64,7 +64,7 @@ class MobilityFamily(Family):
         sharp = rough
         for width in _WIDTHS:
             sharp, sharp_error, summary = newton(sharp.clamp_min(0), width)
-        holds = (excess(summary).amax(0) < 1) & ((sharp - rough).abs() < 4 * rough_error)
+        holds = (summary.excess().amax(0) < 1) & ((sharp - rough).abs() < 4 * rough_error)
         # The asymptotic error ignores that the shape fit is not linear; by simulation, half again covers it.
         error = torch.where(holds, 1.5 * sharp_error, rough_error).minimum(rough_error)
         return torch.where(holds, sharp, rough), error

@@ -31,6 +31,17 @@ class Summary:
         """(S, F) roughly χ² with at most M degrees of freedom, if the batches are alike."""
         return (self.weigh(self.gaps) * self.gaps).sum(-1)
 
+    def allowance(self) -> Tensor:
+        """(S, 1) the most discrepancy that chance and harmless error explain.
+
+        Chance is generous, since rare values make χ² heavy-tailed and a history is never quite an
+        independent sample. Harmless is a tenth of a standard deviation, which a large batch would detect.
+        """
+        return 75 + 0.01 * self.counts.unsqueeze(1)
+
+    def excess(self) -> Tensor:
+        return self.discrepancy() / self.allowance()
+
 
 class Regression(NamedTuple):
     """Per feature, what a Gauss-Newton step needs."""
@@ -53,6 +64,20 @@ class Moments:
     def summarise(self, batches: Sequence[Tensor], width: float | None) -> Summary:
         """Summarise (n_s, F) batches, resolving shape to `width` standard deviations (None: means only)."""
         return _summary(self._evaluate(batches, width)[0], [len(batch) for batch in batches])
+
+    def unlikeness(self, batches: Sequence[Tensor], width: float) -> Tensor:
+        """(F,) the greatest `excess` of any batch, where a few odd rows are not enough to raise it.
+
+        Rows unlike any in the other batches meet no variance in the pooled covariance, so each batch is
+        also judged against a blend of that with its own, and gets the benefit of the doubt.
+        """
+        sizes = [len(batch) for batch in batches]
+        values = self._evaluate(batches, width)[0]
+        summary = _summary(values, sizes)
+        own = torch.stack([_covariance(part) for part in values.split(sizes, -1)])
+        solved = torch.linalg.solve((own + _covariance(values)) / 2, summary.gaps.unsqueeze(-1)).squeeze(-1)
+        blended = summary.counts.unsqueeze(1) * (solved * summary.gaps).sum(-1)
+        return (blended / summary.allowance()).minimum(summary.excess()).amax(0)
 
     def regress(
         self, batches: Sequence[Tensor], directions: Sequence[Tensor], width: float | None
@@ -94,18 +119,17 @@ def _gaps(rows: Tensor, sizes: list[int]) -> Tensor:
     return sums / rows.new_tensor(sizes).clamp_min(1)[:, None, None] - sums.sum(0) / max(1, sum(sizes))
 
 
-def _summary(values: Tensor, sizes: list[int]) -> Summary:
-    centred = values - values.sum(-1, keepdim=True) / max(1, sum(sizes))
+def _centred(values: Tensor) -> Tensor:
+    return values - values.sum(-1, keepdim=True) / max(1, values.shape[-1])
+
+
+def _covariance(values: Tensor) -> Tensor:
+    centred, identity = _centred(values), torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
     # One imagined row of large variance keeps a label with few rows from looking noiseless.
-    identity = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    covariance = (centred @ centred.mT + identity / 4) / (sum(sizes) + 1) + _RIDGE * identity
-    return Summary(values.new_tensor(sizes), _gaps(centred, sizes), torch.linalg.inv(covariance))
+    return (centred @ centred.mT + identity / 4) / (values.shape[-1] + 1) + _RIDGE * identity
 
 
-def excess(summary: Summary) -> Tensor:
-    """(S, F) each discrepancy as a multiple of the most that chance and harmless error explain.
-
-    Chance is generous, since rare values make χ² heavy-tailed and a history is never quite an independent
-    sample. Harmless is a tenth of a standard deviation, which a large enough batch would always detect.
-    """
-    return summary.discrepancy() / (75 + 0.01 * summary.counts.unsqueeze(1))
+def _summary(values: Tensor, sizes: list[int]) -> Summary:
+    return Summary(
+        values.new_tensor(sizes), _gaps(_centred(values), sizes), torch.linalg.inv(_covariance(values))
+    )

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import os
+import re
 import zipfile
 import zlib
 from collections import Counter
@@ -64,16 +65,19 @@ def _unpack(path: Path) -> bytes:
 def _decode(data: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     try:
-        text: str | None = data.decode(encoding)
+        text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
+        text = "\0"
+    if "\0" in text:
         # Legacy code pages cannot be told apart reliably. They agree on digits, so numbers are safe.
         guess = charset_normalizer.from_bytes(data, cp_isolation=["cp1252", "utf_16_le", "utf_16_be"]).best()
         guess = guess or charset_normalizer.from_bytes(data).best()
         text = str(guess) if guess else "\0"
     if "\0" in text:
-        raise InputError(f"{path} is not a text table. Save it as CSV.")
+        line = re.split("[\0\ufffd]", data.decode(encoding, "replace"), maxsplit=1)[0].count("\n") + 1
+        raise InputError(
+            f"{path} is not a text table: line {line} has a byte that is no character. Save it as CSV."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
