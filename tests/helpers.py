@@ -57,6 +57,11 @@ def same(left, right):
     return left == right
 
 
+def grid(low, high, dimension, points):
+    """A dense grid: the brute force that gradient search is held to."""
+    return torch.cartesian_prod(*[torch.linspace(low, high, points)] * dimension).reshape(-1, dimension)
+
+
 class Function(nn.Module):
     """The loss function(θ, *z), for a vector θ."""
 

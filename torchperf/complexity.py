@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +12,11 @@ from torch import Tensor, nn
 from torchperf.errors import whole_number
 from torchperf.evaluation import DPR, get_theta
 from torchperf.randomness import signs
-from torchperf.samples import Sample, own_sample
+from torchperf.samples import Sample, concatenate, own_sample, take
 from torchperf.search import Search
 from torchperf.spaces import Space
+
+_NOISE_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -75,11 +78,52 @@ def ascend(
     search: Search,
     generator: torch.Generator,
 ) -> RademacherEstimate:
-    """All draws climb together, in both directions, each from its best of some shared candidates."""
-    n = len(z[0])
-    weights = signs((draws, n), theta, generator) / n
+    weights = signs((draws, len(z[0])), theta, generator) / len(z[0])
     if centered:
         weights = weights - weights.mean(1, keepdim=True)
+    return RademacherEstimate(_suprema(dpr, space, theta, z, weights, search, generator), len(z[0]))
+
+
+class Noise(NamedTuple):
+    """How much the mean loss of n rows strays, times √n."""
+
+    complexity: float  # ℭ of the centred class: on average, for the model on which it strays most
+    deviation: float  # the greatest standard deviation for any one model
+    degrees_of_freedom: int  # behind these estimates
+
+
+def estimate_noise(
+    dpr: DPR, space: Space, theta: Tensor, samples: Sequence[Sample], generator: torch.Generator
+) -> Noise:
+    """From a few hundred rows of samples whose means may differ: each is centred on its own."""
+    heads = [take(z, slice(max(4, _NOISE_ROWS // len(samples)))) for z in samples]
+    z, sizes = concatenate(heads), [len(head[0]) for head in heads]
+    freedom = sum(sizes) - len(sizes)
+    if freedom == 0:
+        return Noise(0.0, 0.0, 0)
+
+    def centred(values: Tensor) -> Tensor:
+        return torch.cat([part - part.mean(1, keepdim=True) for part in values.split(sizes, 1)], 1)
+
+    weights = centred(signs((16, sum(sizes)), theta, generator)) / math.sqrt(freedom)
+    search = Search(steps=15, restarts=1, candidates=64, rate=0.2)
+    complexity = _suprema(dpr, space, theta, z, weights, search, generator).mean()
+    with torch.no_grad():
+        models = torch.cat([theta[None], space.sample(32, theta, generator)])
+        variance = centred(dpr.rows(models, z)).square().sum(1).nan_to_num(0.0).max() / freedom
+    return Noise(float(complexity), float(variance.sqrt()), freedom)
+
+
+def _suprema(
+    dpr: DPR,
+    space: Space,
+    theta: Tensor,
+    z: Sample,
+    weights: Tensor,
+    search: Search,
+    generator: torch.Generator,
+) -> Tensor:
+    """sup_θ |weights · losses| for (draws, n) weights. All climb together, from their best candidates."""
     weights = torch.cat([weights, -weights])
     candidates = torch.cat([space.project(theta)[None], space.sample(search.candidates, theta, generator)])
     restarts = max(1, search.restarts)
@@ -87,4 +131,4 @@ def ascend(
         best = dpr.weighted(candidates, z, weights).nan_to_num(math.inf).topk(restarts, largest=False).indices
     own = weights.repeat_interleave(restarts, 0)
     result = search.descend(lambda thetas: dpr.paired(thetas, z, own), space, candidates[best.flatten()])
-    return RademacherEstimate(-result.values.view(2, draws, restarts).amin((0, 2)), n)
+    return -result.values.view(2, -1, restarts).amin((0, 2))

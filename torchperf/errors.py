@@ -16,6 +16,10 @@ class MisfitWarning(TorchperfWarning):
     """The response model does not explain the rows that were observed."""
 
 
+class HorizonWarning(TorchperfWarning):
+    """The learner cannot finish what it has to do within its horizon."""
+
+
 def whole_number(name: str, value: int, least: int = 1) -> int:
     """Return `value` as an int, or refuse it under its name."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchperf.adam import adam_for
 from torchperf.errors import positive, whole_number
+from torchperf.randomness import normal
 from torchperf.spaces import Space
 
 Objective = Callable[[Tensor], Tensor]
@@ -49,8 +50,9 @@ class Search:
     """Projected Adam from several starts at once, with a step size that decays to zero.
 
     `rate` is the first step as a share of the space's scale. `minimize` scores `candidates` points spread
-    over the space and descends from the best `restarts` of them. `rotate` speeds up badly conditioned
-    objectives, such as a small network's, over a `Ball` of up to 512 dimensions; elsewhere it has no effect.
+    over the space and descends from the best `restarts` of them, and from the best `neighbours` of as many
+    points near its starts. `rotate` speeds up badly conditioned objectives, such as a small network's, over
+    a `Ball` of up to 512 dimensions; elsewhere it has no effect.
     """
 
     steps: int = 100
@@ -58,11 +60,13 @@ class Search:
     candidates: int = 256
     rate: float = 0.05
     rotate: bool = False
+    neighbours: int = 0
 
     def __post_init__(self) -> None:
         whole_number("steps", self.steps)
         whole_number("restarts", self.restarts, 0)
-        whole_number("candidates", self.candidates, self.restarts)
+        whole_number("neighbours", self.neighbours, 0)
+        whole_number("candidates", self.candidates, max(self.restarts, self.neighbours))
         positive("rate", self.rate)
 
     def minimize(
@@ -70,12 +74,17 @@ class Search:
     ) -> SearchResult:
         """Descend from `starts`, (d,) or (K, d), and from the most promising points of the space."""
         starts = torch.atleast_2d(starts)
-        if self.restarts:
-            candidates = space.sample(self.candidates, starts[0], generator)
+
+        def best(points: Tensor, count: int) -> Tensor:
             with torch.no_grad():
-                best = _worst_if_nan(objective(candidates)).topk(self.restarts, largest=False).indices
-            starts = torch.cat([starts, candidates[best]])
-        return self.descend(objective, space, starts)
+                return points[_worst_if_nan(objective(points)).topk(count, largest=False).indices]
+
+        chosen = [starts]
+        if self.restarts:
+            chosen.append(best(space.sample(self.candidates, starts[0], generator), self.restarts))
+        if self.neighbours:
+            chosen.append(best(_nearby(space, starts, self.candidates, generator), self.neighbours))
+        return self.descend(objective, space, torch.cat(chosen))
 
     def descend(
         self, objective: Objective, space: Space, starts: Tensor, *, estimate: Objective | None = None
@@ -91,7 +100,7 @@ class Search:
             start_values = lowest = _worst_if_nan(objective(thetas))
         adam, landmark = adam_for(space, thetas, self.rotate), thetas
         for step in range(1, self.steps + 1):
-            values, gradient = _value_and_gradient(estimate or objective, thetas)
+            values, gradient = value_and_gradient(estimate or objective, thetas)
             if estimate is None:
                 best, lowest = _keep_better(best, lowest, thetas, values)
             thetas = adam.step(thetas, gradient, self._rate(step))
@@ -108,7 +117,15 @@ class Search:
         return self.rate * warm_up * math.cos(math.pi / 2 * (step - 1) / self.steps) ** 2
 
 
-def _value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
+def _nearby(space: Space, starts: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Starts with a few coordinates moved, near and far: on rough ground, better basins are next door."""
+    centres = starts[torch.arange(n, device=starts.device) % len(starts)]
+    size, choice, move = (normal(tuple(centres.shape), centres, generator) for _ in range(3))
+    chosen = (choice > 1) | (choice == choice.amax(1, keepdim=True))
+    return space.project(centres + chosen * 0.2 * size[:, :1].exp() * space.scale(centres[0]) * move)
+
+
+def value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         thetas = thetas.detach().requires_grad_()
         values = objective(thetas)

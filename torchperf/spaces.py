@@ -35,6 +35,9 @@ class Space(ABC):
     def check_dimension(self, dimension: int) -> None:
         """Refuse a dimension that this space was not built for."""
 
+    @abstractmethod
+    def log_volume(self, dimension: int) -> float: ...
+
     def contains(self, thetas: Tensor) -> Tensor:
         """Membership up to rounding, (..., d) -> (...)."""
         self.check_dimension(thetas.shape[-1])
@@ -82,6 +85,9 @@ class Ball(Space):
     def check_dimension(self, dimension: int) -> None:
         _check_length("The ball's center", self.center, dimension)
 
+    def log_volume(self, dimension: int) -> float:
+        return dimension * math.log(math.sqrt(math.pi) * self.radius) - math.lgamma(dimension / 2 + 1)
+
     def __repr__(self) -> str:
         center = f", center={_describe(self.center)}" if self.center.any() else ""
         return f"Ball(radius={self.radius:g}{center})"
@@ -111,8 +117,45 @@ class Box(Space):
         _check_length("The box's low", self.low, dimension)
         _check_length("The box's high", self.high, dimension)
 
+    def log_volume(self, dimension: int) -> float:
+        return float((self.high - self.low).expand(dimension).log().sum())
+
     def __repr__(self) -> str:
         return f"Box(low={_describe(self.low)}, high={_describe(self.high)})"
+
+
+class Product(Space):
+    """Vectors made of one point from each space, laid end to end."""
+
+    def __init__(self, spaces: Sequence[Space], sizes: Sequence[int]) -> None:
+        self._spaces, self._sizes = spaces, list(sizes)
+
+    def project(self, thetas: Tensor, metric: Tensor | None = None) -> Tensor:
+        metrics = [None] * len(self._sizes) if metric is None else metric.split(self._sizes, -1)
+        return torch.cat(
+            [s.project(t, m) for (s, t), m in zip(self._parts(thetas), metrics, strict=True)], -1
+        )
+
+    def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:
+        parts = [space.sample(n, part, generator) for space, part in self._parts(like)]
+        # Sobol points of separate draws are correlated row by row.
+        orders = [
+            torch.randperm(n, generator=generator, device=generator.device).to(like.device) for _ in parts
+        ]
+        return torch.cat([part[order] for part, order in zip(parts, orders, strict=True)], -1)
+
+    def scale(self, like: Tensor) -> Tensor:
+        return torch.cat([space.scale(part) for space, part in self._parts(like)])
+
+    def check_dimension(self, dimension: int) -> None:
+        if dimension != sum(self._sizes):
+            raise InputError(f"This space has {sum(self._sizes)} coordinates, but θ has {dimension}.")
+
+    def log_volume(self, dimension: int) -> float:
+        return sum(space.log_volume(size) for space, size in zip(self._spaces, self._sizes, strict=True))
+
+    def _parts(self, thetas: Tensor) -> list[tuple[Space, Tensor]]:
+        return list(zip(self._spaces, thetas.split(self._sizes, -1), strict=True))
 
 
 def _coordinates(name: str, value: Coordinates) -> Tensor:

@@ -1,40 +1,22 @@
-"""Confidence bounds on the performative risk, as differentiable modules."""
+"""The paper's bounds, which use a deployment's rows for the loss of every other model too."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.bounds.base import ConfidenceBounds, Distance, euclidean, per_model
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR
+from torchperf.evaluation.pack import Pack
 from torchperf.samples import Sample
 from torchperf.search import Search, SearchResult
 from torchperf.spaces import Space
 
-Distance = Callable[[Tensor, Tensor], Tensor]
-"""(S, d) deployed models and (K, d) others -> (S, K)."""
-
-
-def euclidean(deployed: Tensor, thetas: Tensor) -> Tensor:
-    return torch.cdist(deployed, thetas, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-class ConfidenceBounds(nn.Module, ABC):
-    @abstractmethod
-    def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(K, d) -> PR_LB and PR_UB, each (K,)."""
-
-    def lower(self, thetas: Tensor) -> Tensor:
-        return self(thetas)[0]
-
-    def upper(self, thetas: Tensor) -> Tensor:
-        return self(thetas)[1]
-
 
 class PerformativeBounds(ConfidenceBounds):
-    """The paper's bounds from the samples of deployed models φ:
+    """From the samples of deployed models φ,
 
         DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ)),
 
@@ -46,6 +28,7 @@ class PerformativeBounds(ConfidenceBounds):
         sensitivity: ε, of the distribution in the distance.
         radii: a number or (S,), the most by which a sample's mean loss may be off, for any θ.
         loss_range: the bounds are clipped to this.
+        pooled: also average over the nearest 2, 3, ... models, whose errors are taken to be independent.
     """
 
     deployed: Tensor
@@ -62,31 +45,53 @@ class PerformativeBounds(ConfidenceBounds):
         radii: Tensor | float = 0.0,
         loss_range: tuple[float, float] = (-math.inf, math.inf),
         distance: Distance = euclidean,
+        pooled: bool = False,
     ) -> None:
         super().__init__()
         self.dpr = loss if isinstance(loss, DPR) else DPR(loss)
         self.dpr.check_thetas(deployed)
-        radii = torch.as_tensor(radii, dtype=deployed.dtype, device=deployed.device)
-        if len(deployed) != len(samples) or radii.shape not in ((), (len(deployed),)) or not samples:
-            raise InputError(
-                f"Each deployed model needs one sample and one radius, but there are {len(deployed)} "
-                f"models, {len(samples)} samples and {radii.numel()} radii."
-            )
+        if len(deployed) != len(samples):
+            raise InputError(f"There are {len(deployed)} deployed models, but {len(samples)} samples.")
         self.register_buffer("deployed", deployed)
-        self.register_buffer("radii", radii.expand(len(deployed)))
-        self.samples, self.loss_range, self.distance = list(samples), loss_range, distance
+        self.register_buffer("radii", per_model("radii", radii, deployed))
+        self.samples, self.loss_range, self.distance, self.pooled = (
+            Pack(samples),
+            loss_range,
+            distance,
+            pooled,
+        )
         self.slope = positive("lipschitz", lipschitz, or_zero=True)
         self.slope *= positive("sensitivity", sensitivity, or_zero=True)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        risks = self.dpr(thetas, self.samples)
-        slack = self.radii.to(thetas).unsqueeze(1) + self.slope * self.distance(
-            self.deployed.to(thetas), thetas
-        )
-        return (risks - slack).amax(0).clamp(*self.loss_range), (risks + slack).amin(0).clamp(
-            *self.loss_range
-        )
+        lower, upper = self.around(*self.evidence(thetas))
+        return lower.clamp(*self.loss_range), upper.clamp(*self.loss_range)
+
+    def evidence(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """(S, K) decoupled risks and (S, K) distances."""
+        return self.dpr(thetas, self.samples), self.distance(self.deployed.to(thetas), thetas)
+
+    def around(self, risks: Tensor, distances: Tensor, share: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The bounds for some `evidence`, with this share of the radii, before clipping."""
+        radii = share * self.radii.to(risks).unsqueeze(1)
+        slack = radii + self.slope * distances
+        if self.pooled:
+            order = distances.argsort(0)
+            weights = radii[:, 0].clamp_min(1e-12).pow(-2)[order]
+            total = weights.cumsum(0)
+            means, reach = (
+                (weights * part.gather(0, order)).cumsum(0) / total for part in (risks, distances)
+            )
+            risks, slack = torch.cat([risks, means]), torch.cat([slack, total.rsqrt() + self.slope * reach])
+        return (risks - slack).amax(0), (risks + slack).amin(0)
+
+    def estimate(self, thetas: Tensor) -> Tensor:
+        """(K,) DPR under the nearest deployed model. After a γ-cover it is within γ · L_z · ε of PR."""
+        risks, distances = self.evidence(thetas)
+        return risks.gather(0, distances.argmin(0, keepdim=True))[0]
 
     def minimum(self, space: Space, generator: torch.Generator, search: Search | None = None) -> SearchResult:
         """PR_min, the least upper bound, as `.value`. A search that misses it errs on the safe side."""
-        return (search or Search()).minimize(self.upper, space, self.deployed, generator)
+        with torch.no_grad():
+            starts = self.deployed[self.upper(self.deployed).argsort()[:8]]
+        return (search or Search()).minimize(self.upper, space, starts, generator)

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation.flat import get_theta
+from torchperf.evaluation.pack import Pack, Run
 from torchperf.evaluation.rows import RowLosses
 from torchperf.evaluation.tiles import Tiling
 from torchperf.losses import PredictionLoss, unwrap
-from torchperf.samples import Sample, as_sample, cast, check_alike, concatenate
+from torchperf.samples import Sample, cast
 
 _CACHE_BYTES = 4 * 2**20  # on a CPU, larger tiles are slower
 _COPIES = 4  # an intermediate value, its activation, and the gradients of both
@@ -31,29 +32,33 @@ class DPR(nn.Module):
         self._rows = RowLosses(loss)
         self._floats_per_row: dict[tuple[torch.Size, ...], int] = {}
 
-    def forward(self, thetas: Tensor, samples: Sequence[Sample]) -> Tensor:
+    def forward(self, thetas: Tensor, samples: Sequence[Sample] | Pack) -> Tensor:
         """(K, d) models and S samples of any sizes -> (S, K), differentiable in both."""
         self.check_thetas(thetas)
-        if len(samples) == 0:
-            raise InputError("DPR needs at least one sample.")
-        if isinstance(samples, Tensor) or (isinstance(samples, tuple) and isinstance(samples[0], Tensor)):
-            raise InputError("DPR takes a list of samples: write [z] or [(x, y)] for a single one.")
-        checked = [cast(as_sample(z, f"Sample {index}"), thetas) for index, z in enumerate(samples)]
+        pack = samples if isinstance(samples, Pack) else Pack(samples)
         if len(thetas) == 0:
-            return thetas.new_zeros(len(checked), 0)
-        return torch.cat([self._means(thetas, batch) for batch in _batches(checked)])
+            return thetas.new_zeros(len(pack), 0)
+        return torch.cat([self._means(thetas, run) for run in pack])
 
-    def _means(self, thetas: Tensor, samples: list[Sample]) -> Tensor:
-        z = concatenate(samples)
-        if len(samples) == 1:
+    def _means(self, thetas: Tensor, run: Run) -> Tensor:
+        z = cast(run.z, thetas)
+        if run.owner is None:
             return self._total(thetas, z, lambda values, *_: values.sum(1)[None]) / len(z[0])
-        counts = torch.tensor([len(sample[0]) for sample in samples], device="cpu")
-        owner = torch.repeat_interleave(counts).to(thetas.device)
+        owner = run.owner.to(thetas.device)
 
         def by_sample(values: Tensor, _: slice, rows: slice) -> Tensor:
-            return values.new_zeros(len(samples), len(values)).index_add(0, owner[rows], values.T)
+            return values.new_zeros(len(values), len(run.counts)).index_add(1, owner[rows], values).T
 
-        return self._total(thetas, z, by_sample) / counts.to(thetas).unsqueeze(1)
+        return self._total(thetas, z, by_sample) / run.counts.to(thetas).unsqueeze(1)
+
+    def shifted(self, thetas: Tensor, z: Sample, shifts: Tensor) -> Tensor:
+        """(K,) each model's mean loss once its own row of the (K, m) shifts is added to every row of z[0]."""
+
+        def tile_sum(tile: Tensor, part: Sample, *_: slice) -> Tensor:
+            moved = part[0] + tile[:, self.dimension :].reshape(len(tile), 1, *part[0].shape[1:])
+            return self._rows(tile[:, : self.dimension], (moved, *part[1:]), own_x=True).sum(1)[None]
+
+        return self.tiling(thetas, z).total(tile_sum, torch.cat([thetas, shifts], 1), z)[0] / len(z[0])
 
     def weighted(self, thetas: Tensor, z: Sample, weights: Tensor) -> Tensor:
         """(W, K) the losses of `z` summed under each of (W, n) constant weights."""
@@ -120,15 +125,3 @@ class DPR(nn.Module):
                 f"The loss is {float(values[row]):g} on row {row}, outside its stated range [{low:g}, "
                 f"{high:g}]. Pass the true loss_range, or wrap the loss in torchperf.losses.Bounded."
             )
-
-
-def _batches(samples: list[Sample], short: int = 1024) -> list[list[Sample]]:
-    """Neighbouring short samples share tiles; a long one is summed where it lies, without a copy."""
-    batches: list[list[Sample]] = []
-    for index, z in enumerate(samples):
-        if batches and len(z[0]) <= short and len(batches[-1][-1][0]) <= short:
-            check_alike(z, batches[-1][-1], f"Sample {index}")
-            batches[-1].append(z)
-        else:
-            batches.append([z])
-    return batches

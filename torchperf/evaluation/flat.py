@@ -85,7 +85,7 @@ class Functional:
 
     def __call__(self, thetas: Tensor, z: Sequence[Tensor], *, own_x: bool = False) -> Tensor:
         """(K, d) -> (K, *output). With `own_x`, z[0] is (K, n, ...): each model has its own rows."""
-        if self._vectorises and len(thetas) > 1:
+        if self._vectorises and len(thetas) > 2:
             dimensions = (0, 0 if own_x else None, *[None] * (len(z) - 1))
             try:
                 return torch.vmap(self.one, dimensions)(thetas, *z)

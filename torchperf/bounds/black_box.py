@@ -1,0 +1,45 @@
+"""Bounds that use a deployment only for the risk of the deployed model."""
+
+import math
+
+from torch import Tensor
+
+from torchperf.bounds.base import ConfidenceBounds, euclidean, per_model
+from torchperf.errors import InputError, positive
+
+
+class LipschitzBounds(ConfidenceBounds):
+    """PR(φ) ± (radius_φ + L · ‖φ − θ‖), the tightest over the deployed models φ on each side.
+
+    Args:
+        deployed: (S, d), with their (S,) `risks`, known to within `radii`.
+        lipschitz: L, of the performative risk. By Lemma 1, L_θ + ε · L_z will do.
+    """
+
+    deployed: Tensor
+    risks: Tensor
+    radii: Tensor
+
+    def __init__(
+        self,
+        deployed: Tensor,
+        risks: Tensor,
+        *,
+        lipschitz: float,
+        radii: Tensor | float = 0.0,
+        loss_range: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        super().__init__()
+        if deployed.ndim != 2 or len(deployed) == 0:
+            raise InputError(f"The deployed models must have shape (S, d), not {tuple(deployed.shape)}.")
+        self.register_buffer("deployed", deployed)
+        self.register_buffer("risks", per_model("risks", risks, deployed))
+        self.register_buffer("radii", per_model("radii", radii, deployed))
+        self.slope, self.loss_range = positive("lipschitz", lipschitz, or_zero=True), loss_range
+
+    def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        risks = self.risks.to(thetas).unsqueeze(1)
+        slack = self.radii.to(thetas).unsqueeze(1) + self.slope * euclidean(self.deployed.to(thetas), thetas)
+        return (risks - slack).amax(0).clamp(*self.loss_range), (risks + slack).amin(0).clamp(
+            *self.loss_range
+        )
