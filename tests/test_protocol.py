@@ -15,6 +15,12 @@ LEARNERS = {
     "rrm": lambda *a, base, **k: tp.baselines.RRM(*a, every=2, fit_steps=5, **k),
     "rgd": lambda *a, base, **k: tp.baselines.RGD(*a, optimizer="adam", step_size=0.01, **k),
     "response_learner": lambda *a, **k: tp.ResponseLearner(*a, effort=0.03, **k),
+    "optimistic": lambda *a, base, **k: tp.Optimistic(*a, lipschitz=0.5, sensitivity=0.2, **k),
+    "elimination": lambda *a, base, **k: tp.Elimination(
+        *a, lipschitz=1, sensitivity=0, confidence_scale=0.2, **k
+    ),
+    "location_ucb": lambda *a, **k: tp.LocationUCB(*a, max_shift=1, **k),
+    "zooming": lambda *a, base, **k: tp.baselines.Zooming(*a, lipschitz=1, **k),
 }
 ADAPTIVE = [name for name in LEARNERS if name != "never_retrain"]
 
@@ -30,9 +36,11 @@ def build(name, **options):
 def test_a_run_starts_at_the_module_fills_the_horizon_and_leaves_no_trace(name):
     learner, environment, loss = build(name)
     weights, random_state = copy.deepcopy(dict(loss.state_dict())), torch.get_rng_state()
-    assert torch.equal(learner.ask().theta, tp.get_theta(loss))
+    first = learner.ask().theta
+    if name not in ("elimination", "location_ucb"):  # the paper's algorithms choose their first model too
+        assert torch.equal(first, tp.get_theta(loss))
     learner.ask().theta.zero_()
-    assert torch.equal(learner.ask().theta, tp.get_theta(loss)) and learner.ask().id == 0
+    assert torch.equal(learner.ask().theta, first) and learner.ask().id == 0
     result = tp.run(learner, environment, optimal_risk=0)
     assert sum(result.steps) == 7 and learner.done and learner.space.contains(learner.best())
     assert same(dict(loss.state_dict()), weights) and torch.equal(torch.get_rng_state(), random_state)

@@ -1,10 +1,11 @@
 import pytest
 import torch
-from helpers import Function, gaming_problem
+from helpers import Function, gaming_problem, rng
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
 import torchperf as tp
+from torchperf.scenarios.paper import PROBLEMS
 
 
 def events(folder):
@@ -67,3 +68,33 @@ def test_a_second_run_does_not_write_over_the_first(tmp_path):
     folders = [tp.run(descending(), Slope(), logdir=tmp_path).logdir for _ in range(2)]
     assert folders == [tmp_path, tmp_path / "run-2"]
     assert [len(events(folder).Scalars("risk/true")) for folder in folders] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "tags"),
+    [
+        (
+            "figure-1",
+            lambda p, **k: tp.Elimination(
+                p.loss, p.space, lipschitz=1 / 16, sensitivity=1, confidence_scale=0.1, **k
+            ),
+            ["elimination/phase", "elimination/tolerance", "elimination/net_size"],
+        ),
+        (
+            "ackley-2",
+            lambda p, **k: tp.LocationUCB(
+                p.loss, p.space, base=p.environment.sample(torch.zeros(2), 9, rng()), max_shift=1, **k
+            ),
+            ["confidence_set/radius", "confidence_set/longest_axis"],
+        ),
+    ],
+)
+def test_the_papers_algorithms_log_their_state_and_a_picture_per_deployment(tmp_path, name, build, tags):
+    problem = PROBLEMS[name]()
+    result = tp.run(
+        build(problem, horizon=3, samples_per_step=4), problem.environment, logdir=tmp_path, optimal_risk=0
+    )
+    log = events(tmp_path)
+    for tag in (*tags, "space/active_share", "risk/lower_bound", "risk/upper_bound", "risk/pr_min"):
+        assert len(log.Scalars(tag)) == result.deployments
+    assert len(log.Images("bounds")) == result.deployments

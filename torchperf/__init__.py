@@ -7,13 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchperf import baselines, environments, losses, responses
-    from torchperf.bounds import PerformativeBounds
+    from torchperf import baselines, environments, losses, responses, theory
+    from torchperf.bounds import LipschitzBounds, PerformativeBounds
     from torchperf.complexity import rademacher
-    from torchperf.errors import InputError, MisfitWarning, TorchperfWarning
+    from torchperf.errors import HorizonWarning, InputError, MisfitWarning, TorchperfWarning
     from torchperf.evaluation import DPR, get_theta, with_theta
     from torchperf.fitting import fit
     from torchperf.learners.base import Deployment
+    from torchperf.learners.elimination import Elimination
+    from torchperf.learners.location import LocationUCB
+    from torchperf.learners.optimistic import Optimistic
     from torchperf.learners.response import ResponseLearner
     from torchperf.running.runner import run
     from torchperf.search import Search
@@ -27,8 +30,13 @@ __all__ = [
     "Ball",
     "Box",
     "Deployment",
+    "Elimination",
+    "HorizonWarning",
     "InputError",
+    "LipschitzBounds",
+    "LocationUCB",
     "MisfitWarning",
+    "Optimistic",
     "PerformativeBounds",
     "ResponseLearner",
     "Search",
@@ -42,16 +50,20 @@ __all__ = [
     "rademacher",
     "responses",
     "run",
+    "theory",
     "with_theta",
 ]
 
 _HOMES = {
-    "bounds": ["PerformativeBounds"],
+    "bounds": ["LipschitzBounds", "PerformativeBounds"],
     "complexity": ["rademacher"],
-    "errors": ["InputError", "MisfitWarning", "TorchperfWarning"],
+    "errors": ["HorizonWarning", "InputError", "MisfitWarning", "TorchperfWarning"],
     "evaluation": ["DPR", "get_theta", "with_theta"],
     "fitting": ["fit"],
     "learners.base": ["Deployment"],
+    "learners.elimination": ["Elimination"],
+    "learners.location": ["LocationUCB"],
+    "learners.optimistic": ["Optimistic"],
     "learners.response": ["ResponseLearner"],
     "running.runner": ["run"],
     "search": ["Search"],

@@ -185,7 +185,7 @@ class ResponseLearner(Learner):
             warnings.warn(
                 f"The response model does not explain the rows of deployment {self._deployments - 1}, least "
                 f"of all feature {int(misfit.argmax())}. The learner now leans on recent real rows and its "
-                "bounds are wider. Check `features` and `wants`, or pass a response that suits the population.",
+                "bounds are wider. Check `features` and `wants`, or pass a response of your own.",
                 MisfitWarning,
                 stacklevel=5,
             )

@@ -9,6 +9,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -69,6 +72,11 @@ class Monitor:
                 self._writer.add_scalar(self._named(tag), value, step)
         self._writer.add_histogram("theta", theta.double().cpu(), step, bins="sturges")
         self._writer.flush()
+
+    def show(self, step: int, figure: Figure) -> None:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        self._writer.add_image("bounds", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
     def conclude(self, step: int, result: Result) -> None:
         for name in _OUTCOMES:

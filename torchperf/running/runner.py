@@ -17,6 +17,7 @@ from torchperf.errors import InputError
 from torchperf.learners.base import Learner
 from torchperf.randomness import stream
 from torchperf.running.monitor import Monitor
+from torchperf.running.pictures import Album
 from torchperf.running.result import Result
 
 
@@ -54,6 +55,7 @@ def run(
         task = bar.add_task(name, total=learner.horizon, completed=learner.elapsed)
         account = _Account(environment, learner, optimal_risk)
         monitor = None
+        album = Album(learner, getattr(environment, "risk", None))
         if logdir is not None:
             monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed > 0, feature_names))
             monitor.describe(_config(learner, environment))
@@ -71,6 +73,8 @@ def run(
             metrics = account.charge(deployment.theta, deployment.steps)
             if monitor:
                 metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
+                if figure := album.add(deployment.theta):
+                    monitor.show(learner.elapsed, figure)
                 monitor.record(learner.elapsed, metrics, deployment.theta)
             bar.update(task, completed=learner.elapsed)
         result = account.close(learner.best(), seconds, monitor.logdir if monitor else None)

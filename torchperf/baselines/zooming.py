@@ -1,0 +1,87 @@
+"""The black-box bandit that the paper compares itself with."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.bounds import LipschitzBounds, euclidean
+from torchperf.errors import positive
+from torchperf.learners.bounded import BoundedLearner
+from torchperf.samples import Sample
+from torchperf.spaces import Ball, Space
+
+
+class Zooming(BoundedLearner):
+    """The zooming algorithm (Kleinberg, Slivkins and Upfal 2008), which sees only each model's own loss.
+
+    Every arm covers the ball in which its confidence radius exceeds L times the distance. An uncovered
+    point becomes an arm; otherwise the arm with the least mean minus two radii is played, for a quarter as
+    many rows again as it has.
+
+    Args:
+        lipschitz: L, of the performative risk: L_θ + ε · L_z.
+        confidence_scale: multiplies the radius, range · sqrt(2 log T / rows).
+    """
+
+    _state = ("_arms", "_sums", "_rows")
+
+    def __init__(
+        self,
+        loss: nn.Module,
+        space: Space,
+        *,
+        horizon: int,
+        samples_per_step: int,
+        seed: int = 0,
+        lipschitz: float,
+        confidence_scale: float = 1.0,
+        loss_range: tuple[float, float] | None = None,
+    ) -> None:
+        super().__init__(
+            loss, space, horizon=horizon, samples_per_step=samples_per_step, seed=seed, loss_range=loss_range
+        )
+        self._width()
+        self.lipschitz = positive("lipschitz", lipschitz)
+        self.confidence_scale = positive("confidence_scale", confidence_scale)
+        self._arms = self._theta[None][:0]
+        self._sums = self._rows = self._theta[:0]
+
+    def metrics(self) -> dict[str, float]:
+        return super().metrics() | {"zooming/arms": len(self._arms)}
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"lipschitz": self.lipschitz, "confidence_scale": self.confidence_scale}
+
+    def _propose(self) -> tuple[Tensor, int]:
+        if self._last is None:
+            return self._theta, 1
+        reach, generator = self._radii() / self.lipschitz, self._stream("cover")
+        # Holes open only where the ball of the last arm has just shrunk, so look there most closely.
+        last = (self._arms - self._last).norm(dim=1).argmin()
+        nearby = self._arms[last] + 1.5 * reach[last] * Ball(1.0).sample(128, self._theta, generator)
+        points = torch.cat([self.space.project(nearby), self.space.sample(128, self._theta, generator)])
+        uncovered = (euclidean(self._arms, points) - reach.unsqueeze(1)).amin(0)
+        if uncovered.max() > 0:
+            return points[uncovered.argmax()], 1
+        arm = (self._sums / self._rows - 2 * self._radii()).argmin()
+        return self._arms[arm], math.ceil(float(self._rows[arm]) / 4 / self.samples_per_step)
+
+    def _learn(self, theta: Tensor, z: Sample) -> None:
+        if not (self._arms == theta).all(1).any():
+            self._arms = torch.cat([self._arms, theta[None]])
+            self._sums, self._rows = (nn.functional.pad(part, (0, 1)) for part in (self._sums, self._rows))
+        rows = len(z[0]) * (self._arms == theta).all(1)
+        self._sums = self._sums + rows * self._dpr(theta[None], [z])[0]
+        self._rows = self._rows + rows
+        self._theta = self._arms[(self._sums / self._rows + self._radii()).argmin()]
+
+    def _radii(self) -> Tensor:
+        width = self.confidence_scale * self._width()
+        return width * (2 * math.log(max(2, self.horizon)) / self._rows).sqrt()
+
+    def _bounds(self) -> LipschitzBounds:
+        return LipschitzBounds(
+            self._arms, self._sums / self._rows, lipschitz=self.lipschitz, radii=self._radii()
+        )
