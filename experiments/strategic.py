@@ -1,7 +1,9 @@
 """ResponseLearner against the best retraining setting on the eight strategic problems."""
 
 import heapq
+import json
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
@@ -12,6 +14,9 @@ from torchperf.scenarios import datasets
 from torchperf.scenarios.strategic import GAMING, benchmark_problem
 
 BUDGET = {"horizon": 500, "samples_per_step": 256}
+# By seed, the lowest risks that other long searches have reached. Searches end in different minima, and
+# the lower the reference, the smaller every ratio: these can only count against the learner.
+KNOWN = json.loads(Path(__file__).with_name("lowest_known.json").read_text())
 GRID = {
     **{f"RRM every {every}": (tp.baselines.RRM, {"every": every}) for every in (5, 20, 50)},
     **{
@@ -87,7 +92,8 @@ def main():
     rows, ratios = [], []
     for table, gaming in problems:
         rival, runs = theirs[table, gaming, options.seeds], [learned[table, gaming, seed] for seed in seeds]
-        floor = BUDGET["horizon"] * np.array([run["lowest"] for run in runs])
+        known = (KNOWN[f"{table}, {gaming}"] + [np.inf] * len(runs))[: len(runs)]
+        floor = BUDGET["horizon"] * np.minimum(known, [run["lowest"] for run in runs])
         never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
         ratio = best.mean() / mine.mean()
         if gaming != "misspecified":

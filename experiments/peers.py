@@ -1,0 +1,59 @@
+"""Black-box bandits from other libraries. Each sees one number per step: the mean loss of its rows."""
+
+import warnings
+from importlib import import_module
+
+import numpy as np
+import torch
+from botorch.acquisition import UpperConfidenceBound
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+
+def pyxab(name, observe, low, high, horizon, seed):
+    """The (horizon, d) models that Zooming, HCT or VHCT plays with its defaults."""
+    np.random.seed(seed)  # PyXAB splits cells with numpy's global generator
+    domain = [list(side) for side in zip(low, high, strict=True)]
+    bandit = getattr(import_module(f"PyXAB.algos.{name}"), name)(domain=domain)
+    played = []
+    for step in range(1, horizon + 1):
+        played.append(list(bandit.pull(step)))
+        bandit.receive_reward(step, 1 - float(observe(played[-1], 1).mean()))
+    return torch.tensor(played)
+
+
+def gp_ucb(beta, observe, low, high, horizon, seed):
+    """BoTorch's default GP and UCB. A model is held for 1/20 of the time elapsed (1/8 beyond one dimension).
+
+    The noise of each batch's mean is given to the GP, from the pooled variance within batches. The
+    hyperparameters are refitted whenever the batches have grown by a quarter.
+    """
+    torch.manual_seed(seed)
+    warnings.simplefilter("ignore")
+    bounds = torch.tensor([low, high], dtype=torch.float64)
+    design = torch.quasirandom.SobolEngine(len(low), scramble=True).draw(
+        2 * len(low) + 2, dtype=torch.float64
+    )
+    queue, points, batches, played = list(bounds[0] + design * (bounds[1] - bounds[0])), [], [], []
+    fitted, parameters = 0, None
+    while len(played) < horizon:
+        if not queue:
+            rows = torch.tensor([[len(batch)] for batch in batches], dtype=torch.float64)
+            variance = sum(batch.var() * (len(batch) - 1) for batch in batches) / (rows - 1).sum()
+            rewards = -torch.stack([batch.mean() for batch in batches]).double()[:, None]
+            scaling = Normalize(len(low), bounds=bounds)
+            model = SingleTaskGP(torch.stack(points), rewards, variance / rows, input_transform=scaling)
+            if len(points) >= 1.25 * fitted:
+                fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+                fitted, parameters = len(points), dict(model.named_parameters())
+            model.load_state_dict(parameters, strict=False)
+            acquisition = UpperConfidenceBound(model.eval(), beta)
+            queue.append(optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=256)[0][0])
+        points.append(queue.pop(0))
+        steps = min(max(1, len(played) // (20 if len(low) == 1 else 8)), horizon - len(played))
+        batches.append(observe(points[-1].tolist(), steps))
+        played += [points[-1].tolist()] * steps
+    return torch.tensor(played)
