@@ -48,9 +48,11 @@ class MobilityFamily(Family):
         """Regress on means, which is robust; then refine on shape, which is sharp, where that holds up."""
         pulls = [self._pull(batch) for batch in batches]
 
+        def undone(b: Tensor) -> list[Tensor]:
+            return [batch.z[0] + b * pull for batch, pull in zip(batches, pulls, strict=True)]
+
         def newton(b: Tensor, width: float | None) -> tuple[Tensor, Tensor, Summary]:
-            undone = [batch.z[0] + b * pull for batch, pull in zip(batches, pulls, strict=True)]
-            summary, (gradient, curvature, variance) = self.moments.regress(undone, pulls, width)
+            summary, (gradient, curvature, variance) = self.moments.regress(undone(b), pulls, width)
             prior = self._spread.pow(-2)
             step = (gradient + prior * (b - guess)) / (curvature.maximum(variance / 2) + prior)
             error = (variance + prior).sqrt() / (curvature + prior)
@@ -64,7 +66,10 @@ class MobilityFamily(Family):
         sharp = rough
         for width in _WIDTHS:
             sharp, sharp_error, summary = newton(sharp.clamp_min(0), width)
-        holds = (summary.excess().amax(0) < 1) & ((sharp - rough).abs() < 4 * rough_error)
+        credible = (sharp - rough).abs() < 4 * rough_error
+        if not credible.all():  # outliers can mislead the means, and then their answer fails the check
+            credible |= self.moments.unlikeness(undone(rough.clamp_min(0)), FINEST) > 1
+        holds = credible & (summary.excess().amax(0) < 1)
         # The asymptotic error ignores that the shape fit is not linear; by simulation, half again covers it.
         error = torch.where(holds, 1.5 * sharp_error, rough_error).minimum(rough_error)
         return torch.where(holds, sharp, rough), error
