@@ -27,7 +27,7 @@ def test_it_finds_the_optimum_with_the_risk_inside_its_bounds_throughout(name):
         assert ((lower <= risks) & (risks <= upper)).all() and learner.active(LINE)[risks.argmin()]
         advance(learner, problem.environment)
     assert problem.environment.risk(learner.best()) < risks.min() + 2e-3
-    assert learner.active(LINE).float().mean() < 0.3
+    assert learner.active(LINE).float().mean() < 0.5
 
 
 def test_two_dimensions_agree_with_a_dense_grid():

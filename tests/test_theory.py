@@ -125,10 +125,10 @@ def test_the_sequential_dimension_is_at_most_the_plain_one(seed, n):
 
 def test_a_flat_risk_has_a_higher_zooming_dimension_than_a_sharp_one():
     thetas = grid(-1, 1, 1, 201)
-    flat, sharp = (
-        theory.zooming_dimension(thetas, risks[:, 0], 1) for risks in (thetas**4, 8 * thetas.abs())
-    )
-    assert sharp < flat <= 1
+    plateau = 0.01 * (torch.arange(201) != 100)
+    # Just below the spacing, all 200 others are in one cover and one band. A cone has two at s = 1.
+    assert theory.zooming_dimension(thetas, plateau, 1) == pytest.approx(math.log(200, 300), abs=1e-3)
+    assert theory.zooming_dimension(thetas, 8 * thetas[:, 0].abs(), 1) == pytest.approx(math.log(2, 3))
 
 
 def test_rates():

@@ -6,7 +6,7 @@ from torchperf.errors import InputError
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """ "auto" is CUDA, else Apple's MPS, else the CPU. A device that is absent is refused."""
+    """The name "auto" is CUDA, else Apple's MPS, else the CPU. A device that is absent is refused."""
     present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     if device == "auto":
         return torch.device(next(kind for kind, count in present.items() if count))

@@ -17,7 +17,11 @@ RowRisk = Callable[[Tensor, Sample, int | None], Tensor]
 
 @dataclass(frozen=True)
 class Tournament:
-    """A heat in which all starts descend on small batches, then a final for the best on larger ones."""
+    """A heat in which all starts descend on small batches, then a final for the best on larger ones.
+
+    `rate` is a `training_rate`. Steps are six times that: they are annealed, and a start is only ever
+    replaced by a better end, so boldness is safe, and it is what gets a network off its linear plateau.
+    """
 
     steps: int
     restarts: int

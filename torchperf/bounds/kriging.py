@@ -34,8 +34,8 @@ class Kriging:
         lengths = shares[:, 0] * width
         scales = (shares[:, 1] * slope * lengths).square() * 0.6 / deployed.shape[1]
         covariances = scales[:, None, None] * _matern(euclidean(deployed, deployed) / lengths[:, None, None])
-        jitter = 1e3 * torch.finfo(precise).eps * scales[:, None]
-        factors = torch.linalg.cholesky(covariances + torch.diag_embed(variances + jitter))
+        jitter = torch.finfo(precise).eps ** 0.7 * scales[:, None]
+        factors, failed = torch.linalg.cholesky_ex(covariances + torch.diag_embed(variances + jitter))
 
         sides = torch.stack([torch.ones_like(risks), risks - risks.mean()], 1)
         ones, values = torch.linalg.solve_triangular(factors, sides, upper=False).unbind(-1)
@@ -43,7 +43,8 @@ class Kriging:
         misfit = values.square().sum(1) - (ones * values).sum(1).square() / information
         cost = (misfit + information.log()) / 2 + factors.diagonal(dim1=1, dim2=2).log().sum(1)
         # Until the data say otherwise, the shift is as steep as the caller allows, and bends gently.
-        choice = (cost + (shares / shares.new_tensor([2, 1])).log().square().sum(1) / 2).argmin()
+        cost = cost + (shares / shares.new_tensor([2, 1])).log().square().sum(1) / 2
+        choice = cost.masked_fill(failed > 0, math.inf).argmin()
 
         self._length, self._scale = lengths[choice], scales[choice]
         self._inverse = torch.cholesky_inverse(factors[choice])

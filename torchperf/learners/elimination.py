@@ -207,7 +207,7 @@ class Elimination(BoundedLearner):
             points = fewest_points(self.space, self.net_radius(phase), self._theta)
             if steps < self.horizon and points > min(self.horizon, _LARGEST_NET):
                 raise InputError(
-                    f"The net of phase {phase} needs at least {points:.3g} points to cover "
-                    f"{len(self._theta)} parameters, too many for a horizon of {self.horizon:,} steps. {_ADVICE}"
+                    f"The net of phase {phase} needs at least {points:.3g} points in {len(self._theta)} "
+                    f"dimensions, too many for a horizon of {self.horizon:,} steps. {_ADVICE}"
                 )
             steps += points * self._hold(phase)

@@ -115,8 +115,8 @@ class Optimistic(BoundedLearner):
         if not outlook.interpolates or budget < 1 or self._elapsed < not_before:
             return None
         found = outlook.minimize(math.inf, self._stream("audit"))
-        model, rows = outlook.challenge(found.theta, found.value)
-        if not rows <= budget * self.samples_per_step:
+        model, rows, price = outlook.challenge(found.theta, found.value)
+        if not price * rows <= budget * self.samples_per_step:
             self._audits = (spent, 2 * self._elapsed)
             return None
         steps = math.ceil(rows / 8 / self.samples_per_step)  # most suspects fail long before the end

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,12 @@ from torchperf.spaces import Space
 _SKETCH_ROWS = 384
 _ROUGH = Search(steps=14, restarts=8, candidates=256, rate=0.04, neighbours=8)
 _FINE = Search(steps=7, rate=0.003)
+
+
+class Challenge(NamedTuple):
+    model: Tensor
+    rows: float  # that tell the suspect's bound from the incumbent's risk by three standard errors
+    price: float  # at least 1; more where the test looks far costlier than the most it could gain
 
 
 class Outlook:
@@ -65,11 +72,10 @@ class Outlook:
             start = finalists[exact(finalists).nan_to_num(math.inf).argmin()]
         return replace(_FINE.descend(exact, self._space, start[None]), start_values=rough.start_values)
 
-    def challenge(self, suspect: Tensor, bound: Tensor) -> tuple[Tensor, float]:
-        """How to test a model whose PR_LB is `bound`: what to deploy, and the rows that it may take.
+    def challenge(self, suspect: Tensor, bound: Tensor) -> Challenge:
+        """How to test a model whose PR_LB is `bound`.
 
         A model part of the way there is preferred if it looks cheaper and should lift that bound enough.
-        The rows tell the bound from the incumbent's risk by three standard errors.
         """
         assert self._kriging is not None and self._variances is not None
         bounds, estimate = self._bounds, self._objective(0.0, exact=True)
@@ -79,10 +85,10 @@ class Outlook:
         expected = self._kriging(risks, bounds.distance(bounds.deployed, path))[0]
         level = estimate(self.incumbent[None])[0]
         suffices = (expected - bounds.slope * (1 - shares) * distances.min() >= level) | (shares == 1)
-        model = path[estimate(path).masked_fill(~suffices, math.inf).argmin()]
-        return model, max(
-            1.0, float(9 * self._variances.median() / (level - bound).clamp_min(1e-12).square())
-        )
+        cost, index = (estimate(path) - level).masked_fill(~suffices, math.inf).min(0)
+        promise = (level - bound).clamp_min(1e-12)
+        rows = max(1.0, float(9 * self._variances.median() / promise.square()))
+        return Challenge(path[index], rows, max(1.0, float(cost / promise / 2)))
 
     def settle(self, theta: Tensor, optimism: float) -> tuple[Tensor, float]:
         """What to deploy for θ, an earlier model if that is as good, and the rows' worth known about it."""

@@ -19,7 +19,7 @@ from torchperf.responses.mobility import MobilityFamily
 from torchperf.responses.report import Report
 from torchperf.responses.risk import ModelledRisk, ResponseBounds
 from torchperf.responses.rows import check_table
-from torchperf.samples import Sample, subsample, take
+from torchperf.samples import Sample, take
 from torchperf.search import Search, SearchResult
 from torchperf.spaces import Space
 from torchperf.tournament import Tournament
@@ -41,7 +41,7 @@ class ResponseLearner(Learner):
         base: (x, y) collected before any model was deployed.
         response: `BestResponse()` by default, or any module with `forward(x, y, score) -> x`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
-            It does not affect `bounds`. Values above about 0.3 are costly for networks.
+            It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
         effort: scales the number of gradient steps in each search.
     """
@@ -122,9 +122,11 @@ class ResponseLearner(Learner):
             "response/misfit": self._misfit,
         }
         for index, (key, label) in self._family.unknowns().items():
-            who = "" if label is None else f"_label_{label:g}"
-            tag = f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"
-            metrics[tag] = float(self._estimate[0][index])
+            value, who = float(self._estimate[0][index]), "" if label is None else f"_label_{label:g}"
+            if isinstance(key, int):
+                metrics[f"inverse_cost{who}/feature_{key}"] = max(0.0, value)
+            else:
+                metrics[f"response/{key}"] = value
         return metrics | self._search_metrics
 
     def settings(self) -> dict[str, Any]:
@@ -214,9 +216,8 @@ class ResponseLearner(Learner):
     @torch.no_grad()
     def _bounds(self) -> tuple[ResponseBounds, RademacherEstimate]:
         risk, generator = self._risk(), self._stream("rademacher")
-        rows = subsample(self._batches[-1][1], 512, generator)
         search = Search(steps=25, restarts=1, candidates=16, rate=0.5)
-        estimate = ascend(self._dpr, self.space, self._theta, rows, 8, True, search, generator)
+        estimate = ascend(self._dpr, self.space, self._theta, risk.observed(512), 8, True, search, generator)
         noise = estimate.upper_quantile(self.confidence) * estimate.rows**0.5
         return ResponseBounds(risk, noise, self.confidence, self.loss_range), estimate
 

@@ -58,6 +58,10 @@ class ModelledRisk:
         *agents, factor = _pool(batches, [self.family.undo_unsure(b, belief, generator) for b in batches])
         return *agents, factor + signs(factor.shape, factor, generator) if wary else factor
 
+    def observed(self, rows: int) -> Sample:
+        """About `rows` of the rows as they were seen."""
+        return concatenate([batch.z for batch in self._thinned(rows)])
+
     def deviations(self, thetas: Tensor) -> Tensor:
         """(members, K) how the risk changes from ψ's estimate to each of an ensemble of plausible ψ."""
         risks = torch.stack([self(thetas, pool, _AGENT_STEPS) for pool in self._ensemble])

@@ -22,7 +22,7 @@ def save_regret_figure(results: Mapping[str, Result], path: Path) -> None:
     risk.set(
         xlabel="time step", ylabel="Brier loss after gaming", title="Risk of the deployed model", xscale="log"
     )
-    risk.legend(frameon=False)
+    figure.legend(*risk.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     for axes in (regret, risk):
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=130)

@@ -74,7 +74,10 @@ class Training:
             problem.loss, problem.space, base=problem.history, response=response, effort=job.effort, **budget
         )
         self._baselines: list[Learner] = [
-            kind(problem.loss, problem.space, **budget) for kind in (RGD, RRM, NeverRetrain)
+            # The setting of the benchmarks' grid that does best on the demo's problem.
+            RGD(problem.loss, problem.space, optimizer="adam", step_size=0.03, decay=None, **budget),
+            RRM(problem.loss, problem.space, **budget),
+            NeverRetrain(problem.loss, problem.space, **budget),
         ]
 
     def run(self, out: Path) -> Outcome:

@@ -50,10 +50,10 @@ def numeric_share(column: pd.Series) -> float:
 
 
 def decimal_mark(frame: pd.DataFrame) -> str | None:
-    """ "." or ",", if the table's cells settle it: 1,5 does, 1,500 does not."""
+    """The point or the comma, if the table's first rows settle it: 1,5 does, 1,500 does not."""
     marks = set()
-    for _, column in frame.items():
-        if not _is_numeric(column) and numeric_share(column.head(1000)) > 0.5:
+    for _, column in frame.head(5000).items():
+        if not _is_numeric(column) and numeric_share(column) > 0.5:
             marks |= _marks(_bare(column).dropna())
     return marks.pop() if len(marks) == 1 else None
 
