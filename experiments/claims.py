@@ -15,7 +15,7 @@ from torchperf.randomness import stream
 HORIZONS = (1_000, 10_000, 100_000)
 SENSITIVITIES = (0, 0.1, 0.3, 1)
 FREQUENCIES = (3, 15, 75)
-SCALE = 0.05  # of the confidence constants; at 1, Algorithm 1 eliminates nothing within 10,000 steps
+SCALE = 0.05  # of the confidence constants; at 1, these horizons end in the first few phases
 ZOOMING_SCALES = (0.05, 0.2)
 WIGGLE = (-3, 1, 0.9, 3, 0.5)
 

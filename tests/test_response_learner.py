@@ -63,6 +63,14 @@ def test_before_any_feedback_the_bounds_admit_ignorance():
     assert upper - lower > 0.2
 
 
+def test_two_rows_do_not_make_the_bounds_certain():
+    problem = gaming_problem()
+    learner = learner_for(problem, base=table(1), effort=0.02)
+    learner.tell(learner.ask(), table(1))
+    lower, upper = learner.bounds(learner.best()[None])
+    assert (lower.item(), upper.item()) == (0, 1)
+
+
 def test_counts_give_their_mobility_away():
     def counts(n, seed):
         x, y = table(n, seed)

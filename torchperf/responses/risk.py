@@ -1,5 +1,6 @@
 """The performative risk under a learned response, and confidence bounds around it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -120,7 +121,9 @@ class ResponseBounds(ConfidenceBounds):
     ) -> None:
         super().__init__()
         self._risk, self._range, self._pool = risk, loss_range, risk.pool(rows=_ESTIMATE_ROWS)
-        self._radius = noise / len(self._pool[0]) ** 0.5
+        # The second term is for rows too rare to have shown in the noise: the rule of three.
+        rows, width = len(self._pool[0]), loss_range[1] - loss_range[0]
+        self._radius = noise / rows**0.5 + 3 * (width if math.isfinite(width) else 1.0) / rows
         self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
