@@ -68,6 +68,11 @@ def take(z: Sample, rows: Tensor | slice) -> Sample:
     return tuple(part[rows] for part in z)
 
 
+def first_row(z: Sample) -> Sample:
+    """A copy, which does not keep the rest of `z` alive."""
+    return tuple(part[:1].clone() for part in z)
+
+
 def subsample(z: Sample, n: int, generator: torch.Generator) -> Sample:
     """At most `n` rows of `z`, drawn without replacement."""
     if len(z[0]) <= n:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
 from torchperf.randomness import stream
-from torchperf.samples import Sample, check_alike, own_sample, take
+from torchperf.samples import Sample, check_alike, first_row, own_sample
 from torchperf.spaces import Space
 
 STATE_FORMAT = 1
@@ -79,7 +79,7 @@ class Learner(ABC):
         sample = self._accept(z, theta, "The batch")
         before = dict(vars(self))
         try:
-            self._example = self._example or tuple(part.clone() for part in take(sample, slice(1)))
+            self._example = self._example or first_row(sample)
             self._pending, self._elapsed = None, self._elapsed + steps
             self._deployments += 1
             self._observe(theta, sample)

@@ -12,7 +12,7 @@ from torchperf.complexity import estimate_noise
 from torchperf.errors import InputError, positive, whole_number
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.randomness import stream
-from torchperf.samples import Sample
+from torchperf.samples import Sample, first_row
 from torchperf.search import Search
 from torchperf.spaces import Space
 
@@ -81,7 +81,8 @@ class LocationUCB(BoundedLearner):
         """The minimiser of the risk under the estimated shift."""
         if self._base is None or self._deployments == 0:
             return super().best()
-        return Search().minimize(self._bounds().estimate, self.space, self._theta, self._stream("best")).theta
+        estimate = self._bounds(sampling_error=False).estimate
+        return Search().minimize(estimate, self.space, self._theta, self._stream("best")).theta
 
     def settings(self) -> dict[str, Any]:
         names = ("max_shift", "growth", "base_steps", "confidence_scale")
@@ -117,7 +118,7 @@ class LocationUCB(BoundedLearner):
             raise InputError("The first part of a sample is what shifts, so it must be floating-point.")
         if len(base[0]) < 2:
             raise InputError("The base needs at least two rows, to show how noisy the data are.")
-        self._base, self._example = base, tuple(part[:1].clone() for part in base)
+        self._base, self._example = base, first_row(base)
         self._gram = self._gram.new_zeros(len(self._origin) + 1, len(self._origin) + 1)
         self._moment = self._gram.new_zeros(len(self._origin) + 1, base[0][0].numel())
         self._add(torch.zeros_like(self._origin), base)

@@ -125,14 +125,15 @@ class Optimistic(BoundedLearner):
 
     def _remember(self, theta: Tensor, z: Sample) -> None:
         points = list(self._points)
-        index = next((i for i, (known, _) in enumerate(points) if torch.equal(known, theta)), len(points))
-        points[index : index + 1] = [
-            (theta, concatenate([*(rows for _, rows in points[index : index + 1]), z]))
-        ]
-        self._points = tuple(points)
-        rows = sum(len(rows[0]) for _, rows in points)
+        for index, (known, earlier) in enumerate(points):
+            if torch.equal(known, theta):
+                points[index] = (theta, concatenate([earlier, z]))
+                break
+        else:
+            points.append((theta, z))
+        self._points, samples = tuple(points), [sample for _, sample in points]
+        rows = sum(len(sample[0]) for sample in samples)
         if self.radii == "estimated" and rows >= 2 * self._rademacher[0]:
-            samples = [rows for _, rows in points]
             found = estimate_noise(self._dpr, self.space, self._theta, samples, self._stream("complexity"))
             self._rademacher = (rows if found.degrees_of_freedom else 0, *found)
 

@@ -19,7 +19,7 @@ from torchperf.responses.mobility import MobilityFamily
 from torchperf.responses.report import Report
 from torchperf.responses.risk import ModelledRisk, ResponseBounds
 from torchperf.responses.rows import check_table
-from torchperf.samples import Sample, take
+from torchperf.samples import Sample, first_row, take
 from torchperf.search import Search, SearchResult
 from torchperf.spaces import Space
 from torchperf.tournament import Tournament
@@ -70,7 +70,7 @@ class ResponseLearner(Learner):
         self.effort = positive("effort", effort)
         history = self._accept(base, self._theta, "The base sample")
         check_table(history, "The base sample")
-        self._example = tuple(part.clone() for part in take(history, slice(1)))
+        self._example = first_row(history)
         response = BestResponse() if response is None else response
         self._family = _family(response, Predictor(loss), history, self._theta)
         self._response_name = repr(response)

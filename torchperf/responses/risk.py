@@ -75,8 +75,7 @@ class ModelledRisk:
 
     def reliance(self, thetas: Tensor) -> Tensor:
         """(K,) the mean absolute difference between a row's loss as modelled and as observed."""
-        pool = self._ensemble[0]
-        observed = (pool[-2], *pool[1:-3])
+        pool, observed = self._ensemble[0], self.observed(_ENSEMBLE_ROWS)
         chunks = thetas.split(_ROWS_AT_ONCE // _ENSEMBLE_ROWS)
         gaps = (self._losses(chunk, pool, _AGENT_STEPS) - self.dpr.rows(chunk, observed) for chunk in chunks)
         return torch.cat([gap.abs().mean(1) for gap in gaps])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import torch
-from torch import Tensor
 
 from torchperf.environments import Strategic
 from torchperf.errors import positive
@@ -44,7 +43,6 @@ class StrategicProblem:
     space: Ball
     history: Sample
     environment: Strategic
-    mobility: Tensor  # (features,) the simulator's truth, for reports only
 
 
 GAMING = {
@@ -83,7 +81,7 @@ def strategic_problem(
     environment = Strategic(
         loss, population, mobility, gamers=gaming.gamers, wants=gaming.wants, effort=effort
     )
-    return StrategicProblem(loss, space, history, environment, mobility)
+    return StrategicProblem(loss, space, history, environment)
 
 
 def benchmark_problem(
