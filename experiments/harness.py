@@ -3,13 +3,16 @@
 import argparse
 import json
 import multiprocessing
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+
+import torchperf as tp
+from torchperf.randomness import stream
 
 Cell = tuple[Any, ...]
 
@@ -47,6 +50,18 @@ def _store(function: Callable[..., Any], cell: Cell, path: Path) -> None:
     partial = path.with_suffix(".partial")
     partial.write_text(json.dumps(function(*cell)))
     partial.replace(path)
+
+
+def told(learner: tp.Learner, environment: Any) -> Iterator[tp.Deployment]:
+    """The loop of `tp.run`, on the same random numbers, pausing after each deployment has been told."""
+    while not learner.done:
+        deployment = learner.ask()
+        rows, generator = (
+            deployment.steps * learner.samples_per_step,
+            stream(learner.seed, deployment.id, "environment"),
+        )
+        learner.tell(deployment, environment.sample(deployment.theta, rows, generator))
+        yield deployment
 
 
 def mean_and_error(values: Sequence[float] | np.ndarray, digits: int = 2) -> str:

@@ -81,6 +81,12 @@ def ours(table, gaming, seed):
     }
 
 
+def floors(table, gaming, runs):
+    """By seed, the total risk of the best model known."""
+    known = (KNOWN[f"{table}, {gaming}"] + [np.inf] * len(runs))[: len(runs)]
+    return BUDGET["horizon"] * np.minimum(known, [run["lowest"] for run in runs])
+
+
 def main():
     parser = arguments(__doc__, "strategic")
     parser.add_argument("--tables", nargs="+", choices=["loans", "credit"], default=["loans", "credit"])
@@ -92,8 +98,7 @@ def main():
     rows, ratios = [], []
     for table, gaming in problems:
         rival, runs = theirs[table, gaming, options.seeds], [learned[table, gaming, seed] for seed in seeds]
-        known = (KNOWN[f"{table}, {gaming}"] + [np.inf] * len(runs))[: len(runs)]
-        floor = BUDGET["horizon"] * np.minimum(known, [run["lowest"] for run in runs])
+        floor = floors(table, gaming, runs)
         never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
         ratio = best.mean() / mine.mean()
         if gaming != "misspecified":

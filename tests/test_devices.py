@@ -84,6 +84,19 @@ def test_no_learner_relies_on_the_default_device(name):
     assert torch.equal(*results)
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
+def test_the_options_for_limits_and_unknown_constants_stay_on_the_device(accelerator):
+    loss, space, history, environment = gaming_problem(model=nn.Linear(3, 1), rows=100)
+    options = {"device": "auto", "max_risk": 0.6, "switch_cost": 0.01, **BUDGET}
+    distance = tp.OutputDistance(loss, history)
+    for learner in (
+        tp.Optimistic(loss, space, distance=distance, lipschitz_in_theta=1, **options),
+        tp.ResponseLearner(loss, space, base=history, effort=0.03, **options),
+    ):
+        advance(learner, environment)
+        assert learner.ask().theta.device == DEVICE
+
+
 def check_against_the_cpu(device):
     loss, space, history, environment = gaming_problem(rows=100)
     thetas, samples = models(loss, 5).requires_grad_(), [table(9), table(30, 1)]

@@ -77,6 +77,7 @@ def test_an_interrupted_tell_changes_nothing(name, monkeypatch):
     assert same(learner.state_dict(), before)
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.SensitivityWarning")  # one class alone is a shift
 @pytest.mark.parametrize("name", ADAPTIVE)
 def test_one_row_one_class_and_other_dtypes_are_handled(name):
     learner, environment, _ = build(name)
@@ -101,19 +102,40 @@ def test_a_resumed_learner_continues_exactly_and_looking_changes_nothing(name):
     assert same(learner.state_dict(), resumed.state_dict())
 
 
-@pytest.mark.parametrize("name", ADAPTIVE)
-def test_stored_state_of_format_1_opens(name):
-    learner, environment, _ = build(name)
-    state = torch.load(FIXTURES / "state-1" / f"{name}.pt", weights_only=True)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("state-*/*.pt")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_stored_state_of_every_format_opens(path):
+    learner, environment, _ = build(path.stem)
+    state = torch.load(path, weights_only=True)
+    assert path.parent.name == f"state-{state['format']}"
     learner.load_state_dict(state)
     assert learner.ask().id == 2 and torch.equal(learner.ask().theta, state["pending"][0])
     advance(learner, environment)
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.SafetyWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("optimistic", {"max_risk": 0.6, "switch_cost": 0.01, "lipschitz_in_theta": 2}),
+        ("response_learner", {"max_risk": 0.6, "switch_cost": 0.01, "max_deployments": 4}),
+    ],
+)
+def test_a_learner_under_limits_resumes_exactly(name, options):
+    (learner, environment, _), (resumed, *_) = build(name, **options), build(name, **options)
+    advance(learner, environment, 2)
+    resumed.load_state_dict(learner.state_dict())
+    for each in (learner, resumed):
+        advance(each, environment)
+        each.ask()
+    assert same(learner.state_dict(), resumed.state_dict())
+
+
 def test_foreign_state_is_refused():
     learner, state = build("rgd")[0], build("rgd")[0].state_dict()
     for wrong, message in [
-        (state | {"format": 2}, "format 2"),
+        (state | {"format": 3}, "format 3"),
         (build("rrm")[0].state_dict(), "state of RRM"),
         (state | {"theta": torch.zeros(2)}, "for 2 parameters"),
         ({key: state[key] for key in state if key != "moments"}, "lacks moments"),

@@ -10,7 +10,15 @@ if TYPE_CHECKING:
     from torchperf import baselines, environments, losses, responses, theory
     from torchperf.bounds import LipschitzBounds, PerformativeBounds
     from torchperf.complexity import rademacher
-    from torchperf.errors import HorizonWarning, InputError, MisfitWarning, TorchperfWarning
+    from torchperf.distances import OutputDistance, ResponseDistance
+    from torchperf.errors import (
+        HorizonWarning,
+        InputError,
+        MisfitWarning,
+        SafetyWarning,
+        SensitivityWarning,
+        TorchperfWarning,
+    )
     from torchperf.evaluation import DPR, get_theta, with_theta
     from torchperf.fitting import fit
     from torchperf.learners.base import Deployment, Learner
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
     from torchperf.learners.optimistic import Optimistic
     from torchperf.learners.response import ResponseLearner
     from torchperf.learners.shift import ShiftLearner
+    from torchperf.lipschitz import DataLipschitz
     from torchperf.responses.loss import PerformativeLoss
     from torchperf.running.runner import run
     from torchperf.search import Search
@@ -31,6 +40,7 @@ __all__ = [
     "DPR",
     "Ball",
     "Box",
+    "DataLipschitz",
     "Deployment",
     "Elimination",
     "HorizonWarning",
@@ -40,10 +50,14 @@ __all__ = [
     "LocationUCB",
     "MisfitWarning",
     "Optimistic",
+    "OutputDistance",
     "PerformativeBounds",
     "PerformativeLoss",
+    "ResponseDistance",
     "ResponseLearner",
+    "SafetyWarning",
     "Search",
+    "SensitivityWarning",
     "ShiftLearner",
     "TorchperfWarning",
     "baselines",
@@ -62,7 +76,15 @@ __all__ = [
 _HOMES = {
     "bounds": ["LipschitzBounds", "PerformativeBounds"],
     "complexity": ["rademacher"],
-    "errors": ["HorizonWarning", "InputError", "MisfitWarning", "TorchperfWarning"],
+    "distances": ["OutputDistance", "ResponseDistance"],
+    "errors": [
+        "HorizonWarning",
+        "InputError",
+        "MisfitWarning",
+        "SafetyWarning",
+        "SensitivityWarning",
+        "TorchperfWarning",
+    ],
     "evaluation": ["DPR", "get_theta", "with_theta"],
     "fitting": ["fit"],
     "learners.base": ["Deployment", "Learner"],
@@ -71,6 +93,7 @@ _HOMES = {
     "learners.optimistic": ["Optimistic"],
     "learners.response": ["ResponseLearner"],
     "learners.shift": ["ShiftLearner"],
+    "lipschitz": ["DataLipschitz"],
     "responses.loss": ["PerformativeLoss"],
     "running.runner": ["run"],
     "search": ["Search"],

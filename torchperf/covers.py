@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchperf.bounds import euclidean
+from torchperf.distances import Distance, diameter, euclidean
 from torchperf.errors import InputError, positive
 from torchperf.search import Objective, Search
 from torchperf.spaces import Ball, Space
@@ -14,15 +14,22 @@ from torchperf.spaces import Ball, Space
 _SEARCH = Search(steps=40, restarts=24, candidates=512)
 
 
-def cover(space: Space, radius: float, like: Tensor, generator: torch.Generator, most: int = 5000) -> Tensor:
+def cover(
+    space: Space,
+    radius: float,
+    like: Tensor,
+    generator: torch.Generator,
+    most: int = 5000,
+    distance: Distance = euclidean,
+) -> Tensor:
     """(N, d) models such that search finds none in the space farther than `radius` from them all.
 
     `like` is any (d,) vector, for the dimension, dtype and device.
     """
     space.check_dimension(len(like))
-    if fewest_points(space, positive("radius", radius), like) <= most:
+    if fewest_points(space, positive("radius", radius), like, distance) <= most:
         net = build_net(
-            space, radius, lambda thetas: -thetas.new_ones(len(thetas)), like[None], most, generator
+            space, radius, lambda thetas: -thetas.new_ones(len(thetas)), like[None], most, generator, distance
         )
         if len(net) <= most:
             return net
@@ -31,15 +38,21 @@ def cover(space: Space, radius: float, like: Tensor, generator: torch.Generator,
     )
 
 
-def fewest_points(space: Space, radius: float, like: Tensor) -> float:
+def fewest_points(space: Space, radius: float, like: Tensor, distance: Distance = euclidean) -> float:
     """No cover of the whole space has fewer points than this, by volume."""
-    if math.isinf(radius):
+    if math.isinf(radius) or distance is not euclidean:
         return 1.0
     return max(1.0, math.exp(min(700.0, space.log_volume(len(like)) - Ball(radius).log_volume(len(like)))))
 
 
 def build_net(
-    space: Space, radius: float, violation: Objective, hints: Tensor, most: int, generator: torch.Generator
+    space: Space,
+    radius: float,
+    violation: Objective,
+    hints: Tensor,
+    most: int,
+    generator: torch.Generator,
+    distance: Distance = euclidean,
 ) -> Tensor:
     """(N, d) points of the set {violation ≤ 0}, more than `radius` apart, that cover all of it found.
 
@@ -47,13 +60,13 @@ def build_net(
     far. Members are looked for by sampling, then by gradient search for one that is still uncovered, from
     `hints` (K, d) too. It stops early at `most` + 1 points. The net is empty if no member is found.
     """
-    net = hints[:0]
+    net, rate = hints[:0], min(0.05, 2 * radius / diameter(distance, space, hints[0]))
 
     def unwanted(thetas: Tensor) -> Tensor:
         """At most zero for a member that the net does not cover."""
         if len(net) == 0:
             return violation(thetas)
-        return torch.maximum(violation(thetas), 1 - euclidean(net, thetas).amin(0) / radius)
+        return torch.maximum(violation(thetas), 1 - distance(net, thetas).amin(0) / radius)
 
     while len(net) <= most and not (len(net) and math.isinf(radius)):
         size = len(net)
@@ -63,29 +76,33 @@ def build_net(
         found = sampled[scores <= 0]
         if len(found) == 0:
             starts = torch.cat([hints, sampled[scores.topk(_SEARCH.restarts, largest=False).indices]])
-            result = replace(_SEARCH, rate=min(0.05, radius / float(space.scale(hints[0]).norm()))).descend(
-                unwanted, space, starts
-            )
+            result = replace(_SEARCH, rate=rate).descend(unwanted, space, starts)
             found = result.thetas[result.values <= 0]
-        net = _farthest_first(net, found, radius, most + 1)
+        net = _farthest_first(net, found, radius, most + 1, distance)
         if len(net) == size:
             break
     return net
 
 
-def _farthest_first(net: Tensor, members: Tensor, radius: float, limit: int) -> Tensor:
+@torch.no_grad()
+def _farthest_first(net: Tensor, members: Tensor, radius: float, limit: int, distance: Distance) -> Tensor:
     if len(members) == 0:
         return net
     points = list(net) or [members[0]]
-    gaps = euclidean(torch.stack(points), members).amin(0)
+    gaps = distance(torch.stack(points), members).amin(0)
     while len(points) < limit and gaps.max() > radius:
         points.append(members[gaps.argmax()])
-        gaps = gaps.minimum((members - points[-1]).norm(dim=1))
+        gaps = gaps.minimum(distance(points[-1][None], members)[0])
     return torch.stack(points)
 
 
 def meets_ball(
-    space: Space, centres: Tensor, radius: float, violation: Objective, generator: torch.Generator
+    space: Space,
+    centres: Tensor,
+    radius: float,
+    violation: Objective,
+    generator: torch.Generator,
+    distance: Distance = euclidean,
 ) -> Tensor:
     """(N,) whether the ball around each of (N, d) points of the space holds a member that search can find."""
     with torch.no_grad():
@@ -93,12 +110,20 @@ def meets_ball(
     outside, unit, tries, kept = centres[~meets], Ball(1.0), 32, 3
     if len(outside) == 0:
         return meets
-    reach = min(radius, 2 * float(space.scale(centres[0]).norm()) * math.sqrt(centres.shape[1]))
+    reach = 2 * float(space.scale(centres[0]).norm())
+    if distance is euclidean:
+        reach = min(radius, reach * math.sqrt(centres.shape[1]))
 
     def within(offsets: Tensor) -> Tensor:
         """Projecting onto a convex space never moves a point away from a centre inside it."""
-        thetas = outside.repeat_interleave(len(offsets) // len(outside), 0) + reach * offsets
-        return violation(space.project(thetas))
+        each = len(offsets) // len(outside)
+        thetas = space.project(outside.repeat_interleave(each, 0) + reach * offsets)
+        if distance is euclidean:
+            return violation(thetas)
+        own = [
+            distance(centre[None], near)[0] for centre, near in zip(outside, thetas.split(each), strict=True)
+        ]
+        return violation(thetas).maximum(torch.cat(own) / radius - 1)
 
     offsets = unit.sample(tries, centres[0], generator)
     with torch.no_grad():

@@ -1,7 +1,9 @@
 """The errors and warnings that torchperf raises, and the checks on plain arguments."""
 
+import inspect
 import math
 import numbers
+import warnings
 
 
 class InputError(ValueError):
@@ -18,6 +20,22 @@ class MisfitWarning(TorchperfWarning):
 
 class HorizonWarning(TorchperfWarning):
     """The learner cannot finish what it has to do within its horizon."""
+
+
+class SensitivityWarning(TorchperfWarning):
+    """The data moved more between deployments than the given sensitivity allows."""
+
+
+class SafetyWarning(TorchperfWarning):
+    """No model is known to keep to `max_risk`, so the learner stays with one that it has deployed."""
+
+
+def warn(message: str, category: type[TorchperfWarning]) -> None:
+    """Issue a warning from the caller's own line, however deep in the library it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchperf", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def whole_number(name: str, value: int, least: int = 1) -> int:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds import LipschitzBounds, euclidean
+from torchperf.bounds import Guarantee, LipschitzBounds
 from torchperf.devices import Device
+from torchperf.distances import Distance, diameter, euclidean
 from torchperf.errors import positive
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.samples import Sample
@@ -24,6 +25,7 @@ class Zooming(BoundedLearner):
     Args:
         lipschitz: L, of the performative risk: L_θ + ε · L_z.
         confidence_scale: multiplies the radius, range · sqrt(2 log T / rows).
+        distance: between models, by default that of their weights.
     """
 
     _state = ("_arms", "_sums", "_rows")
@@ -40,6 +42,7 @@ class Zooming(BoundedLearner):
         confidence_scale: float = 1.0,
         loss_range: tuple[float, float] | None = None,
         device: Device = None,
+        distance: Distance | None = None,
     ) -> None:
         super().__init__(
             loss,
@@ -53,6 +56,8 @@ class Zooming(BoundedLearner):
         self._width()
         self.lipschitz = positive("lipschitz", lipschitz)
         self.confidence_scale = positive("confidence_scale", confidence_scale)
+        self._distance = euclidean if distance is None else distance
+        self._stretch = diameter(euclidean, space, self._theta) / diameter(self._distance, space, self._theta)
         self._arms = self._theta[None][:0]
         self._sums = self._rows = self._theta[:0]
 
@@ -62,15 +67,18 @@ class Zooming(BoundedLearner):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"lipschitz": self.lipschitz, "confidence_scale": self.confidence_scale}
 
+    @torch.no_grad()
     def _propose(self) -> tuple[Tensor, int]:
         if self._last is None:
             return self._theta, 1
         reach, generator = self._radii() / self.lipschitz, self._stream("cover")
         # Holes open only where the ball of the last arm has just shrunk, so look there most closely.
         last = (self._arms - self._last).norm(dim=1).argmin()
-        nearby = self._arms[last] + 1.5 * reach[last] * Ball(1.0).sample(128, self._theta, generator)
+        nearby = self._arms[last] + 1.5 * self._stretch * reach[last] * Ball(1.0).sample(
+            128, self._theta, generator
+        )
         points = torch.cat([self.space.project(nearby), self.space.sample(128, self._theta, generator)])
-        uncovered = (euclidean(self._arms, points) - reach.unsqueeze(1)).amin(0)
+        uncovered = (self._distance(self._arms, points) - reach.unsqueeze(1)).amin(0)
         if uncovered.max() > 0:
             return points[uncovered.argmax()], 1
         arm = (self._sums / self._rows - 2 * self._radii()).argmin()
@@ -89,7 +97,17 @@ class Zooming(BoundedLearner):
         width = self.confidence_scale * self._width()
         return width * (2 * math.log(max(2, self.horizon)) / self._rows).sqrt()
 
+    def _assumed(self) -> Guarantee:
+        given = Guarantee.given(f"the risk has slope at most {self.lipschitz:g}")
+        return (
+            given if self.confidence_scale >= 1 else given & Guarantee.estimated("scaled-down radii suffice")
+        )
+
     def _bounds(self) -> LipschitzBounds:
         return LipschitzBounds(
-            self._arms, self._sums / self._rows, lipschitz=self.lipschitz, radii=self._radii()
+            self._arms,
+            self._sums / self._rows,
+            lipschitz=self.lipschitz,
+            radii=self._radii(),
+            distance=self._distance,
         )

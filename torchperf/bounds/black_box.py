@@ -4,12 +4,14 @@ import math
 
 from torch import Tensor
 
-from torchperf.bounds.base import ConfidenceBounds, euclidean, per_model
+from torchperf.bounds.base import ConfidenceBounds, per_model
+from torchperf.bounds.guarantee import Guarantee
+from torchperf.distances import Distance, euclidean
 from torchperf.errors import InputError, positive
 
 
 class LipschitzBounds(ConfidenceBounds):
-    """PR(φ) ± (radius_φ + L · ‖φ − θ‖), the tightest over the deployed models φ on each side.
+    """PR(φ) ± (radius_φ + L · distance(φ, θ)), the tightest over the deployed models φ on each side.
 
     Args:
         deployed: (S, d), with their (S,) `risks`, known to within `radii`.
@@ -28,6 +30,7 @@ class LipschitzBounds(ConfidenceBounds):
         lipschitz: float,
         radii: Tensor | float = 0.0,
         loss_range: tuple[float, float] = (-math.inf, math.inf),
+        distance: Distance = euclidean,
     ) -> None:
         super().__init__()
         if deployed.ndim != 2 or len(deployed) == 0:
@@ -36,10 +39,17 @@ class LipschitzBounds(ConfidenceBounds):
         self.register_buffer("risks", per_model("risks", risks, deployed))
         self.register_buffer("radii", per_model("radii", radii, deployed))
         self.slope, self.loss_range = positive("lipschitz", lipschitz, or_zero=True), loss_range
+        self.distance = distance
+        self.guarantee = Guarantee.given(
+            "each deployed model's risk is within its radius", f"the risk has slope at most {self.slope:g}"
+        )
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        risks = self.risks.to(thetas).unsqueeze(1)
-        slack = self.radii.to(thetas).unsqueeze(1) + self.slope * euclidean(self.deployed.to(thetas), thetas)
-        return (risks - slack).amax(0).clamp(*self.loss_range), (risks + slack).amin(0).clamp(
-            *self.loss_range
-        )
+        lower, upper = self.around(self.distance(self.deployed.to(thetas), thetas))
+        return lower.clamp(*self.loss_range), upper.clamp(*self.loss_range)
+
+    def around(self, distances: Tensor, share: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The bounds at (S, K) distances, with this share of the radii, before clipping."""
+        risks = self.risks.to(distances).unsqueeze(1)
+        slack = share * self.radii.to(distances).unsqueeze(1) + self.slope * distances
+        return (risks - slack).amax(0), (risks + slack).amin(0)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchperf.bounds.base import euclidean
+from torchperf.distances import Distance, euclidean
 
 _LENGTHS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)  # as shares of the space's width
 _STEEPNESS = (1 / 8, 1 / 4, 1 / 2, 1)  # typical slopes, as shares of the greatest
@@ -26,14 +26,22 @@ class Kriging:
     """
 
     def __init__(
-        self, deployed: Tensor, risks: Tensor, variances: Tensor, slope: float, width: float
+        self,
+        deployed: Tensor,
+        risks: Tensor,
+        variances: Tensor,
+        slope: float,
+        width: float,
+        distance: Distance = euclidean,
     ) -> None:
         precise = deployed.dtype if deployed.device.type == "mps" else torch.float64
+        apart = None if distance is euclidean else distance(deployed, deployed).to(precise)
         deployed, risks, variances = (part.to(precise) for part in (deployed, risks, variances))
         shares = deployed.new_tensor([(length, steep) for length in _LENGTHS for steep in _STEEPNESS])
         lengths = shares[:, 0] * width
         scales = (shares[:, 1] * slope * lengths).square() * 0.6 / deployed.shape[1]
-        covariances = scales[:, None, None] * matern(euclidean(deployed, deployed) / lengths[:, None, None])
+        apart = euclidean(deployed, deployed) if apart is None else apart
+        covariances = scales[:, None, None] * matern(apart / lengths[:, None, None])
         jitter = torch.finfo(precise).eps ** 0.7 * scales[:, None]
         factors, failed = torch.linalg.cholesky_ex(covariances + torch.diag_embed(variances + jitter))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchperf.bounds.base import ConfidenceBounds
+from torchperf.bounds.guarantee import Guarantee
 from torchperf.devices import Constants
 from torchperf.errors import InputError
 from torchperf.evaluation import DPR
@@ -99,6 +100,12 @@ class ShiftRegression:
 
 class LocationBounds(ConfidenceBounds):
     """The least and greatest risk over the confidence set, found by search, give or take `radius`."""
+
+    guarantee = Guarantee.estimated(
+        "the data shift linearly, by at most max_shift",
+        "their noise is subgaussian at the scale that the base shows",
+        "search finds the extremes of the risk and of the base's sampling error",
+    )
 
     def __init__(
         self,

@@ -1,13 +1,15 @@
 """The paper's bounds, which use a deployment's rows for the loss of every other model too."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds.base import ConfidenceBounds, Distance, euclidean, per_model
+from torchperf.bounds.base import ConfidenceBounds, per_model
+from torchperf.bounds.guarantee import Guarantee
 from torchperf.devices import Device, placed
+from torchperf.distances import Distance, anchored, euclidean
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR
 from torchperf.evaluation.pack import Pack
@@ -21,11 +23,11 @@ class PerformativeBounds(ConfidenceBounds):
 
         DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ)),
 
-    the tightest over φ on each side. They are guaranteed whenever the constants and the radii are.
+    the tightest over φ on each side.
 
     Args:
         deployed: (S, d), with one of `samples` each.
-        lipschitz: L_z, of the loss in the data.
+        lipschitz: L_z, of the loss in the data: a number, or a map from (K, d) models to (K,) of them.
         sensitivity: ε, of the distribution in the distance.
         radii: a number or (S,), the most by which a sample's mean loss may be off, for any θ.
         loss_range: the bounds are clipped to this.
@@ -41,7 +43,7 @@ class PerformativeBounds(ConfidenceBounds):
         deployed: Tensor,
         samples: Sequence[Sample],
         *,
-        lipschitz: float,
+        lipschitz: float | Callable[[Tensor], Tensor],
         sensitivity: float,
         radii: Tensor | float = 0.0,
         loss_range: tuple[float, float] = (-math.inf, math.inf),
@@ -64,22 +66,45 @@ class PerformativeBounds(ConfidenceBounds):
             distance,
             pooled,
         )
-        self.slope = positive("lipschitz", lipschitz, or_zero=True)
-        self.slope *= positive("sensitivity", sensitivity, or_zero=True)
+        self._sensitivity = positive("sensitivity", sensitivity, or_zero=True)
+        self._each = lipschitz if callable(lipschitz) else None
+        largest = float(lipschitz(deployed).detach().max()) if callable(lipschitz) else lipschitz
+        self.slope = positive("lipschitz", largest, or_zero=True) * self._sensitivity  # at deployed models
+        self._anchored = anchored(distance, deployed)
+        self.guarantee = Guarantee.given(
+            "each sample's mean loss is within its radius, for every model", "L_z and ε are as given"
+        )
+        if not getattr(lipschitz, "guaranteed", True):
+            self.guarantee &= Guarantee.estimated("the loss is nowhere steeper than on the rows examined")
+        if pooled:
+            self.guarantee &= Guarantee.estimated("the errors of different samples are independent")
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self.around(*self.evidence(thetas))
+        lower, upper = self.around(*self.evidence(thetas), slopes=self.slopes(thetas))
         return lower.clamp(*self.loss_range), upper.clamp(*self.loss_range)
 
     def evidence(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(S, K) decoupled risks and (S, K) distances."""
         thetas = placed(thetas, self._device)
-        return self.dpr(thetas, self.samples), self.distance(self.deployed.to(thetas), thetas)
+        return self.dpr(thetas, self.samples), self.distances(thetas)
 
-    def around(self, risks: Tensor, distances: Tensor, share: float = 1.0) -> tuple[Tensor, Tensor]:
+    def distances(self, thetas: Tensor) -> Tensor:
+        """(S, K) from the deployed models."""
+        return self._anchored(thetas) if self._anchored else self.distance(self.deployed.to(thetas), thetas)
+
+    def slopes(self, thetas: Tensor) -> Tensor | float:
+        """L_z · ε, as (K,) if it depends on the model."""
+        return (
+            self.slope if self._each is None else self._sensitivity * self._each(placed(thetas, self._device))
+        )
+
+    def around(
+        self, risks: Tensor, distances: Tensor, share: float = 1.0, slopes: Tensor | float | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The bounds for some `evidence`, with this share of the radii, before clipping."""
         radii = share * self.radii.to(risks).unsqueeze(1)
-        slack = radii + self.slope * distances
+        slopes = self.slope if slopes is None else slopes
+        slack = radii + slopes * distances
         if self.pooled:
             order = distances.argsort(0)
             weights = radii[:, 0].clamp_min(1e-12).pow(-2)[order]
@@ -87,7 +112,7 @@ class PerformativeBounds(ConfidenceBounds):
             means, reach = (
                 (weights * part.gather(0, order)).cumsum(0) / total for part in (risks, distances)
             )
-            risks, slack = torch.cat([risks, means]), torch.cat([slack, total.rsqrt() + self.slope * reach])
+            risks, slack = torch.cat([risks, means]), torch.cat([slack, total.rsqrt() + slopes * reach])
         return (risks - slack).amax(0), (risks + slack).amin(0)
 
     def estimate(self, thetas: Tensor) -> Tensor:

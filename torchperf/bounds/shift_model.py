@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchperf.bounds.base import euclidean
 from torchperf.bounds.kriging import matern
 from torchperf.devices import Constants
+from torchperf.distances import euclidean
 
 _TYPICAL = 1.0  # log size
 _STEPS = (-3.0, -1.0, -0.35, 0.0, 0.35, 1.0, 3.0)  # of a log size, when looking for a better one

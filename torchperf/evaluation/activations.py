@@ -17,6 +17,7 @@ class Activation:
     backward: Callable[[Tensor, Tensor, Tensor], Tensor]  # (upstream, kept, out) -> the gradient in the input
     in_place: Callable[[Tensor], Tensor] | None = None  # if given, `kept` is the output; else the input
     rounded: "Activation | None" = None  # a twice differentiable stand-in, if this one has a kink
+    steepest: float = 1.0  # at least its greatest slope
 
 
 def _softplus(beta: float, threshold: float) -> Activation:
@@ -34,7 +35,10 @@ def _rounded_kink(slope: float, sharpness: float = 16.0) -> Activation:
 
 
 SIGMOID = Activation(
-    torch.sigmoid, lambda g, y, out: _aten.sigmoid_backward.grad_input(g, y, grad_input=out), torch.sigmoid_
+    torch.sigmoid,
+    lambda g, y, out: _aten.sigmoid_backward.grad_input(g, y, grad_input=out),
+    torch.sigmoid_,
+    steepest=0.25,
 )
 TANH = Activation(
     torch.tanh, lambda g, y, out: _aten.tanh_backward.grad_input(g, y, grad_input=out), torch.tanh_
@@ -51,22 +55,25 @@ ACTIVATIONS: dict[type[nn.Module], Callable[[Any], Activation]] = {
     nn.Tanh: lambda _: TANH,
     nn.ReLU: lambda _: RELU,
     nn.SiLU: lambda _: Activation(
-        functional.silu, lambda g, x, out: _aten.silu_backward.grad_input(g, x, grad_input=out)
+        functional.silu, lambda g, x, out: _aten.silu_backward.grad_input(g, x, grad_input=out), steepest=1.1
     ),
     nn.GELU: lambda m: Activation(
         lambda x: functional.gelu(x, approximate=m.approximate),
         lambda g, x, out: _aten.gelu_backward.grad_input(  # which alone does not broadcast
             g.expand_as(x).contiguous(), x, approximate=m.approximate, grad_input=out
         ),
+        steepest=1.13,
     ),
     nn.Softplus: lambda m: _softplus(m.beta, m.threshold),
     nn.LeakyReLU: lambda m: Activation(
         lambda x: functional.leaky_relu(x, m.negative_slope),
         lambda g, x, out: _aten.leaky_relu_backward.grad_input(g, x, m.negative_slope, False, grad_input=out),
         rounded=_rounded_kink(m.negative_slope),
+        steepest=max(1.0, abs(m.negative_slope)),
     ),
     nn.ELU: lambda m: Activation(
         lambda x: functional.elu(x, m.alpha),
         lambda g, x, out: _aten.elu_backward.grad_input(g, m.alpha, 1, 1, False, x, grad_input=out),
+        steepest=max(1.0, abs(m.alpha)),
     ),
 }

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.devices import Device
-from torchperf.errors import InputError, whole_number
+from torchperf.errors import InputError, positive, whole_number
 from torchperf.evaluation import DPR, get_theta
+from torchperf.learners.pacing import Pacing
 from torchperf.randomness import stream
 from torchperf.samples import Sample, check_alike, first_row, own_sample
 from torchperf.spaces import Space
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,9 @@ class Learner(ABC):
     what lets a failed `tell` be undone.
 
     It works on `device`, by default that of the loss. Rows may come from any device.
+
+    `max_deployments` holds models longer so that this many fill the horizon, and makes the last one `best()`.
+    `switch_cost` is the regret that each change of model adds. A subclass that implements `_gain` weighs it.
     """
 
     is_oracle: ClassVar[bool] = False  # whether it is given the true distribution map
@@ -51,6 +55,8 @@ class Learner(ABC):
         samples_per_step: int,
         seed: int = 0,
         device: Device = None,
+        max_deployments: int | None = None,
+        switch_cost: float = 0.0,
     ) -> None:
         if not isinstance(space, Space):
             raise InputError(f"The space must be a Ball or a Box, not {type(space).__name__}.")
@@ -58,12 +64,17 @@ class Learner(ABC):
         self.horizon = whole_number("horizon", horizon)
         self.samples_per_step = whole_number("samples_per_step", samples_per_step)
         self.seed = whole_number("seed", seed, 0)
+        self.max_deployments = (
+            None if max_deployments is None else whole_number("max_deployments", max_deployments)
+        )
+        self.switch_cost = positive("switch_cost", switch_cost, or_zero=True)
         self.loss_range = (-math.inf, math.inf)
         self._dpr = DPR(loss)
         self._theta = _checked_start(get_theta(loss, device=device), space)
         self._elapsed = 0
         self._deployments = 0
         self._pending: tuple[Tensor, int] | None = None
+        self._held: tuple[Tensor, int] | None = None  # the last model told, and for how long it has been out
         self._example: Sample | None = None  # one row, to hold later samples to the same shapes
 
     @property
@@ -80,7 +91,7 @@ class Learner(ABC):
         if self.done:
             raise InputError(f"The horizon of {self.horizon} steps is used up; `best()` gives the model.")
         if self._pending is None:
-            theta, steps = self._propose()
+            theta, steps = self._paced()
             self._pending = (theta.detach(), min(steps, self.horizon - self._elapsed))
         return Deployment(self._deployments, self._pending[0].clone(), self._pending[1])
 
@@ -93,6 +104,8 @@ class Learner(ABC):
             self._example = self._example or first_row(sample)
             self._pending, self._elapsed = None, self._elapsed + steps
             self._deployments += 1
+            stayed = self._held is not None and torch.equal(self._held[0], theta)
+            self._held = (theta, steps + (self._held[1] if self._held and stayed else 0))
             self._observe(theta, sample)
         except BaseException:
             vars(self).clear()
@@ -115,6 +128,8 @@ class Learner(ABC):
             "horizon": self.horizon,
             "samples_per_step": self.samples_per_step,
             "seed": self.seed,
+            "max_deployments": self.max_deployments,
+            "switch_cost": self.switch_cost,
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -125,9 +140,11 @@ class Learner(ABC):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()` of a learner built with the same arguments."""
-        if state.get("format") != STATE_FORMAT:
+        if state.get("format") == 1:
+            state = self._beyond_format_1() | dict(state)
+        elif state.get("format") != STATE_FORMAT:
             raise InputError(
-                f"This state has format {state.get('format')!r}; this release reads format {STATE_FORMAT}."
+                f"This state has format {state.get('format')!r}; this release reads up to {STATE_FORMAT}."
             )
         if state.get("learner") != type(self).__name__:
             raise InputError(f"This is the state of {state.get('learner')}, not of {type(self).__name__}.")
@@ -147,6 +164,29 @@ class Learner(ABC):
     @abstractmethod
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """Learn from checked rows of D(theta). `elapsed` already includes their deployment."""
+
+    def _gain(self, current: Tensor, proposed: Tensor) -> float:
+        """How much lower the risk may be hoped to be under the proposed model."""
+        return math.inf
+
+    @property
+    def _pacing(self) -> Pacing:
+        return Pacing(self.horizon, self.max_deployments, self.switch_cost)
+
+    def _paced(self) -> tuple[Tensor, int]:
+        pacing = self._pacing
+        theta, steps = (self.best(), 1) if pacing.is_last(self._deployments) else self._propose()
+        steps = max(steps, pacing.least_steps(self._elapsed, self._deployments))
+        if self.switch_cost and self._held and not torch.equal(current := self._held[0], theta):
+            with torch.no_grad():
+                wait = pacing.wait(self._gain(current, theta), self._held[1], steps, self._elapsed)
+            if wait:
+                return current, wait
+        return theta, steps
+
+    def _beyond_format_1(self) -> dict[str, Any]:
+        """The state that format 1 lacks, as it would have been."""
+        return {"held": None}
 
     def _stream(self, purpose: str) -> torch.Generator:
         return stream(self.seed, self._deployments, purpose)
@@ -174,7 +214,7 @@ class Learner(ABC):
         return theta, steps
 
     def _state_names(self) -> tuple[str, ...]:
-        return ("_theta", "_elapsed", "_deployments", "_pending", "_example", *self._state)
+        return ("_theta", "_elapsed", "_deployments", "_pending", "_held", "_example", *self._state)
 
 
 def stated_range(loss: nn.Module, loss_range: tuple[float, float] | None) -> tuple[float, float]:

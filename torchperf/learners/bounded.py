@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds import ConfidenceBounds
-from torchperf.devices import Device
+from torchperf.bounds import ConfidenceBounds, Guarantee
+from torchperf.bounds.guarantee import sampled_within
 from torchperf.errors import InputError
 from torchperf.learners.base import Learner, stated_range
 from torchperf.samples import Sample
@@ -17,25 +18,23 @@ _PROBES = 256  # points of the space on which its active share is measured
 
 
 class BoundedLearner(Learner):
-    """A subclass implements `_bounds`. Before it has any data, the bounds are the range of the loss."""
+    """A subclass implements `_bounds` and `_assumed`. Without data, the bounds are the range of the loss."""
 
     def __init__(
-        self,
-        loss: nn.Module,
-        space: Space,
-        *,
-        horizon: int,
-        samples_per_step: int,
-        seed: int,
-        loss_range: tuple[float, float] | None,
-        device: Device = None,
+        self, loss: nn.Module, space: Space, *, loss_range: tuple[float, float] | None, **options: Any
     ) -> None:
-        super().__init__(
-            loss, space, horizon=horizon, samples_per_step=samples_per_step, seed=seed, device=device
-        )
+        super().__init__(loss, space, **options)
         self.loss_range = stated_range(loss, loss_range)
         self._last: Tensor | None = None  # the last model told
         self._measures: dict[str, float] = {}
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """Whether `bounds` is guaranteed or estimated, and on what assumptions."""
+        return sampled_within(self.loss_range) & self._assumed()
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"bounds": self.guarantee.kind}
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> lower and upper bounds on the performative risk, each (K,)."""
@@ -70,6 +69,9 @@ class BoundedLearner(Learner):
 
     @abstractmethod
     def _bounds(self) -> ConfidenceBounds: ...
+
+    @abstractmethod
+    def _assumed(self) -> Guarantee: ...
 
     @abstractmethod
     def _learn(self, theta: Tensor, z: Sample) -> None:

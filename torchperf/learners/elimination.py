@@ -1,21 +1,22 @@
 """Algorithm 1 of the paper: phased elimination with performative confidence bounds."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds import PerformativeBounds
+from torchperf.bounds import ConfidenceBounds, Guarantee, LipschitzBounds, PerformativeBounds
 from torchperf.complexity import estimate_noise
 from torchperf.covers import build_net, fewest_points, meets_ball
 from torchperf.devices import Device
-from torchperf.errors import HorizonWarning, InputError, positive
+from torchperf.distances import Distance
+from torchperf.errors import HorizonWarning, InputError, positive, warn
 from torchperf.learners.bounded import BoundedLearner
-from torchperf.samples import Sample
-from torchperf.search import Objective, Search
+from torchperf.learners.smoothness import Slope, Smoothness
+from torchperf.samples import Sample, shuffled, subsample
+from torchperf.search import Objective, Search, SearchResult
 from torchperf.spaces import Space
 
 _LARGEST_NET = 5000
@@ -35,13 +36,16 @@ class Elimination(BoundedLearner):
     With the paper's constants it explores for tens of thousands of steps: `Optimistic` is the one to use.
 
     Args:
-        lipschitz: L_z, of the loss in the data.
-        sensitivity: ε, of the distribution in θ.
+        lipschitz: L_z, of the loss in the data; None works it out.
+        sensitivity: ε, of the distribution in θ; None learns L_z · ε, and what was eliminated under a
+            smaller value comes back.
         complexity: ℭ, a bound on the Rademacher complexity of the loss class; None estimates it.
         confidence_scale: multiplies 2ℭ + 3√log T. The guarantees need 1.
+        lipschitz_in_theta: L_θ, of the loss in θ. If given, the black-box bounds are used too.
+        distance: between models, by default that of their weights.
     """
 
-    _state = ("_phase", "_net", "_visits", "_minima", "_complexity")
+    _state = ("_phase", "_net", "_visits", "_minima", "_complexity", "_slope")
 
     def __init__(
         self,
@@ -51,12 +55,16 @@ class Elimination(BoundedLearner):
         horizon: int,
         samples_per_step: int,
         seed: int = 0,
-        lipschitz: float,
-        sensitivity: float,
+        lipschitz: float | None = None,
+        sensitivity: float | None = None,
         complexity: float | None = None,
         confidence_scale: float = 1.0,
         loss_range: tuple[float, float] | None = None,
         device: Device = None,
+        max_deployments: int | None = None,
+        switch_cost: float = 0.0,
+        lipschitz_in_theta: float | None = None,
+        distance: Distance | None = None,
     ) -> None:
         super().__init__(
             loss,
@@ -66,10 +74,22 @@ class Elimination(BoundedLearner):
             seed=seed,
             loss_range=loss_range,
             device=device,
+            max_deployments=max_deployments,
+            switch_cost=switch_cost,
         )
         self._width()
-        self.lipschitz = positive("lipschitz", lipschitz, or_zero=True)
-        self.sensitivity = positive("sensitivity", sensitivity, or_zero=True)
+        self._smoothness = Smoothness(
+            loss,
+            space,
+            self._theta,
+            self.loss_range,
+            lipschitz=lipschitz,
+            sensitivity=sensitivity,
+            lipschitz_in_theta=lipschitz_in_theta,
+            distance=distance,
+        )
+        self.lipschitz, self.sensitivity = self._smoothness.lipschitz, self._smoothness.sensitivity
+        self._slope = tuple(self._smoothness.prior)
         self.complexity = None if complexity is None else positive("complexity", complexity, or_zero=True)
         self.confidence_scale = positive("confidence_scale", confidence_scale)
         self._complexity = self.complexity or 0.0  # an estimate starts at zero: phase 0 eliminates nothing
@@ -89,9 +109,9 @@ class Elimination(BoundedLearner):
         return self._width() * 2.0**-phase
 
     def net_radius(self, phase: int) -> float:
-        """r_p = γ_p / (L_z · ε)."""
-        slope = self.lipschitz * self.sensitivity
-        return self.tolerance(phase) / slope if slope else math.inf
+        """r_p = γ_p / (L_z · ε). While ε is being learned, a net has enough points to show it."""
+        radius = self.tolerance(phase) / self._slope[0] if self._slope[0] else math.inf
+        return min(radius, self._smoothness.diameter / 3) if self.sensitivity is None else radius
 
     def active(self, thetas: Tensor) -> Tensor:
         """(K,) whether each model has passed every elimination so far."""
@@ -100,8 +120,8 @@ class Elimination(BoundedLearner):
             return (self._violation()(thetas.to(self._theta)) <= 0).to(thetas.device)
 
     def settings(self) -> dict[str, Any]:
-        names = ("lipschitz", "sensitivity", "complexity", "confidence_scale")
-        return super().settings() | {name: getattr(self, name) for name in names}
+        own = {"complexity": self.complexity, "confidence_scale": self.confidence_scale}
+        return super().settings() | self._smoothness.settings() | own
 
     def _propose(self) -> tuple[Tensor, int]:
         return self._net[0], self._hold(self._phase)
@@ -110,19 +130,22 @@ class Elimination(BoundedLearner):
         """n_p, the steps after which DPR is γ_p-accurate."""
         return max(1, math.ceil((self._accuracy(1) / self.tolerance(phase)) ** 2 / self.samples_per_step))
 
-    def _accuracy(self, rows: int) -> float:
+    def _accuracy(self, rows: int, uniform: bool = True) -> float:
+        """Of a mean loss: for all models at once, or for just one."""
         deviation = 3 * self.tolerance(0) * math.sqrt(math.log(self.horizon))
-        return self.confidence_scale * (2 * self._complexity + deviation) / math.sqrt(rows)
+        return self.confidence_scale * (2 * self._complexity * uniform + deviation) / math.sqrt(rows)
 
     def _learn(self, theta: Tensor, z: Sample) -> None:
         phase, accuracy = self._phase, self._accuracy(len(z[0]))
         self._visits = (*self._visits, (phase, theta, z, accuracy))
-        least = self._phase_bounds(phase).minimum(self.space, self._stream("minimum"), Search(steps=60))
+        self._revise_slope()
+        least = self._least_upper(phase)
         self._minima = (*self._minima[:phase], min([float(least.value), *self._minima[phase:]]))
         self._theta = self._recommend(least.theta)
         self._measures = (
             self._measures
             | least.metrics()
+            | self._smoothness.metrics(Slope(*self._slope))
             | {
                 "elimination/phase": phase,
                 "elimination/tolerance": self.tolerance(phase),
@@ -139,6 +162,22 @@ class Elimination(BoundedLearner):
             self._phase += 1
             self._net = self._new_net()
 
+    def _least_upper(self, phase: int) -> SearchResult:
+        return self._phase_bounds(phase).minimum(self.space, self._stream("minimum"), Search(steps=60))
+
+    def _revise_slope(self) -> None:
+        """Every PR_min rests on the slope and must then be found again, so small changes are put off."""
+        before, generator = Slope(*self._slope), self._stream("slope")
+        _, thetas, samples, _ = zip(*self._visits, strict=True)
+        fair = [shuffled(subsample(z, 2048, generator), generator) for z in samples]
+        now = self._smoothness.measure(self._dpr, torch.stack(thetas), fair, self._theta, generator)
+        if 0.8 < now.assumed / max(before.assumed, 1e-30) < 1.1 and now.shown <= before.assumed:
+            now = now._replace(assumed=before.assumed)
+        self._smoothness.warn(before, now)
+        self._slope = tuple(now)
+        if now.assumed != before.assumed:
+            self._minima = tuple(float(self._least_upper(p).value) for p in range(len(self._minima)))
+
     def _recommend(self, candidate: Tensor) -> Tensor:
         """The least upper bound over all phases: a phase that has just begun has seen little."""
         starts = torch.stack([candidate, self._theta])
@@ -150,11 +189,16 @@ class Elimination(BoundedLearner):
         Within a phase PR_LB only rises and PR_min only falls, so its last inequality implies the others.
         Phases 0 and 1 are left out, since their 2γ_p spans the whole range of the loss.
         """
-        tests = [
+        tests: list[tuple[ConfidenceBounds, float, float]] = [
             (self._phase_bounds(phase), least + 2 * self.tolerance(phase), self.tolerance(phase))
             for phase, least in enumerate(self._minima)
             if phase > 1
         ]
+        if self._visits and self._smoothness.lipschitz_in_theta is not None:
+            black_box = self._black_box(self._performative())
+            tests.append(
+                (black_box, float((black_box.risks + black_box.radii).min()), self.tolerance(self._phase))
+            )
 
         def violation(thetas: Tensor) -> Tensor:
             excess = [(bounds.lower(thetas) - limit) / unit for bounds, limit, unit in tests]
@@ -169,18 +213,37 @@ class Elimination(BoundedLearner):
             visits, [max(0.0, accuracy - self.tolerance(phase)) for *_, accuracy in visits]
         )
 
-    def _bounds(self) -> PerformativeBounds:
+    def _bounds(self) -> ConfidenceBounds:
+        bounds = self._performative()
+        return bounds if self._smoothness.lipschitz_in_theta is None else bounds & self._black_box(bounds)
+
+    def _black_box(self, bounds: PerformativeBounds) -> LipschitzBounds:
+        samples = [z for _, _, z, _ in self._visits]
+        radii = self._theta.new_tensor([self._accuracy(len(z[0]), uniform=False) for z in samples])
+        return self._smoothness.black_box(bounds, samples, radii)
+
+    def _assumed(self) -> Guarantee:
+        result = self._smoothness.guarantee(Slope(*self._slope))
+        if self.complexity is None:
+            result &= Guarantee.estimated("ascent finds the Rademacher supremum")
+        else:
+            result &= Guarantee.given(f"ℭ is at most {self.complexity:g}")
+        return (
+            result
+            if self.confidence_scale >= 1
+            else result & Guarantee.estimated("scaled-down radii suffice")
+        )
+
+    def _beyond_format_1(self) -> dict[str, Any]:
+        return super()._beyond_format_1() | {"slope": tuple(self._smoothness.prior)}
+
+    def _performative(self) -> PerformativeBounds:
         return self._bounds_from(self._visits, [accuracy for *_, accuracy in self._visits])
 
     def _bounds_from(self, visits: Sequence[Visit], radii: list[float]) -> PerformativeBounds:
         _, thetas, samples, _ = zip(*visits, strict=True)
-        return PerformativeBounds(
-            self._dpr,
-            torch.stack(thetas),
-            samples,
-            lipschitz=self.lipschitz,
-            sensitivity=self.sensitivity,
-            radii=self._theta.new_tensor(radii),
+        return self._smoothness.performative(
+            self._dpr, torch.stack(thetas), samples, Slope(*self._slope), radii=self._theta.new_tensor(radii)
         )
 
     def _pruned(self, net: Tensor) -> Tensor:
@@ -188,7 +251,9 @@ class Elimination(BoundedLearner):
         violation, radius, generator = self._violation(), self.net_radius(self._phase), self._stream("prune")
         while len(net):
             front, net = net[:_CHECKED_AT_ONCE], net[_CHECKED_AT_ONCE:]
-            front = front[meets_ball(self.space, front, radius, violation, generator)]
+            front = front[
+                meets_ball(self.space, front, radius, violation, generator, self._smoothness.distance)
+            ]
             if len(front):
                 return torch.cat([front, net])
         return net
@@ -196,12 +261,20 @@ class Elimination(BoundedLearner):
     def _new_net(self) -> Tensor:
         generator, most = self._stream("net"), min(self.horizon, _LARGEST_NET)
         radius = self.net_radius(self._phase)
-        net = build_net(self.space, radius, self._violation(), self._theta[None], most, generator)
+        net = build_net(
+            self.space,
+            radius,
+            self._violation(),
+            self._theta[None],
+            most,
+            generator,
+            self._smoothness.distance,
+        )
         if len(net) > most:
             problem = f"The net of phase {self._phase} needs more than {most:,} points"
             if self._phase == 0:
                 raise InputError(f"{problem}, too many for a horizon of {self.horizon:,} steps. {_ADVICE}")
-            warnings.warn(f"{problem}; only that many are used. {_ADVICE}", HorizonWarning, stacklevel=4)
+            warn(f"{problem}; only that many are used. {_ADVICE}", HorizonWarning)
         if len(net) == 0:  # outside the clean event nothing may be left; the best model stands in
             net = self._theta[None]
         return net[
@@ -212,7 +285,7 @@ class Elimination(BoundedLearner):
         """The first three nets cover the whole space, so their sizes can be bounded before anything runs."""
         steps = 0.0
         for phase in range(3):
-            points = fewest_points(self.space, self.net_radius(phase), self._theta)
+            points = fewest_points(self.space, self.net_radius(phase), self._theta, self._smoothness.distance)
             if steps < self.horizon and points > min(self.horizon, _LARGEST_NET):
                 raise InputError(
                     f"The net of phase {phase} needs at least {points:.3g} points in {len(self._theta)} "

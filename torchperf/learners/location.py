@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchperf.bounds import Guarantee
 from torchperf.bounds.location import LocationBounds, ShiftRegression
 from torchperf.complexity import estimate_noise
 from torchperf.devices import Device
@@ -49,6 +50,8 @@ class LocationUCB(BoundedLearner):
         confidence_scale: float = 1.0,
         loss_range: tuple[float, float] | None = None,
         device: Device = None,
+        max_deployments: int | None = None,
+        switch_cost: float = 0.0,
     ) -> None:
         super().__init__(
             loss,
@@ -58,6 +61,8 @@ class LocationUCB(BoundedLearner):
             seed=seed,
             loss_range=loss_range,
             device=device,
+            max_deployments=max_deployments,
+            switch_cost=switch_cost,
         )
         self.max_shift = positive("max_shift", max_shift)
         self.growth = positive("growth", growth)
@@ -151,6 +156,13 @@ class LocationUCB(BoundedLearner):
             self.horizon,
             self.confidence_scale,
         )
+
+    def _gain(self, current: Tensor, proposed: Tensor) -> float:
+        bounds = self._bounds(sampling_error=False)
+        return float(bounds.estimate(current[None]) - bounds.lower(proposed[None]))
+
+    def _assumed(self) -> Guarantee:
+        return LocationBounds.guarantee
 
     def _informed(self) -> bool:
         return self._base is not None

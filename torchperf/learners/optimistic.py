@@ -1,32 +1,34 @@
 """The anytime learner for any smooth shift in a few parameters."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
-from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from torchperf.bounds import PerformativeBounds
-from torchperf.complexity import estimate_noise
+from torchperf.bounds import ConfidenceBounds, Guarantee, LipschitzBounds, PerformativeBounds
+from torchperf.complexity import Noise, estimate_noise
 from torchperf.devices import Device
+from torchperf.distances import Distance
 from torchperf.errors import InputError, positive, probability, whole_number
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.learners.outlook import Outlook
-from torchperf.samples import Sample, concatenate, shuffled, take, trimmed
+from torchperf.learners.radii import MeasuredNoise, guaranteed_radii
+from torchperf.learners.safety import Limit
+from torchperf.learners.smoothness import Slope, Smoothness
+from torchperf.samples import Sample, concatenate, shuffled, trimmed
 from torchperf.spaces import Space
 
 _AUDITS = 0.15  # times √t, the steps that may go to deployments that trust nothing but ε
-_DOUBT_ROWS = 8  # a model's own noise counts for as much as the pooled noise once it has this many rows
+_EXPANSIONS = 2.0  # times t^(2/3), the steps that may go to widening the set of models within `max_risk`
 
 
 class Optimistic(BoundedLearner):
     """Keeps its samples, and always deploys the minimiser of a lower bound on the performative risk.
 
     Args:
-        lipschitz: L_z, of the loss in the data.
-        sensitivity: ε, of the distribution in θ.
+        lipschitz: L_z, of the loss in the data; None works it out.
+        sensitivity: ε, of the distribution in θ; None learns L_z · ε.
         radii: "estimated" measures the noise, pools nearby deployments, and interpolates the shift between
             them. "guaranteed" uses only finite-sample bounds, needs `complexity`, and explores far longer.
         complexity: ℭ, a bound on the Rademacher complexity of the loss class.
@@ -34,9 +36,12 @@ class Optimistic(BoundedLearner):
         exploration: the standard errors of optimism about the interpolated shift.
         max_rows: the most rows that are kept, which bounds the time that a deployment takes. Past it the
             largest samples are cut, and their radii stop shrinking.
+        max_risk: after the starting model, only models whose upper bound is at most this are deployed.
+        lipschitz_in_theta: L_θ, of the loss in θ. If given, the black-box bounds are used too.
+        distance: between models, by default that of their weights.
     """
 
-    _state = ("_points", "_next", "_audits", "_rademacher")
+    _state = ("_points", "_next", "_audits", "_rademacher", "_slope", "_staying")
 
     def __init__(
         self,
@@ -46,8 +51,8 @@ class Optimistic(BoundedLearner):
         horizon: int,
         samples_per_step: int,
         seed: int = 0,
-        lipschitz: float,
-        sensitivity: float,
+        lipschitz: float | None = None,
+        sensitivity: float | None = None,
         radii: Literal["estimated", "guaranteed"] = "estimated",
         complexity: float | None = None,
         confidence: float = 0.95,
@@ -55,6 +60,11 @@ class Optimistic(BoundedLearner):
         loss_range: tuple[float, float] | None = None,
         max_rows: int = 2**19,
         device: Device = None,
+        max_deployments: int | None = None,
+        switch_cost: float = 0.0,
+        max_risk: float | None = None,
+        lipschitz_in_theta: float | None = None,
+        distance: Distance | None = None,
     ) -> None:
         super().__init__(
             loss,
@@ -64,6 +74,8 @@ class Optimistic(BoundedLearner):
             seed=seed,
             loss_range=loss_range,
             device=device,
+            max_deployments=max_deployments,
+            switch_cost=switch_cost,
         )
         if radii not in ("estimated", "guaranteed"):
             raise InputError(f"radii must be 'estimated' or 'guaranteed', not {radii!r}.")
@@ -73,8 +85,18 @@ class Optimistic(BoundedLearner):
             )
         if radii == "guaranteed":
             self._width()
-        self.lipschitz = positive("lipschitz", lipschitz, or_zero=True)
-        self.sensitivity = positive("sensitivity", sensitivity, or_zero=True)
+        self._smoothness = Smoothness(
+            loss,
+            space,
+            self._theta,
+            self.loss_range,
+            lipschitz=lipschitz,
+            sensitivity=sensitivity,
+            lipschitz_in_theta=lipschitz_in_theta,
+            distance=distance,
+        )
+        self.lipschitz, self.sensitivity = self._smoothness.lipschitz, self._smoothness.sensitivity
+        self.max_risk, self._limit = max_risk, Limit.of(max_risk, self.loss_range)
         self.radii = radii
         self.complexity = None if complexity is None else positive("complexity", complexity, or_zero=True)
         self.confidence = probability("confidence", confidence)
@@ -84,38 +106,120 @@ class Optimistic(BoundedLearner):
         self._next = (self._theta, 1)
         self._audits = (0, 0)  # the steps spent, and the time of the next attempt
         self._rademacher = (0, 0.0, 0.0, 0)  # the rows there were at the time, then the fields of `Noise`
+        self._slope, self._staying = tuple(self._smoothness.prior), False
 
+    @property
+    def staying(self) -> bool:
+        """Whether no model was found to qualify under `max_risk`, so that a deployed one is kept."""
+        return self._staying
+
+    @torch.no_grad()
     def best(self) -> Tensor:
         """The model whose risk is lowest with some confidence."""
         if not self._points:
             return super().best()
-        return self._outlook().minimize(-1.0, self._stream("best")).theta
+        outlook = self._outlook()
+        theta = outlook.minimize(-1.0, self._stream("best")).theta
+        return theta if self._qualifies(outlook, theta) else self._safest(outlook)[0].clone()
 
     def settings(self) -> dict[str, Any]:
-        names = ("lipschitz", "sensitivity", "radii", "complexity", "confidence", "exploration", "max_rows")
-        return super().settings() | {name: getattr(self, name) for name in names}
+        names = ("radii", "complexity", "confidence", "exploration", "max_rows", "max_risk")
+        return (
+            super().settings() | self._smoothness.settings() | {name: getattr(self, name) for name in names}
+        )
+
+    @property
+    def _optimism(self) -> float:
+        return math.inf if self.radii == "guaranteed" else self.exploration
 
     def _propose(self) -> tuple[Tensor, int]:
         return self._next
 
     def _learn(self, theta: Tensor, z: Sample) -> None:
         self._remember(theta, z)
+        before, (thetas, samples) = Slope(*self._slope), zip(*self._points, strict=True)
+        slope = self._smoothness.measure(
+            self._dpr, torch.stack(thetas), samples, self._theta, self._stream("slope")
+        )
+        self._smoothness.warn(before, slope)
+        self._slope = tuple(slope)
         outlook = self._outlook()
         self._theta = outlook.incumbent
-        self._next = self._audit(outlook) or self._explore(outlook)
-        self._measures = self._measures | {"optimistic/distinct_models": len(self._points)}
+        if self._limit is None:
+            self._next = self._audit(outlook) or self._explore(outlook)
+        else:
+            self._next = self._within(
+                self._limit, outlook, *(self._expand(outlook) or self._explore(outlook))
+            )
+        self._measures = self._measures | self._smoothness.metrics(slope)
+        self._measures["optimistic/distinct_models"] = len(self._points)
         if self.radii == "estimated":
             self._measures["rademacher/complexity"] = self._rademacher[1]
 
     def _explore(self, outlook: Outlook) -> tuple[Tensor, int]:
-        optimism = math.inf if self.radii == "guaranteed" else self.exploration
-        found = outlook.minimize(optimism, self._stream("search"))
+        found = outlook.minimize(self._optimism, self._stream("search"))
         self._measures = self._measures | found.metrics()
-        model, known_rows = outlook.settle(found.theta, optimism)
-        # Half as many rows again as are known. The floor rises with use, to keep deployments in the hundreds.
+        model, known_rows = outlook.settle(found.theta, self._optimism)
+        return model, self._hold(known_rows)
+
+    def _hold(self, known_rows: float) -> int:
+        """Half as many rows again as are known. The floor rises with use, to keep deployments few."""
         floor = self._elapsed * self._deployments // 10_000
         steps = max(math.ceil(known_rows / 2 / self.samples_per_step), floor)
-        return model, max(1, min(steps, self._elapsed // 2))
+        return max(1, min(steps, self._elapsed // 2))
+
+    def _expand(self, outlook: Outlook) -> tuple[Tensor, int] | None:
+        """The way to a better model beyond the limit may lead through worse ones within it.
+
+        A model that the estimate has hopes for is worth more steps than one that only ε leaves room for.
+        """
+        if self._slope[0] == 0 or self._is_rationed(self._hold(0)):
+            return None
+        spent, time = self._audits[0], self._elapsed
+        for optimism, budget in (
+            (self._optimism, _EXPANSIONS * time ** (2 / 3)),
+            (math.inf, math.sqrt(time)),
+        ):
+            if spent >= budget:
+                break
+            model = outlook.minimize(optimism, self._stream("audit"), freely=True).theta
+            if not self._qualifies(outlook, model):
+                model = outlook.least_known(self._stream("expand")).theta
+            elif optimism == self._optimism:
+                continue
+            steps = max(self._hold(0), math.ceil(budget / 16))
+            self._audits = (spent + steps, 0)
+            return model, steps
+        return None
+
+    def _within(self, limit: Limit, outlook: Outlook, model: Tensor, steps: int) -> tuple[Tensor, int]:
+        staying = False
+        if (upper := outlook.upper(model[None])[0]) > limit.level:
+            (model, kept), steps = self._safest(outlook), max(1, self._elapsed // 2)
+            if (staying := bool(kept > limit.level)) and not self._staying:
+                limit.warn(kept, upper)
+        self._staying = staying
+        self._measures = self._measures | limit.metrics(staying)
+        return model, steps
+
+    def _qualifies(self, outlook: Outlook, theta: Tensor) -> bool:
+        return self._limit is None or bool(outlook.upper(theta[None]) <= self._limit.level)
+
+    def _safest(self, outlook: Outlook) -> tuple[Tensor, Tensor]:
+        """The deployed model whose upper bound is lowest, and that bound."""
+        deployed = torch.stack([theta for theta, _ in self._points])
+        upper, index = outlook.upper(deployed).min(0)
+        return deployed[index], upper
+
+    def _gain(self, current: Tensor, proposed: Tensor) -> float:
+        outlook = self._outlook()
+        if not self._qualifies(outlook, current):
+            return math.inf
+        return float(outlook.values(current[None], 0.0) - outlook.values(proposed[None], self._optimism))
+
+    def _is_rationed(self, steps: int) -> bool:
+        """Whether `max_deployments` would make so short a trial last much longer."""
+        return self._pacing.least_steps(self._elapsed, self._deployments) > 2 * steps
 
     def _audit(self, outlook: Outlook) -> tuple[Tensor, int] | None:
         """Interpolation can miss a dip in the shift that ε allows, so test the minimiser of PR_LB too.
@@ -132,6 +236,8 @@ class Optimistic(BoundedLearner):
             self._audits = (spent, 2 * self._elapsed)
             return None
         steps = math.ceil(rows / 8 / self.samples_per_step)  # most suspects fail long before the end
+        if self._is_rationed(steps):
+            return None
         self._audits = (spent + steps, 0)
         return model, steps
 
@@ -151,49 +257,57 @@ class Optimistic(BoundedLearner):
             self._rademacher = (rows if found.degrees_of_freedom else 0, *found)
 
     def _outlook(self) -> Outlook:
-        samples = [z for _, z in self._points]
-        variances = self._variances(samples) if self.radii == "estimated" else None
-        return Outlook(self._bounds(variances), samples, variances, self.space, self._theta)
+        bounds, black_box, variances = self._evidence()
+        return Outlook(
+            bounds,
+            [z for _, z in self._points],
+            variances,
+            self.space,
+            self._theta,
+            diameter=self._smoothness.diameter,
+            black_box=black_box,
+            limit=self._limit.level if self._limit else None,
+        )
 
-    def _variances(self, samples: Sequence[Sample]) -> Tensor:
-        """(S,) the variance of one row's loss near the incumbent, under each model."""
-        heads = [take(z, slice(256)) for z in samples]
-        losses = self._dpr.rows(self._theta[None], concatenate(heads))[0].split([len(z[0]) for z in heads])
-        squares = torch.stack([(own - own.mean()).square().sum() for own in losses])
-        freedom = squares.new_tensor([len(own) - 1 for own in losses])
-        pooled = (squares.sum() + self._noise()[1] ** 2) / (freedom.sum() + 1)
-        return (squares + _DOUBT_ROWS * pooled) / (freedom + _DOUBT_ROWS)
+    def _bounds(self) -> ConfidenceBounds:
+        bounds, black_box, _ = self._evidence()
+        return bounds if black_box is None else bounds & black_box
 
-    def _noise(self) -> tuple[float, float]:
-        """ℭ and the deviation, inflated while they rest on few rows; from the range before there are any."""
-        rows, complexity, deviation, _ = self._rademacher
-        if rows == 0:
-            width = self.loss_range[1] - self.loss_range[0]
-            return (width / 2, width / 2) if math.isfinite(width) else (1.0, 1.0)
-        floor = 1e-6 * max([1e-6, *(abs(end) for end in self.loss_range if math.isfinite(end))])
-        return (1 + 4 / rows) * complexity, (1 + 4 / rows) * max(deviation, floor)
-
-    def _bounds(self, variances: Tensor | None = None) -> PerformativeBounds:
+    def _evidence(self) -> tuple[PerformativeBounds, LipschitzBounds | None, Tensor | None]:
+        """Both kinds of bound, and each sample's variance if that is measured."""
         thetas, samples = zip(*self._points, strict=True)
-        rows = self._theta.new_tensor([len(z[0]) for z in samples])
+        rows, miss, variances = (
+            self._theta.new_tensor([len(z[0]) for z in samples]),
+            1 - self.confidence,
+            None,
+        )
         if self.complexity is not None:
-            # Symmetrisation and bounded differences, with a union over the models and their sample sizes.
-            rank = torch.arange(1, len(rows) + 1, device=rows.device)
-            logarithm = (rank * (rank + 1) / (1 - self.confidence)).log() + rows.log() + (rows + 1).log()
-            spread = 2 * self.complexity + self._width() * (logarithm / 2).sqrt()
+            radii, own = guaranteed_radii(rows, self.complexity, self._width(), miss)
         else:
-            # The mean of the supremum, plus a Student tail. For one model alone this is quantile · deviation.
-            complexity, deviation = self._noise()
-            quantile = float(stdtrit(self._rademacher[3] or 30, 1 - (1 - self.confidence) / (2 * len(rows))))
-            typical = max(complexity - math.sqrt(2 / math.pi) * deviation, 0.0) + quantile * deviation
-            variances = self._variances(samples) if variances is None else variances
-            spread = typical * (variances / variances.median()).sqrt().clamp_min(1)
-        return PerformativeBounds(
+            noise = MeasuredNoise.of(self._rademacher[0], Noise(*self._rademacher[1:]), self.loss_range)
+            variances = noise.variances(self._dpr, self._theta, samples)
+            # One miss in a whole run breaks `max_risk`, so each look gets only a share of the chance.
+            radii, own = noise.radii(rows, variances, miss / (self._deployments + 1) if self._limit else miss)
+        bounds = self._smoothness.performative(
             self._dpr,
             torch.stack(thetas),
             samples,
-            lipschitz=self.lipschitz,
-            sensitivity=self.sensitivity,
-            radii=spread / rows.sqrt(),
+            Slope(*self._slope),
+            radii=radii,
             pooled=self.complexity is None,
         )
+        if self._smoothness.lipschitz_in_theta is None:
+            return bounds, None, variances
+        return bounds, self._smoothness.black_box(bounds, samples, own), variances
+
+    def _assumed(self) -> Guarantee:
+        if self.complexity is not None:
+            noise = Guarantee.given(f"ℭ is at most {self.complexity:g}")
+        else:
+            noise = Guarantee.estimated(
+                "mean losses have normal errors, of the size measured", "ascent finds the Rademacher supremum"
+            )
+        return self._smoothness.guarantee(Slope(*self._slope)) & noise
+
+    def _beyond_format_1(self) -> dict[str, Any]:
+        return super()._beyond_format_1() | {"slope": tuple(self._smoothness.prior), "staying": False}

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchperf.bounds import PerformativeBounds
+from torchperf.bounds import LipschitzBounds, PerformativeBounds
+from torchperf.bounds.base import tighter
 from torchperf.bounds.kriging import Kriging
 from torchperf.evaluation.pack import Pack
 from torchperf.samples import Sample, take
@@ -21,6 +23,8 @@ _FINE = Search(steps=7, rate=0.003)
 
 _Risks = Callable[[Tensor], Tensor]
 """(K, d) -> (S, K) decoupled risks."""
+_Value = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""(K, d) models with their (S, K) decoupled risks and distances -> (K,)."""
 
 
 class Challenge(NamedTuple):
@@ -33,6 +37,7 @@ class Outlook:
     """The performative bounds, and between them an interpolated estimate if `variances` (S,) are given.
 
     Searches run on sketches, the first rows of each sample. All rows only judge where they end.
+    With a `limit`, they end at a model whose upper bound is at most that, or else as low as they can get it.
     """
 
     def __init__(
@@ -42,38 +47,74 @@ class Outlook:
         variances: Tensor | None,
         space: Space,
         previous: Tensor,
+        *,
+        diameter: float,
+        black_box: LipschitzBounds | None,
+        limit: float | None,
     ) -> None:
         self._bounds, self._space, self._variances = bounds, space, variances
+        self._black_box, self._limit = black_box, limit
         counts = [len(z[0]) for z in samples]
         self._counts = previous.new_tensor(counts)
         self._samples, risks = samples, self._exact(previous[None])
         self._rough = self._sketch(_ROUGH_ROWS, previous, risks)
         self._kriging = None
         if variances is not None:
-            width = 2 * float(space.scale(previous).norm()) or 1.0
             self._kriging = Kriging(
-                bounds.deployed, risks[:, 0], variances / self._counts, bounds.slope, width
+                bounds.deployed,
+                risks[:, 0],
+                variances / self._counts,
+                bounds.slope,
+                diameter,
+                bounds.distance,
             )
-        self._ranking = self._objective(-1.0, self._rough)(bounds.deployed).argsort()
+        self._ranking = self._objective(self._hope(-1.0), self._rough)(bounds.deployed).argsort()
         self.incumbent = bounds.deployed[self._ranking[0]]
 
     @property
     def interpolates(self) -> bool:
         return self._kriging is not None and self._bounds.slope > 0
 
-    def minimize(self, optimism: float, generator: torch.Generator) -> SearchResult:
-        """Minimise the estimate less `optimism` standard errors, kept within the bounds; inf is PR_LB."""
+    def minimize(self, optimism: float, generator: torch.Generator, *, freely: bool = False) -> SearchResult:
+        """Minimise the estimate less `optimism` standard errors, kept within the bounds; inf is PR_LB.
+
+        `freely` disregards the limit.
+        """
+        return self._minimize(self._hope(optimism, freely), generator)
+
+    def least_known(self, generator: torch.Generator) -> SearchResult:
+        """The model within the limit whose shift is least known, which is mostly on the way out of it."""
+
+        def ignorance(thetas: Tensor, risks: Tensor, distances: Tensor) -> Tensor:
+            assert self._limit is not None
+            lower, upper = self._around(thetas, risks, distances)
+            doubt = upper - lower if self._kriging is None else self._kriging(risks, distances)[1]
+            return torch.where(upper <= self._limit, self._limit - doubt, upper)
+
+        return self._minimize(ignorance, generator)
+
+    def values(self, thetas: Tensor, optimism: float) -> Tensor:
+        """(K,) what `minimize` minimises, without the limit."""
+        return self._objective(self._hope(optimism, freely=True), self._exact)(thetas)
+
+    def upper(self, thetas: Tensor) -> Tensor:
+        return self._around(thetas, *self._bounds.evidence(thetas))[1]
+
+    def _minimize(self, value: _Value, generator: torch.Generator) -> SearchResult:
         steps = _ROUGH.steps * (1 if len(self.incumbent) <= 16 else 6)
-        sketched, exact = self._objective(optimism, self._rough), self._objective(optimism, self._exact)
+        sketched, exact = self._objective(value, self._rough), self._objective(value, self._exact)
         leaders = self._bounds.deployed[self._ranking[:3]]
         rough = replace(_ROUGH, steps=steps).minimize(sketched, self._space, leaders, generator)
         finalists, estimate = torch.stack([rough.theta, self.incumbent]), None
+        if self._limit is not None:  # on all rows, a model at the very edge may be just beyond it
+            shares = finalists.new_tensor([[0.95], [0.8], [0.5]])
+            finalists = torch.cat([finalists, self._nearest(rough.theta).lerp(rough.theta, shares)])
         with torch.no_grad():
             risks, distances = self._bounds.evidence(finalists)
-            best = int(self._value(risks, distances, optimism).nan_to_num(math.inf).argmin())
+            best = int(value(finalists, risks, distances).nan_to_num(math.inf).argmin())
             if sum(len(z[0]) for z in self._samples) > _FINE_ROWS:
                 fine = self._sketch(_FINE_ROWS, finalists[best], risks[:, best, None])
-                estimate = self._objective(optimism, fine)
+                estimate = self._objective(value, fine)
         result = _FINE.descend(exact, self._space, finalists[best, None], estimate=estimate)
         return replace(result, start_values=rough.start_values)
 
@@ -83,11 +124,11 @@ class Outlook:
         A model part of the way there is preferred if it looks cheaper and should lift that bound enough.
         """
         assert self._kriging is not None and self._variances is not None
-        bounds, estimate = self._bounds, self._objective(0.0, self._exact)
+        bounds, estimate = self._bounds, partial(self.values, optimism=0.0)
         risks, distances = bounds.evidence(suspect[None])
         shares = suspect.new_tensor([0.25, 0.5, 0.75, 1.0])
         path = bounds.deployed[distances.argmin()].lerp(suspect, shares.unsqueeze(1))
-        expected = self._kriging(risks, bounds.distance(bounds.deployed, path))[0]
+        expected = self._kriging(risks, bounds.distances(path))[0]
         level = estimate(self.incumbent[None])[0]
         suffices = (expected - bounds.slope * (1 - shares) * distances.min() >= level) | (shares == 1)
         cost, index = (estimate(path) - level).masked_fill(~suffices, math.inf).min(0)
@@ -98,15 +139,24 @@ class Outlook:
     def settle(self, theta: Tensor, optimism: float) -> tuple[Tensor, float]:
         """What to deploy for θ, an earlier model if that is as good, and the rows' worth known about it."""
         deployed, radii = self._bounds.deployed, self._bounds.radii
-        nearest = (deployed - theta).norm(dim=1).argmin()
+        radii = radii if self._black_box is None else radii.minimum(self._black_box.radii)
+        nearest = self._bounds.distances(theta[None]).argmin()
         pair = torch.stack([theta, deployed[nearest]])
         risks, distances = self._bounds.evidence(pair)
+        barred = self._limit is not None and bool(self._around(pair, risks, distances)[1][1] > self._limit)
         if self._kriging is None or self._variances is None:
             gap = (risks[nearest].diff().abs()).maximum(self._bounds.slope * distances[nearest, 0])
-            return (pair[1], float(self._counts[nearest])) if gap <= radii[nearest] else (theta, 0.0)
-        values, errors = self._value(risks, distances, optimism), self._kriging(risks, distances)[1]
-        reuse = int(values[1] <= values[0] + 0.02 * errors[0])
+            return (
+                (pair[1], float(self._counts[nearest]))
+                if gap <= radii[nearest] and not barred
+                else (theta, 0.0)
+            )
+        values, errors = self._hope(optimism)(pair, risks, distances), self._kriging(risks, distances)[1]
+        reuse = int(values[1] <= values[0] + 0.02 * errors[0] and not barred)
         return pair[reuse], float(self._variances[nearest] / errors[reuse].square())
+
+    def _nearest(self, theta: Tensor) -> Tensor:
+        return self._bounds.deployed[self._bounds.distances(theta[None]).argmin()]
 
     def _exact(self, thetas: Tensor) -> Tensor:
         return self._bounds.dpr(thetas, self._bounds.samples)
@@ -120,16 +170,27 @@ class Outlook:
         offsets = exact - dpr(anchor[None], heads)
         return lambda thetas: dpr(thetas, heads) + offsets
 
-    def _objective(self, optimism: float, risks: _Risks) -> Objective:
-        bounds = self._bounds
-        return lambda thetas: self._value(risks(thetas), bounds.distance(bounds.deployed, thetas), optimism)
+    def _objective(self, value: _Value, risks: _Risks) -> Objective:
+        return lambda thetas: value(thetas, risks(thetas), self._bounds.distances(thetas))
 
-    def _value(self, risks: Tensor, distances: Tensor, optimism: float) -> Tensor:
-        if self._kriging is not None and math.isinf(optimism):
-            # An audit looks for room that ε leaves, not for room that only noise leaves.
-            return self._bounds.around(risks, distances, share=0.25)[0]
-        lower, upper = self._bounds.around(risks, distances)
-        if self._kriging is None:
-            return lower if optimism > 0 else upper
-        estimate, error = self._kriging(risks, distances)
-        return (estimate - optimism * error).minimum(upper).maximum(lower)
+    def _around(
+        self, thetas: Tensor, risks: Tensor, distances: Tensor, share: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        bounds = self._bounds.around(risks, distances, share, self._bounds.slopes(thetas))
+        return (
+            bounds if self._black_box is None else tighter(bounds, self._black_box.around(distances, share))
+        )
+
+    def _hope(self, optimism: float, freely: bool = False) -> _Value:
+        def value(thetas: Tensor, risks: Tensor, distances: Tensor) -> Tensor:
+            if self._kriging is not None and math.isinf(optimism):
+                # An audit looks for room that ε leaves, not for room that only noise leaves.
+                return self._around(thetas, risks, distances, share=0.25)[0]
+            lower, upper = self._around(thetas, risks, distances)
+            hope = lower if optimism > 0 else upper
+            if self._kriging is not None:
+                estimate, error = self._kriging(risks, distances)
+                hope = (estimate - optimism * error).minimum(upper).maximum(lower)
+            return hope if freely or self._limit is None else torch.where(upper <= self._limit, hope, upper)
+
+        return value

@@ -1,24 +1,27 @@
 """The learner for neural predictors under strategic shift."""
 
-import warnings
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.bounds import Guarantee
+from torchperf.bounds.guarantee import sampled_within
 from torchperf.complexity import RademacherEstimate, ascend
 from torchperf.devices import Device
-from torchperf.errors import InputError, MisfitWarning, positive, probability
+from torchperf.errors import InputError, MisfitWarning, positive, probability, warn
 from torchperf.evaluation import Predictor
 from torchperf.fitting import training_rate
 from torchperf.learners.base import Learner, stated_range
+from torchperf.learners.safety import Limit
 from torchperf.responses import BestResponse
 from torchperf.responses.custom import CustomFamily
 from torchperf.responses.family import Batch, Estimate, Family
 from torchperf.responses.mobility import MobilityFamily
 from torchperf.responses.report import Report
-from torchperf.responses.risk import ModelledRisk, ResponseBounds
+from torchperf.responses.risk import ModelledRisk, ResponseBounds, response_guarantee
 from torchperf.responses.rows import check_table
 from torchperf.samples import Sample, first_row, take
 from torchperf.search import Search, SearchResult
@@ -31,6 +34,7 @@ _BATCH = 1280
 _LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
 _RECENT = 2  # the batches that are still used when the response model does not fit
 _PROBES = 2  # the first deployments after a misfit, which assume that all labels game alike
+_SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model beyond `max_risk`, tried in its place
 
 
 class ResponseLearner(Learner):
@@ -46,9 +50,10 @@ class ResponseLearner(Learner):
             It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
         effort: scales the number of gradient steps in each search.
+        max_risk: after the starting model, only models whose upper bound is at most this are deployed.
     """
 
-    _state = ("_batches", "_estimate", "_misfit", "_misfits", "_wary", "_search_metrics")
+    _state = ("_batches", "_estimate", "_misfit", "_misfits", "_wary", "_search_metrics", "_staying")
 
     def __init__(
         self,
@@ -65,14 +70,25 @@ class ResponseLearner(Learner):
         confidence: float = 0.95,
         effort: float = 1.0,
         device: Device = None,
+        max_risk: float | None = None,
+        max_deployments: int | None = None,
+        switch_cost: float = 0.0,
     ) -> None:
         super().__init__(
-            loss, space, horizon=horizon, samples_per_step=samples_per_step, seed=seed, device=device
+            loss,
+            space,
+            horizon=horizon,
+            samples_per_step=samples_per_step,
+            seed=seed,
+            device=device,
+            max_deployments=max_deployments,
+            switch_cost=switch_cost,
         )
         self.loss_range = stated_range(loss, loss_range)
         self.exploration = positive("exploration", exploration, or_zero=True)
         self.confidence = probability("confidence", confidence)
         self.effort = positive("effort", effort)
+        self.max_risk, self._limit, self._staying = max_risk, Limit.of(max_risk, self.loss_range), False
         history = self._accept(base, self._theta, "The base sample")
         check_table(history, "The base sample")
         self._example = first_row(history)
@@ -86,10 +102,31 @@ class ResponseLearner(Learner):
         self._wary = False
         self._search_metrics: dict[str, float] = {}
 
+    @property
+    def guarantee(self) -> Guarantee:
+        """That `bounds` is estimated, and on what assumptions."""
+        return sampled_within(self.loss_range) & response_guarantee(self._fits)
+
+    @property
+    def staying(self) -> bool:
+        """Whether no model was found to qualify under `max_risk`, so that a deployed one is kept."""
+        return self._staying
+
+    @torch.no_grad()
     def best(self) -> Tensor:
-        if self.done or self.exploration == 0 or self._deployments == 0:
+        """The minimiser of the modelled risk. If the model does not fit, that must beat the last deployed
+        model on its upper bound too.
+        """
+        if self._deployments == 0:
             return super().best()
-        return self._search(0.0).theta
+        theta = self._theta
+        if not self.done and self.exploration:
+            theta = self._search(0.0).theta
+            theta = self._admitted(self._limit, theta)[0] if self._limit else theta
+        if not self._fits:
+            pair = torch.stack([theta, self._deployed[-1][0]])
+            theta = pair[self._bounds()[0].upper(pair).argmin()]
+        return theta.clone()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> estimated lower and upper bounds on the performative risk, each (K,)."""
@@ -132,7 +169,7 @@ class ResponseLearner(Learner):
                 metrics[f"inverse_cost{who}/feature_{key}"] = max(0.0, value)
             else:
                 metrics[f"response/{key}"] = value
-        return metrics | self._search_metrics
+        return metrics | self._search_metrics | (self._limit.metrics(self._staying) if self._limit else {})
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -141,11 +178,17 @@ class ResponseLearner(Learner):
             "exploration": self.exploration,
             "confidence": self.confidence,
             "effort": self.effort,
+            "max_risk": self.max_risk,
+            "bounds": self.guarantee.kind,
         }
 
     @property
     def _used(self) -> tuple[tuple[Tensor | None, Sample], ...]:
         return self._batches[0], *self._batches[1:][-_LATEST:]
+
+    @property
+    def _deployed(self) -> list[tuple[Tensor, Sample]]:
+        return [(theta, z) for theta, z in self._used if theta is not None]
 
     @property
     def _fits(self) -> bool:
@@ -169,6 +212,36 @@ class ResponseLearner(Learner):
         self._wary = not self._fits and (self._wary or setback)
         result = self._search(0.0 if self.done else self.exploration)
         self._theta, self._search_metrics = result.theta, result.metrics()
+        if self._limit:
+            self._theta, kept, lowest = self._admitted(self._limit, result.theta)
+            if (staying := bool(kept > self._limit.level)) and not self._staying:
+                self._limit.warn(kept, lowest)
+            self._staying = staying
+
+    def _admitted(self, limit: Limit, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What to deploy for a model, its upper bound, and the lowest upper bound that was seen.
+
+        That is the model, else the farthest one on the way to it that qualifies, else the safest deployed.
+        """
+        bounds, lowest = self._bounds()[0], wanted.new_tensor(math.inf)
+        start = self._deployed[-1][0]
+        for theta in (wanted, *(start.lerp(wanted, share) for share in _SHARES)):
+            upper = bounds.upper(theta[None])[0]
+            if upper <= limit.level:
+                return theta, upper, upper
+            lowest = lowest.minimum(upper)
+        deployed = torch.stack([theta for theta, _ in self._deployed]).unique(dim=0)
+        upper, index = bounds.upper(deployed).min(0)
+        return deployed[index], upper, lowest
+
+    def _gain(self, current: Tensor, proposed: Tensor) -> float:
+        if self._limit and self.bounds(current[None])[1] > self._limit.level:
+            return math.inf
+        risk = self._risk()
+        return -float(risk(torch.stack([current, proposed]), risk.pool(rows=2**14), None).diff())
+
+    def _beyond_format_1(self) -> dict[str, Any]:
+        return super()._beyond_format_1() | {"staying": False}
 
     def _is_setback(self, theta: Tensor, z: Sample) -> bool:
         """Whether this model did clearly worse than the one before, beyond sampling error."""
@@ -193,12 +266,11 @@ class ResponseLearner(Learner):
             estimate = self._family.fit(recent, estimate, shape=False)
         self._estimate = tuple(estimate)
         if self._misfits == 1 and not self._fits:
-            warnings.warn(
+            warn(
                 f"The response model does not explain the rows of deployment {self._deployments - 1}, least "
                 f"of all feature {int(misfit.argmax())}. The learner now leans on recent real rows and its "
                 "bounds are wider. Check `features` and `wants`, or pass a response of your own.",
                 MisfitWarning,
-                stacklevel=5,
             )
 
     def _risk(self) -> ModelledRisk:
@@ -228,7 +300,7 @@ class ResponseLearner(Learner):
         search = Search(steps=25, restarts=1, candidates=16, rate=0.5)
         estimate = ascend(self._dpr, self.space, self._theta, risk.observed(512), 8, True, search, generator)
         noise = estimate.upper_quantile(self.confidence) * estimate.rows**0.5
-        return ResponseBounds(risk, noise, self.confidence, self.loss_range), estimate
+        return ResponseBounds(risk, self._deployed, noise, self.confidence, self.loss_range), estimate
 
 
 def _family(response: nn.Module, predictor: Predictor, history: Sample, theta: Tensor) -> Family:

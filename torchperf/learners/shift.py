@@ -27,15 +27,22 @@ class ShiftLearner(Learner):
     Args:
         shifted: the part of a sample that moves: 0 for the features of (x, y), 1 for its labels.
         exploration: the standard errors of optimism about the shift, at first.
-        options: `horizon`, `samples_per_step`, `seed` and `device`.
+        options: `horizon`, `samples_per_step`, `seed`, `device` and `max_deployments`.
     """
 
     _state = ("_visits", "_sizes", "_next", "_measures")
 
     def __init__(
-        self, loss: nn.Module, space: Space, *, shifted: int = 0, exploration: float = 1.5, **options: Any
+        self,
+        loss: nn.Module,
+        space: Space,
+        *,
+        shifted: int = 0,
+        exploration: float = 1.5,
+        switch_cost: float = 0.0,
+        **options: Any,
     ) -> None:
-        super().__init__(loss, space, **options)
+        super().__init__(loss, space, switch_cost=switch_cost, **options)
         self.exploration = positive("exploration", exploration, or_zero=True)
         self._risk = ShiftedRisk(loss, shifted)
         # State holds plain tuples, so that it loads with `weights_only`.
@@ -80,7 +87,11 @@ class ShiftLearner(Learner):
         self._measures = found.metrics() | {
             "risk/observed": float(self._dpr(theta[None], [z])),
             "risk/estimated": float(forecast.estimate(theta[None])),
+            "risk/hoped": float(found.value),
         }
+
+    def _gain(self, current: Tensor, proposed: Tensor) -> float:
+        return self._measures["risk/estimated"] - self._measures.get("risk/hoped", -math.inf)
 
     def _probe(self, start: Tensor, direction: Tensor) -> Tensor:
         """The second model: a move long enough to show how the shift slopes, and too short to be ruinous."""

@@ -35,6 +35,15 @@ class Estimate(NamedTuple):
     def standard_error(self) -> Tensor:
         return self.root if self.root.ndim == 1 else self.root.norm(dim=1)
 
+    def without(self, prior: "Estimate") -> "Estimate":
+        """With the errors that the data alone would leave, up to eight times the prior's.
+
+        A prior is good enough to choose models by. A bound must also hold where the prior is far off.
+        """
+        known = 1 - (self.standard_error / prior.standard_error.clamp_min(1e-30)).square()
+        factor = known.clamp_min(1 / 64).rsqrt()
+        return Estimate(self.mean, self.root * (factor if self.root.ndim == 1 else factor.unsqueeze(1)))
+
     def deviations(self, n: int, generator: torch.Generator) -> Tensor:
         """(n, P) draws of ψ − mean."""
         noise = normal((n, len(self.mean)), self.mean, generator)

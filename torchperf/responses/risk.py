@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from torchperf.bounds import ConfidenceBounds
+from torchperf.bounds import ConfidenceBounds, Guarantee
+from torchperf.distances import euclidean
 from torchperf.evaluation import DPR
 from torchperf.randomness import signs, stream
 from torchperf.responses.family import Batch, Estimate, Family
 from torchperf.samples import Sample, concatenate, subsample
 
 _POOL_ROWS = 2**17  # bounds the work of a deployment, however many rows there are
-_ESTIMATE_ROWS, _ENSEMBLE_ROWS, _MEMBERS = 2**15, 1024, 16
+_ESTIMATE_ROWS, _ENSEMBLE_ROWS, _MEMBERS = 2**16, 1024, 16
 _ROWS_AT_ONCE, _MEMBERS_AT_ONCE = 16384, 6
 _AGENT_STEPS = 12
 
@@ -36,6 +37,7 @@ class ModelledRisk:
     estimate: Estimate
     fits: bool
     seed: int
+    doubt: Estimate | None = None  # what the ensemble is drawn from, if not `estimate`
 
     def __call__(self, thetas: Tensor, pool: Sample, steps: int | None) -> Tensor:
         """(K,) the mean loss of the pool once it has responded to each model."""
@@ -95,14 +97,16 @@ class ModelledRisk:
 
     @cached_property
     def _shifts(self) -> Tensor:
-        half = self.estimate.deviations(_MEMBERS // 2, stream(self.seed, "ensemble"))
+        half = (self.doubt or self.estimate).deviations(_MEMBERS // 2, stream(self.seed, "ensemble"))
         return torch.cat([half, -half])
 
     @cached_property
     def _ensemble(self) -> list[Sample]:
         batches, mean = self._thinned(_ENSEMBLE_ROWS), self.estimate.mean
         members = self.family.undo_each(batches, torch.cat([mean[None], mean + self._shifts]))
-        return [_pool(batches, [agents]) for agents in members]
+        pools = [_pool(batches, [agents]) for agents in members]
+        # A bound is centred on the simplified belief, so its doubt must include what simplifying changed.
+        return pools if self.doubt is None else [self.pool(rows=_ENSEMBLE_ROWS), *pools[1:]]
 
     def _thinned(self, rows: int) -> list[Batch]:
         """About `rows` rows at most, from every batch in proportion."""
@@ -115,21 +119,43 @@ def _pool(batches: Sequence[Batch], agents: Sequence[Sample]) -> Sample:
     return *concatenate(agents), observed, observed.new_ones(len(observed), 1)
 
 
+def response_guarantee(fits: bool) -> Guarantee:
+    return Guarantee.estimated(
+        "rows respond as the response model says, and labels do not change"
+        if fits
+        else "the response model, which does not fit, errs by no more than it adds to the real rows",
+        "the history comes from the same population",
+        "the errors of the response's parameters are normal",
+        "ascent finds the Rademacher supremum",
+    )
+
+
 class ResponseBounds(ConfidenceBounds):
-    """The modelled risk, give or take the sampling error and the doubt about the response. Estimated.
+    """The modelled risk, give or take the sampling error and the doubt about the response.
 
     `noise` is the sampling error of a mean loss over one row, uniformly in θ; it shrinks as 1/√rows.
+    A model that is among the `deployed` is also bounded by its own rows, which needs no response model.
     """
 
     def __init__(
-        self, risk: ModelledRisk, noise: float, confidence: float, loss_range: tuple[float, float]
+        self,
+        risk: ModelledRisk,
+        deployed: Sequence[tuple[Tensor, Sample]],
+        noise: float,
+        confidence: float,
+        loss_range: tuple[float, float],
     ) -> None:
         super().__init__()
+        risk = replace(risk, doubt=risk.estimate.without(risk.family.prior))
         self._risk, self._range, self._pool = risk, loss_range, risk.pool(rows=_ESTIMATE_ROWS)
         # The second term is for rows too rare to have shown in the noise: the rule of three.
         rows, width = len(self._pool[0]), loss_range[1] - loss_range[0]
-        self._radius = noise / rows**0.5 + 3 * (width if math.isfinite(width) else 1.0) / rows
+        self._rare = 3 * (width if math.isfinite(width) else 1.0)
+        self._radius = noise / rows**0.5 + self._rare / rows
+        self._deployed = deployed
+        self._own_quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * (len(deployed) + 1)))
         self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
+        self.guarantee = response_guarantee(risk.fits)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         _, lower, upper = self.with_estimate(thetas)
@@ -140,4 +166,30 @@ class ResponseBounds(ConfidenceBounds):
         margin = self._radius + self._quantile * self._risk.deviations(thetas).norm(dim=0) / _MEMBERS**0.5
         if not self._risk.fits:  # then all that the model adds to the real rows may be an error
             margin = margin + self._risk.reliance(thetas)
-        return estimate, (estimate - margin).clamp(*self._range), (estimate + margin).clamp(*self._range)
+        lower, upper = estimate - margin, estimate + margin
+        if self._deployed:
+            low, high = self._own_intervals(thetas.detach())
+            agree = (low < upper) & (lower < high)  # if they do not, the model is what is wrong
+            low, high = (
+                torch.where(agree, lower.maximum(low), low),
+                torch.where(agree, upper.minimum(high), high),
+            )
+            # A deployed model's bounds keep the gradient of their neighbours', so that a search can leave it.
+            lower, upper = low.detach() + (lower - lower.detach()), high.detach() + (upper - upper.detach())
+        return estimate.clamp(lower, upper), lower.clamp(*self._range), upper.clamp(*self._range)
+
+    def _own_intervals(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """(K,) each, and infinite for a model that has not been deployed."""
+        same = euclidean(torch.stack([theta for theta, _ in self._deployed]), thetas) == 0
+        means, margins = thetas.new_zeros(len(thetas)), thetas.new_full((len(thetas),), math.inf)
+        for index in same.any(0).nonzero()[:, 0].tolist():
+            generator, own = stream(self._risk.seed, "own"), same[:, index].nonzero()[:, 0].tolist()
+            z = concatenate([subsample(self._deployed[i][1], _ESTIMATE_ROWS, generator) for i in own])
+            z = subsample(z, _ESTIMATE_ROWS, generator)
+            losses = self._risk.dpr.rows(thetas[index, None], z)[0]
+            error = losses.std(correction=0) / math.sqrt(len(losses))
+            means[index], margins[index] = (
+                losses.mean(),
+                self._own_quantile * error + self._rare / len(losses),
+            )
+        return means - margins, means + margins

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 _FREE_FOR_ALL = math.log(0.02)  # the prior odds that every label has costs of its own
+_TIE = 0.05  # without any evidence, rounding must not decide that one label alone games
 
 
 def simplest(estimate: Tensor, error: Tensor, spread: Tensor, *, alike: bool) -> tuple[Tensor, Tensor]:
@@ -21,7 +22,7 @@ def simplest(estimate: Tensor, error: Tensor, spread: Tensor, *, alike: bool) ->
     precision = error.clamp_min(1e-4 * spread).pow(-2)
     pooled = _spike_and_slab((precision * estimate).sum(0), precision.sum(0), spread)
     evidence, mean, deviation = _spike_and_slab(precision * estimate, precision, spread)
-    accounts = [(pooled[0].sum(), pooled[1].expand_as(mean), pooled[2].expand_as(mean))]
+    accounts = [(pooled[0].sum() + _TIE, pooled[1].expand_as(mean), pooled[2].expand_as(mean))]
     if not alike:
         alone = torch.eye(len(mean), dtype=mean.dtype, device=mean.device).unsqueeze(-1)
         accounts += [((evidence * label).sum(), mean * label, deviation * label) for label in alone]

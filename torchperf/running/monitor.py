@@ -24,8 +24,9 @@ _LAYOUT = {
     "risk": {
         "true and estimated risk between the bounds": [
             "Multiline",
-            ["risk/true$", "risk/estimated$", "risk/lower_bound$", "risk/upper_bound$"],
+            ["risk/true$", "risk/estimated$", "risk/lower_bound$", "risk/upper_bound$", "safety/max_risk$"],
         ],
+        "L_z · ε, assumed and shown by the data": ["Multiline", ["sensitivity/.*_slope$"]],
         "accuracy before and after gaming": ["Multiline", ["accuracy/.*"]],
     }
 }
@@ -61,7 +62,9 @@ class Monitor:
         self._writer.add_custom_scalars(_LAYOUT)
         # `add_hparams` would open a second run beside this one.
         plain = {
-            key: v if isinstance(v, int | float | str) else str(v) for key, v in (columns or config).items()
+            key: v if isinstance(v, int | float | str) else str(v)
+            for key, v in (columns or config).items()
+            if key != "guarantee"
         }
         filled = {key: v for key, v in plain.items() if not (isinstance(v, float) and math.isnan(v))}
         outcomes = {f"result/{name}": 0.0 for name in _OUTCOMES}

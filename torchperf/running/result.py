@@ -21,14 +21,20 @@ class Result:
     path: tuple[
         tuple[int, Tensor], ...
     ] = ()  # some of the models deployed, each after the step at which it ended
+    switched: tuple[int, ...] = ()  # the deployments whose model differs from the one before
+    switch_cost: float = 0.0
 
     @property
     def deployments(self) -> int:
         return len(self.steps)
 
     @property
+    def switches(self) -> int:
+        return len(self.switched)
+
+    @property
     def regret(self) -> float | None:
-        """The sum over time steps of PR(θ_t) − optimal_risk."""
+        """The sum over time steps of PR(θ_t) − optimal_risk, plus the cost of the switches."""
         curve = self.regret_curve()
         return float(curve[-1]) if len(curve) else None
 
@@ -36,4 +42,6 @@ class Result:
         """The regret so far after every time step; empty if the risks are unknown."""
         if self.risks is None or self.optimal_risk is None:
             return np.empty(0)
-        return np.repeat(np.array(self.risks) - self.optimal_risk, self.steps).cumsum()
+        per_step = np.repeat(np.array(self.risks) - self.optimal_risk, self.steps)
+        per_step[np.cumsum([0, *self.steps])[list(self.switched)]] += self.switch_cost
+        return per_step.cumsum()

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from torch import Tensor
 
-from torchperf.errors import InputError
+from torchperf.errors import InputError, positive
 from torchperf.learners.base import Learner
 from torchperf.randomness import stream
 from torchperf.running.monitor import Monitor
@@ -37,6 +37,7 @@ def run(
     feature_names: Sequence[str] = (),
     hparams: Mapping[str, Any] | None = None,
     pictures: bool = True,
+    switch_cost: float | None = None,
 ) -> Result:
     """Deploy what the learner asks for, and tell it what the environment does, until the horizon.
 
@@ -48,16 +49,19 @@ def run(
         feature_names: what to call the columns of x in TensorBoard.
         hparams: the columns of the HParams tab, by default every setting. NaN leaves a cell empty.
         pictures: draw the bounds of a learner with one or two parameters, which can take longer than the run.
+        switch_cost: the regret that each change of model adds, by default the learner's own `switch_cost`.
     """
     if learner.done:
         raise InputError("This learner has used up its horizon; build a new one to run again.")
     if not callable(getattr(environment, "sample", None)):
         raise InputError(f"An environment needs `sample(theta, n, generator)`; {environment!r} has none.")
+    cost = getattr(learner, "switch_cost", 0.0) if switch_cost is None else switch_cost
+    cost = positive("switch_cost", cost, or_zero=True)
     name, seconds = type(learner).__name__, 0.0
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(progress))
         task = bar.add_task(name, total=learner.horizon, completed=learner.elapsed)
-        account = _Account(environment, learner, optimal_risk)
+        account = _Account(environment, learner, optimal_risk, cost)
         monitor = None
         album = Album(learner, getattr(environment, "risk", None))
         if logdir is not None:
@@ -90,7 +94,9 @@ def run(
 class _Account:
     """The true risks of a run: the one place that asks the simulator for them."""
 
-    def __init__(self, environment: Environment, learner: Learner, optimal_risk: float | None) -> None:
+    def __init__(
+        self, environment: Environment, learner: Learner, optimal_risk: float | None, switch_cost: float
+    ) -> None:
         self._risk = getattr(environment, "risk", None)
         if optimal_risk is None:
             optimal_risk = _optional(environment, "optimal_risk", math.inf, learner.space)
@@ -98,9 +104,13 @@ class _Account:
         self._steps: list[int] = []
         self._risks: list[float] = []
         self._path: list[tuple[int, Tensor]] = []
-        self._total, self._time = 0.0, 0
+        self._switched: list[int] = []
+        self._total, self._time, self._switch_cost = 0.0, 0, switch_cost
 
     def charge(self, theta: Tensor, steps: int) -> dict[str, float]:
+        if self._path and not torch.equal(self._path[-1][1], theta):
+            self._switched.append(len(self._steps))
+            self._total += self._switch_cost
         self._steps.append(steps)
         self._time += steps
         # The first and the latest model stay, and between them one for each growth of the time by a third.
@@ -120,11 +130,14 @@ class _Account:
         }
 
     def close(self, theta: Tensor, seconds: float, logdir: Path | None) -> Result:
-        steps, path = tuple(self._steps), tuple(self._path)
+        steps, rest = (
+            tuple(self._steps),
+            (seconds, logdir, tuple(self._path), tuple(self._switched), self._switch_cost),
+        )
         if self._risk is None:
-            return Result(theta, steps, None, None, None, seconds, logdir, path)
+            return Result(theta, steps, None, None, None, *rest)
         final = float(self._risk(theta.clone()))
-        return Result(theta, steps, tuple(self._risks), final, self._lowest, seconds, logdir, path)
+        return Result(theta, steps, tuple(self._risks), final, self._lowest, *rest)
 
 
 def _optional(environment: Environment, method: str, default: Any, *arguments: Any) -> Any:
@@ -135,7 +148,8 @@ def _optional(environment: Environment, method: str, default: Any, *arguments: A
 def _config(learner: Learner, environment: Environment) -> dict[str, Any]:
     described = {f"environment.{key}": value for key, value in _optional(environment, "settings", {}).items()}
     names = {"learner": type(learner).__name__, "environment": type(environment).__name__}
-    return names | learner.settings() | described
+    promise = {"guarantee": str(learner.guarantee)} if hasattr(learner, "guarantee") else {}
+    return names | learner.settings() | promise | described
 
 
 def progress_bar(wanted: bool) -> Progress:

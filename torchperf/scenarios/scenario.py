@@ -23,3 +23,4 @@ class Scenario:
     samples_per_step: int
     known: Mapping[str, Any] = field(default_factory=dict)
     optimal_risk: float | None = None  # where it is known better than the environment's search finds it
+    switch_cost: float | None = None  # the regret that a change of model adds; None leaves it to each learner

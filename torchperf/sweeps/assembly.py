@@ -2,9 +2,10 @@
 
 import json
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 
 from torchperf.baselines import Zooming
-from torchperf.errors import InputError, whole_number
+from torchperf.errors import InputError, positive, whole_number
 from torchperf.learners.base import Learner
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.scenarios.factory import parameters_of
@@ -21,7 +22,11 @@ from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.catalogue import LEARNERS, look_up, prepare
 from torchperf.sweeps.plan import Cell
 
-_BUDGET = ("horizon", "samples_per_step")
+_BUDGET: dict[str, Callable[..., Any]] = {
+    "horizon": whole_number,
+    "samples_per_step": whole_number,
+    "switch_cost": partial(positive, or_zero=True),
+}
 _ENTRY_KEYS = ("label", "sweep")
 _last_built: dict[str, Scenario] = {}
 
@@ -52,7 +57,9 @@ def build_scenario(cell: Cell, files: Mapping[str, Path], bundle: Bundle) -> Sce
         return _last_built[key]
     with _blaming(f"scenario {variant.title}"), seeded(cell.seed):
         budget = {
-            name: whole_number(name, variant.options[name]) for name in _BUDGET if name in variant.options
+            name: check(name, variant.options[name])
+            for name, check in _BUDGET.items()
+            if name in variant.options
         }
         options = {name: value for name, value in variant.options.items() if name not in _BUDGET}
         build = look_up(variant.name, "scenario", SCENARIOS)
@@ -62,7 +69,7 @@ def build_scenario(cell: Cell, files: Mapping[str, Path], bundle: Bundle) -> Sce
         scenario = factory(**offers)
         if not isinstance(scenario, Scenario):
             raise InputError(f'{variant.name} is no scenario. For your own parts, use name = "custom".')
-    scenario = replace(scenario, **budget)  # type: ignore[arg-type]
+    scenario = replace(scenario, **budget)
     _last_built.clear()
     if not cell.runs_own_code:
         _last_built[key] = scenario
@@ -84,6 +91,8 @@ def build_learner(cell: Cell, scenario: Scenario, files: Mapping[str, Path]) -> 
             build, cell.learner.options, files, reserved=reserved, also=(*_ENTRY_KEYS, "scenarios")
         )
         offers = {**scenario.known, **common, "device": cell.device}
+        if scenario.switch_cost is not None:
+            offers["switch_cost"] = scenario.switch_cost
         if build is Zooming:
             offers.pop("lipschitz", None)
             offers |= {"lipschitz": offers["risk_lipschitz"]} if "risk_lipschitz" in offers else {}

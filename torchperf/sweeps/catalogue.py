@@ -116,6 +116,12 @@ def _checked(key: str, value: Any, annotation: Any) -> Any:
         adapter = TypeAdapter(annotation)
     except PydanticUserError:
         return value
+    if (
+        value == "none"
+        and type(None) in typing.get_args(annotation)
+        and str not in typing.get_args(annotation)
+    ):
+        return None  # which TOML cannot write
     tuples = any(typing.get_origin(kind) is tuple for kind in (annotation, *typing.get_args(annotation)))
     try:
         return adapter.validate_python(

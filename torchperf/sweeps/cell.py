@@ -104,6 +104,7 @@ def _run(cell: Cell, scenario: Scenario, learner: Any, oracle: bool, folder: Pat
         progress=False,
         hparams=hparams,
         pictures=False,
+        switch_cost=scenario.switch_cost,
     )
     if result.risks is not None and not all(map(math.isfinite, (*result.risks, result.final_risk or 0))):
         raise InputError("The environment's risk was NaN or infinite.")
@@ -125,6 +126,7 @@ def _run(cell: Cell, scenario: Scenario, learner: Any, oracle: bool, folder: Pat
         "seconds": result.seconds,
         "steps": result.steps,
         "risks": result.risks,
+        **({"switch_cost": result.switch_cost, "switched": result.switched} if result.switch_cost else {}),
         "landscape": _landscape(scenario, result, cell.seed) if cell.landscape else None,
     }
 

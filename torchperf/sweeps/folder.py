@@ -17,7 +17,7 @@ FORMAT = 1
 CONFIG_FILE, SUMMARY_FILE, RUNS = "config.json", "summary.json", "runs"
 RESULT_FILE, ERROR_FILE, WEIGHTS_FILE = "result.json", "error.txt", "weights.safetensors"
 _LOCK, _PARTIAL = ".lock", ".partial"
-_DETAILS = ("format", "digest", "steps", "risks", "landscape")
+_DETAILS = ("format", "digest", "steps", "risks", "switched", "landscape")
 
 Run = dict[str, Any]
 
@@ -96,14 +96,21 @@ class Outcome:
         for run in self.runs:
             run |= {"regret": None, "deployments": len(run["steps"])}
             if run["risks"] is not None:
-                run["optimal_risk"] = floor = lowest[scenario_of(run), run["seed"]]
-                run["regret"] = math.fsum(
-                    n * (r - floor) for n, r in zip(run["steps"], run["risks"], strict=True)
-                )
+                run["optimal_risk"] = lowest[scenario_of(run), run["seed"]]
+                run["regret"] = math.fsum(regrets(run))
 
     def summary(self) -> dict[str, Any]:
         runs = [{key: value for key, value in run.items() if key not in _DETAILS} for run in self.runs]
         return {"format": FORMAT, "planned": len(self.cells), "runs": runs, "failures": self.failures}
+
+
+def regrets(run: Run) -> list[float]:
+    """Of each deployment, with the cost of switching to it."""
+    switched, floor = set(run.get("switched", ())), run["optimal_risk"]
+    return [
+        steps * (risk - floor) + (run["switch_cost"] if index in switched else 0.0)
+        for index, (steps, risk) in enumerate(zip(run["steps"], run["risks"], strict=True))
+    ]
 
 
 def scenario_of(run: Run) -> str:

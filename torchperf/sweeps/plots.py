@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchperf.sweeps.folder import Run
+from torchperf.sweeps.folder import Run, regrets
 from torchperf.sweeps.leaderboard import Standing
 
 _POINTS, _COLUMNS = 400, 4
@@ -68,7 +68,4 @@ def _landscape(axes: Axes, times: list[int], risks: np.ndarray) -> None:
 
 
 def _regret_at(run: Run, times: np.ndarray) -> np.ndarray:
-    steps = np.array([0, *run["steps"]])
-    return np.interp(
-        times, steps.cumsum(), (steps * (np.array([0, *run["risks"]]) - run["optimal_risk"])).cumsum()
-    )
+    return np.interp(times, np.cumsum([0, *run["steps"]]), np.cumsum([0, *regrets(run)]))

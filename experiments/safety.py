@@ -1,0 +1,102 @@
+"""How often a learner with `max_risk` ever deploys a worse model, and how much of the way it still gets."""
+
+import warnings
+from functools import cache
+from itertools import product
+
+import numpy as np
+import torch
+from harness import arguments, print_table, run_cells, told
+from paper import optimum
+
+import torchperf as tp
+from torchperf.scenarios import datasets
+from torchperf.scenarios.paper import PROBLEMS
+from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
+
+# The problem, the start, how far above its risk the limit lies, and the ε given: the usual one if not stated.
+FEW = {
+    "figure-1": ("figure-1", [0.0], 0.05, {}),
+    "figure-1, exact ε": ("figure-1", [0.0], 0.05, {"sensitivity": 1.0}),
+    "figure-3": ("figure-3", [-2.0], 0.05, {}),
+    "figure-3, ε learned": ("figure-3", [-2.0], 0.05, {"sensitivity": None}),
+    "ackley-2": ("ackley-2", [-2.5, -2.5], 0.03, {}),
+}
+STRENGTHS = (3, 8)
+lowest_risk = cache(optimum)
+
+
+def outcome(build, environment, limit, lowest):
+    """`build(max_risk)` gives the learner, and `lowest(model)` the least risk of any model."""
+    warnings.simplefilter("ignore", tp.TorchperfWarning)
+    unconstrained = any(environment.risk(each.theta) > limit for each in told(build(None), environment))
+    result = tp.run(build(limit), environment, optimal_risk=np.inf, progress=False)
+    start, final = result.risks[0], result.final_risk
+    closed = (start - final) / (start - min(final, lowest(result.theta)))
+    return {"unconstrained": unconstrained, "exceeded": max(result.risks) > limit, "closed": closed}
+
+
+def few_parameters(name, seed):
+    kind, start, margin, changed = FEW[name]
+    problem, start = PROBLEMS[kind](), torch.tensor(start)
+    options = {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity} | changed
+
+    def build(limit):
+        budget = {"horizon": 300, "samples_per_step": 32, "seed": seed, "max_risk": limit}
+        return tp.Optimistic(tp.with_theta(problem.loss, start), problem.space, **budget, **options)
+
+    return outcome(
+        build, problem.environment, problem.environment.risk(start) + margin, lambda _: lowest_risk(kind)
+    )
+
+
+def strategic(table, strength, seed):
+    """The start gives everyone the base rate. That is safe, and shows nothing of how people would game."""
+    data = getattr(datasets, table)()
+    problem = strategic_problem(data.tensors(), data.movable_columns, Gaming(strength, 1), Network(), seed)
+    loss, environment = tp.with_theta(problem.loss, tp.get_theta(problem.loss)), problem.environment
+    with torch.no_grad():
+        loss.model[-1].weight.zero_()
+        loss.model[-1].bias.fill_(problem.history[1].mean().logit())
+
+    def build(limit):
+        budget = {"horizon": 500, "samples_per_step": 256, "seed": seed, "max_risk": limit}
+        return tp.ResponseLearner(loss, problem.space, base=problem.history, **budget)
+
+    def lowest(theta):
+        return environment.risk(environment.optimum(problem.space, starts=theta[None], restarts=3, steps=200))
+
+    return outcome(build, environment, environment.risk(tp.get_theta(loss)) + 0.02, lowest)
+
+
+def summary(title, runs):
+    free, exceeded, closed = ([run[key] for run in runs] for key in ("unconstrained", "exceeded", "closed"))
+    return [title, len(runs), sum(free), sum(exceeded), f"{np.mean(closed):.0%} ({min(closed):.0%})"]
+
+
+def main():
+    parser = arguments(__doc__, "safety", seeds=10)
+    parser.add_argument("--runs", type=int, default=40, help="of Optimistic on each problem")
+    parser.add_argument("--tables", nargs="*", choices=["loans", "credit"], default=["loans", "credit"])
+    options = parser.parse_args()
+    rows = []
+    for learner, runs, title in (
+        (
+            "Optimistic",
+            run_cells(few_parameters, product(FEW, range(options.runs)), options),
+            lambda cell: cell[0],
+        ),
+        (
+            "ResponseLearner",
+            run_cells(strategic, product(options.tables, STRENGTHS, range(options.seeds)), options),
+            lambda cell: f"{cell[0]}, label1-{cell[1]}",
+        ),
+    ):
+        for name in dict.fromkeys(map(title, runs)):
+            rows.append(summary(f"{learner}, {name}", [runs[cell] for cell in runs if title(cell) == name]))
+    header = ["problem", "runs", "exceed without max_risk", "exceed with it", "gap closed (least)"]
+    print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""What kind of promise a bound makes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """A *guaranteed* bound follows from its assumptions at any sample size. An *estimated* one also rests on
+    figures measured from the data or on approximations, so only simulation shows how often it holds.
+    """
+
+    kind: Literal["guaranteed", "estimated"]
+    assumptions: tuple[str, ...]
+
+    @classmethod
+    def given(cls, *assumptions: str) -> "Guarantee":
+        return cls("guaranteed", assumptions)
+
+    @classmethod
+    def estimated(cls, *assumptions: str) -> "Guarantee":
+        return cls("estimated", assumptions)
+
+    @property
+    def guaranteed(self) -> bool:
+        return self.kind == "guaranteed"
+
+    def __and__(self, other: "Guarantee") -> "Guarantee":
+        """Of a bound that needs both to hold."""
+        assumptions = tuple(dict.fromkeys(self.assumptions + other.assumptions))
+        return Guarantee(other.kind if self.guaranteed else self.kind, assumptions)
+
+    def __str__(self) -> str:
+        return f"{self.kind}, assuming that {'; '.join(self.assumptions)}"
+
+
+def sampled_within(loss_range: tuple[float, float]) -> Guarantee:
+    """What every learner's bounds assume."""
+    return Guarantee.given(
+        "rows are independent draws from D(θ), which does not change with time",
+        "the loss lies in [{:g}, {:g}]".format(*loss_range),
+    )

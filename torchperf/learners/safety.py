@@ -1,0 +1,39 @@
+"""Keeping to models whose risk is known to be bearable."""
+
+import math
+import numbers
+
+from torch import Tensor
+
+from torchperf.errors import InputError, SafetyWarning, warn
+
+
+class Limit:
+    """`max_risk`, which lets through the models whose upper bound is at most `level`."""
+
+    def __init__(self, max_risk: float) -> None:
+        self.max_risk = max_risk
+        self.level = max_risk - 1e-6 * abs(max_risk)  # a bound rounds differently from batch to batch
+
+    @classmethod
+    def of(cls, max_risk: float | None, loss_range: tuple[float, float]) -> "Limit | None":
+        """None if every model is let through."""
+        if max_risk is None:
+            return None
+        if isinstance(max_risk, bool) or not isinstance(max_risk, numbers.Real) or math.isnan(max_risk):
+            raise InputError(f"max_risk must be a number, in the units of the loss, not {max_risk!r}.")
+        if max_risk < loss_range[0]:
+            raise InputError(f"max_risk is {max_risk:g}, but the loss is never below {loss_range[0]:g}.")
+        return None if max_risk >= loss_range[1] else cls(float(max_risk))
+
+    def metrics(self, staying: bool) -> dict[str, float]:
+        return {"safety/max_risk": self.max_risk, "safety/staying": float(staying)}
+
+    def warn(self, kept: Tensor, lowest: Tensor) -> None:
+        """Given the upper bound of the model that is kept, and the lowest of any that was tried."""
+        warn(
+            f"No model is yet known to have a risk of at most max_risk={self.max_risk:g}: the lowest upper "
+            f"bound found is {float(lowest.minimum(kept)):.4g}. The learner stays with the deployed model "
+            f"whose bound is lowest ({float(kept):.4g}). More rows may let it move on; else raise max_risk.",
+            SafetyWarning,
+        )
