@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchperf import baselines, environments, losses, responses, theory
     from torchperf.bounds import LipschitzBounds, PerformativeBounds
+    from torchperf.campaigns.campaign import Campaign
     from torchperf.complexity import rademacher
     from torchperf.distances import OutputDistance, ResponseDistance
     from torchperf.errors import (
@@ -40,6 +41,7 @@ __all__ = [
     "DPR",
     "Ball",
     "Box",
+    "Campaign",
     "DataLipschitz",
     "Deployment",
     "Elimination",
@@ -75,6 +77,7 @@ __all__ = [
 
 _HOMES = {
     "bounds": ["LipschitzBounds", "PerformativeBounds"],
+    "campaigns.campaign": ["Campaign"],
     "complexity": ["rademacher"],
     "distances": ["OutputDistance", "ResponseDistance"],
     "errors": [

@@ -5,6 +5,7 @@ import sys
 import warnings
 
 from torchperf.cli.commands import app
+from torchperf.cli.output import say
 from torchperf.errors import InputError, TorchperfWarning
 
 
@@ -25,5 +26,5 @@ def main() -> None:
         try:
             app(prog_name="torchperf")
         except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            say(*f"Error: {error}".split("\n"), file=sys.stderr)
             sys.exit(2)

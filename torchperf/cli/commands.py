@@ -1,13 +1,12 @@
 """The commands and their flags."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
 
-from torchperf.errors import InputError
+from torchperf.cli import campaign, options, tables
 
 app = typer.Typer(
     help="Train PyTorch models whose deployment changes their data.",
@@ -25,9 +24,7 @@ Movable = Annotated[
 Strength = Annotated[float, Option(help="How cheaply they move: their mean mobility.")]
 Gamers = Annotated[str, Option(metavar="WHO", help="Who games: everyone, or one class of the target.")]
 Hidden = Annotated[str, Option(metavar="WIDTHS", help="The hidden layers, such as 64,64; none is linear.")]
-Activation = Annotated[
-    Literal["tanh", "relu", "softplus", "gelu", "silu"], Option(help="Between the layers.")
-]
+Activation = Annotated[options.ActivationName, Option(help="Between the layers.")]
 Radius = Annotated[float, Option(help="The largest norm of the weights.")]
 Horizon = Annotated[int, Option(min=1, help="The number of time steps.")]
 SamplesPerStep = Annotated[int, Option(min=1, help="The rows seen in each step.")]
@@ -61,24 +58,17 @@ def demo(
     folder, data = training.run_folder(out, "demo"), loans()
     preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing))
-    columns = _columns(movable, data.features) or data.movable
-    network = Network(_widths(hidden), activation, radius)
+    columns = options.columns(movable, data.features) or data.movable
+    network = Network(options.widths(hidden), activation, radius)
     job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device)
     training.train(data.frame, preprocessing, [*notes, "every feature: its logarithm is used"], job, folder)
 
 
 @app.command()
 def train(
-    file: Annotated[Path, Argument(help="A CSV or TSV table, plain, zipped or gzipped.")],
+    file: options.File,
     target: Annotated[str, Option(metavar="COL", help="The column to predict, of two classes.")],
     out: Out = None,
-    positive: Annotated[
-        str | None, Option(metavar="CLASS", help="Label 1. By default yes, true or 1; else the rarer class.")
-    ] = None,
-    categorical: Annotated[
-        list[str] | None, Option(metavar="COLS", help="Columns to read as categories, even if numbers.")
-    ] = None,
-    ignore: Annotated[list[str] | None, Option(metavar="COLS", help="Columns to leave out.")] = None,
     movable: Movable = None,
     strength: Strength = 1.0,
     gamers: Gamers = "everyone",
@@ -93,6 +83,16 @@ def train(
     effort: Effort = 1.0,
     seed: Seed = 0,
     device: Device = "auto",
+    positive: options.Positive = None,
+    categorical: options.Categorical = None,
+    numeric: options.Numeric = None,
+    ignore: options.Ignore = None,
+    na: options.Na = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
 ) -> None:
     """Train on your own table against simulated gaming, beside the baselines."""
     from torchperf.cli import training
@@ -100,20 +100,24 @@ def train(
     from torchperf.scenarios.strategic import Gaming, Network
     from torchperf.tables.preprocessing import Preprocessing
     from torchperf.tables.reader import read_table
+    from torchperf.tables.reading import Reading
 
-    folder, frame = training.run_folder(out, "train"), read_table(file)
-    names = list(frame.columns)
-    preprocessing, notes = Preprocessing.fit(
-        frame,
-        target,
-        positive=positive,
-        categorical=_columns(categorical, names),
-        ignore=_columns(ignore, names),
-    )
+    folder = training.run_folder(out, "train")
+    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
+    named = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
+    preprocessing, notes = Preprocessing.fit(table, target, positive=positive, na=na or (), **named)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wants)
-    columns, network = _columns(movable, names) or None, Network(_widths(hidden), activation, radius)
+    columns, network = (
+        options.columns(movable, table.names) or None,
+        Network(options.widths(hidden), activation, radius),
+    )
     job = Job(file.name, gaming, columns, network, horizon, samples_per_step, effort, seed, device)
-    training.train(frame, preprocessing, notes, job, folder)
+    training.train(table, preprocessing, notes, job, folder)
+
+
+app.add_typer(campaign.app, name="campaign")
+app.command()(tables.inspect)
+app.command()(tables.predict)
 
 
 @app.command()
@@ -154,16 +158,3 @@ def report(
     from torchperf.cli import sweeps
 
     sweeps.report(folder, out or folder / "report")
-
-
-def _columns(flags: list[str] | None, known: Collection[str]) -> list[str]:
-    """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
-    names = (name for flag in flags or () for name in ([flag] if flag in known else flag.split(",")))
-    return [name.strip() for name in names if name.strip()]
-
-
-def _widths(hidden: str) -> tuple[int, ...]:
-    parts = [] if hidden.strip().lower() in ("", "none") else [part.strip() for part in hidden.split(",")]
-    if not all(part.isdecimal() and int(part) > 0 for part in parts):
-        raise InputError(f"--hidden takes layer widths such as 16 or 64,64, or none; not {hidden!r}.")
-    return tuple(map(int, parts))

@@ -2,17 +2,20 @@
 
 import shlex
 from pathlib import Path
+from typing import TextIO
 
 from rich.console import Console
+
+from torchperf.text import printable
 
 
 def plain_console(*, stderr: bool = False) -> Console:
     return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=stderr)
 
 
-def printable(text: str) -> str:
-    """Names must not be able to send commands to the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+def say(*lines: str, file: TextIO | None = None) -> None:
+    for line in lines:
+        print(printable(line), file=file)
 
 
 def argument(path: Path) -> str:

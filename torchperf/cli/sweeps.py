@@ -8,13 +8,14 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from torchperf.cli.output import argument, plain_console, printable
+from torchperf.cli.output import argument, plain_console
 from torchperf.running.runner import progress_bar
 from torchperf.sweeps.folder import ERROR_FILE, RUNS
 from torchperf.sweeps.leaderboard import HEADINGS, Standing, best_settings, cells_of, standings
 from torchperf.sweeps.plan import Cell
 from torchperf.sweeps.report import Report
 from torchperf.sweeps.sweep import Sweep
+from torchperf.text import printable
 
 
 def check(config: Path, overrides: Sequence[str]) -> None:

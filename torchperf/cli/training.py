@@ -5,15 +5,16 @@ from itertools import count
 from pathlib import Path
 from typing import Literal
 
-import pandas as pd
 from rich import box
 from rich.table import Table
 
-from torchperf.cli.output import argument, plain_console, printable
+from torchperf.cli.output import argument, plain_console
 from torchperf.errors import InputError
 from torchperf.running.training import Job, Outcome, Training, holds_run
 from torchperf.tables.cells import fold
 from torchperf.tables.preprocessing import Preprocessing
+from torchperf.tables.reader import Source, read_table
+from torchperf.text import printable
 
 
 def run_folder(out: Path | None, command: str) -> Path:
@@ -33,16 +34,14 @@ def gaming_label(gamers: str, preprocessing: Preprocessing) -> Literal[0, 1] | N
     return choices[fold(gamers)]
 
 
-def train(
-    frame: pd.DataFrame, preprocessing: Preprocessing, notes: Sequence[str], job: Job, out: Path
-) -> None:
+def train(table: Source, preprocessing: Preprocessing, notes: Sequence[str], job: Job, out: Path) -> None:
     console = plain_console()
-    training = Training(frame, preprocessing, job)
-    console.print(f"{job.scenario}: {len(frame):,} rows, {len(preprocessing.features)} standardised features")
-    for note in [
-        *notes,
-        *[f"{training.unlabelled:,} rows without a label left out"] * bool(training.unlabelled),
-    ]:
+    rows = preprocessing.rows(read_table(table))
+    training = Training(rows, preprocessing, job)
+    console.print(
+        f"{job.scenario}: {len(rows.y):,} rows, {len(preprocessing.features)} standardised features"
+    )
+    for note in (*notes, *rows.notes):
         console.print(f"  {printable(note)}")
     history, population = len(training.problem.history[0]), len(training.problem.environment.population[0])
     who = "everyone" if job.gaming.gamers is None else f"label {job.gaming.gamers}"
@@ -59,7 +58,7 @@ def train(
     for line in str(outcome.report).splitlines():
         console.print(f"  {printable(line)}")
     console.print(f"\nWrote summary.json, regret.png and the model to {out}")
-    console.print(f"Score new rows:  torchperf.load_model({str(out)!r}).score(table)")
+    console.print(f"Score a table:  torchperf predict {argument(out)} FILE")
 
 
 def _comparison(outcome: Outcome) -> Table:

@@ -1,30 +1,37 @@
 """The one place that writes to TensorBoard."""
 
+import io
 import json
 import math
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard import FileWriter, summary
 
 from torchperf.errors import InputError
 from torchperf.running.result import Result
 
+Layout = Mapping[str, Mapping[str, list[Any]]]
+
 _OUTCOMES = ("regret", "final_risk", "deployments")
-_LAYOUT = {
+_LAYOUT: Layout = {
     "risk": {
-        "true and estimated risk between the bounds": [
+        "estimated risk of the deployed model, inside its bounds": [
+            "Margin",
+            ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
+        ],
+        "true risk, the bounds, and max_risk": [
             "Multiline",
-            ["risk/true$", "risk/estimated$", "risk/lower_bound$", "risk/upper_bound$", "safety/max_risk$"],
+            ["risk/true$", "risk/lower_bound$", "risk/upper_bound$", "safety/max_risk$"],
         ],
         "L_z · ε, assumed and shown by the data": ["Multiline", ["sensitivity/.*_slope$"]],
         "accuracy before and after gaming": ["Multiline", ["accuracy/.*"]],
@@ -32,21 +39,50 @@ _LAYOUT = {
 }
 
 
-class Monitor:
-    """One TensorBoard run, whose step is the time step.
+class _Charts(ABC):
+    """One TensorBoard run, whose step is the time step."""
+
+    def __init__(self, feature_names: Sequence[str]) -> None:
+        self._names = [re.sub(r"[^\w.-]+", "_", name)[:100] for name in feature_names]
+        if len(set(self._names)) < len(self._names):
+            self._names = [f"{index}_{name}" for index, name in enumerate(self._names)]
+
+    def describe(self, config: Mapping[str, Any], layout: Layout) -> None:
+        self.say("config", json.dumps(config, indent=2, default=str, ensure_ascii=False), 0)
+        self._add(summary.custom_scalars(layout), 0)
+
+    def say(self, tag: str, text: str, step: int) -> None:
+        self._add(summary.text(tag, textwrap.indent(text, "    ")), step)  # indented, Markdown leaves it be
+
+    def plot(self, step: int, metrics: Mapping[str, float]) -> None:
+        for tag, value in metrics.items():
+            if math.isfinite(value):
+                self._add(summary.scalar(self._named(tag), value), step)
+
+    @abstractmethod
+    def _add(self, entry: Any, step: int | None = None) -> None: ...
+
+    def _named(self, tag: str) -> str:
+        """A learner knows features by number: put in the user's name for one."""
+        match = re.fullmatch(r"(.*/)feature_(\d+)", tag)
+        if match and int(match[2]) < len(self._names):
+            return match[1] + self._names[int(match[2])]
+        return tag
+
+
+class Monitor(_Charts):
+    """Writes a run as it goes.
 
     Unless `resume` is set, a folder that already holds events is left as it is and the run goes to a
     numbered folder inside it, so that two runs never share a curve.
     """
 
     def __init__(self, logdir: Path, resume: bool, feature_names: Sequence[str] = ()) -> None:
+        super().__init__(feature_names)
         folders = (logdir / f"run-{n}" if n > 1 else logdir for n in count(1))
         self.logdir = next(f for f in folders if not any(f.glob("events.out.tfevents.*")) or resume)
-        self._names = [re.sub(r"[^\w.-]+", "_", name) for name in feature_names]
-        if len(set(self._names)) < len(self._names):
-            self._names = [f"{index}_{name}" for index, name in enumerate(self._names)]
         try:
-            self._writer = SummaryWriter(str(self.logdir.absolute()))
+            self._writer = FileWriter(str(self.logdir.absolute()))
         except OSError as error:
             raise InputError(f"TensorBoard events cannot be written to {self.logdir}: {error}.") from error
 
@@ -56,48 +92,54 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self._writer.close()
 
-    def describe(self, config: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> None:
-        text = json.dumps(config, indent=2, default=str, ensure_ascii=False)
-        self._writer.add_text("config", textwrap.indent(text, "    "), 0)  # indented, Markdown leaves it be
-        self._writer.add_custom_scalars(_LAYOUT)
-        # `add_hparams` would open a second run beside this one.
+    def begin(self, config: Mapping[str, Any], columns: Mapping[str, Any] | None, guarantee: object) -> None:
+        self.describe({**config, "guarantee": guarantee} if guarantee else config, _LAYOUT)
         plain = {
-            key: v if isinstance(v, int | float | str) else str(v)
-            for key, v in (columns or config).items()
-            if key != "guarantee"
+            key: v if isinstance(v, int | float | str) else str(v) for key, v in (columns or config).items()
         }
         filled = {key: v for key, v in plain.items() if not (isinstance(v, float) and math.isnan(v))}
         outcomes = {f"result/{name}": 0.0 for name in _OUTCOMES}
-        experiment, (_, start, self._end) = hparams(plain, outcomes)[0], hparams(filled, outcomes)
-        self._add(experiment)
+        _, start, self._end = summary.hparams(filled, outcomes)
+        self._add(summary.hparams(plain, outcomes)[0])
         self._add(start)
         self._writer.flush()
 
     def record(self, step: int, metrics: Mapping[str, float], theta: Tensor) -> None:
-        for tag, value in metrics.items():
-            if math.isfinite(value):
-                self._writer.add_scalar(self._named(tag), value, step)
-        self._writer.add_histogram("theta", theta.cpu().double(), step, bins="sturges")
+        self.plot(step, metrics)
+        self._add(summary.histogram("theta", theta.cpu().double(), "sturges"), step)
         self._writer.flush()
 
-    def show(self, step: int, figure: Figure) -> None:
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        self._writer.add_image("bounds", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+    def show(self, step: int, pixels: np.ndarray) -> None:
+        self._add(summary.image("bounds", pixels, dataformats="HWC"), step)
 
     def conclude(self, step: int, result: Result) -> None:
-        for name in _OUTCOMES:
-            if (value := getattr(result, name)) is not None:
-                self._writer.add_scalar(f"result/{name}", value, step)
+        outcomes = {f"result/{name}": getattr(result, name) for name in _OUTCOMES}
+        self.plot(step, {tag: value for tag, value in outcomes.items() if value is not None})
         self._add(self._end)
 
-    def _add(self, summary: Any) -> None:
-        assert self._writer.file_writer is not None
-        self._writer.file_writer.add_summary(summary)
+    def _add(self, entry: Any, step: int | None = None) -> None:
+        self._writer.add_summary(entry, step)
 
-    def _named(self, tag: str) -> str:
-        """A learner knows features by number: put in the user's name for one."""
-        match = re.fullmatch(r"(.*/)feature_(\d+)", tag)
-        if match and int(match[2]) < len(self._names):
-            return match[1] + self._names[int(match[2])]
-        return tag
+
+class Recording(_Charts):
+    """The content of one event file, to be written whole.
+
+    A TensorBoard that is running when the file appears drops what it had from `step` on.
+    """
+
+    def __init__(self, step: int, time: float, feature_names: Sequence[str]) -> None:
+        super().__init__(feature_names)
+        self._time, self._content = time, io.BytesIO()
+        self._write(Event(file_version="brain.Event:2"))
+        self._write(Event(step=step, session_log=SessionLog(status=SessionLog.START)))
+
+    @property
+    def content(self) -> bytes:
+        return self._content.getvalue()
+
+    def _add(self, entry: Any, step: int | None = None) -> None:
+        self._write(Event(step=step, summary=entry))
+
+    def _write(self, event: Any) -> None:
+        event.wall_time = self._time
+        RecordWriter(self._content).write(event.SerializeToString())

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -27,6 +28,12 @@ def draw_band(
         axes.fill_between(x, 0, 1, where=eliminated.tolist(), label="eliminated", **style)  # type: ignore[arg-type]
     axes.set(xlabel="θ", xlim=(x[0], x[-1]))
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
 class Album:

@@ -17,7 +17,7 @@ from torchperf.errors import InputError, positive
 from torchperf.learners.base import Learner
 from torchperf.randomness import stream
 from torchperf.running.monitor import Monitor
-from torchperf.running.pictures import Album
+from torchperf.running.pictures import Album, pixels
 from torchperf.running.result import Result
 
 
@@ -66,7 +66,7 @@ def run(
         album = Album(learner, getattr(environment, "risk", None))
         if logdir is not None:
             monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed > 0, feature_names))
-            monitor.describe(_config(learner, environment), hparams)
+            monitor.begin(_config(learner, environment), hparams, getattr(learner, "guarantee", None))
         while not learner.done:
             started = time.perf_counter()
             deployment = learner.ask()
@@ -82,7 +82,7 @@ def run(
             if monitor:
                 metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
                 if pictures and (figure := album.add(deployment.theta)):
-                    monitor.show(learner.elapsed, figure)
+                    monitor.show(learner.elapsed, pixels(figure))
                 monitor.record(learner.elapsed, metrics, deployment.theta)
             bar.update(task, completed=learner.elapsed)
         result = account.close(learner.best(), seconds, monitor.logdir if monitor else None)
@@ -148,8 +148,7 @@ def _optional(environment: Environment, method: str, default: Any, *arguments: A
 def _config(learner: Learner, environment: Environment) -> dict[str, Any]:
     described = {f"environment.{key}": value for key, value in _optional(environment, "settings", {}).items()}
     names = {"learner": type(learner).__name__, "environment": type(environment).__name__}
-    promise = {"guarantee": str(learner.guarantee)} if hasattr(learner, "guarantee") else {}
-    return names | learner.settings() | promise | described
+    return names | learner.settings() | described
 
 
 def progress_bar(wanted: bool) -> Progress:

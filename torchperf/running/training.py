@@ -1,6 +1,5 @@
 """The main job: train on a table against simulated gaming, beside the baselines, into a run folder."""
 
-import json
 import pickle
 import re
 from collections.abc import Sequence
@@ -9,14 +8,13 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchperf.baselines import RGD, RRM, NeverRetrain
 from torchperf.devices import resolve_device
-from torchperf.errors import InputError
 from torchperf.evaluation import get_theta, with_theta
+from torchperf.files import write_json, writing
 from torchperf.learners.base import Learner
 from torchperf.learners.response import ResponseLearner
 from torchperf.responses import BestResponse
@@ -25,14 +23,12 @@ from torchperf.running.figures import save_regret_figure
 from torchperf.running.processes import Worker, torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
-from torchperf.samples import Sample
 from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
 from torchperf.tables.model import MODEL_FILE, TableModel
-from torchperf.tables.preprocessing import Preprocessing
+from torchperf.tables.preprocessing import Preprocessing, Rows
 
 SUMMARY_FORMAT = 1
 LARGEST_POPULATION = 20_000
-_FEWEST_ROWS, _FEWEST_PER_CLASS = 30, 2
 _WORTH_A_PROCESS = 200  # time steps
 _OUTPUTS = ("summary.json", "config.json", "regret.png", MODEL_FILE, "tensorboard")
 
@@ -60,11 +56,11 @@ class Outcome:
 class Training:
     """Building one checks the job and fits the starting model. Nothing is written before `run`."""
 
-    def __init__(self, frame: pd.DataFrame, preprocessing: Preprocessing, job: Job) -> None:
-        self.job, self.preprocessing, self._arguments = job, preprocessing, (frame, preprocessing, job)
+    def __init__(self, rows: Rows, preprocessing: Preprocessing, job: Job) -> None:
+        self.job, self.preprocessing, self._arguments = job, preprocessing, (rows, preprocessing, job)
         device, movable = resolve_device(job.device), preprocessing.movable(job.movable)
-        x, y = (part.to(device) for part in _labelled_rows(frame, preprocessing))
-        self.unlabelled = len(frame) - len(y)
+        rows.check_trainable()
+        x, y = rows.x.to(device), rows.y.to(device)
         self.movable = [preprocessing.features[index] for index in movable]
         self.problem = problem = strategic_problem(
             (x, y), movable, job.gaming, job.network, job.seed, LARGEST_POPULATION
@@ -112,14 +108,14 @@ class Training:
         ]
         return {
             type(each).__name__: run(
-                each, environment, logdir=_logdir(out, each), optimal_risk=optimal_risk, progress=progress
+                each, environment, optimal_risk=optimal_risk, progress=progress, **self._logging(out, each)
             )
             for each in baselines
         }
 
     def _compare(self, out: Path) -> dict[str, Result]:
         """The baselines take about as long as the learner, so on a long job they get their own process."""
-        problem, names, threads = self.problem, self.preprocessing.features, torch.get_num_threads()
+        problem, threads = self.problem, torch.get_num_threads()
         start = get_theta(problem.loss)
         apart = threads > 1 and self.job.horizon >= _WORTH_A_PROCESS and start.is_cpu
         with ExitStack() as stack:
@@ -130,13 +126,20 @@ class Training:
             task = (start, problem.environment.optimal_risk(problem.space), out)
             if apart:
                 others = worker.pool.submit(_run_baselines, pickle.dumps((self._arguments, task)))
-            ours = run(
-                self._learner, problem.environment, logdir=_logdir(out, self._learner), feature_names=names
-            )
+            ours = run(self._learner, problem.environment, **self._logging(out, self._learner))
             network = with_theta(problem.loss, ours.theta).get_submodule("model")
             TableModel(network, self.job.network.activation, self.preprocessing).save(out / MODEL_FILE)
             theirs = pickle.loads(others.result()) if apart else self.run_baselines(*task, progress=True)
         return {type(self._learner).__name__: ours, **theirs}
+
+    def _logging(self, out: Path, learner: Learner) -> dict[str, Any]:
+        name = snake_case(type(learner).__name__)
+        columns = {"learner": name, "scenario": self.job.scenario, "seed": self.job.seed}
+        return {
+            "logdir": out / "tensorboard" / name,
+            "hparams": columns,
+            "feature_names": self.preprocessing.features,
+        }
 
     def _summary(self, outcome: Outcome) -> dict[str, Any]:
         runs = [
@@ -166,10 +169,6 @@ def _run_baselines(message: bytes) -> bytes:
     return pickle.dumps(Training(*arguments).run_baselines(*task, progress=False))
 
 
-def _logdir(out: Path, learner: Learner) -> Path:
-    return out / "tensorboard" / snake_case(type(learner).__name__)
-
-
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in _OUTPUTS)
 
@@ -178,21 +177,7 @@ def snake_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
-def _labelled_rows(frame: pd.DataFrame, preprocessing: Preprocessing) -> Sample:
-    x, y = preprocessing.encode(frame), preprocessing.labels(frame)
-    x, y = x[~y.isnan()], y[~y.isnan()]
-    rarer = int(min(y.sum(), (1 - y).sum()))
-    if len(y) < _FEWEST_ROWS or rarer < _FEWEST_PER_CLASS:
-        raise InputError(
-            f"The table has {len(y)} labelled rows, {rarer} of them in the rarer class. "
-            f"Training needs at least {_FEWEST_ROWS} rows and {_FEWEST_PER_CLASS} of each class."
-        )
-    return x, y
-
-
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    try:
+    with writing(path, "Choose another --out."):
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another --out.") from error
+        write_json(path, content, indent=2)

@@ -14,8 +14,8 @@ import torchperf as tp
 from torchperf.errors import InputError
 from torchperf.running.training import snake_case
 from torchperf.scenarios.factory import Factory, parameters_of
+from torchperf.settings import unknown
 from torchperf.sweeps.bundle import REFERENCE, is_path
-from torchperf.sweeps.config import unknown
 
 Catalogue = Mapping[str, Callable[..., Any]]
 

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import torchperf
 from torchperf.errors import InputError, TorchperfWarning
 from torchperf.evaluation import DPR, with_theta
+from torchperf.files import write_json
 from torchperf.randomness import stream
 from torchperf.running.processes import torch_threads
 from torchperf.running.result import Result
@@ -26,7 +27,7 @@ from torchperf.running.training import snake_case
 from torchperf.scenarios.scenario import Scenario
 from torchperf.sweeps.assembly import Foreign, build_learner, build_scenario, seeded
 from torchperf.sweeps.bundle import Bundle
-from torchperf.sweeps.folder import ERROR_FILE, FORMAT, RESULT_FILE, WEIGHTS_FILE, write_json
+from torchperf.sweeps.folder import ERROR_FILE, FORMAT, RESULT_FILE, WEIGHTS_FILE
 from torchperf.sweeps.plan import Cell
 
 _LANDSCAPE_ROWS = 4096

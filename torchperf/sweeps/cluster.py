@@ -7,9 +7,10 @@ from typing import Any
 
 import torchperf
 from torchperf.errors import InputError
+from torchperf.files import write_whole
 from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.cell import clear, fail, run_remotely
-from torchperf.sweeps.folder import RESULT_FILE, write_whole
+from torchperf.sweeps.folder import RESULT_FILE
 from torchperf.sweeps.plan import Task
 from torchperf.sweeps.workers import Finished
 

@@ -1,14 +1,14 @@
 """Reading a config: its TOML, the overrides from the command line, and the keys at its top."""
 
-import difflib
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from torchperf.errors import InputError
+from torchperf.settings import read_toml, unknown, validated
 
 _Count = Annotated[int, Field(ge=1)]
 _KINDS = ("scenario", "learner")
@@ -60,54 +60,15 @@ class Config(BaseModel):
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    try:
-        raw = path.read_bytes()
-        content = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    content = read_toml(path)
     for kind in _KINDS:
         if kind in content:
             entries = content[kind] if isinstance(content[kind], list) else [content[kind]]
             content[kind] = [{"name": entry} if isinstance(entry, str) else entry for entry in entries]
-    _validated(content, str(path))
+    validated(Config, content, str(path))
     for override in overrides:
         _override(content, override)
-    return _validated(content, "--set")
-
-
-def unknown(what: str, name: str, known: Iterable[str]) -> str:
-    """A sentence that refuses a name and offers the nearest right one."""
-    choices = sorted(set(known))
-    nearest = difflib.get_close_matches(name.lower().replace("-", "_"), choices, 1, 0.5)
-    advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices) or 'none'}."
-    return f"there is no {what} {name!r}. {advice}"
-
-
-def _validated(content: dict[str, Any], source: str) -> Config:
-    if content.get("format", 1) != 1:
-        raise InputError(f"{source} has format {content['format']!r}, but this release reads format 1.")
-    try:
-        return Config.model_validate(content)
-    except ValidationError as error:
-        problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    place = " ".join(str(part + 1) if isinstance(part, int) else part for part in problem["loc"])
-    if problem["type"] == "extra_forbidden":
-        raise InputError(f"In {source}, {unknown('key', place, Config.model_fields)}")
-    if problem["type"] == "missing":
-        near = difflib.get_close_matches(str(problem["loc"][-1]), list(problem["input"]), 1)
-        raise InputError(
-            f"In {source}, {place} is missing." + (f" Is {near[0]!r} a misspelling?" if near else "")
-        )
-    raise InputError(
-        f"In {source}, {place} is {problem['input']!r}: {problem['msg'].removeprefix('Value error, ')}."
-    )
+    return validated(Config, content, "--set")
 
 
 def _override(content: dict[str, Any], override: str) -> None:

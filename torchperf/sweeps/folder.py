@@ -10,13 +10,14 @@ from typing import Any
 import filelock
 
 from torchperf.errors import InputError
+from torchperf.files import PARTIAL, plain, write_json
 from torchperf.sweeps.config import Config
 from torchperf.sweeps.plan import Task, titled
 
 FORMAT = 1
 CONFIG_FILE, SUMMARY_FILE, RUNS = "config.json", "summary.json", "runs"
 RESULT_FILE, ERROR_FILE, WEIGHTS_FILE = "result.json", "error.txt", "weights.safetensors"
-_LOCK, _PARTIAL = ".lock", ".partial"
+_LOCK = ".lock"
 _DETAILS = ("format", "digest", "steps", "risks", "switched", "landscape")
 
 Run = dict[str, Any]
@@ -27,7 +28,7 @@ def claimed(out: Path, config: Config, tasks: Sequence[Task]) -> Iterator[list[T
     """Lock a folder that is new or holds this very experiment, and give the tasks that are left."""
     description = {
         "format": FORMAT,
-        "config": _plain(config.model_dump()),
+        "config": plain(config.model_dump()),
         "cells": [c.folder for c, _ in tasks],
     }
     _refuse_another(out, description)
@@ -57,7 +58,7 @@ def _refuse_another(out: Path, description: Mapping[str, Any]) -> None:
             detail = f" (it differs in {', '.join(keys)})" if keys else ""
             raise InputError(f"{out} holds a different experiment{detail}. {advice}")
     elif out.exists() and (
-        not out.is_dir() or {p.name for p in out.iterdir()} - {_LOCK, CONFIG_FILE + _PARTIAL}
+        not out.is_dir() or {p.name for p in out.iterdir()} - {_LOCK, CONFIG_FILE + PARTIAL}
     ):
         raise InputError(f"{out} exists, and holds something other than this experiment. {advice}")
 
@@ -131,24 +132,3 @@ def read_json(path: Path) -> dict[str, Any]:
             f"{path} has format {version!r}, but this release reads format {FORMAT}. Upgrade torchperf."
         )
     return content
-
-
-def write_json(path: Path, content: Any, indent: int | None = None) -> None:
-    write_whole(path, (json.dumps(_plain(content), indent=indent, ensure_ascii=False) + "\n").encode())
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """The file is either complete or absent, whenever the process is ended."""
-    partial = path.with_name(path.name + _PARTIAL)
-    partial.write_bytes(content)
-    partial.replace(path)
-
-
-def _plain(value: Any) -> Any:
-    """What strict JSON can hold: infinities, NaN and dates become text."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    holds = math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
-    return value if holds else str(value)

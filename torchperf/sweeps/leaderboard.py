@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 
 from torchperf.sweeps.folder import Run, scenario_of
 from torchperf.sweeps.plan import describe
+from torchperf.text import escaped, inert
 
 MEASURES = ("regret", "final_risk", "deployments", "seconds")
 
@@ -119,20 +119,10 @@ def as_csv(board: dict[str, list[Standing]]) -> str:
                 "" if math.isnan(value) else value for name in MEASURES for value in standing.measure(name)
             ]
             names = [
-                _inert(scenario),
-                _inert(standing.learner),
+                inert(scenario),
+                inert(standing.learner),
                 str(standing.oracle).lower(),
-                _inert(standing.setting),
+                inert(standing.setting),
             ]
             writer.writerow([*names, len(standing.runs), *numbers])
     return text.getvalue()
-
-
-def escaped(text: str) -> str:
-    """Text that Markdown shows as it is. An underscore inside a word is already plain."""
-    return re.sub(r"[\\`*\[\]<>|&#~$!]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
-
-
-def _inert(text: str) -> str:
-    """Text that a spreadsheet does not take for a formula."""
-    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text

@@ -14,8 +14,9 @@ from typing import Any
 
 from torchperf.errors import InputError
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
+from torchperf.settings import unknown
 from torchperf.sweeps.bundle import REFERENCE, Bundle, Collector
-from torchperf.sweeps.config import Config, Entry, unknown
+from torchperf.sweeps.config import Config, Entry
 
 _MOST_CELLS = 100_000
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from torchperf.errors import InputError
 from torchperf.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, Outcome, Run, read_json
-from torchperf.sweeps.leaderboard import Standing, as_csv, as_markdown, best_settings, escaped, standings
+from torchperf.sweeps.leaderboard import Standing, as_csv, as_markdown, best_settings, standings
 from torchperf.sweeps.plan import slug
 from torchperf.sweeps.plots import save_landscapes, save_regret_curves
+from torchperf.text import escaped
 
 _METHOD = (
     "Each figure is the mean ± standard error over seeds. A learner is shown at its best swept setting; "

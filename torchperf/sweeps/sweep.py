@@ -7,13 +7,14 @@ from pathlib import Path
 
 from torchperf.devices import check_device_name, resolve_device
 from torchperf.errors import InputError
+from torchperf.files import write_json
 from torchperf.running.processes import usable_cores
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.sweeps.assembly import build_learner, build_scenario
 from torchperf.sweeps.cell import isolated
 from torchperf.sweeps.cluster import connected, on_cluster
 from torchperf.sweeps.config import read_config
-from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, Outcome, claimed, write_json
+from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, Outcome, claimed
 from torchperf.sweeps.plan import Cell, check_scenario_lists, plan
 from torchperf.sweeps.workers import in_processes, in_this_process
 

@@ -1,113 +1,106 @@
-"""What the cells of one column mean: missing, numbers or text."""
+"""The cells of one column, as text. Each distinct value is looked at only once."""
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from torchperf.errors import InputError
 
-_MISSING = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "?", "-", "--", ".", "–", "—"]
-_DECORATION = r"[$€£¥%\s'’]"
-_POINT = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
-_COMMA = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:e[+-]?\d+)?"
+MISSING = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "?", "-", "--", ".", "–", "—"]
+YES, NO = (
+    {"1", "yes", "y", "true", "t", "ja", "oui", "wahr"},
+    {"0", "-1", "no", "n", "false", "f", "nein", "non", "falsch"},
+)
+TEXT = pd.StringDtype("pyarrow")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 def fold(text: str) -> str:
     """The form in which names, labels and categories are compared."""
-    return " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return " ".join(text.lower().split())
 
 
-def find_column(names: Iterable[object], wanted: str) -> str:
-    """The column called `wanted`, in any case."""
-    known = [str(name) for name in names]
-    matches = [wanted] if wanted in known else [name for name in known if fold(name) == fold(wanted)]
-    if len(matches) == 1:
-        return matches[0]
-    near = difflib.get_close_matches(wanted, known, 1)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
-    listed = ", ".join(map(repr, known[:30])) + (", ..." if len(known) > 30 else "")
-    raise InputError(f"The table has no column {wanted!r}.{hint} Its columns are {listed}.")
+def spelled(value: Any) -> str:
+    """A value as text. A true number never comes out as 1.234, which could also be thousands."""
+    if not isinstance(value, float):
+        return str(value)
+    text = f"{value:.0f}" if value.is_integer() and abs(value) < 1e16 else repr(float(value))
+    return text + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """Folded text, with NA for every spelling of a missing value."""
-    codes, values = pd.factorize(column)
-    folded = [fold(f"{v:.15g}" if isinstance(v, float) else str(v)) for v in values]
-    lookup = np.array([None if text in _MISSING else text for text in folded] + [None], dtype=object)
-    return pd.Series(lookup[codes], index=column.index, name=column.name, dtype="string")
+class Cells:
+    """Row i holds distinct value `codes[i]`, or nothing if that is -1."""
+
+    def __init__(self, column: pd.Series) -> None:
+        self.column, self.name = column, str(column.name)
+        self.is_numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+        try:
+            self.codes, self.distinct = pd.factorize(column)
+        except TypeError:  # lists, and other values that cannot be hashed
+            self.codes, self.distinct = pd.factorize(column.map(str, na_action="ignore"))
+        self.codes = self.codes.astype(np.int32)
+        self.weights = np.bincount(self.codes + 1, minlength=len(self.distinct) + 1)[1:]
+
+    @cached_property
+    def written(self) -> pd.Series:
+        """The distinct values as they were written."""
+        if isinstance(self.distinct.dtype, pd.StringDtype):
+            return pd.Series(self.distinct, dtype=TEXT)
+        return pd.Series([spelled(value) for value in self.distinct], dtype=TEXT)
+
+    @cached_property
+    def folded(self) -> pd.Series:
+        """The distinct values in the form in which they are compared."""
+        unfolded = ~self.written.str.fullmatch(r"[0-9a-z.,_+-]*").to_numpy(dtype=bool)
+        return replaced(self.written, unfolded, [fold(value) for value in self.written[unfolded].tolist()])
+
+    def text(self, na: Collection[str] = ()) -> pd.Series:
+        """`folded`, with NA for every spelling of a missing value."""
+        return self.folded.mask(self.folded.isin([*MISSING, *map(fold, na)]))
+
+    def counts(self, text: pd.Series) -> pd.Series:
+        """The rows that hold each value of `text`, from the commonest down, and then by the alphabet."""
+        return pd.Series(self.weights).groupby(text).sum().sort_values(ascending=False, kind="stable")
+
+    def per_row(self, values: np.ndarray, absent: Any) -> np.ndarray:
+        """From one value for each distinct cell."""
+        return np.append(values, absent)[self.codes]
+
+    def refuse_any(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
+        """`wrong` flags distinct values."""
+        if wrong.any():
+            self.refuse(int(self.per_row(np.asarray(wrong, dtype=bool), False).argmax()), problem)
+
+    def refuse(self, position: int, problem: str) -> NoReturn:
+        index, value = self.column.index, str(self.column.iloc[position])
+        place = "line" if index.name == "line" else "row"
+        raise InputError(f"Column {self.name!r}, {place} {index[position]}: {value[:60]!r} {problem}.")
 
 
-def numeric_share(column: pd.Series) -> float:
-    """The share of the cells that are not missing which read as numbers."""
-    if _is_numeric(column):
-        return 1.0
-    text = _bare(column).dropna()
-    return float((text.str.fullmatch(_POINT) | text.str.fullmatch(_COMMA)).mean()) if len(text) else 1.0
+def replaced(text: pd.Series, which: np.ndarray, values: list[str]) -> pd.Series:
+    if not values:
+        return text
+    cells = text.to_numpy(dtype=object)
+    cells[which] = values
+    return pd.Series(cells, dtype=TEXT)
 
 
-def decimal_mark(frame: pd.DataFrame) -> str | None:
-    """The point or the comma, if the table's first rows settle it: 1,5 does, 1,500 does not."""
-    marks = set()
-    for _, column in frame.head(5000).items():
-        if not _is_numeric(column) and numeric_share(column) > 0.5:
-            marks |= _marks(_bare(column).dropna())
-    return marks.pop() if len(marks) == 1 else None
+def canonical(text: pd.Series) -> pd.Series:
+    """Folded text in which 2.0 is 2, as a program that knows only floats may have saved it."""
+    return text.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
 
 
-def as_numbers(column: pd.Series, decimal: str | None) -> np.ndarray:
-    """float64 values, NaN where missing. Anything else is refused, with its place."""
-    if _is_numeric(column):
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        text = _bare(column)
-        own = _marks(text.dropna())
-        mark = own.pop() if len(own) == 1 else decimal
-        if mark is None and not own:
-            unclear = text.str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}")
-            _refuse(column, unclear, "may be thousands or decimals; save it without thousands separators")
-        wrong = ~text.str.fullmatch(_COMMA if mark == "," else _POINT) & text.notna()
-        _refuse(column, wrong, "is not a number like the rest; correct it, or leave it empty")
-        text = text.str.replace(".", "").str.replace(",", ".") if mark == "," else text.str.replace(",", "")
-        values = text.fillna("nan").to_numpy(dtype=object).astype(float)
-    _refuse(column, pd.Series(np.isinf(values)), "is infinite; correct it, or leave it empty")
-    return values
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-
-
-def _bare(column: pd.Series) -> pd.Series:
-    """Text without currency and percent signs, and with an accountant's (5) as -5."""
-    text = as_text(column).str.replace(_DECORATION, "", regex=True).str.replace("−", "-")
-    return text.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-
-
-def _marks(text: pd.Series) -> set[str]:
-    point, comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
-    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
-
-
-def _refuse(column: pd.Series, wrong: pd.Series, problem: str) -> None:
-    flags = wrong.fillna(False).to_numpy(dtype=bool)
-    if flags.any():
-        at = int(flags.argmax())
-        place = "line" if column.index.name == "line" else "row"
-        raise InputError(
-            f"Column {column.name!r}, {place} {column.index[at]}: {str(column.iloc[at])!r} {problem}."
-        )
-
-
-def looks_like_identifier(column: pd.Series) -> bool:
-    """A row number or a key: it would let a model memorise rows, and means nothing next week."""
-    name = str(column.name)
-    if re.fullmatch(r"Unnamed: 0(\.\d+)?", name):
-        return True
-    if re.search(r"(^|[\W_])(?i:id|uuid)$|[a-z](Id|ID)$", name) and column.nunique() > len(column) / 2:
-        return True
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    return bool(len(numbers) > 20 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
+def with_synonyms(known: list[str]) -> dict[str, int]:
+    """The index of each known value, and of other words for yes and no where those are what is known."""
+    places = {value: index for index, value in enumerate(known)}
+    yes, no = ([value for value in known if value in words] for words in (YES, NO))
+    if len(known) == 2 and len(yes) == len(no) == 1:
+        places |= dict.fromkeys(YES, places[yes[0]]) | dict.fromkeys(NO - {"-1"}, places[no[0]])
+    return places

@@ -4,9 +4,9 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import safetensors
 import safetensors.torch
 import torch
@@ -14,11 +14,14 @@ from torch import nn
 
 from torchperf.devices import resolve_device
 from torchperf.errors import InputError
+from torchperf.files import write_whole, writing
 from torchperf.networks import perceptron
 from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.reader import read_table
+from torchperf.tables.reader import Source, read_table
+from torchperf.tables.reading import Reading
+from torchperf.tables.table import Table
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 MODEL_FILE = "model.safetensors"
 
 
@@ -34,13 +37,48 @@ class TableModel:
     def classes(self) -> list[str]:
         return self.preprocessing.classes
 
+    def score(self, table: Source, **reading: Any) -> np.ndarray:
+        """(rows,) the probability of `classes[1]` for a data frame or a file with the training columns.
+
+        `reading` settles an ambiguous file: `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
+        """
+        rules = self.preprocessing.missing_too(reading.pop("na", ()))
+        return self.probabilities(rules.encode(self.read(table, Reading.of(reading))))
+
+    def read(self, table: Source, reading: Reading) -> Table:
+        return read_table(table, reading, column=self.preprocessing.columns[0].name)
+
     @torch.no_grad()
-    def score(self, table: pd.DataFrame | str | os.PathLike[str]) -> np.ndarray:
-        """(rows,) the probability of `classes[1]` for a data frame or a file with the training columns."""
-        x = self.preprocessing.encode(table if isinstance(table, pd.DataFrame) else read_table(table))
-        return self.network(x.to(next(self.network.parameters()))).sigmoid()[:, 0].cpu().numpy()
+    def probabilities(self, x: torch.Tensor) -> np.ndarray:
+        like = next(self.network.parameters())
+        return torch.cat(
+            [self.network(rows.to(like)).sigmoid()[:, 0].cpu() for rows in x.split(2**16)]
+        ).numpy()
 
     def save(self, path: Path) -> None:
+        with writing(path):
+            write_whole(Path(path), self._bytes(), durable=True)
+
+    def export(self, out: Path, *, replace: bool = False) -> Path:
+        """Write the model to a .safetensors file or a folder, beside code that runs it in plain PyTorch.
+
+        Gives the model's file. Files that hold something else are refused, unless `replace` is set.
+        """
+        path = out if out.suffix == ".safetensors" else out / MODEL_FILE
+        files = {
+            path.with_suffix(".py"): Path(__file__).with_name("standalone.py").read_bytes(),
+            path: self._bytes(),
+        }
+        with writing(path):
+            changed = [file for file in files if not file.is_file() or file.read_bytes() != files[file]]
+            if not replace and (taken := [file for file in changed if file.exists()]):
+                raise InputError(f"{taken[-1]} exists, and is left as it is. Choose another --out.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            for file in changed:
+                write_whole(file, files[file], durable=True)
+        return path
+
+    def _bytes(self) -> bytes:
         description = {
             "format": MODEL_FORMAT,
             "hidden": [
@@ -50,20 +88,23 @@ class TableModel:
             "preprocessing": self.preprocessing.to_json(),
         }
         weights = {name: value.cpu().contiguous() for name, value in self.network.state_dict().items()}
-        path.write_bytes(safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)}))
+        return safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)})
 
 
 def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> TableModel:
-    """The model in a run folder, or in a model file."""
+    """The model in a folder, such as a run's or an export's, or in a model file."""
     path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     if not path.is_file():
-        raise InputError(f"There is no model at {path}.")
+        advice = (
+            " `torchperf campaign export` writes a campaign's." * (path.parent / "campaign.json").exists()
+        )
+        raise InputError(f"There is no model at {path}.{advice}")
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})["torchperf"])
-        if description["format"] != MODEL_FORMAT:
+        if description["format"] not in (1, MODEL_FORMAT):
             raise InputError(
-                f"{path} has format {description['format']!r}, but this release reads format {MODEL_FORMAT}. "
+                f"{path} has format {description['format']!r}, but this release reads up to {MODEL_FORMAT}. "
                 "Upgrade torchperf to open it."
             )
         preprocessing, activation = (

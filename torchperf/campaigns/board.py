@@ -1,0 +1,60 @@
+"""A campaign's TensorBoard run: one event file for its start and one for each tell.
+
+They follow from the record alone, so any command can complete what an interrupted one left undone.
+"""
+
+import re
+from pathlib import Path
+
+from torchperf.campaigns.record import Record
+from torchperf.campaigns.status import Status
+from torchperf.files import write_whole
+from torchperf.running.monitor import Layout, Recording
+from torchperf.tables.preprocessing import Preprocessing
+
+_OURS = re.compile(r"events\.out\.tfevents\.\d{10}\.campaign")
+_LAYOUT: Layout = {
+    "risk (Brier loss after people respond)": {
+        "each deployed model, inside its bounds": [
+            "Margin",
+            ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
+        ],
+        "the recommended model, inside its bounds": [
+            "Margin",
+            ["recommended/estimate", "recommended/lower", "recommended/upper"],
+        ],
+    },
+    "gaming": {
+        "shift of each column, in standard deviations": ["Multiline", ["shift_in_deviations/.*"]],
+        "how cheaply label 1 moves each column": ["Multiline", ["inverse_cost_label_1/.*"]],
+        "how cheaply label 0 moves each column": ["Multiline", ["inverse_cost_label_0/.*"]],
+    },
+}
+
+
+def update_board(record: Record, folder: Path) -> None:
+    logdir = folder / "tensorboard"
+    revisions = [0, *(telling.revision for _, telling in record.told)]
+    names = [f"events.out.tfevents.{revision:010d}.campaign" for revision in revisions]
+    logdir.mkdir(exist_ok=True)
+    for path in list(logdir.iterdir()):
+        if _OURS.fullmatch(path.name) and path.name not in names:  # of a tell that was undone
+            path.unlink()
+    for count, name in enumerate(names):
+        if not (logdir / name).exists():
+            write_whole(logdir / name, _events(record, count, folder), durable=True)
+
+
+def _events(record: Record, count: int, folder: Path) -> bytes:
+    """Of the moment when `count` deployments had been told."""
+    features = Preprocessing.from_json(record.preprocessing).features
+    if count == 0:
+        recording = Recording(0, record.time, features)
+        recording.describe(record.settings.model_dump(), _LAYOUT)
+        return recording.content
+    entry, telling = record.told[count - 1]
+    then = record.model_copy(update={"deployments": record.deployments[: entry.number]})
+    recording = Recording(then.elapsed, telling.time, features)
+    recording.plot(then.elapsed, telling.findings.metrics)
+    recording.say("status", str(Status.of(then, folder)), then.elapsed)
+    return recording.content

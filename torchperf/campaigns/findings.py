@@ -1,0 +1,82 @@
+"""What a learner has found out, in the table's own names and units."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchperf.campaigns.learning import Learning
+from torchperf.campaigns.record import Findings, Gaming, Risk, Shift
+from torchperf.evaluation import Predictor
+from torchperf.learners.response import ResponseLearner
+from torchperf.randomness import stream
+from torchperf.samples import Sample, subsample
+
+_MISFIT = (
+    "People do not move as the response model says, so the learner leans on recent rows, its bounds are "
+    "wider, and its account of the gaming is rough. Perhaps a column that is not movable has changed, or "
+    "other people now apply."
+)
+_STAYING = (
+    "No model is yet known to keep to max_risk, so the deployed model with the lowest upper bound stays. "
+    "More rows narrow the bounds."
+)
+
+
+@torch.no_grad()
+def findings_of(
+    learner: ResponseLearner,
+    learning: Learning,
+    deployed: Tensor,
+    recommended: Tensor,
+    history: Sample,
+    z: Sample,
+) -> Findings:
+    """Just after the rows `z` of the `deployed` model were told."""
+    metrics, (lower, upper) = learner.metrics(), learner.bounds(recommended[None])
+    best = Risk(estimate=float(lower + upper) / 2, lower=float(lower), upper=float(upper))
+    metrics |= {f"recommended/{name}": value for name, value in best}
+    metrics["rows/in_deployment"], shifts = len(z[0]), {}
+    for index, column in learning.preprocessing.numeric.items():
+        before, now = (float(column.in_own_units(x[:, index].numpy()).mean()) for x in (history[0], z[0]))
+        shifts[column.name] = Shift(history=before, latest=now)
+        metrics[f"shift_in_own_units/feature_{index}"] = now - before
+        metrics[f"shift_in_deviations/feature_{index}"] = float(
+            z[0][:, index].mean() - history[0][:, index].mean()
+        )
+    return Findings(
+        observed=metrics["risk/observed"],
+        deployed=Risk(
+            estimate=metrics["risk/estimated"],
+            lower=metrics["risk/lower_bound"],
+            upper=metrics["risk/upper_bound"],
+        ),
+        recommended=best,
+        guarantee=str(learner.guarantee),
+        gamed=_gamed(learner, learning, deployed, history),
+        shifts=shifts,
+        warnings=[_MISFIT] * (not learner.report().fits) + [_STAYING] * learner.staying,
+        metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
+    )
+
+
+def _gamed(learner: ResponseLearner, learning: Learning, deployed: Tensor, history: Sample) -> list[Gaming]:
+    """Each move is that of the history's rows, responding as has been learned."""
+    rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
+    moved, gamed = learner.response()(x, y, Predictor(learning.loss).score(deployed)), []
+    for finding in learner.report([str(index) for index in range(x.shape[1])]).gamed:
+        index, rows = int(finding.name), y == finding.label
+        column = rules.numeric[index]
+        moves = column.in_own_units(moved[rows, index].numpy()) - column.in_own_units(x[rows, index].numpy())
+        gamed.append(
+            Gaming(
+                column=column.name,
+                by=rules.classes[int(finding.label or 0)],
+                move=float(np.median(moves)) if len(moves) else 0.0,
+                mobility=finding.estimate,
+                low=finding.low,
+                high=finding.high,
+            )
+        )
+    return gamed

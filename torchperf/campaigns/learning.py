@@ -1,0 +1,61 @@
+"""A campaign's learner: built from its settings, and kept in its store between steps."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchperf.campaigns.packing import pack, unpack
+from torchperf.campaigns.record import Record, Settings
+from torchperf.campaigns.store import Store
+from torchperf.evaluation import with_theta
+from torchperf.learners.response import ResponseLearner
+from torchperf.losses import Brier
+from torchperf.networks import perceptron
+from torchperf.randomness import stream
+from torchperf.responses import BestResponse
+from torchperf.samples import Sample
+from torchperf.spaces import Ball
+from torchperf.tables.model import TableModel
+from torchperf.tables.preprocessing import Preprocessing
+
+_PASSED_ON = {"horizon", "samples_per_step", "max_risk", "max_deployments", "switch_cost", "effort", "seed"}
+
+
+class Learning:
+    def __init__(self, store: Store, settings: Settings, preprocessing: Preprocessing) -> None:
+        self._store, self._settings, self.preprocessing = store, settings, preprocessing
+        features, generator = len(preprocessing.features), stream(settings.seed, "network")
+        self.loss = Brier(perceptron(features, settings.hidden, settings.activation, generator))
+        self.space = Ball(settings.radius)
+
+    @classmethod
+    def of(cls, store: Store, record: Record) -> "Learning":
+        return cls(store, record.settings, Preprocessing.from_json(record.preprocessing))
+
+    def build(self, start: nn.Module, history: Sample) -> ResponseLearner:
+        settings = self._settings
+        response = BestResponse(self.preprocessing.movable(settings.movable), wants=settings.wants)
+        options = settings.model_dump(include=_PASSED_ON)
+        return ResponseLearner(start, self.space, base=history, response=response, **options)
+
+    def save(self, learner: ResponseLearner, recommended: Tensor) -> str:
+        """The rows are left out, since each batch has a file of its own."""
+        state = learner.state_dict()
+        state["batches"] = [theta for theta, _ in state["batches"]]
+        return self._store.put("state", pack({"learner": state, "recommended": recommended}))
+
+    def load(self, record: Record, name: str) -> ResponseLearner:
+        state, samples = self.read(name)["learner"], self.samples(record)
+        learner = self.build(with_theta(self.loss, state["theta"]), samples[0])
+        learner.load_state_dict(state | {"batches": tuple(zip(state["batches"], samples, strict=True))})
+        return learner
+
+    def samples(self, record: Record) -> list[Sample]:
+        """The history, and then each batch told."""
+        return [self.read(name) for name in (record.history, *(telling.batch for _, telling in record.told))]
+
+    def read(self, name: str) -> Any:
+        return unpack(self._store.get(name))
+
+    def model(self, theta: Tensor) -> TableModel:
+        return TableModel(with_theta(self.loss, theta).model, self._settings.activation, self.preprocessing)

@@ -1,0 +1,53 @@
+"""The flags that several commands share."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from torchperf.errors import InputError
+
+Names = list[str] | None
+ActivationName = Literal["tanh", "relu", "softplus", "gelu", "silu"]
+
+File = Annotated[
+    Path, Argument(metavar="FILE", help="A table: CSV or TSV (also zipped or gzipped), Parquet or xlsx.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, for programs.")]
+
+# How a file is read. What is not given is recognised.
+Encoding = Annotated[str | None, Option(metavar="NAME", help="Of a text file, such as cp1250.")]
+Delimiter = Annotated[str | None, Option(metavar="CHAR", help="Between cells: one character, or tab.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: point or comma.")]
+HeaderRow = Annotated[int | None, Option(metavar="N", help="The row with the columns' names, from 1.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, or the file in a zip.")]
+Na = Annotated[Names, Option(metavar="TEXT", help="Another spelling of a missing value. May be repeated.")]
+
+# What its columns are.
+Positive = Annotated[
+    str | None, Option(metavar="CLASS", help="Label 1. By default yes, true or 1; else the rarer class.")
+]
+Categorical = Annotated[Names, Option(metavar="COLS", help="Columns to read as categories, even if numbers.")]
+Numeric = Annotated[
+    Names, Option(metavar="COLS", help="Columns to read as numbers, even if they look like IDs.")
+]
+Ignore = Annotated[Names, Option(metavar="COLS", help="Columns to leave out.")]
+
+
+def columns(flags: Names, known: Collection[str]) -> list[str]:
+    """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
+    whole = {name.lower() for name in known}
+    names = (name for flag in flags or () for name in ([flag] if flag.lower() in whole else flag.split(",")))
+    return [name.strip() for name in names if name.strip()]
+
+
+def roles(known: Collection[str], **flags: Names) -> dict[str, Any]:
+    return {role: columns(flag, known) for role, flag in flags.items()}
+
+
+def widths(hidden: str) -> tuple[int, ...]:
+    parts = [] if hidden.strip().lower() in ("", "none") else [part.strip() for part in hidden.split(",")]
+    if not all(part.isdecimal() and int(part) > 0 for part in parts):
+        raise InputError(f"--hidden takes layer widths such as 16 or 64,64, or none; not {hidden!r}.")
+    return tuple(map(int, parts))

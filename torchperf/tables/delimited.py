@@ -1,0 +1,60 @@
+"""The rows of a CSV or TSV file."""
+
+import csv
+import io
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+
+from torchperf.errors import InputError
+from torchperf.tables.containers import Opener
+from torchperf.tables.layout import Row
+
+_LINES_TO_SNIFF = 200
+
+
+@contextmanager
+def delimited_rows(
+    source: str, opener: Opener, encoding: str, delimiter: str | None
+) -> Iterator[tuple[Iterator[Row], str]]:
+    """The rows, read as they are needed, and the delimiter."""
+    with io.TextIOWrapper(opener(), encoding) as file:
+        start = list(islice(file, _LINES_TO_SNIFF)) or [""]
+        start[0] = start[0].lstrip("\ufeff")
+        if (hint := start[0].lstrip('"'))[:4].lower() == "sep=" and len(hint) > 5:  # as Excel writes it
+            delimiter, start[0] = delimiter or hint[4], "\n"
+        delimiter = delimiter or max("\t;|,", key=lambda candidate: _agreement(start, candidate))
+        yield _rows(source, chain(start, file), delimiter), delimiter
+
+
+def _agreement(lines: list[str], delimiter: str) -> tuple[int, int]:
+    """How many lines a delimiter splits into one same number of cells, and into how many."""
+    try:
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+    except csv.Error:
+        widths = Counter()
+    count, width = max(((count, width) for width, count in widths.items()), default=(0, 1))
+    return count, width if delimiter != "," else 0  # on a tie, the commas are in numbers and names
+
+
+def _rows(source: str, lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, delimiter):
+                raise csv.Error("a quote there is not closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        problem = "a quote there is not closed, or a cell is huge" if "field limit" in str(error) else error
+        raise InputError(f"{source}, line {line}, cannot be read: {problem}.") from error
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines goes on with what looks like a whole row."""
+    later = (line for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        line.count(delimiter) >= max(1, len(cells) - 1) and f"{delimiter} " not in line for line in later
+    )
