@@ -25,7 +25,7 @@ def applicants(rows, seed=0):
 
 
 def responding(model, rows, seed):
-    """Those who will default hide some debt: they best-respond, with a mobility of 2 in standard deviations."""
+    """Those who will default hide some debt: they best-respond, with a standardised mobility of 2."""
     model, people = tp.load_model(model), applicants(rows, seed)
     rules = model.preprocessing
     x, y = rules.encode(people), rules.labels(people)

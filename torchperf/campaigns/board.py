@@ -38,10 +38,12 @@ def update_board(record: Record, folder: Path) -> None:
     names = [f"events.out.tfevents.{revision:010d}.campaign" for revision in revisions]
     logdir.mkdir(exist_ok=True)
     for path in list(logdir.iterdir()):
-        if _OURS.fullmatch(path.name) and path.name not in names:  # of a tell that was undone
-            path.unlink()
+        if _OURS.fullmatch(path.name) and path.name not in names and path.stat().st_size:
+            write_whole(
+                path, b""
+            )  # of an undone tell. A TensorBoard that is running would stall if it vanished
     for count, name in enumerate(names):
-        if not (logdir / name).exists():
+        if not (logdir / name).exists() or not (logdir / name).stat().st_size:
             write_whole(logdir / name, _events(record, count, folder), durable=True)
 
 

@@ -13,6 +13,7 @@ from torchperf.distances import Distance
 from torchperf.errors import InputError, positive, probability, whole_number
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.learners.outlook import Outlook
+from torchperf.learners.pacing import optimism_growth
 from torchperf.learners.radii import MeasuredNoise, guaranteed_radii
 from torchperf.learners.safety import Limit
 from torchperf.learners.smoothness import Slope, Smoothness
@@ -146,7 +147,7 @@ class Optimistic(BoundedLearner):
         outlook = self._outlook()
         self._theta = outlook.incumbent
         if self._limit is None:
-            self._next = self._audit(outlook) or self._explore(outlook)
+            self._next = self._audit(outlook) or self._retest(outlook) or self._explore(outlook)
         else:
             self._next = self._within(
                 self._limit, outlook, *(self._expand(outlook) or self._explore(outlook))
@@ -240,6 +241,25 @@ class Optimistic(BoundedLearner):
             return None
         self._audits = (spent + steps, 0)
         return model, steps
+
+    def _retest(self, outlook: Outlook) -> tuple[Tensor, int] | None:
+        """An unlucky batch also lowers a learned slope, and together they could hide a model for good.
+
+        So a model that has had fewer than log t steps gets another, if growing optimism would favour it.
+        """
+        rows = math.log(self._elapsed) * self.samples_per_step
+        brief = [theta for theta, z in self._points if len(z[0]) < rows]
+        growth = optimism_growth(self._elapsed, len(self._theta))
+        if (
+            self.sensitivity is not None
+            or not outlook.interpolates
+            or growth == 1
+            or not brief
+            or self._is_rationed(1)
+        ):
+            return None
+        hope, index = outlook.values(torch.stack(brief), growth * self.exploration).min(0)
+        return (brief[index], 1) if hope < outlook.values(self._theta[None], self.exploration) else None
 
     def _remember(self, theta: Tensor, z: Sample) -> None:
         points, z = list(self._points), shuffled(z, self._stream("order"))

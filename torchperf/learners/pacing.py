@@ -1,7 +1,15 @@
-"""How long to hold a model when deployments are limited or have a price."""
+"""Schedules over time: how hopeful to be, and how long to hold a model when deployments are costly."""
 
 import math
 from dataclasses import dataclass
+
+
+def optimism_growth(elapsed: int, dimension: int) -> float:
+    """Optimism grows, so that one unlucky batch cannot hide a region for good.
+
+    With many parameters there is always some other direction to be hopeful about, and it need not.
+    """
+    return max(1.0, math.log(elapsed) / (2.5 * dimension)) ** 0.5
 
 
 @dataclass(frozen=True)

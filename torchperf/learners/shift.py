@@ -10,6 +10,7 @@ from torchperf.bounds.forecast import Forecast, Visit
 from torchperf.bounds.shift_model import Sizes
 from torchperf.errors import positive
 from torchperf.learners.base import Learner
+from torchperf.learners.pacing import optimism_growth
 from torchperf.samples import Sample, shuffled, trimmed
 from torchperf.shifts import ShiftedRisk
 from torchperf.spaces import Space
@@ -73,9 +74,7 @@ class ShiftLearner(Learner):
     def _observe(self, theta: Tensor, z: Sample) -> None:
         self._remember(theta, z)
         forecast = self._forecast(1 < self._deployments <= 16 or self._deployments % 8 == 0)
-        # Optimism grows, so that one unlucky batch cannot hide a region for good. With many parameters there
-        # is always some other direction to be hopeful about, and it need not.
-        optimism = self.exploration * max(1.0, math.log(self._elapsed) / (2.5 * len(theta))) ** 0.5
+        optimism = self.exploration * optimism_growth(self._elapsed, len(theta))
         found = forecast.minimize(optimism, theta, self._stream("search"))
         model = found.theta[: len(theta)]
         if self._deployments == 1:

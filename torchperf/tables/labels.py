@@ -16,7 +16,7 @@ def find_classes(cells: Cells, positive: str | None, na: Collection[str]) -> lis
         values = [spellings[0] for words in (NO, YES) if (spellings := [v for v in values if v in words])]
     if len(values) != 2:
         listed = ", ".join(repr(value[:40]) for value in values[:6]) + ", ..." * (len(values) > 6)
-        problem = f"must have exactly two classes, but has {len(values)}: {listed}"
+        problem = f"must have exactly two classes, but has {len(values)}" + f": {listed}" * bool(values)
         if 2 < len(values) <= 6:
             advice = "Correct it, or name it in --na if it means missing"
             cells.refuse_any(text.isin(values[2:]), f"is one class too many. The target {problem}. {advice}")

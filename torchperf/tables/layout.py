@@ -132,7 +132,7 @@ def _is_footer(cells: list[str], above: list[Row], width: int) -> bool:
     index, first = next((index, cell.strip()) for index, cell in enumerate(cells) if cell.strip())
     if first in (other[index].strip() for _, other in above if index < len(other)):
         return False
-    worded = bool(re.search(r"[^\W\d]{2}", first) and re.search(r"[ :#]", first))
+    worded = bool(re.search(r"[^\W\d]{2}.*[ :]|^#|^\W+$", first))
     alone = _filled(cells) == 1 and (width > 2 or len(cells) == 1)
     return bool(_TOTAL.fullmatch(first) and (_filled(cells) < width or len(first.split()) < 3)) or (
         worded and alone

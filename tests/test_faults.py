@@ -1,0 +1,124 @@
+"""Kills, full disks and races. Each runs `tell` in a forked child, which has nothing to import."""
+
+import os
+import random
+import shutil
+import signal
+import sys
+import time
+from contextlib import suppress
+from itertools import count
+
+import pytest
+from population import applicants, responding
+from test_campaign import steps_logged
+
+import torchperf as tp
+
+resource = pytest.importorskip("resource", reason="it needs fork and resource limits")
+REFUSED = 2
+
+
+class Trial:
+    """A campaign of two deployments, and what it comes to when nothing disturbs it."""
+
+    def __init__(self, folder):
+        settings = {"target": "default", "hidden": [], "effort": 0.01, "samples_per_step": 40, "horizon": 2}
+        campaign = tp.Campaign.create(folder / "campaign", applicants(80), **settings)
+        self.folder, self.weeks, self.copies = folder, [], count()
+        for week in range(2):
+            self.weeks.append(folder / f"{week}.csv")
+            responding(campaign.ask().model, 40, week + 1).to_csv(self.weeks[-1])
+            shutil.copytree(campaign.folder, folder / f"before-{week}")
+            campaign.tell(self.weeks[-1])
+        self.model = campaign.export().read_bytes()
+
+    def before(self, week):
+        return tp.Campaign(
+            shutil.copytree(self.folder / f"before-{week}", self.folder / str(next(self.copies)))
+        )
+
+    def start(self, campaign, week, prepare=lambda: None):
+        if pid := os.fork():
+            return pid
+        status = 1
+        try:
+            prepare()
+            campaign.tell(self.weeks[week])
+            status = 0
+        except tp.InputError as error:
+            status = REFUSED if "as it was" in str(error) or "already told" in str(error) else 1
+        except tp.TorchperfWarning:  # the charts could not be written
+            status = 0
+        finally:
+            os._exit(status)
+
+    def finish(self, campaign, week):
+        """Whether the disturbed tell had happened."""
+        told = campaign.status().elapsed
+        assert told in (week, week + 1) and campaign.status().rows == 40 * told
+        for file in self.weeks[told:]:
+            campaign.ask(), campaign.tell(file)
+        assert campaign.export().read_bytes() == self.model and steps_logged(campaign) == [1, 2]
+        return told > week
+
+
+def ended(pid):
+    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    return Trial(tmp_path_factory.mktemp("trial"))
+
+
+def test_a_kill_at_every_write(trial):
+    def arm(folder, left):
+        def hook(event, arguments):
+            nonlocal left
+            opens = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+            writes = opens or event in ("os.rename", "os.remove", "os.mkdir")
+            if writes and str(arguments[0]).startswith(str(folder)) and (left := left - 1) == 0:
+                if event == "os.rename":  # as if the write before had been torn
+                    os.truncate(arguments[0], 10)
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        sys.addaudithook(hook)
+
+    happened = []
+    for write in count(1):
+        campaign = trial.before(0)
+        status = ended(trial.start(campaign, 0, lambda: arm(campaign.folder, write)))  # noqa: B023
+        happened.append(trial.finish(campaign, 0))
+        if status != -signal.SIGKILL:
+            break
+    assert status == 0 and happened == sorted(happened) and happened.count(False) >= 8 and happened[-2]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_kills_at_25_random_moments(trial, seed):
+    campaign, started = trial.before(1), time.perf_counter()
+    assert ended(trial.start(campaign, 1)) == 0
+    duration, chance, statuses = time.perf_counter() - started, random.Random(seed), []
+    for _ in range(25):
+        pid = trial.start(campaign := trial.before(1), 1)
+        time.sleep(duration * chance.random() ** 0.5)  # the writes come late
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+        statuses.append(ended(pid))
+        trial.finish(campaign, 1)
+    assert -signal.SIGKILL in statuses
+
+
+@pytest.mark.parametrize("room", [0, 1500, 5000])
+def test_a_full_disk(trial, room):
+    campaign = trial.before(1)
+    status = ended(trial.start(campaign, 1, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))))
+    assert status == REFUSED and not list(campaign.folder.rglob("*.partial"))
+    assert not trial.finish(campaign, 1)
+
+
+def test_of_two_tells_at_once_one_counts(trial):
+    campaign = trial.before(0)
+    assert sorted(map(ended, [trial.start(campaign, 0) for _ in range(2)])) == [0, REFUSED]
+    assert trial.finish(campaign, 0)
