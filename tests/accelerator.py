@@ -74,6 +74,7 @@ class Accelerator(TorchDispatchMode):
 
     def _note(self, func, args, kwargs, tensors, target):
         self.operations.add(func)
+        assert not any(type(t) is torch.Tensor and t.is_meta for t in tensors), f"{func} got no values"
         at_home = [tensor for tensor in tensors if not isinstance(tensor, Remote) and tensor.ndim]
         if func in COPIES:
             hurried = kwargs.get("non_blocking") or any(flag is True for flag in args[2:])
@@ -98,6 +99,9 @@ class _FromPython(TorchFunctionMode):
         from_values = func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], torch.Tensor)
         if from_values and kwargs.get("device") == DEVICE:
             return func(*args, **kwargs | {"device": CPU}).to(DEVICE)
+        if func is torch.Tensor.__getitem__ and isinstance(args[0], Remote):
+            indices = args[1] if isinstance(args[1], tuple) else (args[1],)
+            return args[0][tuple(torch.tensor(i) if isinstance(i, list) else i for i in indices)]
         if (
             func is torch.Tensor.__setitem__
             and isinstance(args[0], Remote)
