@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel-check
+.PHONY: demo test browser-test lint wheel-check
 
 demo: .venv/installed
 	$(BIN)/torchperf demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+browser-test: .venv/installed-browser
+	$(BIN)/python -m pytest tests/browser.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

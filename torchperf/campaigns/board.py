@@ -13,23 +13,6 @@ from torchperf.running.monitor import Layout, Recording
 from torchperf.tables.preprocessing import Preprocessing
 
 _OURS = re.compile(r"events\.out\.tfevents\.\d{10}\.campaign")
-_LAYOUT: Layout = {
-    "risk (Brier loss after people respond)": {
-        "each deployed model, inside its bounds": [
-            "Margin",
-            ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
-        ],
-        "the recommended model, inside its bounds": [
-            "Margin",
-            ["recommended/estimate", "recommended/lower", "recommended/upper"],
-        ],
-    },
-    "gaming": {
-        "shift of each column, in standard deviations": ["Multiline", ["shift_in_deviations/.*"]],
-        "how cheaply label 1 moves each column": ["Multiline", ["inverse_cost_label_1/.*"]],
-        "how cheaply label 0 moves each column": ["Multiline", ["inverse_cost_label_0/.*"]],
-    },
-}
 
 
 def update_board(record: Record, folder: Path) -> None:
@@ -39,9 +22,7 @@ def update_board(record: Record, folder: Path) -> None:
     logdir.mkdir(exist_ok=True)
     for path in list(logdir.iterdir()):
         if _OURS.fullmatch(path.name) and path.name not in names and path.stat().st_size:
-            write_whole(
-                path, b""
-            )  # of an undone tell. A TensorBoard that is running would stall if it vanished
+            write_whole(path, b"")  # an undone tell's. A running TensorBoard would stall if it vanished
     for count, name in enumerate(names):
         if not (logdir / name).exists() or not (logdir / name).stat().st_size:
             write_whole(logdir / name, _events(record, count, folder), durable=True)
@@ -49,14 +30,32 @@ def update_board(record: Record, folder: Path) -> None:
 
 def _events(record: Record, count: int, folder: Path) -> bytes:
     """Of the moment when `count` deployments had been told."""
-    features = Preprocessing.from_json(record.preprocessing).features
+    rules = Preprocessing.from_json(record.preprocessing)
     if count == 0:
-        recording = Recording(0, record.time, features)
-        recording.describe(record.settings.model_dump(), _LAYOUT)
+        recording = Recording(0, record.time, rules.features)
+        recording.describe(record.settings.model_dump())
+        recording.arrange(_layout(rules))
         return recording.content
     entry, telling = record.told[count - 1]
     then = record.model_copy(update={"deployments": record.deployments[: entry.number]})
-    recording = Recording(then.elapsed, telling.time, features)
+    recording = Recording(then.elapsed, telling.time, rules.features)
     recording.plot(then.elapsed, telling.findings.metrics)
     recording.say("status", str(Status.of(then, folder)), then.elapsed)
     return recording.content
+
+
+def _layout(rules: Preprocessing) -> Layout:
+    risks = {
+        "each deployed model": ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
+        "the recommended model": ["recommended/estimate", "recommended/lower", "recommended/upper"],
+    }
+    gaming = {"shift of each column, in standard deviations": "shift_in_deviations/.*"}
+    for label, name in reversed(list(enumerate(rules.classes))):
+        title = f"ease of gaming for label {label} ({rules.target} = {name})"
+        gaming[title] = f"inverse_cost_label_{label}/.*"
+    return {
+        "risk (Brier loss after people respond)": {
+            f"{title}, inside its bounds": ["Margin", tags] for title, tags in risks.items()
+        },
+        "gaming": {title: ["Multiline", [tag]] for title, tag in gaming.items()},
+    }

@@ -117,7 +117,7 @@ class Campaign:
             recommended = learner.best()
             record.revision += 1
             entry.told = Telling(
-                source=Path(read.source).name,
+                source=Path(table).name if isinstance(table, str | os.PathLike) else "a data frame",
                 rows=len(z[0]),
                 notes=notes,
                 time=time.time(),

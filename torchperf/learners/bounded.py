@@ -61,6 +61,7 @@ class BoundedLearner(Learner):
         lower, upper = self.bounds(torch.stack([self._last, self._theta]))
         active = self.active(self.space.sample(_PROBES, self._theta, self._stream("probes")))
         return self._measures | {
+            "risk/estimated": float(lower[0] + upper[0]) / 2,
             "risk/lower_bound": float(lower[0]),
             "risk/upper_bound": float(upper[0]),
             "risk/pr_min": float(upper.min()),

@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -23,19 +23,23 @@ from torchperf.running.result import Result
 Layout = Mapping[str, Mapping[str, list[Any]]]
 
 _OUTCOMES = ("regret", "final_risk", "deployments")
-_LAYOUT: Layout = {
-    "risk": {
+# A section for each chart, since TensorBoard shows only the first run's charts where runs share a section.
+_SECTIONS: Layout = {
+    "regret": {"regret so far: lower is better": ["Multiline", ["regret/cumulative"]]},
+    "estimated risk": {
         "estimated risk of the deployed model, inside its bounds": [
             "Margin",
             ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
-        ],
-        "true risk, the bounds, and max_risk": [
+        ]
+    },
+    "true risk": {
+        "true risk, with any bounds and max_risk": [
             "Multiline",
             ["risk/true$", "risk/lower_bound$", "risk/upper_bound$", "safety/max_risk$"],
-        ],
-        "L_z · ε, assumed and shown by the data": ["Multiline", ["sensitivity/.*_slope$"]],
-        "accuracy before and after gaming": ["Multiline", ["accuracy/.*"]],
-    }
+        ]
+    },
+    "sensitivity": {"L_z · ε, assumed and shown by the data": ["Multiline", ["sensitivity/.*_slope$"]]},
+    "accuracy": {"accuracy before and after gaming": ["Multiline", ["accuracy/.*"]]},
 }
 
 
@@ -47,8 +51,11 @@ class _Charts(ABC):
         if len(set(self._names)) < len(self._names):
             self._names = [f"{index}_{name}" for index, name in enumerate(self._names)]
 
-    def describe(self, config: Mapping[str, Any], layout: Layout) -> None:
+    def describe(self, config: Mapping[str, Any]) -> None:
         self.say("config", json.dumps(config, indent=2, default=str, ensure_ascii=False), 0)
+
+    def arrange(self, layout: Layout) -> None:
+        """The Custom Scalars tab, which TensorBoard reads only once for each run."""
         self._add(summary.custom_scalars(layout), 0)
 
     def say(self, tag: str, text: str, step: int) -> None:
@@ -79,6 +86,7 @@ class Monitor(_Charts):
 
     def __init__(self, logdir: Path, resume: bool, feature_names: Sequence[str] = ()) -> None:
         super().__init__(feature_names)
+        self._is_arranged = False
         folders = (logdir / f"run-{n}" if n > 1 else logdir for n in count(1))
         self.logdir = next(f for f in folders if not any(f.glob("events.out.tfevents.*")) or resume)
         try:
@@ -93,7 +101,7 @@ class Monitor(_Charts):
         self._writer.close()
 
     def begin(self, config: Mapping[str, Any], columns: Mapping[str, Any] | None, guarantee: object) -> None:
-        self.describe({**config, "guarantee": guarantee} if guarantee else config, _LAYOUT)
+        self.describe({**config, "guarantee": guarantee} if guarantee else config)
         plain = {
             key: v if isinstance(v, int | float | str) else str(v) for key, v in (columns or config).items()
         }
@@ -105,6 +113,9 @@ class Monitor(_Charts):
         self._writer.flush()
 
     def record(self, step: int, metrics: Mapping[str, float], theta: Tensor) -> None:
+        if not self._is_arranged:
+            self.arrange({title: charts for title, charts in _SECTIONS.items() if _can_draw(charts, metrics)})
+            self._is_arranged = True
         self.plot(step, metrics)
         self._add(summary.histogram("theta", theta.cpu().double(), "sturges"), step)
         self._writer.flush()
@@ -143,3 +154,9 @@ class Recording(_Charts):
     def _write(self, event: Any) -> None:
         event.wall_time = self._time
         RecordWriter(self._content).write(event.SerializeToString())
+
+
+def _can_draw(charts: Mapping[str, list[Any]], tags: Collection[str]) -> bool:
+    ((kind, patterns),) = charts.values()
+    found = (any(re.match(pattern, tag) for tag in tags) for pattern in patterns)
+    return all(found) if kind == "Margin" else any(found)
