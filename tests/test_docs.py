@@ -1,17 +1,59 @@
+"""The docs' examples and commands are run as they are written, but for flags that shorten them."""
+
 import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from helpers import outcomes
+import torch
+import typer
+from helpers import gaming_problem, models, outcomes, rng, table
+from population import applicants
 
 import torchperf as tp
+from torchperf.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+}
+SHORTER = {
+    "torchperf train": "--horizon 3 --effort 0.05",
+    "torchperf campaign init": "--effort 0.05",
+    "torchperf run": "--set horizon=3 --set seeds=1 --set scenario.dimension=2 --set learner=rgd",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
 
 
 def block(page, language, containing=""):
-    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    return next(text for text in found if containing in text)
+    return next(text for text in blocks(page, language) if containing in text)
+
+
+@pytest.fixture
+def shell(command):
+    """Runs a block's lines, in a folder with the files that the docs speak of."""
+    applicants(600).to_csv("history.csv", index=False)
+    applicants(200, 1).to_csv("week-1.csv", index=False)
+    applicants(20, 2).drop(columns="default").to_csv("applicants.csv", index=False)
+    shutil.copytree(ROOT / "configs", "configs")
+
+    def run(lines):
+        for line in lines.splitlines():
+            flags = next((flags for start, flags in SHORTER.items() if line.startswith(start)), "")
+            status, printed, errors = command(*shlex.split(line, comments=True)[1:], *flags.split())
+            assert status == 0, errors
+        return printed
+
+    return run
 
 
 def test_the_example_runs_and_finds_the_gaming(tmp_path, monkeypatch):
@@ -26,6 +68,90 @@ def test_the_example_runs_and_finds_the_gaming(tmp_path, monkeypatch):
     assert names["world"].risk(tp.get_theta(names["loss"])) < names["result"].risks[0]
 
 
+def test_the_readmes_commands(shell):
+    assert "Told 200 rows" in shell(block("README.md", "sh", "torchperf"))
+
+
+def test_the_pages_on_tables_and_the_command_line(shell):
+    assert re.search(r"applicant_id +identifier", shell(block("docs/tables.md", "sh")))
+    printed, names = shell(block("docs/command-line.md", "sh")), {"tp": tp}
+    exec(block("docs/command-line.md", "python"), names)
+    assert [float(line.split(",")[1]) for line in printed.splitlines()[1:]] == pytest.approx(
+        names["probabilities"]
+    )
+
+
+def test_the_page_on_campaigns(shell, monkeypatch):
+    page = "docs/campaigns.md"
+    shell(block(page, "sh"))
+    assert len(pd.read_csv("scores.csv")) == 20
+    Path("campaign.toml").write_text(block(page, "toml"))
+    shell("torchperf campaign init limited --config campaign.toml")
+    assert tp.Campaign("limited").status().max_deployments == 6
+
+    names = {"tp": tp}
+    exec(block(page, "python", "Campaign"), names)
+    assert names["campaign"].status().rows == 200 and len(names["probabilities"]) == 20
+    monkeypatch.syspath_prepend("loans/export")
+    exec(block(page, "python", "from model"), names)
+    del sys.modules["model"]
+    row = pd.DataFrame([{"debt": 24000, "income": 48000, "home": "rent"}])
+    assert names["probabilities"].tolist() == pytest.approx(
+        tp.load_model("loans/export").score(row), abs=1e-6
+    )
+
+
+def test_the_commands_for_a_sweep(shell):
+    shell(block("docs/experiments.md", "sh", "report"))
+    assert "rgd" in Path("runs/pricing/report/leaderboard.md").read_text(encoding="utf-8")
+
+
+def test_the_commands_for_a_cluster(shell):
+    lines = block("docs/experiments.md", "sh", "--nworkers 2").replace(":8787", ":0")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        *servers, sweep = lines.replace("8786", str(free.getsockname()[1])).splitlines()
+    started = [subprocess.Popen([sys.executable, "-m", *line.split()[:-1]]) for line in servers]
+    try:
+        shell(sweep)
+    finally:
+        for process in reversed(started):
+            process.terminate()
+            process.wait()
+    assert outcomes("runs/pricing")
+
+
+def test_the_examples_of_optimistic(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"tp": tp}
+    exec(block("docs/bounds.md", "python"), names)
+    assert max(names["result"].risks) <= 0.47 and names["result"].deployments <= 8
+    exec(block("docs/learners.md", "python").replace("horizon=1000", "horizon=10"), names)
+    assert names["result"].final_risk < names["result"].risks[0]
+
+
+def test_the_fragments_on_learners_and_the_evaluator():
+    loss, space, (x, y), world = gaming_problem()
+    names = {
+        "tp": tp,
+        "torch": torch,
+        "loss": loss,
+        "space": space,
+        "x": x,
+        "y": y,
+        "z1": table(5),
+        "z2": table(9),
+    }
+    names |= {"thetas": models(loss, 3), "feature_names": "abc"}
+    names["collect"] = lambda theta: world.sample(theta, 256, rng(names["deployment"].id))
+    build, report, nudge = blocks("docs/response-learner.md", "python")
+    loop, evaluate = block("docs/python.md", "python"), block("docs/evaluator.md", "python")
+    for code in (build.replace("horizon=500", "horizon=2"), loop, report, evaluate, nudge):
+        exec(code, names)
+    assert world.risk(names["theta"]) < world.risk(tp.get_theta(loss)) and names["report"].gamed
+    assert names["risks"].shape == (2, 3) and (names["lower"] < names["upper"]).all()
+    assert tp.PerformativeLoss(loss, names["Nudge"]())(x, y).shape == y.shape
+
+
 def test_the_learner_of_the_docs_is_short_and_runs_from_their_config(command):
     code = block("docs/experiments.md", "python")
     Path("averaged.py").write_text(code, encoding="utf-8")
@@ -38,7 +164,29 @@ def test_the_learner_of_the_docs_is_short_and_runs_from_their_config(command):
 
 
 def test_every_test_that_the_paper_page_cites_exists():
-    cited = re.findall(r"`(test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text(encoding="utf-8"))
+    cited = re.findall(r"`(test_\w+\.py)::(\w+)`", PAGES["docs/paper.md"])
     assert len(cited) > 10
     for file, name in cited:
         assert f"def {name}(" in (ROOT / "tests" / file).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_scripts_and_targets_exist(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        text = ((ROOT / page).parent / path if path else ROOT / page).read_bytes().decode(errors="ignore")
+        headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings)]
+    for path in re.findall(r"(?:experiments|configs)/[a-z_]+\.\w+", PAGES[page]):
+        assert (ROOT / path).exists()
+    for target in re.findall(r"(?:`|^)make ([a-z-]+)", PAGES[page], re.MULTILINE):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+def test_every_flag_and_public_name_is_in_the_docs():
+    def flags(command):
+        own = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
+        return own + [flag for each in getattr(command, "commands", {}).values() for flag in flags(each)]
+
+    modules = (tp, tp.losses, tp.baselines, tp.environments, tp.responses, tp.theory)
+    names = {*flags(typer.main.get_command(app)), *(name for module in modules for name in module.__all__)}
+    assert names - set(re.findall(r"--[a-z-]+|\w+", " ".join(PAGES.values()))) == set()
