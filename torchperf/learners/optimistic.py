@@ -13,15 +13,12 @@ from torchperf.distances import Distance
 from torchperf.errors import InputError, positive, probability, whole_number
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.learners.outlook import Outlook
-from torchperf.learners.pacing import optimism_growth
 from torchperf.learners.radii import MeasuredNoise, guaranteed_radii
 from torchperf.learners.safety import Limit
 from torchperf.learners.smoothness import Slope, Smoothness
+from torchperf.learners.trials import Trial, Trials
 from torchperf.samples import Sample, concatenate, shuffled, trimmed
 from torchperf.spaces import Space
-
-_AUDITS = 0.15  # times √t, the steps that may go to deployments that trust nothing but ε
-_EXPANSIONS = 2.0  # times t^(2/3), the steps that may go to widening the set of models within `max_risk`
 
 
 class Optimistic(BoundedLearner):
@@ -121,7 +118,7 @@ class Optimistic(BoundedLearner):
             return super().best()
         outlook = self._outlook()
         theta = outlook.minimize(-1.0, self._stream("best")).theta
-        return theta if self._qualifies(outlook, theta) else self._safest(outlook)[0].clone()
+        return theta if outlook.qualifies(theta) else outlook.safest()[0].clone()
 
     def settings(self) -> dict[str, Any]:
         names = ("radii", "complexity", "confidence", "exploration", "max_rows", "max_risk")
@@ -146,16 +143,25 @@ class Optimistic(BoundedLearner):
         self._slope = tuple(slope)
         outlook = self._outlook()
         self._theta = outlook.incumbent
-        if self._limit is None:
-            self._next = self._audit(outlook) or self._retest(outlook) or self._explore(outlook)
-        else:
-            self._next = self._within(
-                self._limit, outlook, *(self._expand(outlook) or self._explore(outlook))
-            )
+        self._next = self._trial(outlook) or self._explore(outlook)
+        if self._limit:
+            self._next = self._within(self._limit, outlook, *self._next)
         self._measures = self._measures | self._smoothness.metrics(slope)
         self._measures["optimistic/distinct_models"] = len(self._points)
         if self.radii == "estimated":
             self._measures["rademacher/complexity"] = self._rademacher[1]
+
+    def _trial(self, outlook: Outlook) -> Trial:
+        least = self._pacing.least_steps(self._elapsed, self._deployments)
+        trials = Trials(
+            outlook, self._optimism, self._elapsed, self.samples_per_step, least, self._stream, *self._audits
+        )
+        if self._limit:
+            trial = trials.expand(self._hold(0)) if self._slope[0] else None
+        else:
+            trial = trials.audit() or (trials.retest(self._points) if self.sensitivity is None else None)
+        self._audits = (trials.spent, trials.not_before)
+        return trial
 
     def _explore(self, outlook: Outlook) -> tuple[Tensor, int]:
         found = outlook.minimize(self._optimism, self._stream("search"))
@@ -169,97 +175,21 @@ class Optimistic(BoundedLearner):
         steps = max(math.ceil(known_rows / 2 / self.samples_per_step), floor)
         return max(1, min(steps, self._elapsed // 2))
 
-    def _expand(self, outlook: Outlook) -> tuple[Tensor, int] | None:
-        """The way to a better model beyond the limit may lead through worse ones within it.
-
-        A model that the estimate has hopes for is worth more steps than one that only ε leaves room for.
-        """
-        if self._slope[0] == 0 or self._is_rationed(self._hold(0)):
-            return None
-        spent, time = self._audits[0], self._elapsed
-        for optimism, budget in (
-            (self._optimism, _EXPANSIONS * time ** (2 / 3)),
-            (math.inf, math.sqrt(time)),
-        ):
-            if spent >= budget:
-                break
-            model = outlook.minimize(optimism, self._stream("audit"), freely=True).theta
-            if not self._qualifies(outlook, model):
-                model = outlook.least_known(self._stream("expand")).theta
-            elif optimism == self._optimism:
-                continue
-            steps = max(self._hold(0), math.ceil(budget / 16))
-            self._audits = (spent + steps, 0)
-            return model, steps
-        return None
-
     def _within(self, limit: Limit, outlook: Outlook, model: Tensor, steps: int) -> tuple[Tensor, int]:
         staying = False
         if (upper := outlook.upper(model[None])[0]) > limit.level:
-            (model, kept), steps = self._safest(outlook), max(1, self._elapsed // 2)
+            (model, kept), steps = outlook.safest(), max(1, self._elapsed // 2)
             if (staying := bool(kept > limit.level)) and not self._staying:
                 limit.warn(kept, upper)
         self._staying = staying
         self._measures = self._measures | limit.metrics(staying)
         return model, steps
 
-    def _qualifies(self, outlook: Outlook, theta: Tensor) -> bool:
-        return self._limit is None or bool(outlook.upper(theta[None]) <= self._limit.level)
-
-    def _safest(self, outlook: Outlook) -> tuple[Tensor, Tensor]:
-        """The deployed model whose upper bound is lowest, and that bound."""
-        deployed = torch.stack([theta for theta, _ in self._points])
-        upper, index = outlook.upper(deployed).min(0)
-        return deployed[index], upper
-
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         outlook = self._outlook()
-        if not self._qualifies(outlook, current):
+        if not outlook.qualifies(current):
             return math.inf
         return float(outlook.values(current[None], 0.0) - outlook.values(proposed[None], self._optimism))
-
-    def _is_rationed(self, steps: int) -> bool:
-        """Whether `max_deployments` would make so short a trial last much longer."""
-        return self._pacing.least_steps(self._elapsed, self._deployments) > 2 * steps
-
-    def _audit(self, outlook: Outlook) -> tuple[Tensor, int] | None:
-        """Interpolation can miss a dip in the shift that ε allows, so test the minimiser of PR_LB too.
-
-        If the budget could not settle the matter, the next attempt waits until the time has doubled.
-        """
-        spent, not_before = self._audits
-        budget = _AUDITS * math.sqrt(self._elapsed) - spent
-        if not outlook.interpolates or budget < 1 or self._elapsed < not_before:
-            return None
-        found = outlook.minimize(math.inf, self._stream("audit"))
-        model, rows, price = outlook.challenge(found.theta, found.value)
-        if not price * rows <= budget * self.samples_per_step:
-            self._audits = (spent, 2 * self._elapsed)
-            return None
-        steps = math.ceil(rows / 8 / self.samples_per_step)  # most suspects fail long before the end
-        if self._is_rationed(steps):
-            return None
-        self._audits = (spent + steps, 0)
-        return model, steps
-
-    def _retest(self, outlook: Outlook) -> tuple[Tensor, int] | None:
-        """An unlucky batch also lowers a learned slope, and together they could hide a model for good.
-
-        So a model that has had fewer than log t steps gets another, if growing optimism would favour it.
-        """
-        rows = math.log(self._elapsed) * self.samples_per_step
-        brief = [theta for theta, z in self._points if len(z[0]) < rows]
-        growth = optimism_growth(self._elapsed, len(self._theta))
-        if (
-            self.sensitivity is not None
-            or not outlook.interpolates
-            or growth == 1
-            or not brief
-            or self._is_rationed(1)
-        ):
-            return None
-        hope, index = outlook.values(torch.stack(brief), growth * self.exploration).min(0)
-        return (brief[index], 1) if hope < outlook.values(self._theta[None], self.exploration) else None
 
     def _remember(self, theta: Tensor, z: Sample) -> None:
         points, z = list(self._points), shuffled(z, self._stream("order"))

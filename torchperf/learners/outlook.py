@@ -100,6 +100,14 @@ class Outlook:
     def upper(self, thetas: Tensor) -> Tensor:
         return self._around(thetas, *self._bounds.evidence(thetas))[1]
 
+    def qualifies(self, theta: Tensor) -> bool:
+        return self._limit is None or bool(self.upper(theta[None]) <= self._limit)
+
+    def safest(self) -> tuple[Tensor, Tensor]:
+        """The deployed model whose upper bound is lowest, and that bound."""
+        upper, index = self.upper(self._bounds.deployed).min(0)
+        return self._bounds.deployed[index], upper
+
     def _minimize(self, value: _Value, generator: torch.Generator) -> SearchResult:
         steps = _ROUGH.steps * (1 if len(self.incumbent) <= 16 else 6)
         sketched, exact = self._objective(value, self._rough), self._objective(value, self._exact)

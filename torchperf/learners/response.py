@@ -34,7 +34,6 @@ _BATCH = 1280
 _LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
 _RECENT = 2  # the batches that are still used when the response model does not fit
 _PROBES = 2  # the first deployments after a misfit, which assume that all labels game alike
-_SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model beyond `max_risk`, tried in its place
 
 
 class ResponseLearner(Learner):
@@ -219,20 +218,7 @@ class ResponseLearner(Learner):
             self._staying = staying
 
     def _admitted(self, limit: Limit, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What to deploy for a model, its upper bound, and the lowest upper bound that was seen.
-
-        That is the model, else the farthest one on the way to it that qualifies, else the safest deployed.
-        """
-        bounds, lowest = self._bounds()[0], wanted.new_tensor(math.inf)
-        start = self._deployed[-1][0]
-        for theta in (wanted, *(start.lerp(wanted, share) for share in _SHARES)):
-            upper = bounds.upper(theta[None])[0]
-            if upper <= limit.level:
-                return theta, upper, upper
-            lowest = lowest.minimum(upper)
-        deployed = torch.stack([theta for theta, _ in self._deployed]).unique(dim=0)
-        upper, index = bounds.upper(deployed).min(0)
-        return deployed[index], upper, lowest
+        return limit.approach(wanted, [theta for theta, _ in self._deployed], self._bounds()[0].upper)
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._limit and self.bounds(current[None])[1] > self._limit.level:

@@ -2,10 +2,14 @@
 
 import math
 import numbers
+from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from torchperf.errors import InputError, SafetyWarning, warn
+
+_SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model beyond the limit, tried in its place
 
 
 class Limit:
@@ -25,6 +29,23 @@ class Limit:
         if max_risk < loss_range[0]:
             raise InputError(f"max_risk is {max_risk:g}, but the loss is never below {loss_range[0]:g}.")
         return None if max_risk >= loss_range[1] else cls(float(max_risk))
+
+    def approach(
+        self, wanted: Tensor, deployed: Sequence[Tensor], upper: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """What to deploy for a model, its upper bound, and the lowest upper bound that was seen.
+
+        That is the model, else the farthest one on the way to it that qualifies, else the safest deployed.
+        """
+        lowest = wanted.new_tensor(math.inf)
+        for theta in (wanted, *(deployed[-1].lerp(wanted, share) for share in _SHARES)):
+            bound = upper(theta[None])[0]
+            if bound <= self.level:
+                return theta, bound, bound
+            lowest = lowest.minimum(bound)
+        distinct = torch.stack(list(deployed)).unique(dim=0)
+        bound, index = upper(distinct).min(0)
+        return distinct[index], bound, lowest
 
     def metrics(self, staying: bool) -> dict[str, float]:
         return {"safety/max_risk": self.max_risk, "safety/staying": float(staying)}
