@@ -132,6 +132,12 @@ def test_rows_told_twice_are_noticed_in_any_form(campaign, tmp_path):
     assert campaign.tell(first, allow_repeats=True).rows == 100
 
 
+def test_a_change_that_gaming_cannot_explain_is_named(campaign):
+    campaign.tell(responding(campaign.ask().model, 1000, 5).assign(home="Own"))
+    (warning,) = campaign.status().warnings
+    assert "least of all in 'home=" in warning
+
+
 def test_a_single_row_of_a_new_category_is_enough(campaign):
     told = campaign.tell(week(campaign)[:1].assign(home="Houseboat"))
     assert told.rows == 1 and "'houseboat'" in told.notes[0] and campaign.status().rows == 101

@@ -4,19 +4,20 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchperf.campaigns.learning import Learning
 from torchperf.campaigns.record import Findings, Gaming, Risk, Shift
 from torchperf.evaluation import Predictor
 from torchperf.learners.response import ResponseLearner
 from torchperf.randomness import stream
+from torchperf.responses.report import Report
 from torchperf.samples import Sample, subsample
 
 _MISFIT = (
-    "People do not move as the response model says, so the learner leans on recent rows, its bounds are "
-    "wider, and its account of the gaming is rough. Perhaps a column that is not movable has changed, or "
-    "other people now apply."
+    "People do not move as the response model says, least of all in {!r}. So the learner leans on recent "
+    "rows, its bounds are wider, and its account of the gaming is rough. Perhaps that column is not movable, "
+    "or is now recorded differently, or other people now apply."
 )
 _STAYING = (
     "No model is yet known to keep to max_risk, so the deployed model with the lowest upper bound stays. "
@@ -45,6 +46,9 @@ def findings_of(
         metrics[f"shift_in_deviations/feature_{index}"] = float(
             z[0][:, index].mean() - history[0][:, index].mean()
         )
+    features = learning.preprocessing.features
+    report = learner.report([str(index) for index in range(len(features))])  # as names may coincide
+    misfit = [] if report.unexplained is None else [_MISFIT.format(features[int(report.unexplained)])]
     return Findings(
         observed=metrics["risk/observed"],
         deployed=Risk(
@@ -54,18 +58,20 @@ def findings_of(
         ),
         recommended=best,
         guarantee=str(learner.guarantee),
-        gamed=_gamed(learner, learning, deployed, history),
+        gamed=_gamed(report, learner.response(), learning, deployed, history),
         shifts=shifts,
-        warnings=[_MISFIT] * (not learner.report().fits) + [_STAYING] * learner.staying,
+        warnings=misfit + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
     )
 
 
-def _gamed(learner: ResponseLearner, learning: Learning, deployed: Tensor, history: Sample) -> list[Gaming]:
+def _gamed(
+    report: Report, response: nn.Module, learning: Learning, deployed: Tensor, history: Sample
+) -> list[Gaming]:
     """Each move is that of the history's rows, responding as has been learned."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
-    moved, gamed = learner.response()(x, y, Predictor(learning.loss).score(deployed)), []
-    for finding in learner.report([str(index) for index in range(x.shape[1])]).gamed:
+    moved, gamed = response(x, y, Predictor(learning.loss).score(deployed)), []
+    for finding in report.gamed:
         index, rows = int(finding.name), y == finding.label
         column = rules.numeric[index]
         moves = column.in_own_units(moved[rows, index].numpy()) - column.in_own_units(x[rows, index].numpy())

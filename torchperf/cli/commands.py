@@ -48,7 +48,7 @@ def demo(
     seed: Seed = 0,
     device: Device = "auto",
 ) -> None:
-    """Train on real mortgage applications that rejected applicants game, beside the baselines."""
+    """Train on real mortgage data that is gamed. The baselines run beside it."""
     from torchperf.cli import training
     from torchperf.running.training import Job
     from torchperf.scenarios.datasets import loans
@@ -94,7 +94,7 @@ def train(
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
 ) -> None:
-    """Train on your own table against simulated gaming, beside the baselines."""
+    """Train on your own table against simulated gaming. The baselines run beside it."""
     from torchperf.cli import training
     from torchperf.running.training import Job
     from torchperf.scenarios.strategic import Gaming, Network
@@ -138,7 +138,7 @@ def run(
     ] = None,
     check: Annotated[bool, Option("--check", help="Check the config and run nothing.")] = False,
 ) -> None:
-    """Run a scripted experiment: scenarios × learners × seeds × swept values."""
+    """Run a scripted experiment. That is scenarios × learners × seeds × swept values."""
     from torchperf.cli import sweeps
 
     changes = [*(overrides or ()), *([f"device={device}"] if device else ())]

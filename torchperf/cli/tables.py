@@ -63,7 +63,7 @@ def predict(
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
 ) -> None:
-    """Score a table: for each row, in order, the probability of label 1 and the likelier class."""
+    """Score a table. Each row gets the probability of label 1 and the likelier class."""
     from torchperf.tables.model import load_model
     from torchperf.tables.predictions import predictions_csv
     from torchperf.tables.reading import Reading

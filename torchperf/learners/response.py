@@ -136,7 +136,8 @@ class ResponseLearner(Learner):
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom and how cheaply."""
-        return Report.of(self._family, Estimate(*self._estimate), self._fits, self.confidence, feature_names)
+        unexplained = None if self._fits else int(self._checked_fit()[2].argmax())
+        return Report.of(self._family, Estimate(*self._estimate), unexplained, self.confidence, feature_names)
 
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
@@ -240,11 +241,16 @@ class ResponseLearner(Learner):
         error = (now.var(correction=0) / len(now) + before.var(correction=0) / len(before)).sqrt()
         return bool(now.mean() - before.mean() > 3 * error)
 
-    def _refit(self) -> None:
-        """Fit the response to all batches and check it; failing that, fit it to the means of recent ones."""
+    @torch.no_grad()
+    def _checked_fit(self) -> tuple[list[list[Batch]], Estimate, Tensor]:
+        """The batches of each label, the response fitted to them, and each feature's misfit under it."""
         groups = self._family.by_label([Batch(*batch) for batch in self._used], self._stream("fit"))
         estimate = self._family.fit(groups, Estimate(*self._estimate), shape=True)
-        misfit = self._family.misfit(groups, estimate.mean)
+        return groups, estimate, self._family.misfit(groups, estimate.mean)
+
+    def _refit(self) -> None:
+        """Fit the response to all batches and check it; failing that, fit it to the means of recent ones."""
+        groups, estimate, misfit = self._checked_fit()
         self._misfit = float(misfit.max())
         self._misfits += not self._fits
         if not self._fits:

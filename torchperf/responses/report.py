@@ -37,13 +37,20 @@ class Report:
     findings: tuple[Finding, ...]
     confidence: float
     fits: bool
+    unexplained: str | None = None  # the feature that fits least, if the model does not fit
 
     @classmethod
     def of(
-        cls, family: Family, estimate: Estimate, fits: bool, confidence: float, names: Sequence[str] | None
+        cls,
+        family: Family,
+        estimate: Estimate,
+        unexplained: int | None,
+        confidence: float,
+        names: Sequence[str] | None,
     ) -> "Report":
         if names is not None and len(names) != len(family.moments.spread):
             raise InputError(f"There are {len(family.moments.spread)} features, but {len(names)} names.")
+        names = [f"feature {i}" for i in range(len(family.moments.spread))] if names is None else names
         unknowns = family.unknowns()
         quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
         means, margins = estimate.mean.tolist(), (quantile * estimate.standard_error).tolist()
@@ -51,10 +58,15 @@ class Report:
         for index, (key, label) in unknowns.items():
             mean, low, high = (means[index] + side * margins[index] for side in (0, -1, 1))
             if isinstance(key, int):
-                key = f"feature {key}" if names is None else names[key]
+                key = names[key]
                 mean, low, high = max(0.0, mean), max(0.0, low), max(margins[index], high)
             findings.append(Finding(key, label, mean, low, high))
-        return cls(tuple(findings), confidence, fits)
+        return cls(
+            tuple(findings),
+            confidence,
+            unexplained is None,
+            None if unexplained is None else names[unexplained],
+        )
 
     @property
     def gamed(self) -> tuple[Finding, ...]:
@@ -67,5 +79,7 @@ class Report:
             for f in self.gamed
         ] or ["No gaming has been detected."]
         if not self.fits:
-            lines.append("The response model does not fit the rows, so these figures are rough.")
+            lines.append(
+                f"The response model does not fit, least of all {self.unexplained}, so this is rough."
+            )
         return "\n".join(lines)

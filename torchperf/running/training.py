@@ -156,7 +156,9 @@ class Training:
             }
             for name, result in outcome.results.items()
         ]
-        return {"format": SUMMARY_FORMAT, "runs": runs, "response": asdict(outcome.report)}
+        report = asdict(outcome.report)
+        response = {key: report[key] for key in ("findings", "confidence", "fits")}
+        return {"format": SUMMARY_FORMAT, "runs": runs, "response": response}
 
 
 def _set_threads(count: int) -> None:
