@@ -36,7 +36,8 @@ def write(path, rows, seed):
 def measure(command, folder):
     started = time.perf_counter()
     arguments = [sys.executable, "-m", "torchperf", *command.split()]
-    _, status, usage = os.wait4(subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL).pid, 0)
+    process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"torchperf {command} failed.")
     return time.perf_counter() - started, usage.ru_maxrss / 1e6
