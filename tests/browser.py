@@ -6,10 +6,10 @@ import re
 import shutil
 import subprocess
 import sys
-import time
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
+from helpers import wait_for
 from playwright.sync_api import expect, sync_playwright
 from population import applicants
 
@@ -49,9 +49,8 @@ def address(folder):
     ) as server:
         try:
             url = next(m[0] for line in server.stderr if (m := re.search(r"http://127.0.0.1:\d+", line)))
-            wait_until(
-                lambda: len(fetch(url, "tags")) == 7
-            )  # a page shows the runs that there were at its load
+            # A page shows only the runs that had been read when it was loaded.
+            wait_for(lambda: len(fetch(url, "tags")) == 7, PATIENCE)
             yield url
         finally:
             server.terminate()
@@ -60,13 +59,6 @@ def address(folder):
 def fetch(address, route):
     with build_opener(ProxyHandler({})).open(f"{address}/data/plugin/scalars/{route}") as response:
         return json.load(response)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.5)
 
 
 @pytest.fixture(scope="module")
@@ -147,5 +139,5 @@ def test_a_running_tensorboard_follows_an_undo_without_doubling_a_step(address, 
     before = points()
     campaign.undo()
     campaign.tell(week(4)[:150])
-    wait_until(lambda: points() != before)
+    wait_for(lambda: points() != before, PATIENCE)
     assert points() == [*before[:-1], (before[-1][0], 150)]

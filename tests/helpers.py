@@ -1,6 +1,7 @@
 """Small problems and plain reference implementations."""
 
 import json
+import time
 from itertools import pairwise
 from pathlib import Path
 
@@ -150,3 +151,10 @@ class Wrapped(nn.Module):
 def models(loss, k, seed=0):
     theta = tp.get_theta(loss)
     return torch.randn(k, len(theta), generator=rng(seed), dtype=theta.dtype)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

@@ -5,11 +5,10 @@ import os
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 from distributed import Client
-from helpers import outcomes
+from helpers import outcomes, wait_for
 
 from torchperf.sweeps.sweep import Sweep
 
@@ -36,13 +35,6 @@ class Doomed(tp.baselines.RGD):
             time.sleep(100)
         super()._observe(theta, z)
 """
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @contextlib.contextmanager
