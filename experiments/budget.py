@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
-from strategic import BUDGET, build, floors, ours, retraining
+from strategic import build, floors, ours, retraining
 
 import torchperf as tp
 
@@ -15,12 +15,10 @@ COST = 0.5
 def limited(table, gaming, option, seed):
     problem = build(table, gaming, seed)
     options = {"max_deployments": 8} if option == "budget" else {"switch_cost": COST}
-    learner = tp.ResponseLearner(
-        problem.loss, problem.space, base=problem.history, **BUDGET, seed=seed, **options
-    )
+    learner = problem.learner(tp.ResponseLearner, seed=seed, **options)
     result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
     return {
-        "total": result.regret + BUDGET["horizon"] * result.optimal_risk,
+        "total": result.regret + problem.horizon * result.optimal_risk,
         "lowest": min(*result.risks, result.final_risk),
         "switches": result.switches,
     }

@@ -11,7 +11,7 @@ import torch
 from harness import geometric_mean, print_table
 
 import torchperf as tp
-from torchperf.networks import perceptron
+from torchperf.core.networks import perceptron
 
 SHAPES = [((), 1024, 16384), ((32,), 256, 16384), ((64, 64), 256, 16384), ((32,), 1024, 256)]
 EAGER = {"loop": peers.loop, "vmap": peers.vmap}

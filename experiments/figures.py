@@ -24,7 +24,7 @@ def bounds_after(problem, points, black_box=False):
     if black_box:
         return tp.LipschitzBounds(deployed, environment.risks(deployed), lipschitz=RISK_LIPSCHITZ / 16)
     samples = [(environment.alpha * phi,) for phi in deployed]
-    constants = {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity}
+    constants = {"lipschitz": problem.known["lipschitz"], "sensitivity": problem.known["sensitivity"]}
     return tp.PerformativeBounds(problem.loss, deployed, samples, **constants)
 
 

@@ -2,17 +2,15 @@
 
 import argparse
 import json
-import multiprocessing
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-import torchperf as tp
-from torchperf.randomness import stream
+from torchperf.running.processes import distribute, torch_threads
+from torchperf.storage.files import write_json
 
 Cell = tuple[Any, ...]
 
@@ -34,34 +32,16 @@ def run_cells(
     cells = list(cells)
     options.out.mkdir(parents=True, exist_ok=True)
     paths = [options.out / ("_".join(map(str, (function.__name__, *cell))) + ".json") for cell in cells]
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(options.workers, context, torch.set_num_threads, (1,)) as pool:
-        jobs = [
-            pool.submit(_store, function, cell, path)
-            for cell, path in zip(cells, paths, strict=True)
-            if not path.exists()
-        ]
-        for job in jobs:
-            job.result()
-    return {cell: json.loads(path.read_text()) for cell, path in zip(cells, paths, strict=True)}
+    jobs = [(function, cell, path) for cell, path in zip(cells, paths, strict=True) if not path.exists()]
+    with closing(distribute(_store, jobs, options.workers)) as ended:
+        for _, future in ended:
+            future.result()
+    return {cell: json.loads(path.read_bytes()) for cell, path in zip(cells, paths, strict=True)}
 
 
 def _store(function: Callable[..., Any], cell: Cell, path: Path) -> None:
-    partial = path.with_suffix(".partial")
-    partial.write_text(json.dumps(function(*cell)))
-    partial.replace(path)
-
-
-def told(learner: tp.Learner, environment: Any) -> Iterator[tp.Deployment]:
-    """The loop of `tp.run`, on the same random numbers, pausing after each deployment has been told."""
-    while not learner.done:
-        deployment = learner.ask()
-        rows, generator = (
-            deployment.steps * learner.samples_per_step,
-            stream(learner.seed, deployment.id, "environment"),
-        )
-        learner.tell(deployment, environment.sample(deployment.theta, rows, generator))
-        yield deployment
+    with torch_threads(1):
+        write_json(path, function(*cell))
 
 
 def mean_and_error(values: Sequence[float] | np.ndarray, digits: int = 2) -> str:

@@ -8,8 +8,8 @@ from harness import arguments, print_table, run_cells
 from torch import nn
 
 import torchperf as tp
+from torchperf.core.randomness import signs, stream
 from torchperf.environments import LocationFamily
-from torchperf.randomness import signs, stream
 from torchperf.scenarios.paper import PROBLEMS
 
 PLACES = ("recommended", "deployed", "anywhere")
@@ -28,7 +28,11 @@ class Linear(nn.Module):
 def rough():
     """One parameter, so a small Rademacher complexity, but a loss that is steep in it."""
     problem = PROBLEMS["rough"]()
-    constants = (problem.lipschitz, problem.sensitivity, problem.environment.lipschitz_in_theta)
+    constants = (
+        problem.known["lipschitz"],
+        problem.known["sensitivity"],
+        problem.environment.lipschitz_in_theta,
+    )
     return problem.loss, problem.space, problem.environment, *constants
 
 

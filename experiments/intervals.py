@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import arguments, print_table, run_cells, told
-from strategic import BUDGET, build
+from harness import arguments, print_table, run_cells
+from strategic import build
 
 import torchperf as tp
-from torchperf.randomness import normal, stream
+from torchperf.core.randomness import normal, stream
+from torchperf.running.runner import deployments
 from torchperf.scenarios.paper import PROBLEMS
 from torchperf.scenarios.strategic import GAMING
 
@@ -42,11 +43,7 @@ def setting(name, seed):
         base = environment.sample(torch.zeros(2), 200, stream(seed, "base"))
         return kind(loss, tp.Ball(1), base=base, seed=seed, **options), environment
     problem = PROBLEMS[CYCLE[seed % (len(CYCLE) if kind is tp.Optimistic else 3)]]()
-    constants = {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity}
-    if kind is tp.baselines.Zooming:
-        smoothness = problem.environment.lipschitz_in_theta
-        constants = {"lipschitz": tp.theory.risk_lipschitz(lipschitz_in_theta=smoothness, **constants)}
-    return kind(problem.loss, problem.space, seed=seed, **constants | options), problem.environment
+    return problem.learner(kind, seed=seed, **options), problem.environment
 
 
 def look(learner, environment, others, seed):
@@ -55,7 +52,7 @@ def look(learner, environment, others, seed):
     The chosen model is the one that the search asks for next, or in the end the one it recommends.
     """
     generator, looks, first = stream(seed, "looks"), defaultdict(list), learner.ask().theta
-    for deployment in told(learner, environment):
+    for deployment, _ in deployments(learner, environment):
         if not learner.done and f"{deployment.id + 1:b}".rstrip("0") not in ("1", "11"):
             continue
         chosen, space = learner.best() if learner.done else learner.ask().theta, learner.space
@@ -78,7 +75,7 @@ def few_parameters(name, seed):
 def strategic(table, gaming, seed):
     warnings.simplefilter("ignore", tp.MisfitWarning)
     problem = build(table, gaming, seed)
-    learner = tp.ResponseLearner(problem.loss, problem.space, base=problem.history, **BUDGET, seed=seed)
+    learner = problem.learner(tp.ResponseLearner, seed=seed)
     return look(learner, problem.environment, 1, seed)
 
 

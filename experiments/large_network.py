@@ -10,17 +10,9 @@ from torchperf.scenarios.strategic import Network, benchmark_problem
 
 def compare(seed):
     problem = benchmark_problem(datasets.credit(), "label1-3", seed, Network(hidden=(96, 96), radius=10.0))
-    common = {
-        "loss": problem.loss,
-        "space": problem.space,
-        "horizon": 500,
-        "samples_per_step": 256,
-        "seed": seed,
-    }
     learners = [
-        tp.ResponseLearner(**common, base=problem.history),
-        tp.baselines.RRM(**common),
-        tp.baselines.NeverRetrain(**common),
+        problem.learner(kind, seed=seed)
+        for kind in (tp.ResponseLearner, tp.baselines.RRM, tp.baselines.NeverRetrain)
     ]
     results = [
         tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False) for learner in learners

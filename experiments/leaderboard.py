@@ -6,7 +6,7 @@ from pathlib import Path
 from harness import arguments, print_table
 
 from torchperf.sweeps.leaderboard import best_settings, figure
-from torchperf.sweeps.report import Report
+from torchperf.sweeps.report import SweepReport
 from torchperf.sweeps.sweep import Sweep
 
 CONFIG = Path(__file__).parents[1] / "configs" / "leaderboard.toml"
@@ -15,7 +15,7 @@ CONFIG = Path(__file__).parents[1] / "configs" / "leaderboard.toml"
 def main():
     options = arguments(__doc__, "leaderboard").parse_args()
     Sweep(CONFIG, [f"seeds={options.seeds}"]).run(options.out, workers=options.workers)
-    report = Report.of(options.out)
+    report = SweepReport.of(options.out)
     report.write(options.out / "report")
     columns = {}
     for scenario, ranked in report.board.items():

@@ -8,7 +8,7 @@ import torch
 from harness import arguments, mean_and_error, print_table, run_cells
 
 import torchperf as tp
-from torchperf.randomness import stream
+from torchperf.core.randomness import stream
 from torchperf.scenarios.paper import PROBLEMS
 
 HORIZON, SAMPLES_PER_STEP = 10_000, 4
@@ -47,15 +47,7 @@ def peer(name, method, seed):
 
 def ours(name, seed):
     problem = PROBLEMS[name]()
-    constants = {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity}
-    learner = tp.Optimistic(
-        problem.loss,
-        problem.space,
-        horizon=HORIZON,
-        samples_per_step=SAMPLES_PER_STEP,
-        seed=seed,
-        **constants,
-    )
+    learner = problem.learner(tp.Optimistic, seed=seed)
     result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
     lowest = min(*result.risks, result.final_risk)
     return {"total": float(np.dot(result.steps, result.risks)), "lowest": lowest, "seconds": result.seconds}

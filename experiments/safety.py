@@ -1,15 +1,17 @@
 """How often a learner with `max_risk` ever deploys a worse model, and how much of the way it still gets."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
 import numpy as np
 import torch
-from harness import arguments, print_table, run_cells, told
+from harness import arguments, print_table, run_cells
 from paper import optimum
 
 import torchperf as tp
+from torchperf.running.runner import deployments
 from torchperf.scenarios import datasets
 from torchperf.scenarios.paper import PROBLEMS
 from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
@@ -29,7 +31,9 @@ lowest_risk = cache(optimum)
 def outcome(build, environment, limit, lowest):
     """`build(max_risk)` gives the learner, and `lowest(model)` the least risk of any model."""
     warnings.simplefilter("ignore", tp.TorchperfWarning)
-    unconstrained = any(environment.risk(each.theta) > limit for each in told(build(None), environment))
+    unconstrained = any(
+        environment.risk(each.theta) > limit for each, _ in deployments(build(None), environment)
+    )
     result = tp.run(build(limit), environment, optimal_risk=np.inf, progress=False)
     start, final = result.risks[0], result.final_risk
     closed = (start - final) / (start - min(final, lowest(result.theta)))
@@ -39,11 +43,10 @@ def outcome(build, environment, limit, lowest):
 def few_parameters(name, seed):
     kind, start, margin, changed = FEW[name]
     problem, start = PROBLEMS[kind](), torch.tensor(start)
-    options = {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity} | changed
+    problem = replace(problem, loss=tp.with_theta(problem.loss, start), horizon=300, samples_per_step=32)
 
     def build(limit):
-        budget = {"horizon": 300, "samples_per_step": 32, "seed": seed, "max_risk": limit}
-        return tp.Optimistic(tp.with_theta(problem.loss, start), problem.space, **budget, **options)
+        return problem.learner(tp.Optimistic, seed=seed, max_risk=limit, **changed)
 
     return outcome(
         build, problem.environment, problem.environment.risk(start) + margin, lambda _: lowest_risk(kind)
@@ -57,11 +60,10 @@ def strategic(table, strength, seed):
     loss, environment = tp.with_theta(problem.loss, tp.get_theta(problem.loss)), problem.environment
     with torch.no_grad():
         loss.model[-1].weight.zero_()
-        loss.model[-1].bias.fill_(problem.history[1].mean().logit())
+        loss.model[-1].bias.fill_(problem.known["base"][1].mean().logit())
 
     def build(limit):
-        budget = {"horizon": 500, "samples_per_step": 256, "seed": seed, "max_risk": limit}
-        return tp.ResponseLearner(loss, problem.space, base=problem.history, **budget)
+        return replace(problem, loss=loss).learner(tp.ResponseLearner, seed=seed, max_risk=limit)
 
     def lowest(theta):
         return environment.risk(environment.optimum(problem.space, starts=theta[None], restarts=3, steps=200))

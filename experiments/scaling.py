@@ -11,7 +11,7 @@ from dpr import PASSES, ours, problem
 from harness import print_table
 
 import torchperf as tp
-from torchperf.randomness import stream
+from torchperf.core.randomness import stream
 from torchperf.scenarios import datasets
 from torchperf.scenarios.paper import PROBLEMS
 from torchperf.scenarios.strategic import benchmark_problem
@@ -63,10 +63,9 @@ def main():
 
     budget = {"horizon": 10**18, "samples_per_step": BATCH}
     paper, loans = PROBLEMS["ackley-2"](), benchmark_problem(datasets.loans(), "label1-3", 0)
-    constants = {"lipschitz": paper.lipschitz, "sensitivity": paper.sensitivity}
     runs = [
-        (tp.Optimistic(paper.loss, paper.space, **constants, **budget), paper.environment),
-        (tp.ResponseLearner(loans.loss, loans.space, base=loans.history, **budget), loans.environment),
+        (each.learner(kind, **budget), each.environment)
+        for each, kind in ((paper, tp.Optimistic), (loans, tp.ResponseLearner))
     ]
     header = [f"to {BATCH * DEPLOYMENTS * quarter // 4:,} rows" for quarter in range(1, 5)]
     torch.set_num_threads(1)

@@ -4,18 +4,15 @@ from itertools import product
 
 import numpy as np
 from harness import arguments, mean_and_error, print_table, run_cells
-from paper import HORIZON, SAMPLES_PER_STEP, optimum
+from paper import HORIZON, optimum
 
 import torchperf as tp
 from torchperf.scenarios.paper import PROBLEMS
 
 
 def optimistic(name, knowledge, seed):
-    problem, budget = PROBLEMS[name](), {"horizon": HORIZON, "samples_per_step": SAMPLES_PER_STEP}
-    given = (
-        {"lipschitz": problem.lipschitz, "sensitivity": problem.sensitivity} if knowledge == "given" else {}
-    )
-    learner = tp.Optimistic(problem.loss, problem.space, seed=seed, **budget, **given)
+    problem, withheld = PROBLEMS[name](), () if knowledge == "given" else ("lipschitz", "sensitivity")
+    learner = problem.learner(tp.Optimistic, seed=seed, **dict.fromkeys(withheld))
     result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
     return {
         "total": float(np.dot(result.steps, result.risks)),

@@ -9,11 +9,11 @@ import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
 
 import torchperf as tp
-from torchperf.randomness import stream
+from torchperf.running.runner import deployments
 from torchperf.scenarios import datasets
 from torchperf.scenarios.strategic import GAMING, benchmark_problem
 
-BUDGET = {"horizon": 500, "samples_per_step": 256}
+HORIZON = 500
 # By seed, the lowest risks that other long searches have reached. Searches end in different minima, and
 # the lower the reference, the smaller every ratio: these can only count against the learner.
 KNOWN = json.loads(Path(__file__).with_name("lowest_known.json").read_text())
@@ -41,22 +41,20 @@ def retraining(table, gaming, seeds):
     reach the horizon that way is the best, and the others need not finish.
     """
     problems = [build(table, gaming, seed) for seed in range(seeds)]
-    environments = [problem.environment for problem in problems]
     optima = [problem.environment.optimal_risk(problem.space) for problem in problems]
-    learners = {
-        name: [kind(p.loss, p.space, **BUDGET, seed=seed, **options) for seed, p in enumerate(problems)]
+    loops = {
+        name: [
+            deployments(p.learner(kind, seed=seed, **options), p.environment)
+            for seed, p in enumerate(problems)
+        ]
         for name, (kind, options) in GRID.items()
     }
     risks = {name: [[] for _ in problems] for name in GRID}
     queue = [(0.0, name) for name in sorted(GRID)]
-    while not learners[queue[0][1]][0].done:
+    while len(risks[queue[0][1]][0]) < HORIZON:
         regret, name = queue[0]
-        for seed, (learner, environment) in enumerate(zip(learners[name], environments, strict=True)):
-            deployment = learner.ask()
-            generator = stream(seed, deployment.id, "environment")
-            rows = deployment.steps * learner.samples_per_step
-            learner.tell(deployment, environment.sample(deployment.theta, rows, generator))
-            risk = environment.risk(deployment.theta)
+        for seed, (deployment, _) in enumerate(map(next, loops[name])):
+            risk = problems[seed].environment.risk(deployment.theta)
             risks[name][seed] += [risk] * deployment.steps
             regret += deployment.steps * (risk - optima[seed])
         heapq.heapreplace(queue, (regret, name))
@@ -64,13 +62,13 @@ def retraining(table, gaming, seeds):
     return {
         "name": best,
         "total": [sum(run) for run in risks[best]],
-        "never": [p.environment.risk(tp.get_theta(p.loss)) * BUDGET["horizon"] for p in problems],
+        "never": [p.environment.risk(tp.get_theta(p.loss)) * HORIZON for p in problems],
     }
 
 
 def ours(table, gaming, seed):
     problem = build(table, gaming, seed)
-    learner = tp.ResponseLearner(problem.loss, problem.space, base=problem.history, **BUDGET, seed=seed)
+    learner = problem.learner(tp.ResponseLearner, seed=seed)
     result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
     # min PR: a search with the true response, from where the learner ended and from fresh networks.
     optimum = problem.environment.optimum(problem.space, starts=result.theta[None], restarts=4, steps=500)
@@ -84,7 +82,7 @@ def ours(table, gaming, seed):
 def floors(table, gaming, runs):
     """By seed, the total risk of the best model known."""
     known = (KNOWN[f"{table}, {gaming}"] + [np.inf] * len(runs))[: len(runs)]
-    return BUDGET["horizon"] * np.minimum(known, [run["lowest"] for run in runs])
+    return HORIZON * np.minimum(known, [run["lowest"] for run in runs])
 
 
 def main():

@@ -164,7 +164,7 @@ def test_the_learner_of_the_docs_is_short_and_runs_from_their_config(command):
 
 
 def test_every_test_that_the_paper_page_cites_exists():
-    cited = re.findall(r"`(test_\w+\.py)::(\w+)`", PAGES["docs/paper.md"])
+    cited = re.findall(r"`(\w+/test_\w+\.py)::(\w+)`", PAGES["docs/paper.md"])
     assert len(cited) > 10
     for file, name in cited:
         assert f"def {name}(" in (ROOT / "tests" / file).read_text(encoding="utf-8")

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchperf import baselines, environments, losses, responses, theory
     from torchperf.bounds import LipschitzBounds, PerformativeBounds
+    from torchperf.bounds.distances import OutputDistance, ResponseDistance
+    from torchperf.bounds.lipschitz import DataLipschitz
+    from torchperf.bounds.rademacher import rademacher
     from torchperf.campaigns.campaign import Campaign
-    from torchperf.complexity import rademacher
-    from torchperf.distances import OutputDistance, ResponseDistance
     from torchperf.errors import (
         HorizonWarning,
         InputError,
@@ -21,17 +22,16 @@ if TYPE_CHECKING:
         TorchperfWarning,
     )
     from torchperf.evaluation import DPR, get_theta, with_theta
-    from torchperf.fitting import fit
     from torchperf.learners.base import Deployment, Learner
     from torchperf.learners.elimination import Elimination
-    from torchperf.learners.location import LocationUCB
-    from torchperf.learners.optimistic import Optimistic
+    from torchperf.learners.location.learner import LocationUCB
+    from torchperf.learners.optimistic.learner import Optimistic
     from torchperf.learners.response import ResponseLearner
-    from torchperf.learners.shift import ShiftLearner
-    from torchperf.lipschitz import DataLipschitz
+    from torchperf.learners.shift.learner import ShiftLearner
+    from torchperf.optim.fitting import fit
+    from torchperf.optim.search import Search
     from torchperf.responses.loss import PerformativeLoss
     from torchperf.running.runner import run
-    from torchperf.search import Search
     from torchperf.spaces import Ball, Box
     from torchperf.tables.model import load_model
 
@@ -76,32 +76,25 @@ __all__ = [
 ]
 
 _HOMES = {
-    "bounds": ["LipschitzBounds", "PerformativeBounds"],
-    "campaigns.campaign": ["Campaign"],
-    "complexity": ["rademacher"],
-    "distances": ["OutputDistance", "ResponseDistance"],
-    "errors": [
-        "HorizonWarning",
-        "InputError",
-        "MisfitWarning",
-        "SafetyWarning",
-        "SensitivityWarning",
-        "TorchperfWarning",
-    ],
-    "evaluation": ["DPR", "get_theta", "with_theta"],
-    "fitting": ["fit"],
-    "learners.base": ["Deployment", "Learner"],
-    "learners.elimination": ["Elimination"],
-    "learners.location": ["LocationUCB"],
-    "learners.optimistic": ["Optimistic"],
-    "learners.response": ["ResponseLearner"],
-    "learners.shift": ["ShiftLearner"],
-    "lipschitz": ["DataLipschitz"],
-    "responses.loss": ["PerformativeLoss"],
-    "running.runner": ["run"],
-    "search": ["Search"],
-    "spaces": ["Ball", "Box"],
-    "tables.model": ["load_model"],
+    "bounds": "LipschitzBounds PerformativeBounds",
+    "bounds.distances": "OutputDistance ResponseDistance",
+    "bounds.lipschitz": "DataLipschitz",
+    "bounds.rademacher": "rademacher",
+    "campaigns.campaign": "Campaign",
+    "errors": "HorizonWarning InputError MisfitWarning SafetyWarning SensitivityWarning TorchperfWarning",
+    "evaluation": "DPR get_theta with_theta",
+    "learners.base": "Deployment Learner",
+    "learners.elimination": "Elimination",
+    "learners.location.learner": "LocationUCB",
+    "learners.optimistic.learner": "Optimistic",
+    "learners.response": "ResponseLearner",
+    "learners.shift.learner": "ShiftLearner",
+    "optim.fitting": "fit",
+    "optim.search": "Search",
+    "responses.loss": "PerformativeLoss",
+    "running.runner": "run",
+    "spaces": "Ball Box",
+    "tables.model": "load_model",
 }
 
 
@@ -109,7 +102,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'torchperf' has no attribute {name!r}")
     for home, names in _HOMES.items():
-        if name in names:
+        if name in names.split():
             return getattr(import_module(f"torchperf.{home}"), name)
     return import_module(f"torchperf.{name}")
 

@@ -4,6 +4,10 @@ import inspect
 import math
 import numbers
 import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+_Number = TypeVar("_Number", int, float)
 
 
 class InputError(ValueError):
@@ -62,3 +66,8 @@ def probability(name: str, value: float) -> float:
     if not isinstance(value, numbers.Real) or not 0 < value < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def optional(check: Callable[..., _Number], name: str, value: Any, **options: Any) -> _Number | None:
+    """Apply one of these checks to a value that may also be None."""
+    return None if value is None else check(name, value, **options)

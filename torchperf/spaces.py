@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchperf.devices import Constants, send
+from torchperf.core.devices import Constants, send
+from torchperf.core.randomness import spread
 from torchperf.errors import InputError, positive
-from torchperf.randomness import spread
 
 Coordinates = Tensor | float | Sequence[float]
 

@@ -6,11 +6,14 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device
+from torchperf.core.devices import Device
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, positive
 from torchperf.learners.base import Learner
-from torchperf.samples import Sample
+from torchperf.optim.adam import Moments
 from torchperf.spaces import Space
+
+_FORGETTING, _EPSILON = 0.001, 1e-8  # 1 − β₂ and ε of `torch.optim.Adam`, which people would use
 
 
 class Descent(Learner):
@@ -42,7 +45,7 @@ class Descent(Learner):
         self.step_size = positive("step_size", step_size)
         self.decay = math.inf if decay is None or decay == math.inf else positive("decay", decay)
         self.optimizer = optimizer
-        self._moments = (torch.zeros_like(self._theta), torch.zeros_like(self._theta))
+        self._moments: tuple[Tensor, ...] = (torch.zeros_like(self._theta),) * 2
 
     def settings(self) -> dict[str, Any]:
         decay = self.decay if math.isfinite(self.decay) else None
@@ -66,11 +69,8 @@ class Descent(Learner):
         if not direction.isfinite().all():
             raise InputError("The gradient of the loss is NaN or infinite on this batch.")
         if self.optimizer == "adam":
-            mean, square = self._moments[0].lerp(direction, 0.1), self._moments[1].lerp(direction**2, 0.001)
-            self._moments = (mean, square)
-            direction = (
-                mean / (1 - 0.9 ** (taken + 1)) / ((square / (1 - 0.999 ** (taken + 1))).sqrt() + 1e-8)
-            )
-        self._theta = space.project(
-            self._theta - self.step_size / math.sqrt(1 + taken / self.decay) * direction
-        )
+            moments = Moments(*self._moments).updated(direction, _FORGETTING)
+            bias, size = moments.corrections(taken + 1, _FORGETTING)
+            self._moments, direction = tuple(moments), moments.mean / bias / (size + _EPSILON)
+        rate = self.step_size / math.sqrt(1 + taken / self.decay)
+        self._theta = space.project(self._theta - rate * direction)

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.baselines.descent import Descent
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, positive, probability, whole_number
-from torchperf.randomness import normal
 from torchperf.responses.rows import distinct_labels, group_of
-from torchperf.samples import Sample
-from torchperf.shifts import ShiftedRisk
+from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space
+
+_BASELINE_RATE = 0.3  # of DFO's running mean of the loss, which has to keep up as the model improves
 
 
 class DFO(Descent):
@@ -48,7 +50,7 @@ class DFO(Descent):
     def _observe(self, theta: Tensor, z: Sample) -> None:
         risk = float(self._dpr(theta[None], [z]))
         level = risk if self._level is None else self._level
-        self._level = level + 0.3 * (risk - level)
+        self._level = level + _BASELINE_RATE * (risk - level)
         direction = len(theta) * (risk - level) * (theta - self._theta) / self._radius**2
         self._step(direction, self._deployments - 1, self._inside)
 
@@ -75,9 +77,8 @@ class PerfGD(Descent):
         self.memory = whole_number("memory", memory)
         self._shifted = ShiftedRisk(loss, shifted)
         self._labels: tuple[float, ...] | None = None
-        self._history: tuple[
-            tuple[Tensor, Tensor], ...
-        ] = ()  # for each class, (H, d) models and (H, m) means
+        # For each class, (H, d) models and (H, m) means.
+        self._history: tuple[tuple[Tensor, Tensor], ...] = ()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"memory": self.memory, "shifted": self._shifted.part}

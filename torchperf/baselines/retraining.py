@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchperf.baselines.descent import Descent
-from torchperf.devices import Device
+from torchperf.core.devices import Device
+from torchperf.core.samples import Sample, shuffled
 from torchperf.errors import positive, whole_number
-from torchperf.fitting import minimize_mean
 from torchperf.learners.base import Learner
-from torchperf.samples import Sample, shuffled
+from torchperf.optim.fitting import minimize_mean
 from torchperf.spaces import Space
 
 

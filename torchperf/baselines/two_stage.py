@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample, concatenate, subsample
 from torchperf.errors import positive, whole_number
 from torchperf.learners.base import Learner
-from torchperf.randomness import normal
-from torchperf.samples import Sample, concatenate, subsample
-from torchperf.search import Search
-from torchperf.shifts import ShiftedRisk
+from torchperf.optim.search import Search
+from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space
 
 _BASE_VALUES = 2**19

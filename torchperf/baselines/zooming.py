@@ -7,15 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.bounds import Guarantee, LipschitzBounds
-from torchperf.devices import Device
-from torchperf.distances import Distance, diameter, euclidean
+from torchperf.core.devices import Device
+from torchperf.core.samples import Sample
 from torchperf.errors import positive
-from torchperf.learners.bounded import BoundedLearner
-from torchperf.samples import Sample
+from torchperf.learners.bandit import BanditLearner
+from torchperf.optim.geometry import Distance, diameter, euclidean
 from torchperf.spaces import Ball, Space
 
+_PROBES, _NEARBY = 128, 1.5  # points tested for cover: anywhere, and within so many radii of the last arm
 
-class Zooming(BoundedLearner):
+
+class Zooming(BanditLearner):
     """The zooming algorithm (Kleinberg, Slivkins and Upfal 2008), which sees only each model's own loss.
 
     Every arm covers the ball in which its confidence radius exceeds L times the distance. An uncovered
@@ -74,10 +76,9 @@ class Zooming(BoundedLearner):
         reach, generator = self._radii() / self.lipschitz, self._stream("cover")
         # Holes open only where the ball of the last arm has just shrunk, so look there most closely.
         last = (self._arms - self._last).norm(dim=1).argmin()
-        nearby = self._arms[last] + 1.5 * self._stretch * reach[last] * Ball(1.0).sample(
-            128, self._theta, generator
-        )
-        points = torch.cat([self.space.project(nearby), self.space.sample(128, self._theta, generator)])
+        offsets = Ball(1.0).sample(_PROBES, self._theta, generator)
+        nearby = self._arms[last] + _NEARBY * self._stretch * reach[last] * offsets
+        points = torch.cat([self.space.project(nearby), self.space.sample(_PROBES, self._theta, generator)])
         uncovered = (self._distance(self._arms, points) - reach.unsqueeze(1)).amin(0)
         if uncovered.max() > 0:
             return points[uncovered.argmax()], 1
@@ -98,16 +99,8 @@ class Zooming(BoundedLearner):
         return width * (2 * math.log(max(2, self.horizon)) / self._rows).sqrt()
 
     def _assumed(self) -> Guarantee:
-        given = Guarantee.given(f"the risk has slope at most {self.lipschitz:g}")
-        return (
-            given if self.confidence_scale >= 1 else given & Guarantee.estimated("scaled-down radii suffice")
-        )
+        return Guarantee.given(f"the risk has slope at most {self.lipschitz:g}").scaled(self.confidence_scale)
 
     def _bounds(self) -> LipschitzBounds:
-        return LipschitzBounds(
-            self._arms,
-            self._sums / self._rows,
-            lipschitz=self.lipschitz,
-            radii=self._radii(),
-            distance=self._distance,
-        )
+        arms, risks, radii = self._arms, self._sums / self._rows, self._radii()
+        return LipschitzBounds(arms, risks, lipschitz=self.lipschitz, radii=radii, distance=self._distance)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchperf.bounds.base import ConfidenceBounds, per_model
 from torchperf.bounds.guarantee import Guarantee
-from torchperf.distances import Distance, euclidean
 from torchperf.errors import InputError, positive
+from torchperf.optim.geometry import Distance, euclidean
 
 
 class LipschitzBounds(ConfidenceBounds):

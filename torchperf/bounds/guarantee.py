@@ -25,6 +25,10 @@ class Guarantee:
     def guaranteed(self) -> bool:
         return self.kind == "guaranteed"
 
+    def scaled(self, confidence_scale: float) -> "Guarantee":
+        """Of the bound whose radii are multiplied by this."""
+        return self if confidence_scale >= 1 else self & Guarantee.estimated("scaled-down radii suffice")
+
     def __and__(self, other: "Guarantee") -> "Guarantee":
         """Of a bound that needs both to hold."""
         assumptions = tuple(dict.fromkeys(self.assumptions + other.assumptions))

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.bounds.base import ConfidenceBounds, per_model
+from torchperf.bounds.distances import anchored
 from torchperf.bounds.guarantee import Guarantee
-from torchperf.devices import Device, placed
-from torchperf.distances import Distance, anchored, euclidean
+from torchperf.core.devices import Device, placed
+from torchperf.core.samples import Sample, as_sample, cast
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR
 from torchperf.evaluation.pack import Pack
-from torchperf.samples import Sample, as_sample, cast
-from torchperf.search import Search, SearchResult
+from torchperf.optim.geometry import Distance, euclidean
+from torchperf.optim.search import Search, SearchResult
 from torchperf.spaces import Space
 
 
@@ -60,12 +61,10 @@ class PerformativeBounds(ConfidenceBounds):
         samples = [cast(as_sample(z), deployed) for z in samples] if device else samples
         self.register_buffer("deployed", deployed)
         self.register_buffer("radii", per_model("radii", radii, deployed))
-        self.samples, self.loss_range, self.distance, self.pooled = (
-            Pack(samples),
-            loss_range,
-            distance,
-            pooled,
-        )
+        self.samples = Pack(samples)
+        self.loss_range = loss_range
+        self.distance = distance
+        self.pooled = pooled
         self._sensitivity = positive("sensitivity", sensitivity, or_zero=True)
         self._each = lipschitz if callable(lipschitz) else None
         largest = float(lipschitz(deployed).detach().max()) if callable(lipschitz) else lipschitz

@@ -11,11 +11,12 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from torchperf.core.samples import Sample, concatenate
 from torchperf.evaluation import DPR
-from torchperf.samples import Sample, concatenate
 
 _FALSE_ALARMS = 1e-3  # the chance, at one look, that noise alone shows a slope above the true one
-_DOUBT_ROWS = 8  # a sample's own noise counts for as much as the pooled noise once it has this many rows
+_EXPECTED_ALARMS = 0.1  # the same among all pairs, for the slope that is likely
+POOLED_ROWS = 8  # a sample's own noise counts for as much as the pooled noise once it has this many rows
 
 
 class ShownSlope(NamedTuple):
@@ -45,7 +46,7 @@ def shown_slope(dpr: DPR, distances: Tensor, samples: Sequence[Sample], probes: 
     squares = sums((losses - level - means[:, owner]).square())
     pooled = squares.sum(1, keepdim=True) / freedom
     # A few rows may be alike by chance, so no sample is believed to be quieter than the rest.
-    variances = ((squares + _DOUBT_ROWS * pooled) / (counts - 1 + _DOUBT_ROWS)).maximum(pooled) / counts
+    variances = ((squares + POOLED_ROWS * pooled) / (counts - 1 + POOLED_ROWS)).maximum(pooled) / counts
     rounding = 8 * torch.finfo(losses.dtype).eps * losses.abs().amax(1)
     gaps = (means[:, :, None] - means[:, None]).abs()[:, apart] - rounding[:, None]
     errors, spans = (variances[:, :, None] + variances[:, None]).sqrt()[:, apart], distances[apart]
@@ -56,4 +57,5 @@ def shown_slope(dpr: DPR, distances: Tensor, samples: Sequence[Sample], probes: 
 
     clearest = (errors.amax(0) / spans).argmin()
     plausible = float((gaps + errors)[:, clearest].max() / spans[clearest])
-    return ShownSlope(beyond(_FALSE_ALARMS / (pairs * len(probes))), beyond(0.1 / pairs), max(0.0, plausible))
+    likely = beyond(_EXPECTED_ALARMS / pairs)
+    return ShownSlope(beyond(_FALSE_ALARMS / (pairs * len(probes))), likely, max(0.0, plausible))

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from torchperf.campaigns.record import Record
 from torchperf.campaigns.status import Status
-from torchperf.files import write_whole
-from torchperf.running.monitor import Layout, Recording
+from torchperf.running.monitor import Dashboard, Recording
+from torchperf.storage.files import write_whole
 from torchperf.tables.preprocessing import Preprocessing
 
 _OURS = re.compile(r"events\.out\.tfevents\.\d{10}\.campaign")
@@ -44,7 +44,7 @@ def _events(record: Record, count: int, folder: Path) -> bytes:
     return recording.content
 
 
-def _layout(rules: Preprocessing) -> Layout:
+def _layout(rules: Preprocessing) -> Dashboard:
     risks = {
         "each deployed model": ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
         "the recommended model": ["recommended/estimate", "recommended/lower", "recommended/upper"],

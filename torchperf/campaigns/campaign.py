@@ -12,14 +12,14 @@ from torchperf.campaigns.board import update_board
 from torchperf.campaigns.findings import findings_of
 from torchperf.campaigns.learning import Learning
 from torchperf.campaigns.packing import pack
-from torchperf.campaigns.record import Entry, Record, Settings, Telling
+from torchperf.campaigns.record import DeploymentRecord, Record, Settings, Telling
 from torchperf.campaigns.repeats import check_repeats
 from torchperf.campaigns.status import Deployed, Status
 from torchperf.campaigns.store import Store
 from torchperf.errors import InputError, MisfitWarning, SafetyWarning, TorchperfWarning, warn
-from torchperf.fitting import fit
+from torchperf.optim.fitting import fit
 from torchperf.running.processes import torch_threads
-from torchperf.settings import validated
+from torchperf.storage.settings import validated
 from torchperf.tables.model import TableModel
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
@@ -79,7 +79,7 @@ class Campaign:
             if is_new := entry is None:
                 learner = learning.load(record, record.settled)
                 steps, recommended = learner.ask().steps, learning.read(record.settled)["recommended"]
-                entry = Entry(
+                entry = DeploymentRecord(
                     number=len(record.deployments) + 1, steps=steps, state=learning.save(learner, recommended)
                 )
                 record.deployments.append(entry)
@@ -181,7 +181,7 @@ class Campaign:
             warn(message, TorchperfWarning)
 
 
-def _out(record: Record) -> Entry:
+def _out(record: Record) -> DeploymentRecord:
     if record.out is None:
         ended = record.elapsed >= record.settings.horizon
         raise InputError(

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.campaigns.learning import Learning
-from torchperf.campaigns.record import Findings, Gaming, Risk, Shift
+from torchperf.campaigns.record import Findings, GamedColumn, Risk, Shift
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, subsample
 from torchperf.evaluation import Predictor
 from torchperf.learners.response import ResponseLearner
-from torchperf.randomness import stream
 from torchperf.responses.report import Report
-from torchperf.samples import Sample, subsample
 
 _MISFIT = (
     "People do not move as the response model says, least of all in {!r}. So the learner leans on recent "
@@ -67,7 +67,7 @@ def findings_of(
 
 def _gamed(
     report: Report, response: nn.Module, learning: Learning, deployed: Tensor, history: Sample
-) -> list[Gaming]:
+) -> list[GamedColumn]:
     """Each move is that of the history's rows, responding as has been learned."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
     moved, gamed = response(x, y, Predictor(learning.loss).score(deployed)), []
@@ -76,7 +76,7 @@ def _gamed(
         column = rules.numeric[index]
         moves = column.in_own_units(moved[rows, index].numpy()) - column.in_own_units(x[rows, index].numpy())
         gamed.append(
-            Gaming(
+            GamedColumn(
                 column=column.name,
                 by=rules.classes[int(finding.label or 0)],
                 move=float(np.median(moves)) if len(moves) else 0.0,

@@ -7,13 +7,13 @@ from torch import Tensor, nn
 from torchperf.campaigns.packing import pack, unpack
 from torchperf.campaigns.record import Record, Settings
 from torchperf.campaigns.store import Store
+from torchperf.core.networks import perceptron
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample
 from torchperf.evaluation import with_theta
 from torchperf.learners.response import ResponseLearner
 from torchperf.losses import Brier
-from torchperf.networks import perceptron
-from torchperf.randomness import stream
 from torchperf.responses import BestResponse
-from torchperf.samples import Sample
 from torchperf.spaces import Ball
 from torchperf.tables.model import TableModel
 from torchperf.tables.preprocessing import Preprocessing

@@ -32,10 +32,8 @@ def unpack(content: bytes) -> Any:
             return tuple(map(filled, value))
         if not isinstance(value, dict):
             return value
-        return (
-            tensors[value["tensor"]]
-            if "tensor" in value
-            else {k: filled(v) for k, v in value["mapping"].items()}
-        )
+        if "tensor" in value:
+            return tensors[value["tensor"]]
+        return {key: filled(item) for key, item in value["mapping"].items()}
 
     return filled(json.loads(header["__metadata__"]["torchperf"]))

@@ -48,7 +48,7 @@ class Risk(BaseModel):
     upper: float
 
 
-class Gaming(BaseModel):
+class GamedColumn(BaseModel):
     """One column that is being gamed, by the rows of one class."""
 
     column: str
@@ -73,7 +73,7 @@ class Findings(BaseModel):
     deployed: Risk
     recommended: Risk
     guarantee: str
-    gamed: list[Gaming]
+    gamed: list[GamedColumn]
     shifts: dict[str, Shift]
     warnings: list[str]
     metrics: dict[str, float]
@@ -90,7 +90,7 @@ class Telling(BaseModel):
     findings: Findings
 
 
-class Entry(BaseModel):
+class DeploymentRecord(BaseModel):
     """A deployment."""
 
     number: int
@@ -109,14 +109,14 @@ class Record(BaseModel):
     history: str  # the file of its rows
     start: str  # the file of the learner that had seen only those
     revision: int = 0  # counts the tells, undone ones too
-    deployments: list[Entry] = []
+    deployments: list[DeploymentRecord] = []
 
     @property
-    def told(self) -> list[tuple[Entry, Telling]]:
+    def told(self) -> list[tuple[DeploymentRecord, Telling]]:
         return [(entry, entry.told) for entry in self.deployments if entry.told]
 
     @property
-    def out(self) -> Entry | None:
+    def out(self) -> DeploymentRecord | None:
         """The deployment that awaits its rows."""
         return next((entry for entry in self.deployments if not (entry.told or entry.abandoned)), None)
 

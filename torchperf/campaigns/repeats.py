@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError
-from torchperf.samples import Sample
 
 _TELLTALE = 10  # fewer different rows than this may coincide by chance
 

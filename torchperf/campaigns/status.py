@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from torchperf.campaigns.record import Entry, Gaming, Record, Risk, Shift
+from torchperf.campaigns.record import DeploymentRecord, GamedColumn, Record, Risk, Shift
+from torchperf.storage.text import aligned, printable
 from torchperf.tables.model import MODEL_FILE
-from torchperf.text import aligned, printable
 
 
 class Deployed(BaseModel):
@@ -24,7 +24,7 @@ class Deployed(BaseModel):
     notes: list[str] = []
 
     @classmethod
-    def of(cls, entry: Entry, record: Record, folder: Path) -> "Deployed":
+    def of(cls, entry: DeploymentRecord, record: Record, folder: Path) -> "Deployed":
         deployed = cls(
             number=entry.number,
             state="told" if entry.told else "abandoned" if entry.abandoned else "out",
@@ -52,7 +52,7 @@ class Status(BaseModel):
     deployments: list[Deployed]
     risk: Risk | None = None
     guarantee: str | None = None
-    gamed: list[Gaming] = []
+    gamed: list[GamedColumn] = []
     shifts: dict[str, Shift] = {}
     warnings: list[str] = []
     notes: list[str]  # on how the history was read
@@ -113,13 +113,8 @@ def _line(deployed: Deployed) -> tuple[str, ...]:
     start = (str(deployed.number), deployed.state, str(deployed.steps))
     if deployed.risk is None:
         return *start, f"{deployed.rows_wanted:,} wanted" * (deployed.state == "out"), "", "", ""
-    return (
-        *start,
-        f"{deployed.rows:,}",
-        f"{deployed.observed_risk:.4f}",
-        _bounds(deployed.risk),
-        deployed.source or "",
-    )
+    risk = (f"{deployed.observed_risk:.4f}", _bounds(deployed.risk))
+    return *start, f"{deployed.rows:,}", *risk, deployed.source or ""
 
 
 def _bounds(risk: Risk) -> str:

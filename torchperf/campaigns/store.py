@@ -17,7 +17,7 @@ from pydantic import ValidationError
 
 from torchperf.campaigns.record import Record
 from torchperf.errors import InputError
-from torchperf.files import PARTIAL, write_whole, writing
+from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
 FORMAT = 1
 RECORD_FILE, PREVIOUS_FILE = "campaign.json", "campaign.previous.json"
@@ -70,10 +70,8 @@ class Store:
         return name
 
     def get(self, name: str) -> bytes:
-        path, advice = (
-            self.folder / _STORE / name,
-            "Restore that file from a backup; nothing has been changed.",
-        )
+        path = self.folder / _STORE / name
+        advice = "Restore that file from a backup; nothing has been changed."
         if not _NAME.fullmatch(name):
             raise InputError(f"{self.folder / RECORD_FILE} is damaged: it names the file {name!r}.")
         try:
@@ -95,18 +93,8 @@ class Store:
             write_whole(path, content.encode(), durable=True)
 
     def _record(self) -> Record:
-        path = self.folder / RECORD_FILE
-        try:
-            body = json.loads(path.read_bytes())
-            version = body.pop("format")
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise self._damaged("is damaged") from error
-        if version != FORMAT:
-            raise InputError(
-                f"{path} has format {version!r}, but this release reads format {FORMAT}. Upgrade torchperf."
-            )
+        body = read_json(self.folder / RECORD_FILE, FORMAT, self._damaged("is damaged"))
+        del body["format"]
         if body.pop("checksum", None) != _checksum(body):
             raise self._damaged("is damaged, or has been edited")
         try:

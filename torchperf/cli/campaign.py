@@ -1,6 +1,7 @@
 """`torchperf campaign`."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -10,6 +11,7 @@ from typer import Argument, Option
 from torchperf.cli import options
 from torchperf.cli.output import argument, say
 from torchperf.errors import InputError
+from torchperf.tables.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.campaigns.campaign import Campaign
@@ -85,9 +87,8 @@ def init(
     }
 
     from torchperf.campaigns.campaign import Campaign
-    from torchperf.settings import read_toml
+    from torchperf.storage.settings import read_toml
     from torchperf.tables.reader import read_table
-    from torchperf.tables.reading import Reading
 
     given = read_toml(config) if config else {}
     if config and "data" in given:
@@ -135,17 +136,9 @@ def tell(
 ) -> None:
     """Learn from the rows seen under the deployment that is out, however many there are."""
     campaign = _opened(folder)
-    reading = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "header_row": header_row,
-        "sheet": sheet,
-    }
-    deployed, now = (
-        campaign.tell(file, allow_repeats=allow_repeats, na=na or (), **reading),
-        campaign.status(),
-    )
+    reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
+    deployed = campaign.tell(file, allow_repeats=allow_repeats, na=na or (), **reading)
+    now = campaign.status()
     say(
         f"Told {deployed.rows:,} rows for deployment {deployed.number}.",
         *(f"  {note}" for note in deployed.notes),

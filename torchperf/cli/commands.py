@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from torchperf.cli import campaign, options, tables
+from torchperf.tables.reading import Reading
 
 app = typer.Typer(
     help="Train PyTorch models whose deployment changes their data.",
@@ -100,17 +101,14 @@ def train(
     from torchperf.scenarios.strategic import Gaming, Network
     from torchperf.tables.preprocessing import Preprocessing
     from torchperf.tables.reader import read_table
-    from torchperf.tables.reading import Reading
 
     folder = training.run_folder(out, "train")
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
     named = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
     preprocessing, notes = Preprocessing.fit(table, target, positive=positive, na=na or (), **named)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wants)
-    columns, network = (
-        options.columns(movable, table.names) or None,
-        Network(options.widths(hidden), activation, radius),
-    )
+    columns = options.columns(movable, table.names) or None
+    network = Network(options.widths(hidden), activation, radius)
     job = Job(file.name, gaming, columns, network, horizon, samples_per_step, effort, seed, device)
     training.train(table, preprocessing, notes, job, folder)
 

@@ -6,7 +6,7 @@ from typing import TextIO
 
 from rich.console import Console
 
-from torchperf.text import printable
+from torchperf.storage.text import printable
 
 
 def plain_console(*, stderr: bool = False) -> Console:

@@ -10,12 +10,12 @@ from rich.text import Text
 
 from torchperf.cli.output import argument, plain_console
 from torchperf.running.runner import progress_bar
+from torchperf.storage.text import printable
 from torchperf.sweeps.folder import ERROR_FILE, RUNS
 from torchperf.sweeps.leaderboard import HEADINGS, Standing, best_settings, cells_of, standings
 from torchperf.sweeps.plan import Cell
-from torchperf.sweeps.report import Report
+from torchperf.sweeps.report import SweepReport
 from torchperf.sweeps.sweep import Sweep
-from torchperf.text import printable
 
 
 def check(config: Path, overrides: Sequence[str]) -> None:
@@ -43,29 +43,29 @@ def run(config: Path, overrides: Sequence[str], out: Path, workers: int, schedul
         bar.update(task, completed=count)
 
     try:
-        outcome = sweep.run(out, workers=workers, scheduler=scheduler, notify=errors.print, progress=progress)
+        results = sweep.run(out, workers=workers, scheduler=scheduler, notify=errors.print, progress=progress)
     except KeyboardInterrupt:
         errors.print("Interrupted. Finished runs are kept, and the same command goes on from there.")
         return 130
     finally:
         bar.stop()
-    warned = [run for run in outcome.runs if run["warnings"]]
+    warned = [run for run in results.runs if run["warnings"]]
     for (label, scenario), count in Counter((run["label"], run["scenario"]) for run in warned).items():
         first = next(run for run in warned if (run["label"], run["scenario"]) == (label, scenario))
         errors.print(printable(f"Warning, in {count} runs of {label} on {scenario}: {first['warnings'][0]}"))
-    if outcome.runs:
-        _print_board(standings(outcome.runs))
+    if results.runs:
+        _print_board(standings(results.runs))
         console.print(f"Tables and figures:  torchperf report {argument(out)}")
-    if outcome.failures:
-        example = out / outcome.failures[0]["folder"] / ERROR_FILE
+    if results.failures:
+        example = out / results.failures[0]["folder"] / ERROR_FILE
         errors.print(
-            f"{len(outcome.failures)} of {total} runs failed; see {example}. Run again to retry them."
+            f"{len(results.failures)} of {total} runs failed; see {example}. Run again to retry them."
         )
-    return int(bool(outcome.failures))
+    return int(bool(results.failures))
 
 
 def report(folder: Path, out: Path) -> None:
-    found = Report.of(folder)
+    found = SweepReport.of(folder)
     found.write(out)
     _print_board(found.board)
     for note in found.notes:

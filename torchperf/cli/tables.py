@@ -10,8 +10,9 @@ from typer import Argument, Option
 from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
-from torchperf.files import write_whole, writing
-from torchperf.text import aligned
+from torchperf.storage.files import write_whole, writing
+from torchperf.storage.text import aligned
+from torchperf.tables.reading import Reading
 
 
 def inspect(
@@ -31,7 +32,6 @@ def inspect(
 ) -> None:
     """Show how a table is read."""
     from torchperf.tables.reader import read_table
-    from torchperf.tables.reading import Reading
     from torchperf.tables.survey import Roles, survey
 
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
@@ -66,7 +66,6 @@ def predict(
     """Score a table. Each row gets the probability of label 1 and the likelier class."""
     from torchperf.tables.model import load_model
     from torchperf.tables.predictions import predictions_csv
-    from torchperf.tables.reading import Reading
 
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another --out.")

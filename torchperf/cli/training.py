@@ -10,11 +10,11 @@ from rich.table import Table
 
 from torchperf.cli.output import argument, plain_console
 from torchperf.errors import InputError
-from torchperf.running.training import Job, Outcome, Training, holds_run
+from torchperf.running.training import Comparison, Job, Training, holds_run
+from torchperf.storage.text import printable
 from torchperf.tables.cells import fold
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
-from torchperf.text import printable
 
 
 def run_folder(out: Path | None, command: str) -> Path:
@@ -43,7 +43,8 @@ def train(table: Source, preprocessing: Preprocessing, notes: Sequence[str], job
     )
     for note in (*notes, *rows.notes):
         console.print(f"  {printable(note)}")
-    history, population = len(training.problem.history[0]), len(training.problem.environment.population[0])
+    problem = training.problem
+    history, population = len(problem.known["base"][0]), len(problem.environment.population[0])
     who = "everyone" if job.gaming.gamers is None else f"label {job.gaming.gamers}"
     console.print(
         f"History: {history:,} rows. Simulated population: {population:,} others, of whom {who} games "
@@ -52,20 +53,20 @@ def train(table: Source, preprocessing: Preprocessing, notes: Sequence[str], job
     )
     console.print(f"\nWatch it:  tensorboard --host 127.0.0.1 --logdir {argument(out / 'tensorboard')}")
 
-    outcome = training.run(out)
-    console.print(_comparison(outcome), soft_wrap=False)
+    comparison = training.run(out)
+    console.print(_comparison(comparison), soft_wrap=False)
     console.print("Mobility (1 / cost) of the features found to be gamed:")
-    for line in str(outcome.report).splitlines():
+    for line in str(comparison.report).splitlines():
         console.print(f"  {printable(line)}")
     console.print(f"\nWrote summary.json, regret.png and the model to {out}")
     console.print(f"Score a table:  torchperf predict {argument(out)} FILE")
 
 
-def _comparison(outcome: Outcome) -> Table:
+def _comparison(comparison: Comparison) -> Table:
     table = Table("learner", box=box.SIMPLE_HEAD)
     for heading in ("regret", "final risk", "accuracy", "deployments"):
         table.add_column(heading, justify="right")
-    for name, result in outcome.results.items():
-        figures = (f"{result.regret:.2f}", f"{result.final_risk:.4f}", f"{outcome.accuracies[name]:.1%}")
+    for name, result in comparison.results.items():
+        figures = (f"{result.regret:.2f}", f"{result.final_risk:.4f}", f"{comparison.accuracies[name]:.1%}")
         table.add_row(name, *figures, str(result.deployments))
     return table

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import send
+from torchperf.core.devices import send
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample
 from torchperf.evaluation import DPR
-from torchperf.randomness import normal
-from torchperf.samples import Sample
 from torchperf.spaces import Space
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchperf.devices import send
+from torchperf.core.devices import send
+from torchperf.core.samples import Sample, as_sample, check_alike, resample, take
 from torchperf.errors import InputError, whole_number
-from torchperf.samples import Sample, as_sample, check_alike, resample, take
 
 _FEWEST_MEMBERS = 20_000
 
@@ -30,11 +30,9 @@ class Gradual:
     def __init__(self, long_run: Any, start: Sequence[Tensor], *, rate: float, samples_per_step: int) -> None:
         if not isinstance(rate, int | float) or not 0 < rate <= 1:
             raise InputError(f"rate must be a probability above 0, not {rate!r}.")
-        self.long_run, self.rate, self._start = (
-            long_run,
-            float(rate),
-            as_sample(start, "The starting population"),
-        )
+        self.long_run = long_run
+        self.rate = float(rate)
+        self._start = as_sample(start, "The starting population")
         self.samples_per_step = whole_number("samples_per_step", samples_per_step)
         for name in ("risk", "optimal_risk", "estimate_risk", "metrics"):
             if hasattr(long_run, name):

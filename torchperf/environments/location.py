@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device
+from torchperf.core.devices import Device
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, own_sample, resample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.randomness import stream
-from torchperf.samples import Sample, own_sample, resample
-from torchperf.search import Search
+from torchperf.optim.search import Search
 from torchperf.spaces import Space
 
 

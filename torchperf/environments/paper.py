@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
-from torchperf.randomness import stream
-from torchperf.samples import Sample
-from torchperf.search import Search
+from torchperf.optim.search import Search
 from torchperf.spaces import Box, Space
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchperf.devices import send
-from torchperf.randomness import normal
-from torchperf.samples import Sample
+from torchperf.core.devices import send
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample
 from torchperf.spaces import Space
 
 

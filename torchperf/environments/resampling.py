@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device, send
+from torchperf.core.devices import Device, send
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, own_sample, resample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, Predictor, get_theta
-from torchperf.fitting import training_rate
-from torchperf.randomness import stream
+from torchperf.optim.fitting import training_rate
+from torchperf.optim.multistart import MultiStart
 from torchperf.responses.rows import check_table, feature_mask
-from torchperf.samples import Sample, own_sample, resample
 from torchperf.spaces import Space
-from torchperf.tournament import Tournament
 
 _DONORS = 8
 
@@ -77,7 +77,7 @@ class ResampleIfRejected:
     def optimal_risk(self, space: Space) -> float:
         """The lowest risk that a multi-start search with the true map finds."""
         if space not in self._optima:
-            search = Tournament(steps=300, restarts=3, rate=training_rate(space, self._start))
+            search = MultiStart(steps=300, restarts=3, rate=training_rate(space, self._start))
             rows, generator = (*self.population, self._redrawn), stream(0, "optimum")
             found = search.minimize(
                 lambda thetas, z, _: self._risks(thetas, z), rows, space, self._start[None], generator

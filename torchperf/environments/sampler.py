@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, as_sample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR
-from torchperf.randomness import stream
-from torchperf.samples import Sample, as_sample
 
 
 class Sampler:

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device
+from torchperf.core.devices import Device
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, own_sample, resample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, Predictor, get_theta
-from torchperf.fitting import training_rate
 from torchperf.losses import accuracy
-from torchperf.randomness import stream
-from torchperf.responses.rows import Wish, check_table, check_wish, minimised
+from torchperf.optim.fitting import training_rate
+from torchperf.optim.multistart import MultiStart
+from torchperf.responses.rows import Preference, check_preference, check_table, minimised
 from torchperf.responses.solver import best_response
-from torchperf.samples import Sample, own_sample, resample
 from torchperf.spaces import Space
-from torchperf.tournament import Tournament
 
 _ROWS_AT_ONCE = 16384
 
@@ -42,7 +42,7 @@ class Strategic:
         mobility: Tensor | Sequence[float] | float,
         *,
         gamers: Tensor | float | None = None,
-        wants: Wish = "low",
+        wants: Preference = "low",
         effort: Callable[[Tensor], Tensor] | None = None,
         device: Device = None,
     ) -> None:
@@ -53,7 +53,7 @@ class Strategic:
         self._dpr.check_losses(self._start, self.population)
         x, y = self.population[:2]
         self._mobility = _mobility(mobility, x) * _who(gamers, y).unsqueeze(1)
-        self._wants, self._effort = check_wish(wants), effort
+        self._wants, self._effort = check_preference(wants), effort
         self._last: tuple[Tensor, Sample] | None = None
         self._optima: dict[Space, float] = {}
 
@@ -81,7 +81,7 @@ class Strategic:
     def estimate_risk(self, theta: Tensor, n: int, generator: torch.Generator) -> Tensor:
         """PR(θ) on `n` rows, differentiable through the data too."""
         agents = resample((*self.population, self._mobility), n, generator)
-        return self._risks(theta.to(self._start)[None], agents, Tournament.agent_steps).sum()
+        return self._risks(theta.to(self._start)[None], agents, MultiStart.agent_steps).sum()
 
     def optimal_risk(self, space: Space) -> float:
         """The lowest risk that a multi-start search with the true response finds."""
@@ -100,9 +100,9 @@ class Strategic:
     ) -> Tensor:
         """(d,) the best model found from random restarts and `starts` (K, d), or else the starting model."""
         starts = self._start[None] if starts is None else starts
-        tournament = Tournament(steps=steps, restarts=restarts, rate=training_rate(space, self._start))
+        search = MultiStart(steps=steps, restarts=restarts, rate=training_rate(space, self._start))
         agents = (*self.population, self._mobility)
-        return tournament.minimize(self._risks, agents, space, starts, stream(seed, "optimum")).theta
+        return search.minimize(self._risks, agents, space, starts, stream(seed, "optimum")).theta
 
     def metrics(self, theta: Tensor) -> dict[str, float]:
         """How far the population moves under a model, and what that does to a classifier's accuracy."""

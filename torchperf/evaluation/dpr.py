@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device, is_out_of_memory, placed, resolve_device, send
+from torchperf.core.devices import Device, is_out_of_memory, placed, resolve_device, send
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation.flat import get_theta
-from torchperf.evaluation.pack import Pack, Run
+from torchperf.evaluation.pack import Pack, Segment
 from torchperf.evaluation.planning import Planner
 from torchperf.evaluation.rows import RowLosses
 from torchperf.evaluation.tiles import Tiling
 from torchperf.losses import PredictionLoss, unwrap
-from torchperf.samples import Sample
 
 
 class DPR(nn.Module):
@@ -38,23 +38,23 @@ class DPR(nn.Module):
         thetas, pack = placed(thetas, self._device), samples if isinstance(samples, Pack) else Pack(samples)
         if len(thetas) == 0:
             return thetas.new_zeros(len(pack), 0)
-        means = [self._means(thetas, run) for run in pack]
+        means = [self._means(thetas, segment) for segment in pack]
         return torch.cat(means) if len(means) > 1 else means[0]
 
-    def _means(self, thetas: Tensor, run: Run) -> Tensor:
-        if run.owner is None:
+    def _means(self, thetas: Tensor, segment: Segment) -> Tensor:
+        if segment.owner is None:
 
             def tile_sum(tile: Tensor, part: Sample, *_: slice) -> Tensor:
                 return self._rows.sums(tile, part)[None]
 
-            tiling = self.tiling(thetas, run.z)
-            return tiling.total(tile_sum, thetas, run.z, single=True) / len(run.z[0])
-        owner = send(run.owner, thetas)
+            tiling = self.tiling(thetas, segment.z)
+            return tiling.total(tile_sum, thetas, segment.z, single=True) / len(segment.z[0])
+        owner = send(segment.owner, thetas)
 
         def by_sample(values: Tensor, _: slice, rows: slice) -> Tensor:
-            return values.new_zeros(len(values), len(run.counts)).index_add(1, owner[rows], values).T
+            return values.new_zeros(len(values), len(segment.counts)).index_add(1, owner[rows], values).T
 
-        return self._total(thetas, run.z, by_sample, False) / send(run.counts, thetas).unsqueeze(1)
+        return self._total(thetas, segment.z, by_sample, False) / send(segment.counts, thetas).unsqueeze(1)
 
     def shifted(self, thetas: Tensor, z: Sample, shifts: Tensor) -> Tensor:
         """(K,) each model's mean loss once its own row of the (K, m) shifts is added to every row of z[0]."""

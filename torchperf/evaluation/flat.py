@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device, placed
+from torchperf.core.devices import Device, placed
 from torchperf.errors import InputError
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)

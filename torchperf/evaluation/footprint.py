@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchperf.samples import Sample
+from torchperf.core.samples import Sample
 
 _FEWEST_ROWS = 32  # below this, leaving the cache costs less than reading the weights again for each tile
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import is_out_of_memory
+from torchperf.core.devices import is_out_of_memory
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, snapshot
 
@@ -34,9 +34,7 @@ class Functional:
             try:
                 if len(thetas) > 2:
                     return self.vectorised(thetas, z, own_x)
-            except (
-                RuntimeError
-            ) as error:  # if the module is at fault, the loop says so, free of vmap's wording
+            except RuntimeError as error:  # if the module is at fault, the loop says so in its own words
                 if is_out_of_memory(error):
                     raise
                 self._vectorises[thetas.dtype, thetas.device, own_x] = False

@@ -109,11 +109,8 @@ class _TotalLoss(torch.autograd.Function):
         saved, count = ctx.saved_tensors, 1 + 2 * len(ctx.activations)
         if not torch.is_grad_enabled():
             return None, None, None, *(upstream[0][:, None, None] * slope for slope in saved[count:])
-        return (
-            None,
-            None,
-            *_by_autograd(ctx.activations, saved[:count], lambda y: ctx.head(y).sum(1), upstream[0]),
-        )
+        found = _by_autograd(ctx.activations, saved[:count], lambda y: ctx.head(y).sum(1), upstream[0])
+        return None, None, *found
 
 
 def _by_autograd(

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchperf.devices import send
+from torchperf.core.devices import send
+from torchperf.core.samples import Sample, as_sample, check_alike, concatenate
 from torchperf.errors import InputError
-from torchperf.samples import Sample, as_sample, check_alike, concatenate
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """Neighbouring samples, end to end."""
 
     z: Sample
@@ -35,18 +35,18 @@ class Pack:
                 groups[-1].append(z)
             else:
                 groups.append([z])
-        self._runs, self._size = [_join(group) for group in groups], len(samples)
+        self._segments, self._size = [_join(group) for group in groups], len(samples)
 
     def __len__(self) -> int:
         return self._size
 
-    def __iter__(self) -> Iterator[Run]:
-        return iter(self._runs)
+    def __iter__(self) -> Iterator[Segment]:
+        return iter(self._segments)
 
 
-def _join(samples: list[Sample]) -> Run:
+def _join(samples: list[Sample]) -> Segment:
     z = concatenate(samples)
     counts = torch.tensor([len(sample[0]) for sample in samples], device="cpu")
     if len(samples) == 1:
-        return Run(z, counts, None)
-    return Run(z, send(counts, z[0]), send(torch.repeat_interleave(counts), z[0]))
+        return Segment(z, counts, None)
+    return Segment(z, send(counts, z[0]), send(torch.repeat_interleave(counts), z[0]))

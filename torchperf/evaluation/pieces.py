@@ -60,10 +60,8 @@ class Pieces:
         for models, layers, pieces in self._groups():
             backward, parts = _Backward(layers, in_weights), []
             for index, x in enumerate(pieces):
-                rows, (room, spare) = (
-                    slice(index * self._rows, (index + 1) * self._rows),
-                    self._room(layers, x),
-                )
+                rows = slice(index * self._rows, (index + 1) * self._rows)
+                (room, spare) = self._room(layers, x)
                 outputs, kept = trace(layers, x, room)
                 parts.append(outputs)
                 gradient = backward.add(x, kept, spare, upstream(outputs, models, rows))

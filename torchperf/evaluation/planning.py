@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchperf.core.samples import Sample, cast, take
 from torchperf.evaluation.footprint import Footprint
 from torchperf.evaluation.pieces import PIECE_BYTES
 from torchperf.evaluation.rows import RowLosses
 from torchperf.evaluation.tiles import Tiling
-from torchperf.samples import Sample, cast, take
 
 _COPIES = 4  # an intermediate value, its activation, and the gradients of both
 _LIGHT_BYTES = 16 * 2**20

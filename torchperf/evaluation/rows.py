@@ -4,35 +4,36 @@ import torch
 from torch import Tensor, nn
 
 from torchperf import losses
-from torchperf.devices import Constants, is_out_of_memory
+from torchperf.core.devices import Constants, is_out_of_memory
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, trainable, uncompiled
 from torchperf.evaluation.footprint import Footprint
 from torchperf.evaluation.functional import Functional
-from torchperf.evaluation.grafts import Grafted
 from torchperf.evaluation.heads import Head
 from torchperf.evaluation.kernel import evaluate, total_loss
+from torchperf.evaluation.patching import PatchedFunctional
 from torchperf.evaluation.screening import check_behaviour, refuse_known_misfits
 from torchperf.evaluation.stack import Stack, is_plain
-from torchperf.samples import Sample
 
 _BUILT_IN = (losses.Brier, losses.Logistic, losses.Hinge, losses.CrossEntropy, losses.SquaredError)
-_WORTH_A_GRAFT = 2**18  # activations in a tile; for fewer, `vmap` alone is as fast
+_WORTH_A_PATCH = 2**18  # activations in a tile; for fewer, `vmap` alone is as fast
 
 
 class RowLosses:
     """Evaluates a private copy of a loss.
 
     A built-in loss on a `Stack` is computed directly. Any other runs its own code, with the stacks inside
-    it grafted onto the same kernel.
+    it patched onto the same kernel.
     """
 
     def __init__(self, loss: nn.Module) -> None:
         self.loss = uncompiled(loss)
         refuse_known_misfits(self.loss)
         self._layout = Layout(self.loss)
-        self._general, self._grafted = Functional(self.loss, self._layout), Grafted(self.loss, self._layout)
-        self._grafts: list[list[int]] = []  # the widths of their layers
+        self._general = Functional(self.loss, self._layout)
+        self._patched = PatchedFunctional(self.loss, self._layout)
+        self._patched_widths: list[list[int]] = []  # the widths of their layers
         self._placed = Constants()
         self._squashes: list[losses.Bounded] = []
         inner = self.loss
@@ -78,7 +79,7 @@ class RowLosses:
         if direct := self._direct_for(z, False):
             return Footprint(sum(direct[1].widths) + 3 * direct[1].widths[-1], 0, len(theta))
         check_behaviour(self.loss, theta, z)
-        self._grafts = self._grafted.stacks_called(theta, z) if theta.is_cpu else []
+        self._patched_widths = self._patched.stacks_called(theta, z) if theta.is_cpu else []
         return Footprint.measure(self._general.careful, theta, z)
 
     def unkept_width(self, thetas: Tensor, z: Sample) -> int | None:
@@ -86,19 +87,19 @@ class RowLosses:
         if not thetas.is_cpu or thetas.itemsize < 4:
             return None
         direct = self._direct_for(z, False)
-        stacks = [direct[1].widths] if direct else self._grafts
+        stacks = [direct[1].widths] if direct else self._patched_widths
         return sum(sum(widths[:-1]) for widths in stacks) if stacks else None
 
     def _direct_for(self, z: Sample, own_x: bool) -> tuple[losses.PredictionLoss, Stack] | None:
         return self._direct if self._direct and len(z) == 2 and self._direct[1].accepts(z[0], own_x) else None
 
     def _own_code(self, thetas: Tensor, z: Sample, own_x: bool) -> Tensor:
-        width = sum(map(sum, self._grafts))
-        if thetas.is_cpu and width * len(thetas) * z[0].shape[own_x] >= _WORTH_A_GRAFT:
+        width = sum(map(sum, self._patched_widths))
+        if thetas.is_cpu and width * len(thetas) * z[0].shape[own_x] >= _WORTH_A_PATCH:
             try:
-                return self._grafted.vectorised(thetas, z, own_x)
+                return self._patched.vectorised(thetas, z, own_x)
             except RuntimeError as error:
                 if is_out_of_memory(error):
                     raise
-                self._grafts = []
+                self._patched_widths = []
         return self._general(thetas, z, own_x=own_x)

@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError, TorchperfWarning
 from torchperf.evaluation.flat import Layout, snapshot
 from torchperf.evaluation.functional import Functional, agree
-from torchperf.samples import Sample, take
 
 _NO_RANDOMNESS = "A loss must be deterministic: pass any noise that it needs as a part of the sample."
 

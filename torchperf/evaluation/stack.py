@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor, nn
 
-from torchperf.devices import Constants
+from torchperf.core.devices import Constants
 from torchperf.evaluation.activations import ACTIVATIONS, SIGMOID, TANH, Activation
 from torchperf.evaluation.flat import Layout
 from torchperf.evaluation.layers import Layer
 
-_INERT = (nn.Identity, nn.Dropout)  # in eval mode
-_KNOWN = (nn.Sequential, nn.Linear, *ACTIVATIONS, *_INERT)
+_IDENTITIES = (nn.Identity, nn.Dropout)  # in eval mode
+_KNOWN = (nn.Sequential, nn.Linear, *ACTIVATIONS, *_IDENTITIES)
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
@@ -104,5 +104,5 @@ def _leaves(module: nn.Module) -> Iterator[nn.Module]:
     if isinstance(module, nn.Sequential):
         for layer in module:
             yield from _leaves(layer)
-    elif not isinstance(module, _INERT):
+    elif not isinstance(module, _IDENTITIES):
         yield module

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchperf.devices import is_out_of_memory
+from torchperf.core.devices import is_out_of_memory
+from torchperf.core.samples import Sample, cast, take
 from torchperf.evaluation.kernel import is_transformed
-from torchperf.samples import Sample, cast, take
 
 TileSum = Callable[[Tensor, Sample, slice, slice], Tensor]
 """(k, d) models, their rows, and where both lie in the whole -> (S, k) partial sums."""

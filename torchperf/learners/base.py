@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchperf.devices import Device
-from torchperf.errors import InputError, positive, whole_number
+from torchperf.core.devices import Device
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, check_alike, first_row, own_sample
+from torchperf.errors import InputError, optional, positive, whole_number
 from torchperf.evaluation import DPR, get_theta
 from torchperf.learners.pacing import Pacing
-from torchperf.randomness import stream
-from torchperf.samples import Sample, check_alike, first_row, own_sample
 from torchperf.spaces import Space
 
 STATE_FORMAT = 2
@@ -64,9 +64,7 @@ class Learner(ABC):
         self.horizon = whole_number("horizon", horizon)
         self.samples_per_step = whole_number("samples_per_step", samples_per_step)
         self.seed = whole_number("seed", seed, 0)
-        self.max_deployments = (
-            None if max_deployments is None else whole_number("max_deployments", max_deployments)
-        )
+        self.max_deployments = optional(whole_number, "max_deployments", max_deployments)
         self.switch_cost = positive("switch_cost", switch_cost, or_zero=True)
         self.loss_range = (-math.inf, math.inf)
         self._dpr = DPR(loss)
@@ -171,15 +169,15 @@ class Learner(ABC):
 
     @property
     def _pacing(self) -> Pacing:
-        return Pacing(self.horizon, self.max_deployments, self.switch_cost)
+        return Pacing(self.horizon, self.max_deployments, self.switch_cost, self._elapsed, self._deployments)
 
     def _paced(self) -> tuple[Tensor, int]:
         pacing = self._pacing
-        theta, steps = (self.best(), 1) if pacing.is_last(self._deployments) else self._propose()
-        steps = max(steps, pacing.least_steps(self._elapsed, self._deployments))
+        theta, steps = (self.best(), 1) if pacing.is_last else self._propose()
+        steps = max(steps, pacing.least_steps)
         if self.switch_cost and self._held and not torch.equal(current := self._held[0], theta):
             with torch.no_grad():
-                wait = pacing.wait(self._gain(current, theta), self._held[1], steps, self._elapsed)
+                wait = pacing.wait(self._gain(current, theta), self._held[1], steps)
             if wait:
                 return current, wait
         return theta, steps
@@ -215,14 +213,6 @@ class Learner(ABC):
 
     def _state_names(self) -> tuple[str, ...]:
         return ("_theta", "_elapsed", "_deployments", "_pending", "_held", "_example", *self._state)
-
-
-def stated_range(loss: nn.Module, loss_range: tuple[float, float] | None) -> tuple[float, float]:
-    """The range given, else the one the loss knows, else the paper's [0, 1]."""
-    stated = getattr(loss, "loss_range", (0.0, 1.0)) if loss_range is None else loss_range
-    if not isinstance(stated, tuple | list) or len(stated) != 2 or not stated[0] < stated[1]:
-        raise InputError(f"loss_range must be (low, high) with low below high, not {stated!r}.")
-    return float(stated[0]), float(stated[1])
 
 
 def _checked_start(theta: Tensor, space: Space) -> Tensor:

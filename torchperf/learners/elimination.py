@@ -8,29 +8,30 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.bounds import ConfidenceBounds, Guarantee, LipschitzBounds, PerformativeBounds
-from torchperf.complexity import estimate_noise
-from torchperf.covers import build_net, fewest_points, meets_ball
-from torchperf.devices import Device
-from torchperf.distances import Distance
-from torchperf.errors import HorizonWarning, InputError, positive, warn
-from torchperf.learners.bounded import BoundedLearner
-from torchperf.learners.smoothness import Slope, Smoothness
-from torchperf.samples import Sample, shuffled, subsample
-from torchperf.search import Objective, Search, SearchResult
+from torchperf.bounds.rademacher import estimate_noise
+from torchperf.bounds.smoothness import Slope, Smoothness
+from torchperf.core.devices import Device
+from torchperf.core.samples import Sample, shuffled, subsample
+from torchperf.errors import HorizonWarning, InputError, optional, positive, warn
+from torchperf.learners.bandit import BanditLearner
+from torchperf.optim.covers import build_net, fewest_points, meets_ball
+from torchperf.optim.geometry import Distance
+from torchperf.optim.search import Objective, Search, SearchResult
 from torchperf.spaces import Space
 
-_LARGEST_NET = 5000
-_CHECKED_AT_ONCE = 32
+_LARGEST_NET = 5000  # points; building a net takes time quadratic in them
+_CHECKED_AT_ONCE = 32  # net points that one batched search tests for elimination
+_SAME_SLOPE = (0.8, 1.1)  # a slope that has changed by a factor within these is not worth revising
 _ADVICE = (
     "Use ResponseLearner for a network under strategic shift, LocationUCB for a linear shift, "
     "or Optimistic for a few parameters."
 )
 
-Visit = tuple[int, Tensor, Sample, float]
+PhaseSample = tuple[int, Tensor, Sample, float]
 """A deployment: its phase, its model, its rows, and how accurately they estimate DPR."""
 
 
-class Elimination(BoundedLearner):
+class Elimination(BanditLearner):
     """Deploys a net of the models still active, in phases of halving tolerance, and eliminates as it goes.
 
     With the paper's constants it explores for tens of thousands of steps: `Optimistic` is the one to use.
@@ -90,11 +91,11 @@ class Elimination(BoundedLearner):
         )
         self.lipschitz, self.sensitivity = self._smoothness.lipschitz, self._smoothness.sensitivity
         self._slope = tuple(self._smoothness.prior)
-        self.complexity = None if complexity is None else positive("complexity", complexity, or_zero=True)
+        self.complexity = optional(positive, "complexity", complexity, or_zero=True)
         self.confidence_scale = positive("confidence_scale", confidence_scale)
         self._complexity = self.complexity or 0.0  # an estimate starts at zero: phase 0 eliminates nothing
         self._phase = 0
-        self._visits: tuple[Visit, ...] = ()
+        self._visits: tuple[PhaseSample, ...] = ()
         self._minima: tuple[float, ...] = ()  # PR_min of each phase, as of its last deployment
         self._check_first_nets()
         self._net = self._new_net()  # S_p, in the order of deployment
@@ -142,17 +143,13 @@ class Elimination(BoundedLearner):
         least = self._least_upper(phase)
         self._minima = (*self._minima[:phase], min([float(least.value), *self._minima[phase:]]))
         self._theta = self._recommend(least.theta)
-        self._measures = (
-            self._measures
-            | least.metrics()
-            | self._smoothness.metrics(Slope(*self._slope))
-            | {
-                "elimination/phase": phase,
-                "elimination/tolerance": self.tolerance(phase),
-                "elimination/net_size": len(self._net),
-                "rademacher/complexity": self._complexity,
-            }
-        )
+        self._measures = self._measures | least.metrics() | self._smoothness.metrics(Slope(*self._slope))
+        self._measures |= {
+            "elimination/phase": phase,
+            "elimination/tolerance": self.tolerance(phase),
+            "elimination/net_size": len(self._net),
+            "rademacher/complexity": self._complexity,
+        }
         self._net = self._pruned(self._net[1:])
         if len(self._net) == 0 and not self.done:
             if self.complexity is None:
@@ -171,7 +168,8 @@ class Elimination(BoundedLearner):
         _, thetas, samples, _ = zip(*self._visits, strict=True)
         fair = [shuffled(subsample(z, 2048, generator), generator) for z in samples]
         now = self._smoothness.measure(self._dpr, torch.stack(thetas), fair, self._theta, generator)
-        if 0.8 < now.assumed / max(before.assumed, 1e-30) < 1.1 and now.shown <= before.assumed:
+        factor = now.assumed / max(before.assumed, 1e-30)
+        if _SAME_SLOPE[0] < factor < _SAME_SLOPE[1] and now.shown <= before.assumed:
             now = now._replace(assumed=before.assumed)
         self._smoothness.warn(before, now)
         self._slope = tuple(now)
@@ -196,9 +194,8 @@ class Elimination(BoundedLearner):
         ]
         if self._visits and self._smoothness.lipschitz_in_theta is not None:
             black_box = self._black_box(self._performative())
-            tests.append(
-                (black_box, float((black_box.risks + black_box.radii).min()), self.tolerance(self._phase))
-            )
+            least = float((black_box.risks + black_box.radii).min())
+            tests.append((black_box, least, self.tolerance(self._phase)))
 
         def violation(thetas: Tensor) -> Tensor:
             excess = [(bounds.lower(thetas) - limit) / unit for bounds, limit, unit in tests]
@@ -209,9 +206,8 @@ class Elimination(BoundedLearner):
     def _phase_bounds(self, phase: int) -> PerformativeBounds:
         """Lines 12 and 13. The radii are zero unless a deployment brought fewer rows than were asked for."""
         visits = [visit for visit in self._visits if visit[0] == phase]
-        return self._bounds_from(
-            visits, [max(0.0, accuracy - self.tolerance(phase)) for *_, accuracy in visits]
-        )
+        radii = [max(0.0, accuracy - self.tolerance(phase)) for *_, accuracy in visits]
+        return self._bounds_from(visits, radii)
 
     def _bounds(self) -> ConfidenceBounds:
         bounds = self._performative()
@@ -228,11 +224,7 @@ class Elimination(BoundedLearner):
             result &= Guarantee.estimated("ascent finds the Rademacher supremum")
         else:
             result &= Guarantee.given(f"ℭ is at most {self.complexity:g}")
-        return (
-            result
-            if self.confidence_scale >= 1
-            else result & Guarantee.estimated("scaled-down radii suffice")
-        )
+        return result.scaled(self.confidence_scale)
 
     def _beyond_format_1(self) -> dict[str, Any]:
         return super()._beyond_format_1() | {"slope": tuple(self._smoothness.prior)}
@@ -240,7 +232,7 @@ class Elimination(BoundedLearner):
     def _performative(self) -> PerformativeBounds:
         return self._bounds_from(self._visits, [accuracy for *_, accuracy in self._visits])
 
-    def _bounds_from(self, visits: Sequence[Visit], radii: list[float]) -> PerformativeBounds:
+    def _bounds_from(self, visits: Sequence[PhaseSample], radii: list[float]) -> PerformativeBounds:
         _, thetas, samples, _ = zip(*visits, strict=True)
         return self._smoothness.performative(
             self._dpr, torch.stack(thetas), samples, Slope(*self._slope), radii=self._theta.new_tensor(radii)
@@ -251,25 +243,16 @@ class Elimination(BoundedLearner):
         violation, radius, generator = self._violation(), self.net_radius(self._phase), self._stream("prune")
         while len(net):
             front, net = net[:_CHECKED_AT_ONCE], net[_CHECKED_AT_ONCE:]
-            front = front[
-                meets_ball(self.space, front, radius, violation, generator, self._smoothness.distance)
-            ]
+            alive = meets_ball(self.space, front, radius, violation, generator, self._smoothness.distance)
+            front = front[alive]
             if len(front):
                 return torch.cat([front, net])
         return net
 
     def _new_net(self) -> Tensor:
         generator, most = self._stream("net"), min(self.horizon, _LARGEST_NET)
-        radius = self.net_radius(self._phase)
-        net = build_net(
-            self.space,
-            radius,
-            self._violation(),
-            self._theta[None],
-            most,
-            generator,
-            self._smoothness.distance,
-        )
+        radius, distance = self.net_radius(self._phase), self._smoothness.distance
+        net = build_net(self.space, radius, self._violation(), self._theta[None], most, generator, distance)
         if len(net) > most:
             problem = f"The net of phase {self._phase} needs more than {most:,} points"
             if self._phase == 0:
@@ -277,9 +260,8 @@ class Elimination(BoundedLearner):
             warn(f"{problem}; only that many are used. {_ADVICE}", HorizonWarning)
         if len(net) == 0:  # outside the clean event nothing may be left; the best model stands in
             net = self._theta[None]
-        return net[
-            torch.randperm(len(net), generator=generator, device=generator.device)[:most].to(net.device)
-        ]
+        order = torch.randperm(len(net), generator=generator, device=generator.device)
+        return net[order[:most].to(net.device)]
 
     def _check_first_nets(self) -> None:
         """The first three nets cover the whole space, so their sizes can be bounded before anything runs."""

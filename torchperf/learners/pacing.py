@@ -3,45 +3,58 @@
 import math
 from dataclasses import dataclass
 
+_LOG_STEPS_PER_DIMENSION = 2.5  # optimism starts to grow once log t exceeds this for each parameter
+_DEPLOYMENTS_TO_DOUBLE = 10_000  # the least hold is t · deployments / this, so deployments grow as √log t
+
 
 def optimism_growth(elapsed: int, dimension: int) -> float:
     """Optimism grows, so that one unlucky batch cannot hide a region for good.
 
     With many parameters there is always some other direction to be hopeful about, and it need not.
     """
-    return max(1.0, math.log(elapsed) / (2.5 * dimension)) ** 0.5
+    return max(1.0, math.log(elapsed) / (_LOG_STEPS_PER_DIMENSION * dimension)) ** 0.5
 
 
 @dataclass(frozen=True)
 class Pacing:
+    """For a learner that has been told `deployments`, which took `elapsed` steps."""
+
     horizon: int
     max_deployments: int | None
     switch_cost: float
+    elapsed: int
+    deployments: int
 
-    def is_last(self, deployments: int) -> bool:
+    @property
+    def is_last(self) -> bool:
         """Whether the budget has room for only one more than those told."""
-        return self.max_deployments is not None and deployments + 1 >= self.max_deployments
+        return self.max_deployments is not None and self.deployments + 1 >= self.max_deployments
 
-    def least_steps(self, elapsed: int, deployments: int) -> int:
+    def hold(self, known_steps: float) -> int:
+        """Half as long again as a model's risk is known for, and at most half the time so far."""
+        least = self.elapsed * self.deployments // _DEPLOYMENTS_TO_DOUBLE
+        return max(1, min(max(math.ceil(known_steps / 2), least), self.elapsed // 2))
+
+    @property
+    def least_steps(self) -> int:
         """The hold that spreads the remaining deployments geometrically over the remaining time.
 
         A model trained on t steps is about 1/t from the best, so each then adds the same regret.
         """
-        if self.is_last(deployments):
-            return self.horizon - elapsed
-        if self.max_deployments is None or elapsed == 0:
+        if self.is_last:
+            return self.horizon - self.elapsed
+        if self.max_deployments is None or self.elapsed == 0:
             return 1
-        growth = (self.horizon / elapsed) ** (1 / (self.max_deployments - deployments))
-        return max(1, round(elapsed * (growth - 1)))
+        growth = (self.horizon / self.elapsed) ** (1 / (self.max_deployments - self.deployments))
+        return max(1, round(self.elapsed * (growth - 1)))
 
-    def wait(self, gain: float, held: int, steps: int, elapsed: int) -> int:
+    def wait(self, gain: float, held: int, steps: int) -> int:
         """The steps to stay with a model `held` so far, if another would `gain` this much in each of `steps`.
 
         A switch is made once it would have paid for itself, as in renting skis until they could have been
         bought, and never if the time that is left cannot repay it. Zero means now.
         """
-        payback = self.switch_cost / gain if gain > 0 else math.inf
-        if payback <= min(held + steps, self.horizon - elapsed):
+        payback, left = self.switch_cost / gain if gain > 0 else math.inf, self.horizon - self.elapsed
+        if payback <= min(held + steps, left):
             return 0
-        wanted = payback - held if payback <= self.horizon - elapsed else math.inf
-        return max(steps, math.ceil(min(wanted, elapsed / 2)))
+        return max(steps, math.ceil(min(payback - held if payback <= left else math.inf, self.elapsed / 2)))

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.bounds import Guarantee
-from torchperf.bounds.guarantee import sampled_within
-from torchperf.complexity import RademacherEstimate, ascend
-from torchperf.devices import Device
+from torchperf.bounds.rademacher import RademacherEstimate, ascend
+from torchperf.core.devices import Device
+from torchperf.core.samples import Sample, first_row, take
 from torchperf.errors import InputError, MisfitWarning, positive, probability, warn
 from torchperf.evaluation import Predictor
-from torchperf.fitting import training_rate
-from torchperf.learners.base import Learner, stated_range
-from torchperf.learners.safety import Limit
+from torchperf.learners.bounded import BoundedLearner, risk_metrics
+from torchperf.learners.safety import RiskConstraint
+from torchperf.optim.fitting import training_rate
+from torchperf.optim.multistart import MultiStart
+from torchperf.optim.search import Search, SearchResult
 from torchperf.responses import BestResponse
 from torchperf.responses.custom import CustomFamily
 from torchperf.responses.family import Batch, Estimate, Family
@@ -23,20 +25,18 @@ from torchperf.responses.mobility import MobilityFamily
 from torchperf.responses.report import Report
 from torchperf.responses.risk import ModelledRisk, ResponseBounds, response_guarantee
 from torchperf.responses.rows import check_table
-from torchperf.samples import Sample, first_row, take
-from torchperf.search import Search, SearchResult
 from torchperf.spaces import Space
-from torchperf.tournament import Tournament
 
 _STEPS = 110  # gradient steps in a search; half as many on the first few, very short, deployments
 _RESTARTS = {2: 3, 5: 3, 8: 3}  # fresh networks that join the search, by deployments told
 _BATCH = 1280
+_ASCENT = Search(steps=25, restarts=1, candidates=16, rate=0.5)
 _LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
 _RECENT = 2  # the batches that are still used when the response model does not fit
 _PROBES = 2  # the first deployments after a misfit, which assume that all labels game alike
 
 
-class ResponseLearner(Learner):
+class ResponseLearner(BoundedLearner):
     """Learns how rows respond to a model, and deploys the model that is best once they have.
 
     The starting model is deployed for one step. After each batch the learner refits the response, checks
@@ -79,15 +79,17 @@ class ResponseLearner(Learner):
             horizon=horizon,
             samples_per_step=samples_per_step,
             seed=seed,
+            loss_range=loss_range,
             device=device,
             max_deployments=max_deployments,
             switch_cost=switch_cost,
         )
-        self.loss_range = stated_range(loss, loss_range)
         self.exploration = positive("exploration", exploration, or_zero=True)
         self.confidence = probability("confidence", confidence)
         self.effort = positive("effort", effort)
-        self.max_risk, self._limit, self._staying = max_risk, Limit.of(max_risk, self.loss_range), False
+        self.max_risk = max_risk
+        self._constraint = RiskConstraint.of(max_risk, self.loss_range)
+        self._staying = False
         history = self._accept(base, self._theta, "The base sample")
         check_table(history, "The base sample")
         self._example = first_row(history)
@@ -100,11 +102,6 @@ class ResponseLearner(Learner):
         self._misfit, self._misfits = 0.0, 0
         self._wary = False
         self._search_metrics: dict[str, float] = {}
-
-    @property
-    def guarantee(self) -> Guarantee:
-        """That `bounds` is estimated, and on what assumptions."""
-        return sampled_within(self.loss_range) & response_guarantee(self._fits)
 
     @property
     def staying(self) -> bool:
@@ -121,18 +118,16 @@ class ResponseLearner(Learner):
         theta = self._theta
         if not self.done and self.exploration:
             theta = self._search(0.0).theta
-            theta = self._admitted(self._limit, theta)[0] if self._limit else theta
+            theta = self._admitted(self._constraint, theta)[0] if self._constraint else theta
         if not self._fits:
             pair = torch.stack([theta, self._deployed[-1][0]])
-            theta = pair[self._bounds()[0].upper(pair).argmin()]
+            theta = pair[self._bounds().upper(pair).argmin()]
         return theta.clone()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> estimated lower and upper bounds on the performative risk, each (K,)."""
-        self._dpr.check_thetas(thetas)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and thetas.requires_grad):
-            lower, upper = self._bounds()[0](thetas.to(self._theta))
-        return lower.to(thetas), upper.to(thetas)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(thetas, "requires_grad", False)):
+            return super().bounds(thetas)
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom and how cheaply."""
@@ -148,16 +143,12 @@ class ResponseLearner(Learner):
         theta, z = self._batches[-1]
         if theta is None:
             return {}
-        bounds, complexity = self._bounds()
-        estimate, lower, upper = bounds.with_estimate(torch.stack([theta, self._theta]))
+        complexity = self._complexity()
+        bounds = self._bounds(complexity)
         recent = Batch(theta, take(z, slice(4096)))
         moved = recent.z[0] - self._family.undo(recent, self._estimate[0])[0]
-        metrics = {
+        metrics = risk_metrics(*bounds.with_estimate(torch.stack([theta, self._theta]))) | {
             "risk/observed": float(self._dpr(theta[None], [z])),
-            "risk/estimated": float(estimate[0]),
-            "risk/lower_bound": float(lower[0]),
-            "risk/upper_bound": float(upper[0]),
-            "risk/pr_min": float(upper.min()),
             "rademacher/estimate": complexity.value,
             "rademacher/standard_error": complexity.standard_error,
             "shift/estimated_distance": float(moved.norm(dim=1).mean()),
@@ -169,7 +160,8 @@ class ResponseLearner(Learner):
                 metrics[f"inverse_cost{who}/feature_{key}"] = max(0.0, value)
             else:
                 metrics[f"response/{key}"] = value
-        return metrics | self._search_metrics | (self._limit.metrics(self._staying) if self._limit else {})
+        safety = self._constraint.metrics(self._staying) if self._constraint else {}
+        return metrics | self._search_metrics | safety
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -179,7 +171,6 @@ class ResponseLearner(Learner):
             "confidence": self.confidence,
             "effort": self.effort,
             "max_risk": self.max_risk,
-            "bounds": self.guarantee.kind,
         }
 
     @property
@@ -212,17 +203,17 @@ class ResponseLearner(Learner):
         self._wary = not self._fits and (self._wary or setback)
         result = self._search(0.0 if self.done else self.exploration)
         self._theta, self._search_metrics = result.theta, result.metrics()
-        if self._limit:
-            self._theta, kept, lowest = self._admitted(self._limit, result.theta)
-            if (staying := bool(kept > self._limit.level)) and not self._staying:
-                self._limit.warn(kept, lowest)
+        if self._constraint:
+            self._theta, kept, lowest = self._admitted(self._constraint, result.theta)
+            if (staying := bool(kept > self._constraint.level)) and not self._staying:
+                self._constraint.warn(kept, lowest)
             self._staying = staying
 
-    def _admitted(self, limit: Limit, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return limit.approach(wanted, [theta for theta, _ in self._deployed], self._bounds()[0].upper)
+    def _admitted(self, constraint: RiskConstraint, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return constraint.approach(wanted, [theta for theta, _ in self._deployed], self._bounds().upper)
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
-        if self._limit and self.bounds(current[None])[1] > self._limit.level:
+        if self._constraint and self.bounds(current[None])[1] > self._constraint.level:
             return math.inf
         risk = self._risk()
         return -float(risk(torch.stack([current, proposed]), risk.pool(rows=2**14), None).diff())
@@ -278,21 +269,26 @@ class ResponseLearner(Learner):
         risk = self._risk()
         shift = exploration * risk.most_hopeful(self._theta) if exploration else 0.0
         pool = risk.pool(shift, alike=self._probing, wary=self._wary)
-        tournament = Tournament(
+        search = MultiStart(
             steps=max(1, round(self.effort * _STEPS / (2 if self._elapsed < 6 else 1))),
             restarts=_RESTARTS.get(self._deployments, 0),
             rate=training_rate(self.space, self._theta) / (1 + self._elapsed / 30) ** 0.5,
             batch=_BATCH,
         )
-        return tournament.minimize(risk, pool, self.space, self._theta[None], self._stream("search"))
+        return search.minimize(risk, pool, self.space, self._theta[None], self._stream("search"))
+
+    def _assumed(self) -> Guarantee:
+        return response_guarantee(self._fits)
+
+    def _complexity(self) -> RademacherEstimate:
+        rows, generator = self._risk().observed(512), self._stream("rademacher")
+        return ascend(self._dpr, self.space, self._theta, rows, 8, True, _ASCENT, generator)
 
     @torch.no_grad()
-    def _bounds(self) -> tuple[ResponseBounds, RademacherEstimate]:
-        risk, generator = self._risk(), self._stream("rademacher")
-        search = Search(steps=25, restarts=1, candidates=16, rate=0.5)
-        estimate = ascend(self._dpr, self.space, self._theta, risk.observed(512), 8, True, search, generator)
-        noise = estimate.upper_quantile(self.confidence) * estimate.rows**0.5
-        return ResponseBounds(risk, self._deployed, noise, self.confidence, self.loss_range), estimate
+    def _bounds(self, complexity: RademacherEstimate | None = None) -> ResponseBounds:
+        complexity = complexity or self._complexity()
+        noise = complexity.upper_quantile(self.confidence) * complexity.rows**0.5
+        return ResponseBounds(self._risk(), self._deployed, noise, self.confidence, self.loss_range)
 
 
 def _family(response: nn.Module, predictor: Predictor, history: Sample, theta: Tensor) -> Family:

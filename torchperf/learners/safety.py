@@ -12,7 +12,7 @@ from torchperf.errors import InputError, SafetyWarning, warn
 _SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model beyond the limit, tried in its place
 
 
-class Limit:
+class RiskConstraint:
     """`max_risk`, which lets through the models whose upper bound is at most `level`."""
 
     def __init__(self, max_risk: float) -> None:
@@ -20,7 +20,7 @@ class Limit:
         self.level = max_risk - 1e-6 * abs(max_risk)  # a bound rounds differently from batch to batch
 
     @classmethod
-    def of(cls, max_risk: float | None, loss_range: tuple[float, float]) -> "Limit | None":
+    def of(cls, max_risk: float | None, loss_range: tuple[float, float]) -> "RiskConstraint | None":
         """None if every model is let through."""
         if max_risk is None:
             return None

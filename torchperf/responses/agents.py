@@ -14,6 +14,9 @@ from torchperf.evaluation.layers import Slopes
 
 _FLATTEST = 0.1  # the least curvature that a step size is based on
 _MOST_STEPS = 200
+_SUFFICIENT_DECREASE = 0.1  # Armijo's: the share of the promised fall that a step has to deliver
+_GROWTH, _BACKTRACK = 4.0, 0.5  # the most that a step size is multiplied by, after a step taken and refused
+_CEILING_RATE = 0.3  # of the running mean that a step may not exceed: secant steps need some slack
 
 
 def advance(slopes: Slopes, origin: Tensor, mobility: Tensor, steps: int | None) -> Tensor:
@@ -56,15 +59,14 @@ class _Agents(NamedTuple):
         value, slope = slopes(torch.addcmul(origin, reach, trial))
         reached, remaining = value.add(_dot(trial, trial), alpha=0.5), torch.addcmul(trial, reach, slope)
         promised = _dot(gradient, gradient).mul_(rate).clamp_min_(1e-30)
-        taken = reached.add(promised, alpha=0.1).sub_(rounding).le_(ceiling)
+        taken = reached.add(promised, alpha=_SUFFICIENT_DECREASE).sub_(rounding).le_(ceiling)
         curvature = _dot(gradient, gradient - remaining).div_(promised).clamp_min_(_FLATTEST)
-        most = rate.addcmul(rate, taken, value=7).mul_(0.5)
+        most = rate.addcmul(rate, taken, value=_GROWTH / _BACKTRACK - 1).mul_(_BACKTRACK)
         rate = torch.minimum(curvature.reciprocal_(), most).clamp_min_(1e-6)
         objective = objective.lerp(reached, taken)
         effort, gradient = effort.lerp(trial, taken), gradient.lerp(remaining, taken)
-        return _Agents(
-            origin, reach, rounding, effort, gradient, rate, objective, ceiling.lerp(objective, 0.3)
-        )
+        ceiling = ceiling.lerp(objective, _CEILING_RATE)
+        return _Agents(origin, reach, rounding, effort, gradient, rate, objective, ceiling)
 
     def moving(self) -> Tensor:
         """The rows that are not at rest under every model."""

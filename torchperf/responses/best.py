@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchperf.errors import InputError
 from torchperf.evaluation import Score
-from torchperf.responses.rows import Wish, check_wish, feature_mask, group_of, minimised
+from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
 from torchperf.responses.solver import best_response
 
 
@@ -26,13 +26,13 @@ class BestResponse(nn.Module):
         self,
         features: Sequence[int] | None = None,
         *,
-        wants: Wish = "low",
+        wants: Preference = "low",
         mobility: Tensor | Sequence[float] | None = None,
         labels: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.features = None if features is None else list(features)
-        self.wants = check_wish(wants)
+        self.wants = check_preference(wants)
         self.mobility: nn.Parameter | None = None
         self.labels: list[float] = []
         if mobility is not None:

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, Score, get_theta, with_theta
 from torchperf.evaluation.flat import Layout, snapshot, trainable
 from torchperf.evaluation.functional import Functional
 from torchperf.responses.family import Batch, Estimate, Family
 from torchperf.responses.moments import Summary
-from torchperf.samples import Sample, take
 
 _WIDTH = 0.5  # of the shape that is matched, in standard deviations
 _ROUNDS, _UNDO_STEPS = 6, 30

@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.evaluation import Predictor, Score
-from torchperf.randomness import normal
 from torchperf.responses.moments import Moments
 from torchperf.responses.rows import distinct_labels, group_of
-from torchperf.samples import Sample, concatenate, subsample, take
 
 FINEST = 0.06  # the smallest detail of a feature's shape that is used, in standard deviations
 _BATCH_ROWS, _HISTORY_ROWS = 1024, 8192  # per label, for fitting and checking

@@ -10,15 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample, concatenate
 from torchperf.evaluation import Predictor, Score
-from torchperf.randomness import normal
 from torchperf.responses.best import BestResponse
 from torchperf.responses.family import FINEST, Batch, Estimate, Family
 from torchperf.responses.moments import Summary
 from torchperf.responses.rows import feature_mask, group_of, minimised
 from torchperf.responses.solver import best_response
 from torchperf.responses.structure import simplest
-from torchperf.samples import Sample, concatenate
 
 _PRIOR_SPREAD = 2.0  # of b, in variances of its feature per unit of score
 _WIDTHS = (0.5, 0.25, 0.12, FINEST, FINEST)  # coarse to fine, so that each step starts near its answer
@@ -89,10 +89,8 @@ class MobilityFamily(Family):
         return _agents(batch, self._per_row(batch, psi), self._pull(batch))
 
     def undo_each(self, batches: Sequence[Batch], psis: Tensor) -> list[Sample]:
-        joined, pull = (
-            Batch(None, concatenate([z for _, z in batches])),
-            torch.cat([*map(self._pull, batches)]),
-        )
+        joined = Batch(None, concatenate([z for _, z in batches]))
+        pull = torch.cat([*map(self._pull, batches)])
         return [_agents(joined, self._per_row(joined, psi), pull) for psi in psis]
 
     def undo_unsure(self, batch: Batch, estimate: Estimate, generator: torch.Generator) -> Sample:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchperf.bounds import ConfidenceBounds, Guarantee
-from torchperf.distances import euclidean
+from torchperf.core.randomness import signs, stream
+from torchperf.core.samples import Sample, concatenate, subsample
 from torchperf.evaluation import DPR
-from torchperf.randomness import signs, stream
+from torchperf.optim.geometry import euclidean
 from torchperf.responses.family import Batch, Estimate, Family
-from torchperf.samples import Sample, concatenate, subsample
 
 _POOL_ROWS = 2**17  # bounds the work of a deployment, however many rows there are
 _ESTIMATE_ROWS, _ENSEMBLE_ROWS, _MEMBERS = 2**16, 1024, 16
@@ -170,10 +170,8 @@ class ResponseBounds(ConfidenceBounds):
         if self._deployed:
             low, high = self._own_intervals(thetas.detach())
             agree = (low < upper) & (lower < high)  # if they do not, the model is what is wrong
-            low, high = (
-                torch.where(agree, lower.maximum(low), low),
-                torch.where(agree, upper.minimum(high), high),
-            )
+            low = torch.where(agree, lower.maximum(low), low)
+            high = torch.where(agree, upper.minimum(high), high)
             # A deployed model's bounds keep the gradient of their neighbours', so that a search can leave it.
             lower, upper = low.detach() + (lower - lower.detach()), high.detach() + (upper - upper.detach())
         return estimate.clamp(lower, upper), lower.clamp(*self._range), upper.clamp(*self._range)
@@ -188,8 +186,6 @@ class ResponseBounds(ConfidenceBounds):
             z = subsample(z, _ESTIMATE_ROWS, generator)
             losses = self._risk.dpr.rows(thetas[index, None], z)[0]
             error = losses.std(correction=0) / math.sqrt(len(losses))
-            means[index], margins[index] = (
-                losses.mean(),
-                self._own_quantile * error + self._rare / len(losses),
-            )
+            means[index] = losses.mean()
+            margins[index] = self._own_quantile * error + self._rare / len(losses)
         return means - margins, means + margins

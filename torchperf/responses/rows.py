@@ -6,21 +6,21 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchperf.devices import send
+from torchperf.core.devices import send
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import Score
-from torchperf.samples import Sample
 
-Wish = Literal["low", "high"]
+Preference = Literal["low", "high"]
 
 
-def check_wish(wants: Wish) -> Wish:
+def check_preference(wants: Preference) -> Preference:
     if wants not in ("low", "high"):
         raise InputError(f"wants must be 'low' or 'high', the score that agents prefer, not {wants!r}.")
     return wants
 
 
-def minimised(score: Score, wants: Wish) -> Score:
+def minimised(score: Score, wants: Preference) -> Score:
     """The score with the sign that agents minimise."""
     return score if wants == "low" else -score
 

@@ -21,9 +21,8 @@ def best_response(score: Score, origin: Tensor, mobility: Tensor, *, steps: int 
     """
     if steps is not None:
         score = score.rounded()  # many agents stop on a kink, and follow it in a way its gradient cannot show
-    if (
-        origin.is_cpu and mobility.ndim == 2 and not mobility.requires_grad
-    ):  # a GPU would have to be waited for
+    # On a CPU, those who cannot move are set aside. A GPU would have to be waited for.
+    if origin.is_cpu and mobility.ndim == 2 and not mobility.requires_grad:
         movers = mobility.sum(1).nonzero()[:, 0]
         if 0 < len(movers) < 0.7 * len(mobility):
             moved = _solve(score, origin.index_select(-2, movers), mobility.index_select(0, movers), steps)

@@ -20,11 +20,11 @@ from torch.utils.tensorboard import FileWriter, summary
 from torchperf.errors import InputError
 from torchperf.running.result import Result
 
-Layout = Mapping[str, Mapping[str, list[Any]]]
+Dashboard = Mapping[str, Mapping[str, list[Any]]]
 
 _OUTCOMES = ("regret", "final_risk", "deployments")
 # A section for each chart, since TensorBoard shows only the first run's charts where runs share a section.
-_SECTIONS: Layout = {
+_SECTIONS: Dashboard = {
     "regret": {"regret so far: lower is better": ["Multiline", ["regret/cumulative"]]},
     "estimated risk": {
         "estimated risk of the deployed model, inside its bounds": [
@@ -54,7 +54,7 @@ class _Charts(ABC):
     def describe(self, config: Mapping[str, Any]) -> None:
         self.say("config", json.dumps(config, indent=2, default=str, ensure_ascii=False), 0)
 
-    def arrange(self, layout: Layout) -> None:
+    def arrange(self, layout: Dashboard) -> None:
         """The Custom Scalars tab, which TensorBoard reads only once for each run."""
         self._add(summary.custom_scalars(layout), 0)
 

@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchperf.learners.bandit import BanditLearner
 from torchperf.learners.base import Learner
-from torchperf.learners.bounded import BoundedLearner
 
 _LINE, _SIDE = 301, 31  # pixels; no learner sees this grid
 _ELIMINATED = "#d9534f"
@@ -36,7 +36,7 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
-class Album:
+class BoundsPlotter:
     """Pictures of a learner with bounds and at most two parameters; with one, beside the true risk if known.
 
     There is one for each of the first hundred deployments, and then one whenever the time has grown by 5%.
@@ -50,7 +50,7 @@ class Album:
     def add(self, theta: Tensor) -> Figure | None:
         """Note a deployment that has been told, and give its picture if one is due."""
         learner = self._learner
-        if not isinstance(learner, BoundedLearner) or len(theta) > 2:
+        if not isinstance(learner, BanditLearner) or len(theta) > 2:
             return None
         self._deployed.append(theta)
         if len(self._deployed) > 100 and learner.elapsed < 1.05 * self._drawn_at and not learner.done:
@@ -78,7 +78,7 @@ class Album:
         return [float(self._risk(theta.clone())) for theta in self._grid] if self._risk else []
 
     @torch.no_grad()
-    def _draw(self, learner: BoundedLearner) -> Figure:
+    def _draw(self, learner: BanditLearner) -> Figure:
         lower, upper = (bound.cpu() for bound in learner.bounds(self._grid))
         eliminated, points = ~learner.active(self._grid).cpu(), torch.stack(self._deployed).cpu().numpy()
         figure = Figure(figsize=(6.4, 3.2), dpi=90, layout="constrained")

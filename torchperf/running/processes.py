@@ -4,10 +4,13 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
+from typing import Any
 
 import torch
 
@@ -38,6 +41,32 @@ class Worker:
         self._lifeline.close()
         self.pool.shutdown(cancel_futures=True)
         self._theirs.close()
+
+
+def distribute(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int
+) -> Generator[tuple[tuple[Any, ...], Future[Any]], None, None]:
+    """Each job with the future of `function(*job)`, as it ends.
+
+    Each worker is a pool of its own, so that one which crashes fails its own job and no other.
+    """
+    waiting, idle = deque(jobs), [Worker() for _ in range(min(workers, len(jobs)))]
+    busy: dict[Future[Any], tuple[Worker, tuple[Any, ...]]] = {}
+    try:
+        while waiting or busy:
+            while waiting and idle:
+                job, worker = waiting.popleft(), idle.pop()
+                busy[worker.pool.submit(function, *job)] = (worker, job)
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                worker, job = busy.pop(future)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    worker.stop()
+                    worker = Worker()
+                idle.append(worker)
+                yield job, future
+    finally:
+        for worker in [*idle, *(worker for worker, _ in busy.values())]:
+            worker.stop()
 
 
 def _start(lifeline: Connection) -> None:

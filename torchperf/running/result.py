@@ -18,9 +18,7 @@ class Result:
     optimal_risk: float | None  # what regret is measured against
     seconds: float  # spent in the learner
     logdir: Path | None
-    path: tuple[
-        tuple[int, Tensor], ...
-    ] = ()  # some of the models deployed, each after the step at which it ended
+    path: tuple[tuple[int, Tensor], ...] = ()  # some of the models, each after the step at which it ended
     switched: tuple[int, ...] = ()  # the deployments whose model differs from the one before
     switch_cost: float = 0.0
 

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,11 +13,11 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from torch import Tensor
 
+from torchperf.core.randomness import stream
 from torchperf.errors import InputError, positive
-from torchperf.learners.base import Learner
-from torchperf.randomness import stream
+from torchperf.learners.base import Deployment, Learner
 from torchperf.running.monitor import Monitor
-from torchperf.running.pictures import Album, pixels
+from torchperf.running.pictures import BoundsPlotter, pixels
 from torchperf.running.result import Result
 
 
@@ -61,37 +61,41 @@ def run(
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(progress))
         task = bar.add_task(name, total=learner.horizon, completed=learner.elapsed)
-        account = _Account(environment, learner, optimal_risk, cost)
+        tracker = _RegretTracker(environment, learner, optimal_risk, cost)
         monitor = None
-        album = Album(learner, getattr(environment, "risk", None))
+        plotter = BoundsPlotter(learner, getattr(environment, "risk", None))
         if logdir is not None:
             monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed > 0, feature_names))
             monitor.begin(_config(learner, environment), hparams, getattr(learner, "guarantee", None))
-        while not learner.done:
-            started = time.perf_counter()
-            deployment = learner.ask()
-            seconds += time.perf_counter() - started
-            generator = stream(learner.seed, deployment.id, "environment")
-            z = environment.sample(
-                deployment.theta.clone(), deployment.steps * learner.samples_per_step, generator
-            )
-            started = time.perf_counter()
-            learner.tell(deployment, z)
-            seconds += time.perf_counter() - started
-            metrics = account.charge(deployment.theta, deployment.steps)
+        for deployment, spent in deployments(learner, environment):
+            seconds += spent
+            metrics = tracker.charge(deployment.theta, deployment.steps)
             if monitor:
                 metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
-                if pictures and (figure := album.add(deployment.theta)):
+                if pictures and (figure := plotter.add(deployment.theta)):
                     monitor.show(learner.elapsed, pixels(figure))
                 monitor.record(learner.elapsed, metrics, deployment.theta)
             bar.update(task, completed=learner.elapsed)
-        result = account.close(learner.best(), seconds, monitor.logdir if monitor else None)
+        result = tracker.close(learner.best(), seconds, monitor.logdir if monitor else None)
         if monitor:
             monitor.conclude(learner.elapsed, result)
     return result
 
 
-class _Account:
+def deployments(learner: Learner, environment: Environment) -> Iterator[tuple[Deployment, float]]:
+    """The bare loop: each deployment once it has been told, and the seconds that the learner spent on it."""
+    while not learner.done:
+        started = time.perf_counter()
+        deployment = learner.ask()
+        asking, rows = time.perf_counter() - started, deployment.steps * learner.samples_per_step
+        generator = stream(learner.seed, deployment.id, "environment")
+        z = environment.sample(deployment.theta.clone(), rows, generator)
+        started = time.perf_counter()
+        learner.tell(deployment, z)
+        yield deployment, asking + time.perf_counter() - started
+
+
+class _RegretTracker:
     """The true risks of a run: the one place that asks the simulator for them."""
 
     def __init__(
@@ -130,10 +134,8 @@ class _Account:
         }
 
     def close(self, theta: Tensor, seconds: float, logdir: Path | None) -> Result:
-        steps, rest = (
-            tuple(self._steps),
-            (seconds, logdir, tuple(self._path), tuple(self._switched), self._switch_cost),
-        )
+        steps = tuple(self._steps)
+        rest = (seconds, logdir, tuple(self._path), tuple(self._switched), self._switch_cost)
         if self._risk is None:
             return Result(theta, steps, None, None, None, *rest)
         final = float(self._risk(theta.clone()))

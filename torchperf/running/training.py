@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torchperf.baselines import RGD, RRM, NeverRetrain
-from torchperf.devices import resolve_device
+from torchperf.core.devices import resolve_device
 from torchperf.evaluation import get_theta, with_theta
-from torchperf.files import write_json, writing
 from torchperf.learners.base import Learner
 from torchperf.learners.response import ResponseLearner
 from torchperf.responses import BestResponse
@@ -24,6 +23,7 @@ from torchperf.running.processes import Worker, torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
 from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
+from torchperf.storage.files import write_json, writing
 from torchperf.tables.model import MODEL_FILE, TableModel
 from torchperf.tables.preprocessing import Preprocessing, Rows
 
@@ -47,7 +47,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Comparison:
     results: dict[str, Result]  # by the learner's class name, all measured against one optimum
     accuracies: dict[str, float]  # of each final model, after gaming
     report: Report
@@ -62,49 +62,40 @@ class Training:
         rows.check_trainable()
         x, y = rows.x.to(device), rows.y.to(device)
         self.movable = [preprocessing.features[index] for index in movable]
-        self.problem = problem = strategic_problem(
-            (x, y), movable, job.gaming, job.network, job.seed, LARGEST_POPULATION
-        )
-        budget: dict[str, Any] = {
-            "horizon": job.horizon,
-            "samples_per_step": job.samples_per_step,
-            "seed": job.seed,
-        }
+        problem = strategic_problem((x, y), movable, job.gaming, job.network, job.seed, LARGEST_POPULATION)
+        self.problem = replace(problem, horizon=job.horizon, samples_per_step=job.samples_per_step)
         # The learner knows only that categories cannot move, not which numbers do.
         response = BestResponse(preprocessing.movable(None), wants=job.gaming.wants)
-        self._learner = ResponseLearner(
-            problem.loss, problem.space, base=problem.history, response=response, effort=job.effort, **budget
+        self._learner = self.problem.learner(
+            ResponseLearner, response=response, effort=job.effort, seed=job.seed
         )
-        self._budget = budget
 
-    def run(self, out: Path) -> Outcome:
+    def run(self, out: Path) -> Comparison:
         environment, names = self.problem.environment, self.preprocessing.features
         _write_json(
             out / "config.json", {"format": SUMMARY_FORMAT, **asdict(self.job), "movable": self.movable}
         )
         results = self._compare(out)
         lowest = min(result.optimal_risk for result in results.values() if result.optimal_risk is not None)
-        outcome = Outcome(
+        comparison = Comparison(
             {name: replace(result, optimal_risk=lowest) for name, result in results.items()},
             {name: environment.metrics(r.theta)["accuracy/after_gaming"] for name, r in results.items()},
             self._learner.report(names),
         )
-        save_regret_figure(outcome.results, out / "regret.png")
-        _write_json(out / "summary.json", self._summary(outcome))
-        return outcome
+        save_regret_figure(comparison.results, out / "regret.png")
+        _write_json(out / "summary.json", self._summary(comparison))
+        return comparison
 
     def run_baselines(
         self, start: Tensor, optimal_risk: float, out: Path, *, progress: bool
     ) -> dict[str, Result]:
-        parts, environment = (
-            (with_theta(self.problem.loss, start), self.problem.space),
-            self.problem.environment,
-        )
+        problem, seed = replace(self.problem, loss=with_theta(self.problem.loss, start)), self.job.seed
+        environment = problem.environment
         baselines = [
             # The setting of the benchmarks' grid that does best on the demo's problem.
-            RGD(*parts, optimizer="adam", step_size=0.03, decay=None, **self._budget),
-            RRM(*parts, **self._budget),
-            NeverRetrain(*parts, **self._budget),
+            problem.learner(RGD, optimizer="adam", step_size=0.03, decay=None, seed=seed),
+            problem.learner(RRM, seed=seed),
+            problem.learner(NeverRetrain, seed=seed),
         ]
         return {
             type(each).__name__: run(
@@ -121,7 +112,7 @@ class Training:
         with ExitStack() as stack:
             if apart:
                 stack.callback((worker := Worker()).stop)
-                worker.pool.submit(_set_threads, threads // 2)  # which also sets it importing
+                worker.pool.submit(_set_threads, threads // 2)
                 stack.enter_context(torch_threads(threads - threads // 2))
             task = (start, problem.environment.optimal_risk(problem.space), out)
             if apart:
@@ -141,7 +132,7 @@ class Training:
             "feature_names": self.preprocessing.features,
         }
 
-    def _summary(self, outcome: Outcome) -> dict[str, Any]:
+    def _summary(self, comparison: Comparison) -> dict[str, Any]:
         runs = [
             {
                 "scenario": self.job.scenario,
@@ -151,17 +142,18 @@ class Training:
                 "final_risk": result.final_risk,
                 "deployments": result.deployments,
                 "optimal_risk": result.optimal_risk,
-                "accuracy": outcome.accuracies[name],
+                "accuracy": comparison.accuracies[name],
                 "seconds": result.seconds,
             }
-            for name, result in outcome.results.items()
+            for name, result in comparison.results.items()
         ]
-        report = asdict(outcome.report)
+        report = asdict(comparison.report)
         response = {key: report[key] for key in ("findings", "confidence", "fits")}
         return {"format": SUMMARY_FORMAT, "runs": runs, "response": response}
 
 
 def _set_threads(count: int) -> None:
+    """In a worker of ours, which imports this module meanwhile."""
     torch.set_num_threads(count)
 
 

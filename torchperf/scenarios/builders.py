@@ -8,19 +8,18 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from torchperf.devices import resolve_device
+from torchperf.core.devices import resolve_device
 from torchperf.environments import Gradual, ResampleIfRejected, Strategic
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR, get_theta, with_theta
 from torchperf.losses import Logistic
+from torchperf.optim.search import Search
 from torchperf.scenarios import closed_form, datasets
 from torchperf.scenarios.factory import Factory
 from torchperf.scenarios.paper import PROBLEMS, example
 from torchperf.scenarios.scenario import Scenario
 from torchperf.scenarios.strategic import GAMING, Gaming, Network, strategic_problem
-from torchperf.search import Search
 from torchperf.spaces import Ball, Space
-from torchperf.theory import risk_lipschitz
 
 _Table = Literal["loans", "credit"]
 _Gaming = Literal["everyone-2", "label1-1", "label1-3", "misspecified"]
@@ -35,24 +34,13 @@ def paper(
     alpha: float | None = None,
 ) -> Scenario:
     """The paper's example and its harder relatives. `c` and `alpha` change the example; ε is then |α|."""
-    chosen: Any = PROBLEMS[problem]()
-    world, known = chosen.environment, {}
-    if hasattr(world, "alpha"):
-        sensitivity = chosen.sensitivity if alpha is None else abs(alpha)
-        chosen = example(tuple(c or world.c), world.alpha if alpha is None else alpha, sensitivity)
-        known["risk_lipschitz"] = risk_lipschitz(
-            lipschitz_in_theta=chosen.environment.lipschitz_in_theta,
-            lipschitz=chosen.lipschitz,
-            sensitivity=sensitivity,
-        )
-    elif c is not None or alpha is not None:
+    chosen = PROBLEMS[problem]()
+    if c is None and alpha is None:
+        return chosen
+    if not hasattr(world := chosen.environment, "alpha"):
         raise InputError(f"c and alpha belong to the paper's example, not to {problem}.")
-    known |= {
-        "lipschitz": chosen.lipschitz,
-        "sensitivity": chosen.sensitivity,
-        "max_shift": chosen.sensitivity,
-    }
-    return Scenario(chosen.loss, chosen.space, chosen.environment, 10_000, 4, known)
+    sensitivity = chosen.known["sensitivity"] if alpha is None else abs(alpha)
+    return example(tuple(c or world.c), world.alpha if alpha is None else alpha, sensitivity)
 
 
 def strategic(
@@ -87,13 +75,9 @@ def resample_if_rejected(
 ) -> Scenario:
     """The tables and network of `strategic`, with rejected applicants redrawing their movable features."""
     dataset = _dataset(table, data)
-    start, features = (
-        _gamed(dataset, device, GAMING["label1-3"], Network(hidden), seed),
-        dataset.movable_columns,
-    )
-    environment = ResampleIfRejected(
-        start.loss, start.environment.population, features, delta=delta, seed=seed
-    )
+    start = _gamed(dataset, device, GAMING["label1-3"], Network(hidden), seed)
+    rows, features = start.environment.population, dataset.movable_columns
+    environment = ResampleIfRejected(start.loss, rows, features, delta=delta, seed=seed)
     return replace(start, environment=environment, horizon=200)
 
 
@@ -163,8 +147,7 @@ def _gamed(
     dataset: datasets.Dataset, device: str, gaming: Gaming, network: Network, seed: int, **own_parts: Any
 ) -> Scenario:
     rows = tuple(part.to(resolve_device(device)) for part in dataset.tensors())
-    problem = strategic_problem(rows, dataset.movable_columns, gaming, network, seed, **own_parts)
-    return Scenario(problem.loss, problem.space, problem.environment, 500, _ROWS, {"base": problem.history})
+    return strategic_problem(rows, dataset.movable_columns, gaming, network, seed, **own_parts)
 
 
 def _dataset(table: _Table, data: Path | None) -> datasets.Dataset:

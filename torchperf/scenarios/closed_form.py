@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import stream
 from torchperf.environments.gaussians import Gaussians
 from torchperf.environments.regression import ShiftingLabels
 from torchperf.errors import InputError, positive, probability, whole_number
 from torchperf.losses import SquaredError
-from torchperf.randomness import stream
 from torchperf.scenarios.scenario import Scenario
 from torchperf.spaces import Ball, Box
 

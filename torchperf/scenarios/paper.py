@@ -2,30 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import spread, stream
 from torchperf.environments import LocationFamily, PaperExample
-from torchperf.randomness import spread, stream
+from torchperf.scenarios.scenario import Scenario
 from torchperf.spaces import Box
+from torchperf.theory import risk_lipschitz
 
 
-@dataclass(frozen=True)
-class LipschitzProblem:
-    loss: nn.Module
-    space: Box
-    environment: PaperExample | LocationFamily
-    lipschitz: float  # L_z
-    sensitivity: float  # the ε that a learner is given
+def _scenario(loss: nn.Module, space: Box, environment: Any, **known: float) -> Scenario:
+    return Scenario(loss, space, environment, 10_000, 4, known | {"max_shift": known["sensitivity"]})
 
 
-def example(c: tuple[float, ...], alpha: float, sensitivity: float) -> LipschitzProblem:
-    environment = PaperExample(c, alpha)
-    return LipschitzProblem(
-        environment.loss, environment.space, environment, environment.lipschitz, sensitivity
-    )
+def example(c: tuple[float, ...], alpha: float, sensitivity: float) -> Scenario:
+    """`sensitivity` is the ε that a learner is given."""
+    world = PaperExample(c, alpha)
+    known = {"lipschitz": world.lipschitz, "sensitivity": sensitivity}
+    slope = risk_lipschitz(lipschitz_in_theta=world.lipschitz_in_theta, **known)
+    return _scenario(world.loss, world.space, world, risk_lipschitz=slope, **known)
 
 
 def _ackley(u: Tensor) -> Tensor:
@@ -50,16 +48,17 @@ class _Landscape(nn.Module):
         return 0.8 * self.shape(self.theta - z) + 0.05 * (z.mean(-1) + 2)
 
 
-def landscape(shape: Callable[[Tensor], Tensor], slope: float, dimension: int) -> LipschitzProblem:
+def landscape(shape: Callable[[Tensor], Tensor], slope: float, dimension: int) -> Scenario:
     """θ in [−4, 4]^d, and z_j = c_j + 0.5 · sin(θ_{j+1} / 2) + Uniform(−0.3, 0.3), so that ε = 0.25."""
     loss = _Landscape(shape, dimension)
     centre = torch.linspace(-0.7, 1.1, dimension, device="cpu")
     base = centre + 0.6 * spread(512, dimension, centre, stream(0, "base")) - 0.3
     environment = LocationFamily(loss, (base,), lambda thetas: 0.5 * torch.sin(thetas.roll(-1, 1) / 2))
-    return LipschitzProblem(loss, Box(-4, 4), environment, (0.8 * slope + 0.05) / math.sqrt(dimension), 0.25)
+    lipschitz = (0.8 * slope + 0.05) / math.sqrt(dimension)
+    return _scenario(loss, Box(-4, 4), environment, lipschitz=lipschitz, sensitivity=0.25)
 
 
-PROBLEMS: dict[str, Callable[[], LipschitzProblem]] = {
+PROBLEMS: dict[str, Callable[[], Scenario]] = {
     "figure-1": lambda: example((-1, 0.7, 0.3, 3, 0.5), 1.0, 1.6),
     "figure-3": lambda: example((-3, 1, 0.9, 3, 0.5), 0.5, 1.3),
     "rough": lambda: example((-3, 1, 2, 23, 0.5), 0.05, 0.1),

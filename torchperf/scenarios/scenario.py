@@ -1,20 +1,19 @@
 """A problem that learners can be compared on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
 
+from torchperf.baselines import Zooming
+from torchperf.scenarios.factory import Factory
 from torchperf.spaces import Space
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`known` is what a learner may be told, under the name of the argument that takes it.
-
-    Its `risk_lipschitz` is the `lipschitz` of a black-box learner.
-    """
+    """`known` is what a learner may be told, under the name of the argument that takes it."""
 
     loss: nn.Module
     space: Space
@@ -24,3 +23,15 @@ class Scenario:
     known: Mapping[str, Any] = field(default_factory=dict)
     optimal_risk: float | None = None  # where it is known better than the environment's search finds it
     switch_cost: float | None = None  # the regret that a change of model adds; None leaves it to each learner
+
+    def facts(self, learner: Callable[..., Any]) -> dict[str, Any]:
+        """What this kind of learner is offered. A black-box one's `lipschitz` is that of the risk."""
+        facts = {**self.known, "horizon": self.horizon, "samples_per_step": self.samples_per_step}
+        if learner is Zooming:
+            facts["lipschitz"] = facts.get("risk_lipschitz")
+            facts = {name: value for name, value in facts.items() if value is not None}
+        return facts if self.switch_cost is None else facts | {"switch_cost": self.switch_cost}
+
+    def learner(self, kind: Callable[..., Any], **options: Any) -> Any:
+        """A learner for this problem, given the facts that it has arguments for, or else these options."""
+        return Factory(kind, options)(self.loss, self.space, **self.facts(kind))

@@ -7,15 +7,16 @@ from typing import Literal
 import torch
 from torch import nn
 
+from torchperf.core.networks import perceptron
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, take
 from torchperf.environments import Strategic
 from torchperf.errors import positive
-from torchperf.fitting import fit
 from torchperf.losses import Brier
-from torchperf.networks import perceptron
-from torchperf.randomness import stream
-from torchperf.responses.rows import Wish
-from torchperf.samples import Sample, take
+from torchperf.optim.fitting import fit
+from torchperf.responses.rows import Preference
 from torchperf.scenarios.datasets import Dataset
+from torchperf.scenarios.scenario import Scenario
 from torchperf.spaces import Ball
 
 HISTORY_SHARE = 0.3
@@ -27,7 +28,7 @@ class Gaming:
 
     strength: float
     gamers: Literal[0, 1] | None = None  # a label, or everyone
-    wants: Wish = "low"
+    wants: Preference = "low"
     selective: bool = False  # only those near or past rejection bother, which BestResponse cannot express
 
 
@@ -36,14 +37,6 @@ class Network:
     hidden: tuple[int, ...] = (16,)
     activation: str = "tanh"
     radius: float = 4.0
-
-
-@dataclass(frozen=True)
-class StrategicProblem:
-    loss: nn.Module  # fitted to the history
-    space: Ball
-    history: Sample
-    environment: Strategic
 
 
 GAMING = {
@@ -64,7 +57,7 @@ def strategic_problem(
     *,
     model: nn.Module | None = None,
     make_loss: Callable[[nn.Module], nn.Module] | None = None,
-) -> StrategicProblem:
+) -> Scenario:
     """Split (x, y) at random, fit a network to the history, and let the rest game it.
 
     Mobilities run evenly from half to one and a half times the strength over the movable columns.
@@ -87,12 +80,10 @@ def strategic_problem(
     environment = Strategic(
         loss, population, mobility, gamers=gaming.gamers, wants=gaming.wants, effort=effort
     )
-    return StrategicProblem(loss, space, history, environment)
+    return Scenario(loss, space, environment, 500, 256, {"base": history})
 
 
-def benchmark_problem(
-    dataset: Dataset, gaming: str, seed: int, network: Network | None = None
-) -> StrategicProblem:
+def benchmark_problem(dataset: Dataset, gaming: str, seed: int, network: Network | None = None) -> Scenario:
     return strategic_problem(
         dataset.tensors(), dataset.movable_columns, GAMING[gaming], network or Network(), seed
     )

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchperf.baselines import Zooming
 from torchperf.errors import InputError, positive, whole_number
 from torchperf.learners.base import Learner
 from torchperf.scenarios.builders import SCENARIOS
@@ -56,11 +55,7 @@ def build_scenario(cell: Cell, files: Mapping[str, Path], bundle: Bundle) -> Sce
         getattr(_last_built[key].environment, "reset", lambda: None)()
         return _last_built[key]
     with _blaming(f"scenario {variant.title}"), seeded(cell.seed):
-        budget = {
-            name: check(name, variant.options[name])
-            for name, check in _BUDGET.items()
-            if name in variant.options
-        }
+        budget = {n: check(n, variant.options[n]) for n, check in _BUDGET.items() if n in variant.options}
         options = {name: value for name, value in variant.options.items() if name not in _BUDGET}
         build = look_up(variant.name, "scenario", SCENARIOS)
         factory = prepare(build, options, files, reserved=("seed", "device"), also=(*_BUDGET, *_ENTRY_KEYS))
@@ -81,21 +76,12 @@ def build_learner(cell: Cell, scenario: Scenario, files: Mapping[str, Path]) -> 
     with _blaming(f"learner {cell.learner.title}, on {cell.scenario.title}"):
         build = look_up(cell.learner.name, "learner", LEARNERS)
         named, takes_any = parameters_of(build)
-        common = {
-            "horizon": scenario.horizon,
-            "samples_per_step": scenario.samples_per_step,
-            "seed": cell.seed,
-        }
+        offers = scenario.facts(build) | {"seed": cell.seed, "device": cell.device}
+        common = {name: offers[name] for name in ("horizon", "samples_per_step", "seed")}
         reserved = (*list(named)[:2], *common, "device", "oracle")
         factory = prepare(
             build, cell.learner.options, files, reserved=reserved, also=(*_ENTRY_KEYS, "scenarios")
         )
-        offers = {**scenario.known, **common, "device": cell.device}
-        if scenario.switch_cost is not None:
-            offers["switch_cost"] = scenario.switch_cost
-        if build is Zooming:
-            offers.pop("lipschitz", None)
-            offers |= {"lipschitz": offers["risk_lipschitz"]} if "risk_lipschitz" in offers else {}
         if hasattr(scenario.environment, "estimate_risk"):
             offers["oracle"] = scenario.environment.estimate_risk
         _refuse_missing(build, {*list(named)[:2], *offers, *factory.options})
@@ -104,10 +90,10 @@ def build_learner(cell: Cell, scenario: Scenario, files: Mapping[str, Path]) -> 
         if missing := [name for name in ("ask", "tell", "best", "done") if not hasattr(learner, name)]:
             raise InputError(f"it has no `{missing[0]}`. Derive it from torchperf.Learner.")
     oracle = "oracle" in named or bool(getattr(learner, "is_oracle", False))
-    return learner if isinstance(learner, Learner) else Foreign(learner, scenario, cell.seed), oracle
+    return learner if isinstance(learner, Learner) else LearnerAdapter(learner, scenario, cell.seed), oracle
 
 
-class Foreign:
+class LearnerAdapter:
     """A learner that has only `ask`, `tell`, `best` and `done`, with the rest of what a run reads."""
 
     def __init__(self, learner: Any, scenario: Scenario, seed: int) -> None:

@@ -85,10 +85,7 @@ class Collector:
         """The modules and packages beside the config, with those there that they import."""
         code: dict[str, bytes] = {}
         for module in modules:  # which grows
-            if module in (
-                "torch",
-                "torchperf",
-            ):  # a checkout beside the config must not replace what is running
+            if module in ("torch", "torchperf"):  # a checkout there must not replace what is running
                 continue
             single = self._folder / f"{module}.py"
             for path in [single] if single.is_file() else sorted((self._folder / module).rglob("*.py")):

@@ -14,7 +14,7 @@ import torchperf as tp
 from torchperf.errors import InputError
 from torchperf.running.training import snake_case
 from torchperf.scenarios.factory import Factory, parameters_of
-from torchperf.settings import unknown
+from torchperf.storage.settings import unknown
 from torchperf.sweeps.bundle import REFERENCE, is_path
 
 Catalogue = Mapping[str, Callable[..., Any]]

@@ -16,16 +16,16 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchperf
+from torchperf.core.randomness import stream
 from torchperf.errors import InputError, TorchperfWarning
 from torchperf.evaluation import DPR, with_theta
-from torchperf.files import write_json
-from torchperf.randomness import stream
 from torchperf.running.processes import torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
 from torchperf.running.training import snake_case
 from torchperf.scenarios.scenario import Scenario
-from torchperf.sweeps.assembly import Foreign, build_learner, build_scenario, seeded
+from torchperf.storage.files import write_json
+from torchperf.sweeps.assembly import LearnerAdapter, build_learner, build_scenario, seeded
 from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.folder import ERROR_FILE, FORMAT, RESULT_FILE, WEIGHTS_FILE
 from torchperf.sweeps.plan import Cell
@@ -117,7 +117,9 @@ def _run(cell: Cell, scenario: Scenario, learner: Any, oracle: bool, folder: Pat
     return {
         "scenario": cell.scenario.label,
         "scenario_settings": cell.scenario.swept,
-        "learner": snake_case(type(learner.learner if isinstance(learner, Foreign) else learner).__name__),
+        "learner": snake_case(
+            type(learner.learner if isinstance(learner, LearnerAdapter) else learner).__name__
+        ),
         "label": cell.learner.label,
         "settings": cell.learner.swept,
         "oracle": oracle,

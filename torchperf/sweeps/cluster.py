@@ -7,7 +7,7 @@ from typing import Any
 
 import torchperf
 from torchperf.errors import InputError
-from torchperf.files import write_whole
+from torchperf.storage.files import write_whole
 from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.cell import clear, fail, run_remotely
 from torchperf.sweeps.folder import RESULT_FILE
@@ -57,10 +57,8 @@ def on_cluster(tasks: Sequence[Task], runs: Path, client: Any) -> Finished:
         try:
             message, files = future.result()
         except KilledWorker:
-            message, files = (
-                fail(folder, "Every worker that tried it was lost. It may run out of memory."),
-                {},
-            )
+            message = fail(folder, "Every worker that tried it was lost. It may run out of memory.")
+            files = {}
         except Exception as error:
             if future.cancelled() or client.status != "running":
                 raise InputError(

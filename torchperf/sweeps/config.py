@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from torchperf.errors import InputError
-from torchperf.settings import read_toml, unknown, validated
+from torchperf.storage.settings import read_toml, unknown, validated
 
 _Count = Annotated[int, Field(ge=1)]
 _KINDS = ("scenario", "learner")

@@ -1,6 +1,5 @@
 """A sweep's folder: whose it is, which of its cells have finished, and their summary."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import Any
 import filelock
 
 from torchperf.errors import InputError
-from torchperf.files import PARTIAL, plain, write_json
+from torchperf.storage.files import PARTIAL, plain, read_json, write_json
 from torchperf.sweeps.config import Config
 from torchperf.sweeps.plan import Task, titled
 
@@ -20,7 +19,7 @@ RESULT_FILE, ERROR_FILE, WEIGHTS_FILE = "result.json", "error.txt", "weights.saf
 _LOCK = ".lock"
 _DETAILS = ("format", "digest", "steps", "risks", "switched", "landscape")
 
-Run = dict[str, Any]
+RunRecord = dict[str, Any]
 
 
 @contextmanager
@@ -52,7 +51,7 @@ def claimed(out: Path, config: Config, tasks: Sequence[Task]) -> Iterator[list[T
 def _refuse_another(out: Path, description: Mapping[str, Any]) -> None:
     advice = "It is left as it is; choose another --out."
     if (out / CONFIG_FILE).is_file():
-        stored, given = read_json(out / CONFIG_FILE).get("config"), description["config"]
+        stored, given = read_stored(out / CONFIG_FILE).get("config"), description["config"]
         if stored != given:
             keys = [key for key in given if isinstance(stored, dict) and stored.get(key) != given[key]]
             detail = f" (it differs in {', '.join(keys)})" if keys else ""
@@ -67,7 +66,7 @@ def _is_finished(out: Path, task: Task) -> bool:
     cell, bundle = task
     if not (path := out / RUNS / cell.folder / RESULT_FILE).is_file():
         return False
-    if read_json(path).get("digest") != bundle.digest:
+    if read_stored(path).get("digest") != bundle.digest:
         files = ", ".join([*bundle.code, *bundle.data])
         raise InputError(
             f"{out} holds a different experiment: {cell.title} was run before a change to one of {files}. "
@@ -76,17 +75,17 @@ def _is_finished(out: Path, task: Task) -> bool:
     return True
 
 
-class Outcome:
+class SweepResults:
     """What a sweep's folder holds so far. All runs of a scenario and seed share one reference for regret."""
 
     def __init__(self, out: Path) -> None:
-        self.cells: list[str] = read_json(out / CONFIG_FILE)["cells"]
-        self.runs: list[Run] = []
+        self.cells: list[str] = read_stored(out / CONFIG_FILE)["cells"]
+        self.runs: list[RunRecord] = []
         self.failures: list[dict[str, str]] = []
         for name in self.cells:
             folder = out / RUNS / name
             if (folder / RESULT_FILE).is_file():
-                self.runs.append(read_json(folder / RESULT_FILE) | {"folder": f"{RUNS}/{name}"})
+                self.runs.append(read_stored(folder / RESULT_FILE) | {"folder": f"{RUNS}/{name}"})
             elif (folder / ERROR_FILE).is_file():
                 message = (folder / ERROR_FILE).read_text(encoding="utf-8").partition("\n")[0]
                 self.failures.append({"folder": f"{RUNS}/{name}", "error": message})
@@ -105,7 +104,7 @@ class Outcome:
         return {"format": FORMAT, "planned": len(self.cells), "runs": runs, "failures": self.failures}
 
 
-def regrets(run: Run) -> list[float]:
+def regrets(run: RunRecord) -> list[float]:
     """Of each deployment, with the cost of switching to it."""
     switched, floor = set(run.get("switched", ())), run["optimal_risk"]
     return [
@@ -114,21 +113,10 @@ def regrets(run: Run) -> list[float]:
     ]
 
 
-def scenario_of(run: Run) -> str:
+def scenario_of(run: RunRecord) -> str:
     return titled(run["scenario"], run.get("scenario_settings", {}))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        version = content["format"]
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    except (ValueError, KeyError, TypeError) as error:
-        advice = " Delete it to run that cell again." if path.name == RESULT_FILE else ""
-        raise InputError(f"{path} is damaged, or is not torchperf's.{advice}") from error
-    if version != FORMAT:
-        raise InputError(
-            f"{path} has format {version!r}, but this release reads format {FORMAT}. Upgrade torchperf."
-        )
-    return content
+def read_stored(path: Path) -> dict[str, Any]:
+    advice = " Delete it to run that cell again." if path.name == RESULT_FILE else ""
+    return read_json(path, FORMAT, InputError(f"{path} is damaged, or is not torchperf's.{advice}"))

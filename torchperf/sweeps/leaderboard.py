@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchperf.sweeps.folder import Run, scenario_of
+from torchperf.storage.text import escape_formula, escaped
+from torchperf.sweeps.folder import RunRecord, scenario_of
 from torchperf.sweeps.plan import describe
-from torchperf.text import escaped, inert
 
 MEASURES = ("regret", "final_risk", "deployments", "seconds")
 
@@ -20,7 +20,7 @@ MEASURES = ("regret", "final_risk", "deployments", "seconds")
 class Standing:
     """One learner at one setting on one scenario."""
 
-    runs: list[Run]
+    runs: list[RunRecord]
 
     @property
     def learner(self) -> str:
@@ -43,14 +43,13 @@ class Standing:
         values = np.array(
             [math.nan if run.get(name) is None else run[name] for run in self.runs], dtype=float
         )
-        return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values))) if len(
-            values
-        ) > 1 else math.nan
+        error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+        return float(values.mean()), float(error)
 
 
-def standings(runs: Sequence[Run]) -> dict[str, list[Standing]]:
+def standings(runs: Sequence[RunRecord]) -> dict[str, list[Standing]]:
     """For each scenario, every learner and setting, from the least regret to the most."""
-    groups: dict[str, dict[tuple[str, str], list[Run]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[str, dict[tuple[str, str], list[RunRecord]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         one = Standing([run])
         groups[scenario_of(run)][one.learner, one.setting].append(run)
@@ -73,12 +72,8 @@ def best_settings(ranked: Sequence[Standing]) -> list[Standing]:
 
 def cells_of(standing: Standing) -> list[str]:
     """A line of the table: the learner, its setting, the seeds, and each of the measures."""
-    return [
-        standing.title,
-        standing.setting,
-        str(len(standing.runs)),
-        *(figure(*standing.measure(m)) for m in MEASURES),
-    ]
+    measures = (figure(*standing.measure(name)) for name in MEASURES)
+    return [standing.title, standing.setting, str(len(standing.runs)), *measures]
 
 
 HEADINGS = ("learner", "setting", "seeds", *(name.replace("_", " ") for name in MEASURES))
@@ -115,14 +110,8 @@ def as_csv(board: dict[str, list[Standing]]) -> str:
     writer.writerow(["scenario", "learner", "oracle", "setting", "seeds", *errors])
     for scenario, ranked in board.items():
         for standing in ranked:
-            numbers = [
-                "" if math.isnan(value) else value for name in MEASURES for value in standing.measure(name)
-            ]
-            names = [
-                inert(scenario),
-                inert(standing.learner),
-                str(standing.oracle).lower(),
-                inert(standing.setting),
-            ]
-            writer.writerow([*names, len(standing.runs), *numbers])
+            values = (value for name in MEASURES for value in standing.measure(name))
+            names = (scenario, standing.learner, str(standing.oracle).lower(), standing.setting)
+            numbers = ("" if math.isnan(value) else value for value in values)
+            writer.writerow([*map(escape_formula, names), len(standing.runs), *numbers])
     return text.getvalue()

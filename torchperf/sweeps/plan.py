@@ -14,7 +14,7 @@ from typing import Any
 
 from torchperf.errors import InputError
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
-from torchperf.settings import unknown
+from torchperf.storage.settings import unknown
 from torchperf.sweeps.bundle import REFERENCE, Bundle, Collector
 from torchperf.sweeps.config import Config, Entry
 
@@ -135,11 +135,9 @@ def slug(title: str) -> str:
 
 
 def _text(value: Any) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else json.dumps(value, default=str, ensure_ascii=False).replace("Infinity", "inf")
-    )
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, default=str, ensure_ascii=False).replace("Infinity", "inf")
 
 
 def _variants(entry: Entry, defaults: Mapping[str, Any]) -> list[Variant]:

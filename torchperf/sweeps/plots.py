@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchperf.sweeps.folder import Run, regrets
+from torchperf.sweeps.folder import RunRecord, regrets
 from torchperf.sweeps.leaderboard import Standing
 
 _POINTS, _COLUMNS = 400, 4
@@ -39,7 +39,7 @@ def save_regret_curves(scenario: str, ranked: Sequence[Standing], order: Sequenc
     figure.savefig(path, dpi=110)
 
 
-def save_landscapes(scenario: str, shown: Sequence[tuple[str, Run]], path: Path) -> None:
+def save_landscapes(scenario: str, shown: Sequence[tuple[str, RunRecord]], path: Path) -> None:
     """For each run, DPR between the models on its path. The diagonal is the performative risk."""
     columns = min(_COLUMNS, len(shown))
     rows = -(-len(shown) // columns)
@@ -67,5 +67,5 @@ def _landscape(axes: Axes, times: list[int], risks: np.ndarray) -> None:
         axis.set_ticks(ticks, [str(times[tick]) for tick in ticks], fontsize=8)
 
 
-def _regret_at(run: Run, times: np.ndarray) -> np.ndarray:
+def _regret_at(run: RunRecord, times: np.ndarray) -> np.ndarray:
     return np.interp(times, np.cumsum([0, *run["steps"]]), np.cumsum([0, *regrets(run)]))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchperf.errors import InputError
-from torchperf.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, Outcome, Run, read_json
+from torchperf.storage.text import escaped
+from torchperf.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, RunRecord, SweepResults, read_stored
 from torchperf.sweeps.leaderboard import Standing, as_csv, as_markdown, best_settings, standings
 from torchperf.sweeps.plan import slug
 from torchperf.sweeps.plots import save_landscapes, save_regret_curves
-from torchperf.text import escaped
 
 _METHOD = (
     "Each figure is the mean ± standard error over seeds. A learner is shown at its best swept setting; "
@@ -17,12 +17,12 @@ _METHOD = (
 
 
 @dataclass(frozen=True)
-class Report:
+class SweepReport:
     board: dict[str, list[Standing]]
     notes: list[str]  # what is missing from it
 
     @classmethod
-    def of(cls, folder: Path) -> "Report":
+    def of(cls, folder: Path) -> "SweepReport":
         """Of a sweep, or of what `demo` or `train` wrote."""
         try:
             runs, notes = _read(folder)
@@ -52,14 +52,14 @@ class Report:
             ) from error
 
 
-def _read(folder: Path) -> tuple[list[Run], list[str]]:
-    if (folder / CONFIG_FILE).is_file() and "cells" in read_json(folder / CONFIG_FILE):
-        outcome = Outcome(folder)
-        done, planned = len(outcome.runs), len(outcome.cells)
+def _read(folder: Path) -> tuple[list[RunRecord], list[str]]:
+    if (folder / CONFIG_FILE).is_file() and "cells" in read_stored(folder / CONFIG_FILE):
+        results = SweepResults(folder)
+        done, planned = len(results.runs), len(results.cells)
         notes = [f"Partial: {done} of {planned} runs have finished."] * (done < planned)
-        return outcome.runs, notes + [f"{f['folder']} failed: {f['error']}" for f in outcome.failures]
+        return results.runs, notes + [f"{f['folder']} failed: {f['error']}" for f in results.failures]
     if not (folder / SUMMARY_FILE).is_file():
         raise InputError(
             f"{folder} holds no results. Give the --out folder of `torchperf run`, `demo` or `train`."
         )
-    return read_json(folder / SUMMARY_FILE)["runs"], []
+    return read_stored(folder / SUMMARY_FILE)["runs"], []

@@ -5,16 +5,16 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
-from torchperf.devices import check_device_name, resolve_device
+from torchperf.core.devices import check_device_name, resolve_device
 from torchperf.errors import InputError
-from torchperf.files import write_json
 from torchperf.running.processes import usable_cores
 from torchperf.scenarios.builders import SCENARIOS
+from torchperf.storage.files import write_json
 from torchperf.sweeps.assembly import build_learner, build_scenario
 from torchperf.sweeps.cell import isolated
 from torchperf.sweeps.cluster import connected, on_cluster
 from torchperf.sweeps.config import read_config
-from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, Outcome, claimed
+from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, SweepResults, claimed
 from torchperf.sweeps.plan import Cell, check_scenario_lists, plan
 from torchperf.sweeps.workers import in_processes, in_this_process
 
@@ -44,7 +44,7 @@ class Sweep:
         scheduler: str | None = None,
         notify: Callable[[str], None] = lambda _: None,
         progress: Callable[[int, Cell | None, str | None], None] = lambda *_: None,
-    ) -> Outcome:
+    ) -> SweepResults:
         """Run the cells that `out` lacks. `progress` gets how many have ended, the latest, and its error."""
         if scheduler is not None and workers > 1:
             raise InputError(
@@ -60,18 +60,16 @@ class Sweep:
             left, runs = stack.enter_context(claimed(out, self.config, self.tasks)), out.absolute() / RUNS
             if client is not None:
                 finished = on_cluster(left, runs, client)
+            elif workers > 1:
+                finished = in_processes(left, runs, min(workers, most))
             else:
-                finished = (
-                    in_processes(left, runs, min(workers, most))
-                    if workers > 1
-                    else in_this_process(left, runs)
-                )
+                finished = in_this_process(left, runs)
             try:
                 progress(done := len(self.tasks) - len(left), None, None)
                 with closing(finished):
                     for count, (cell, error) in enumerate(finished, done + 1):
                         progress(count, cell, error)
             finally:
-                outcome = Outcome(out)
-                write_json(out / SUMMARY_FILE, outcome.summary(), indent=2)
-        return outcome
+                results = SweepResults(out)
+                write_json(out / SUMMARY_FILE, results.summary(), indent=2)
+        return results

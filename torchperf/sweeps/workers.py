@@ -1,12 +1,11 @@
 """Where cells run: in this process, or in a few others on this machine."""
 
-from collections import deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from pathlib import Path
 
-from torchperf.running.processes import Worker
+from torchperf.running.processes import distribute
 from torchperf.sweeps.cell import fail, run_cell
 from torchperf.sweeps.plan import Cell, Task
 
@@ -20,27 +19,10 @@ def in_this_process(tasks: Sequence[Task], runs: Path) -> Finished:
 
 
 def in_processes(tasks: Sequence[Task], runs: Path, workers: int) -> Finished:
-    """Each worker is a pool of its own, so that one which crashes fails its own cell and no other."""
-    waiting, idle = deque(tasks), [Worker() for _ in range(min(workers, len(tasks)))]
-    busy: dict[Future[str | None], tuple[Worker, Cell]] = {}
-    try:
-        while waiting or busy:
-            while waiting and idle:
-                (cell, bundle), worker = waiting.popleft(), idle.pop()
-                busy[worker.pool.submit(run_cell, cell, bundle, runs / cell.folder)] = (worker, cell)
-            for future in wait(busy, return_when=FIRST_COMPLETED).done:
-                worker, cell = busy[future]
-                try:
-                    message = future.result()
-                except BrokenProcessPool:
-                    message = fail(
-                        runs / cell.folder, "Its process ended abruptly. It may have run out of memory."
-                    )
-                    worker.stop()
-                    worker = Worker()
-                del busy[future]
-                idle.append(worker)
-                yield cell, message
-    finally:
-        for worker in [*idle, *(worker for worker, _ in busy.values())]:
-            worker.stop()
+    jobs = [(cell, bundle, runs / cell.folder) for cell, bundle in tasks]
+    with closing(distribute(run_cell, jobs, workers)) as ended:
+        for (cell, _, folder), future in ended:
+            if isinstance(future.exception(), BrokenProcessPool):
+                yield cell, fail(folder, "Its process ended abruptly. It may have run out of memory.")
+            else:
+                yield cell, future.result()

@@ -12,10 +12,8 @@ import pandas as pd
 from torchperf.errors import InputError
 
 MISSING = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "?", "-", "--", ".", "–", "—"]
-YES, NO = (
-    {"1", "yes", "y", "true", "t", "ja", "oui", "wahr"},
-    {"0", "-1", "no", "n", "false", "f", "nein", "non", "falsch"},
-)
+YES = {"1", "yes", "y", "true", "t", "ja", "oui", "wahr"}
+NO = {"0", "-1", "no", "n", "false", "f", "nein", "non", "falsch"}
 TEXT = pd.StringDtype("pyarrow")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 

@@ -11,7 +11,7 @@ from torchperf.errors import InputError
 from torchperf.tables import limits
 
 _TABLES = (".csv", ".tsv", ".tab", ".parquet", ".xlsx")
-_FOREIGN = {
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password",
     b"%PDF": "a PDF",
     b"BZh9": "compressed with bzip2",
@@ -38,8 +38,8 @@ def unpack(path: Path, member: str | None) -> Content:
 def _identify(source: str, opener: Opener, member: str | None, depth: int) -> Content:
     with opener() as file:
         start = file.read(4)
-    if start in _FOREIGN:
-        raise InputError(f"{source} is {_FOREIGN[start]}. Save the table as CSV, xlsx or Parquet.")
+    if start in _UNSUPPORTED:
+        raise InputError(f"{source} is {_UNSUPPORTED[start]}. Save the table as CSV, xlsx or Parquet.")
     if start != b"PAR1" and not start.startswith((b"\x1f\x8b", b"PK\x03\x04")):
         return Content("text", opener)
     if depth > 2:

@@ -9,7 +9,7 @@ from itertools import chain, islice
 
 from torchperf.errors import InputError
 from torchperf.tables.containers import Opener
-from torchperf.tables.layout import Row
+from torchperf.tables.framing import Row
 
 _LINES_TO_SNIFF = 200
 

@@ -47,11 +47,8 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
     if text.str.fullmatch(_DATE).mean() > 0.9:
         return "date"
     _refuse_quantities(table, name, na)
-    return (
-        "text"
-        if text.nunique() > max(MOST_CATEGORIES, cells.weights[text.index].sum() / 2)
-        else "categorical"
-    )
+    rarely_repeats = text.nunique() > max(MOST_CATEGORIES, cells.weights[text.index].sum() / 2)
+    return "text" if rarely_repeats else "categorical"
 
 
 def is_named_like_a_key(name: str) -> bool:

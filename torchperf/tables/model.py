@@ -12,10 +12,10 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from torchperf.devices import resolve_device
+from torchperf.core.devices import resolve_device
+from torchperf.core.networks import perceptron
 from torchperf.errors import InputError
-from torchperf.files import write_whole, writing
-from torchperf.networks import perceptron
+from torchperf.storage.files import write_whole, writing
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
@@ -23,6 +23,7 @@ from torchperf.tables.table import Table
 
 MODEL_FORMAT = 2
 MODEL_FILE = "model.safetensors"
+_DAMAGED = (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError, RuntimeError, OSError)
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,10 @@ class TableModel:
         return path
 
     def _bytes(self) -> bytes:
+        widths = [layer.out_features for layer in self.network.modules() if isinstance(layer, nn.Linear)]
         description = {
             "format": MODEL_FORMAT,
-            "hidden": [
-                layer.out_features for layer in self.network.modules() if isinstance(layer, nn.Linear)
-            ][:-1],
+            "hidden": widths[:-1],
             "activation": self.activation,
             "preprocessing": self.preprocessing.to_json(),
         }
@@ -107,21 +107,12 @@ def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cp
                 f"{path} has format {description['format']!r}, but this release reads up to {MODEL_FORMAT}. "
                 "Upgrade torchperf to open it."
             )
-        preprocessing, activation = (
-            Preprocessing.from_json(description["preprocessing"]),
-            description["activation"],
-        )
+        preprocessing = Preprocessing.from_json(description["preprocessing"])
+        activation = description["activation"]
         network = perceptron(
             len(preprocessing.features), description["hidden"], activation, torch.Generator()
         )
         network.load_state_dict(safetensors.torch.load_file(path))
-    except (
-        safetensors.SafetensorError,
-        json.JSONDecodeError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        OSError,
-    ) as error:
+    except _DAMAGED as error:
         raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
     return TableModel(network.eval().to(resolve_device(device)), activation, preprocessing)

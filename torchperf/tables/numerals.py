@@ -11,20 +11,8 @@ from torchperf.tables.cells import NO, YES, Cells, replaced
 
 # These could be categories, so they are missing only among numbers.
 _NO_NUMBER = [
-    *(
-        "missing",
-        "unknown",
-        "not available",
-        "undefined",
-        "nil",
-        "nat",
-        "\\n",
-        "n.a",
-        "n/d",
-        "n.d.",
-        "k.a.",
-        "-nan",
-    ),
+    *("missing", "unknown", "not available", "undefined", "nil", "nat", "\\n", "-nan"),
+    *("n.a", "n/d", "n.d.", "k.a."),
     *("#na", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?", "..", "...", "---", "(blank)"),
 ]
 _CODES = "usd|eur|gbp|chf|jpy|cad|aud|inr|sek|nok|dkk|pln|kr\\.?|zł|kč"
@@ -44,6 +32,7 @@ _FORMS = {  # by decimal mark; India groups the higher digits in twos
     ".": r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?",
     ",": r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:e[+-]?\d+)?",
 }
+_MANY_CELLS = 30  # so many fractions would not all have three digits by chance
 _ADVICE = "Correct it, name it in --na if it means missing, or name the column in --categorical or --ignore"
 
 
@@ -84,12 +73,8 @@ class Numerals:
         usual = {";": ",", ",": "."}.get(delimiter or ",")
         grouped = not self._bare.str.fullmatch(r"[+-]?\d{4,}").any()
         # Among many fractions, some would be shorter or all would have their three digits.
-        if (
-            used != usual
-            and grouped
-            and len(unclear) >= 30
-            and self._bare.str.fullmatch(r"[+-]?\d{1,3}").any()
-        ):
+        has_short = self._bare.str.fullmatch(r"[+-]?\d{1,3}").any()
+        if used != usual and grouped and len(unclear) >= _MANY_CELLS and has_short:
             return other
         if used == "." and (usual != "," or not grouped):
             return "."

@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
+from torchperf.storage.text import escape_formula
 from torchperf.tables.kinds import is_named_like_a_key
 from torchperf.tables.table import Table
-from torchperf.text import inert
 
 
 def predictions_csv(table: Table, probabilities: np.ndarray, classes: list[str], keep: list[str]) -> str:
@@ -19,11 +19,11 @@ def predictions_csv(table: Table, probabilities: np.ndarray, classes: list[str],
         kept.append(cells.per_row(np.array([*map(_cell, cells.written)], dtype=object), ""))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*map(inert, names), "probability", "prediction"])
+    writer.writerow([*map(escape_formula, names), "probability", "prediction"])
     predicted = np.array([*map(_cell, classes)], dtype=object)[(probabilities > 0.5).astype(int)]
     writer.writerows(zip(*kept, (f"{value:.7g}" for value in probabilities.tolist()), predicted, strict=True))
     return text.getvalue()
 
 
 def _cell(text: str) -> str:
-    return text if re.fullmatch(r"-\d+(\.\d+)?", text) else inert(text)
+    return text if re.fullmatch(r"-\d+(\.\d+)?", text) else escape_formula(text)

@@ -15,7 +15,7 @@ from torchperf.tables import limits
 from torchperf.tables.containers import Opener, unpack
 from torchperf.tables.delimited import delimited_rows
 from torchperf.tables.encodings import find_encoding
-from torchperf.tables.layout import arrange
+from torchperf.tables.framing import arrange
 from torchperf.tables.reading import Reading
 from torchperf.tables.table import Table
 

@@ -29,9 +29,7 @@ class Survey:
     target: str | None
     classes: list[str] = field(default_factory=list)
     columns: list[Numeric | Categorical] = field(default_factory=list)
-    described: dict[str, dict[str, Any]] = field(
-        default_factory=dict
-    )  # every column's kind, missing and mean
+    described: dict[str, dict[str, Any]] = field(default_factory=dict)  # each one's kind, missing and mean
     notes: list[str] = field(default_factory=list)
 
     def describe(
@@ -60,12 +58,8 @@ def survey(table: Table, target: str | None, roles: Roles, always_log: bool = Fa
             found.columns.append(rule)
         elif kind == "categorical" and (common := categories_of(table, name, roles.na))[0]:
             note = f"categorical, one indicator for each of {len(common[0])} categories"
-            found.describe(
-                name,
-                kind,
-                common[1],
-                note=note + f"; {common[1]:,} missing values set none" * bool(common[1]),
-            )
+            note += f"; {common[1]:,} missing values set none" * bool(common[1])
+            found.describe(name, kind, common[1], note=note)
             found.columns.append(Categorical(name, common[0]))
         else:
             kind, cells = "constant" if kind in ("numeric", "categorical") else kind, table.cells(name)

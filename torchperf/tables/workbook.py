@@ -11,7 +11,7 @@ import openpyxl
 from torchperf.errors import InputError
 from torchperf.tables.cells import fold, spelled
 from torchperf.tables.containers import Opener
-from torchperf.tables.layout import Row
+from torchperf.tables.framing import Row
 
 
 @contextmanager

@@ -1,0 +1,248 @@
+"""Placement: on a pretend accelerator everywhere, and on CUDA or MPS where there is one."""
+
+import copy
+
+import pytest
+import torch
+from accelerator import DEVICE, Accelerator
+from helpers import LEARNERS, Wrapped, advance, gaming_problem, loop, mlp, models, rng, table
+from torch import nn
+from torch.testing import assert_close
+
+import torchperf as tp
+from torchperf.core import devices
+from torchperf.evaluation.rows import RowLosses
+from torchperf.optim import adam, search
+
+BUDGET = {"horizon": 7, "samples_per_step": 40}
+REAL = [
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")),
+    pytest.param(
+        "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS device")
+    ),
+]
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Switched on, and the device that "auto" finds."""
+    monkeypatch.setattr(devices, "resolve_device", lambda _: DEVICE)
+    with Accelerator().switched_on() as mode:
+        yield mode
+
+
+def watch_searches(monkeypatch, accelerator):
+    """A list of what the host waited for between one step of a search and the next."""
+    waited, rate, descend, depth = [], search.Search._rate, search.Search.descend, []
+
+    def watched_descend(*arguments, **options):
+        depth.append(None)
+        try:
+            return descend(*arguments, **options)
+        finally:
+            depth.pop()
+
+    def watched_rate(self, step):
+        if depth[-1] is not None:
+            waited.extend(accelerator.waits[depth[-1] :])
+        depth[-1] = len(accelerator.waits)
+        return rate(self, step)
+
+    monkeypatch.setattr(search.Search, "descend", watched_descend)
+    monkeypatch.setattr(search.Search, "_rate", watched_rate)
+    return waited
+
+
+def test_the_pretend_accelerator_catches_what_a_gpu_would(accelerator, monkeypatch):
+    there = torch.arange(3.0).to(DEVICE)
+    with pytest.raises(RuntimeError, match="same device"):
+        there + torch.ones(3)
+    waited = watch_searches(monkeypatch, accelerator)
+    tp.Search(steps=3).descend(lambda t: t.sum(1) * float(there.sum()), tp.Ball(9), there[None])
+    assert len(waited) == 2
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_every_learner_stays_on_its_device_and_never_waits_in_a_search(name, accelerator, monkeypatch):
+    loss, space, history, environment = gaming_problem(rows=100)
+    waited = watch_searches(monkeypatch, accelerator)
+    learner = LEARNERS[name](loss, space, base=history, device="auto", **BUDGET)
+    advance(learner, environment, 1 if name == "never_retrain" else 2)
+    assert all(isinstance(value, int | float) for value in learner.metrics().values())
+    assert learner.best().device == DEVICE and learner.best().isfinite().all()
+    assert waited == []
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_no_learner_relies_on_the_default_device(name):
+    loss, space, history, environment = gaming_problem(rows=100)
+    results = []
+    for default in ("cpu", "meta"):
+        with torch.device(default):
+            learner = LEARNERS[name](loss, space, base=history, horizon=2, samples_per_step=40)
+            results.append(tp.run(learner, environment, optimal_risk=0).theta)
+            learner.metrics()
+    assert torch.equal(*results)
+
+
+@pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
+def test_the_options_for_limits_and_unknown_constants_stay_on_the_device(accelerator):
+    loss, space, history, environment = gaming_problem(model=nn.Linear(3, 1), rows=100)
+    options = {"device": "auto", "max_risk": 0.6, "switch_cost": 0.01, **BUDGET}
+    distance = tp.OutputDistance(loss, history)
+    for learner in (
+        tp.Optimistic(loss, space, distance=distance, lipschitz_in_theta=1, **options),
+        tp.ResponseLearner(loss, space, base=history, effort=0.03, **options),
+    ):
+        advance(learner, environment)
+        assert learner.ask().theta.device == DEVICE
+
+
+def check_against_the_cpu(device):
+    loss, space, history, environment = gaming_problem(rows=100)
+    thetas, samples = models(loss, 5).requires_grad_(), [table(9), table(30, 1)]
+    expected = tp.DPR(loss)(thetas, samples)
+    (slopes,) = torch.autograd.grad(expected.sum(), thetas)
+    for each in (loss, Wrapped(loss)):
+        for memory in (20_000, 2**28):
+            risks = tp.DPR(each, memory=memory, device=device)(thetas, samples)
+            assert not risks.is_cpu
+            assert_close(risks.cpu(), expected)
+            assert_close(torch.autograd.grad(risks.sum(), thetas)[0], slopes)
+
+    there = tp.environments.Strategic(loss, environment.population, (2.0, 0.0, 1.0), device=device)
+    theta = tp.get_theta(loss)
+    assert there.risk(theta) == pytest.approx(environment.risk(theta), abs=1e-4)
+    assert not there.sample(theta, 3, rng())[0].is_cpu
+
+    def results(device):
+        fitted = tp.fit(loss, space, history, steps=5, device=device)
+        noise = tp.rademacher(loss, space, history, generator=rng(), search=tp.Search(steps=3), device=device)
+        bounds = tp.PerformativeBounds(loss, thetas[:2], samples, lipschitz=1, sensitivity=0.1, device=device)
+        family = tp.environments.LocationFamily(loss, history, torch.ones(len(theta), 3) / 9, device=device)
+        return tp.get_theta(fitted), noise.value, bounds.lower(thetas).cpu(), family.risk(theta)
+
+    assert_close(results(device), results(None), atol=1e-3, rtol=1e-3)
+
+
+def test_the_building_blocks_agree_with_the_cpu(accelerator):
+    check_against_the_cpu("auto")
+
+
+def test_a_state_moves_between_devices(accelerator):
+    loss, space, history, environment = gaming_problem(rows=100)
+    here, there = (
+        LEARNERS["location_ucb"](loss, space, base=history, device=d, **BUDGET) for d in (None, "auto")
+    )
+    advance(here, environment)
+    there.load_state_dict(here.state_dict())
+    assert_close(there.shift().cpu(), here.shift())
+    here.load_state_dict(there.state_dict())
+    assert here.ask().theta.is_cpu
+
+
+def test_axes_tracked_without_an_eigensolver_converge_to_its_own():
+    basis = torch.linalg.qr(torch.randn(1, 6, 6, generator=rng())).Q
+    covariance, axes = basis * 3.0 ** -torch.arange(6) @ basis.mT, torch.eye(6)[None]
+    for _ in range(4):
+        axes = adam._track(covariance, axes)
+    assert_close((basis.mT @ axes).abs(), torch.eye(6)[None], atol=1e-3, rtol=0)
+
+
+def test_a_gpu_gets_larger_tiles_than_a_cpu(accelerator):
+    loss, z = Wrapped(tp.losses.Brier(nn.Sequential(nn.LayerNorm(3), mlp(3, 1)))), table(200_000)
+    dpr, thetas = tp.DPR(loss), models(loss, 64)
+    here, there = (dpr.tiling(each, z) for each in (thetas, thetas.to(DEVICE)))
+    assert there.models * there.rows >= 2 * here.models * here.rows
+
+
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError("CUDA"), RuntimeError("MPS backend out of memory (allocated: 9 GB)")]
+)
+@pytest.mark.parametrize("samples", [[table(50)], [table(30), table(20, 1)]])
+def test_a_tile_shrinks_after_running_out_of_memory_and_stays_small(error, samples, monkeypatch):
+    loss, call, failures = Wrapped(tp.losses.Brier(mlp(3, 4, 1))), RowLosses.__call__, []
+    dpr, thetas = tp.DPR(loss), models(loss, 8).requires_grad_()
+    (expected,) = torch.autograd.grad(tp.DPR(loss)(thetas, samples).sum(), thetas)
+
+    def cramped(self, thetas, z, **options):  # with less room still while activations are kept
+        if len(thetas) * len(z[0]) > (20 if torch.is_grad_enabled() else 100):
+            failures.append(None)
+            raise copy.copy(error)
+        return call(self, thetas, z, **options)
+
+    monkeypatch.setattr(RowLosses, "__call__", cramped)
+    for first in (True, False):
+        failures.clear()
+        risks = dpr(thetas, samples)
+        assert_close(risks, loop(loss, thetas, samples))
+        assert_close(torch.autograd.grad(risks.sum(), thetas)[0], expected)
+        assert bool(failures) == first
+
+
+def test_running_out_of_memory_on_one_row_is_reported(monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError("nothing is left")
+
+    monkeypatch.setattr(RowLosses, "sums", full)
+    with pytest.raises(torch.OutOfMemoryError, match="nothing is left"):
+        tp.DPR(tp.losses.Brier(mlp(3, 1)))(torch.ones(3, 4), [table(9)])
+
+
+@pytest.mark.parametrize(("device", "message"), [("cuda:99", "not available"), ("gpu", "must be auto, cpu")])
+def test_an_absent_device_is_refused_everywhere(device, message):
+    loss, space, z = tp.losses.Brier(mlp(3, 1)), tp.Ball(4), table(9)
+    calls = [
+        lambda make=make: make(loss, space, base=z, device=device, **BUDGET) for make in LEARNERS.values()
+    ]
+    calls += [
+        lambda: tp.DPR(loss, device=device),
+        lambda: tp.fit(loss, space, z, device=device),
+        lambda: tp.rademacher(loss, space, z, generator=rng(), device=device),
+        lambda: tp.environments.Strategic(loss, z, 1.0, device=device),
+    ]
+    for call in calls:
+        with pytest.raises(tp.InputError, match=message):
+            call()
+
+
+def test_float64_is_kept_off_mps(monkeypatch):
+    monkeypatch.setattr(devices, "resolve_device", lambda _: torch.device("mps"))
+    loss = mlp(3, 1).double()
+    assert tp.get_theta(loss, device="auto").is_cpu
+    with pytest.raises(tp.InputError, match="no float64"):
+        tp.get_theta(loss, device="mps")
+
+
+@pytest.mark.parametrize("device", REAL)
+def test_a_real_device_agrees_with_the_cpu(device):
+    check_against_the_cpu(device)
+
+
+@pytest.mark.parametrize("device", REAL)
+@pytest.mark.parametrize("name", LEARNERS)
+def test_every_learner_runs_on_a_real_device(name, device, tmp_path):
+    loss, space, history, environment = gaming_problem(rows=100)
+    learner = LEARNERS[name](loss, space, base=history, device=device, **BUDGET)
+    result = tp.run(learner, environment, optimal_risk=0, logdir=tmp_path)
+    assert result.theta.device.type == device and space.contains(result.theta)
+
+
+@pytest.mark.parametrize("device", REAL[:1])
+def test_a_search_on_cuda_never_synchronises_and_keeps_to_its_budget(device):
+    loss = tp.losses.Brier(mlp(3, 64, 64, 1))
+    dpr, thetas = tp.DPR(loss, memory=2**26), models(loss, 64).to(device) / 9
+    z, space = tuple(part.to(device) for part in table(50_000)), tp.Ball(9.0)
+
+    def descend():
+        tp.Search(steps=3).descend(lambda thetas: dpr(thetas, [z])[0], space, thetas)
+
+    descend()  # cuBLAS takes its workspace
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        descend()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert torch.cuda.max_memory_allocated() - before < 1.5 * 2**26

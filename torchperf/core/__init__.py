@@ -1,0 +1,1 @@
+"""Samples, random streams, devices and plain networks: what every other package builds on."""

@@ -1,0 +1,38 @@
+"""Explicit random streams. Nothing in torchperf draws from torch's global generator."""
+
+import hashlib
+
+import torch
+from torch import Tensor
+
+from torchperf.core.devices import send
+
+
+def stream(seed: int, *purpose: str | int) -> torch.Generator:
+    """A generator that depends only on the seed and on what it is for.
+
+    Streams are derived, never carried, so there is no random state to save, and looking at a learner
+    cannot change what it does next.
+    """
+    digest = hashlib.sha256(repr((seed, *purpose)).encode()).digest()
+    return torch.Generator("cpu").manual_seed(int.from_bytes(digest[:8], "little"))
+
+
+def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`."""
+    return send(torch.randn(shape, generator=generator, dtype=like.dtype, device=generator.device), like)
+
+
+def signs(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Fair ±1 draws with the dtype and device of `like`."""
+    return send(torch.randint(2, shape, generator=generator, device=generator.device), like).to(like) * 2 - 1
+
+
+def spread(n: int, dimension: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """(n, dimension) points in the unit cube: scrambled Sobol where that helps, uniform otherwise."""
+    if dimension > 64 or n == 0:
+        return send(torch.rand(n, dimension, generator=generator, device=generator.device), like)
+    seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
+    with torch.device("cpu"):
+        points = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed).draw(n)
+    return send(points, like)

@@ -1,0 +1,109 @@
+"""Samples: tuples of tensors that share their first dimension."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchperf.core.devices import send
+from torchperf.errors import InputError
+
+Sample = tuple[Tensor, ...]
+
+
+def as_sample(z: Sequence[Tensor] | Tensor, name: str = "The sample") -> Sample:
+    """Check the structure of `z` without reading its values. A lone tensor is a sample of one part."""
+    parts = (z,) if isinstance(z, Tensor) else z
+    if not isinstance(parts, tuple | list) or not parts:
+        raise InputError(f"{name} must be a tuple of tensors such as (x, y), not {type(z).__name__}.")
+    for index, part in enumerate(parts):
+        if not isinstance(part, Tensor):
+            raise InputError(
+                f"{name} holds a {type(part).__name__} as part {index}; convert it with torch.as_tensor."
+            )
+        if part.ndim == 0:
+            raise InputError(f"{name} holds a scalar as part {index}; every part needs one entry per row.")
+    lengths = [len(part) for part in parts]
+    if len(set(lengths)) > 1:
+        raise InputError(f"{name} has parts with different numbers of rows: {lengths}.")
+    if lengths[0] == 0:
+        raise InputError(f"{name} is empty: it needs at least one row.")
+    return tuple(parts)
+
+
+def own_sample(z: Sequence[Tensor] | Tensor, like: Tensor, name: str = "The sample") -> Sample:
+    """A checked private copy of `z`, with the dtype and device of `like`."""
+    sample = tuple(part.detach().clone() for part in cast(as_sample(z, name), like))
+    for index, part in enumerate(sample):
+        broken = ~part.isfinite().reshape(len(part), -1).all(1)
+        if broken.any():
+            raise InputError(
+                f"{name} has NaN or infinite values in part {index} (rows affected: {int(broken.sum())}, "
+                f"the first is row {int(broken.nonzero()[0])}). Fill them in or drop those rows."
+            )
+    return sample
+
+
+def check_alike(z: Sample, reference: Sample, name: str = "The sample") -> None:
+    """Refuse `z` unless its rows are shaped like those of `reference`."""
+    found, expected = ([tuple(part.shape[1:]) for part in sample] for sample in (z, reference))
+    if found != expected:
+        raise InputError(
+            f"{name} has rows of shapes {found}, but earlier rows had {expected}. "
+            "Is a column or a part missing?"
+        )
+
+
+def cast(z: Sample, like: Tensor) -> Sample:
+    """Move `z` to the device of `like`, and its floating parts to that dtype."""
+    return tuple(send(part, like) for part in z)
+
+
+def concatenate(samples: Sequence[Sample]) -> Sample:
+    if len(samples) == 1:
+        return samples[0]
+    return tuple(torch.cat(parts) for parts in zip(*samples, strict=True))
+
+
+def take(z: Sample, rows: Tensor | slice) -> Sample:
+    if isinstance(rows, Tensor) and rows.dtype == torch.long:  # several times faster than indexing
+        rows = send(rows, z[0])
+        return tuple(part.index_select(0, rows) for part in z)
+    return tuple(part[rows] for part in z)
+
+
+def first_row(z: Sample) -> Sample:
+    """A copy, which does not keep the rest of `z` alive."""
+    return tuple(part[:1].clone() for part in z)
+
+
+def subsample(z: Sample, n: int, generator: torch.Generator) -> Sample:
+    """At most `n` rows of `z`, drawn without replacement, in a time that does not grow with its length."""
+    if (length := len(z[0])) <= n:
+        return z
+    if length <= max(16 * n, 2**16) or n == 0:
+        return take(z, torch.randperm(length if n else 0, generator=generator, device=generator.device)[:n])
+    edges = torch.arange(n + 1, device=generator.device) * length // n  # one row from each of n stretches
+    draws = torch.randint(2**62, (n,), generator=generator, device=generator.device)
+    return take(z, edges[:-1] + draws % edges.diff())
+
+
+def resample(z: Sample, n: int, generator: torch.Generator) -> Sample:
+    """Exactly `n` rows of `z`, drawn with replacement."""
+    return take(z, torch.randint(len(z[0]), (n,), generator=generator, device=generator.device))
+
+
+def shuffled(z: Sample, generator: torch.Generator) -> Sample:
+    """The rows in random order, so that the first few are a fair sample even of a sorted file."""
+    return take(z, torch.randperm(len(z[0]), generator=generator, device=generator.device))
+
+
+def trimmed(samples: Sequence[Sample], rows: int) -> list[Sample]:
+    """The samples with the longest cut to one length, so that there are `rows` in all, or one each."""
+    lengths = sorted(len(z[0]) for z in samples)
+    for index, length in enumerate(lengths):
+        most = max(1, rows // (len(lengths) - index))
+        if length > most:
+            return [z if len(z[0]) <= most else tuple(part[:most].clone() for part in z) for z in samples]
+        rows -= length
+    return list(samples)

@@ -1,0 +1,66 @@
+"""What the learners that start from the range of the loss, and narrow it by deploying, have in common."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchperf.core.samples import Sample
+from torchperf.errors import InputError
+from torchperf.learners.bounded import BoundedLearner, risk_metrics
+
+_PROBES = 256  # points of the space on which its active share is measured
+
+
+class BanditLearner(BoundedLearner):
+    """A subclass implements `_learn` in place of `_observe`."""
+
+    def __init__(self, *problem: Any, **options: Any) -> None:
+        super().__init__(*problem, **options)
+        self._last: Tensor | None = None  # the last model told
+        self._measures: dict[str, float] = {}
+
+    @torch.no_grad()
+    def active(self, thetas: Tensor) -> Tensor:
+        """(K,) whether each model may still be optimal: its lower bound is at most PR_min."""
+        self._dpr.check_thetas(thetas)
+        if not self._informed():
+            return thetas.new_ones(len(thetas), dtype=torch.bool)
+        bounds = self._bounds()
+        return (bounds.lower(thetas.to(self._theta)) <= bounds.upper(self._theta[None])).to(thetas.device)
+
+    @torch.no_grad()
+    def metrics(self) -> dict[str, float]:
+        if self._last is None:
+            return {}
+        lower, upper = self.bounds(torch.stack([self._last, self._theta]))
+        active = self.active(self.space.sample(_PROBES, self._theta, self._stream("probes")))
+        risks = risk_metrics((lower + upper) / 2, lower, upper)
+        return self._measures | risks | {"space/active_share": float(active.float().mean())}
+
+    @abstractmethod
+    def _learn(self, theta: Tensor, z: Sample) -> None:
+        """As `_observe`; it may add to `_measures`."""
+
+    def _observe(self, theta: Tensor, z: Sample) -> None:
+        with torch.no_grad():
+            self._last = theta
+            self._measures = self._measures | {"risk/observed": float(self._dpr(theta[None], [z]))}
+            self._learn(theta, z)
+
+    def _informed(self) -> bool:
+        return self._last is not None
+
+    def _width(self) -> float:
+        """The length of the loss's range, for a learner that cannot do without one."""
+        if math.isinf(width := self.loss_range[1] - self.loss_range[0]):
+            raise InputError(
+                f"{type(self).__name__} needs a bounded loss. Pass a finite loss_range, "
+                "or wrap the loss in torchperf.losses.Bounded."
+            )
+        return width
+
+    def _state_names(self) -> tuple[str, ...]:
+        return (*super()._state_names(), "_last", "_measures")

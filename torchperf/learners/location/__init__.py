@@ -1,0 +1,1 @@
+"""`LocationUCB`, and its confidence set."""

@@ -1,0 +1,1 @@
+"""`Optimistic`, with its acquisition function, its confidence radii and its trial deployments."""

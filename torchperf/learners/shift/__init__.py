@@ -1,0 +1,1 @@
+"""`ShiftLearner`, and its forecast of the risk."""

@@ -1,0 +1,62 @@
+"""Training a predictor against a response: minibatch searches, with poor starts dropped early."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchperf.core.randomness import normal
+from torchperf.core.samples import Sample, resample, subsample
+from torchperf.optim.search import Search, SearchResult
+from torchperf.spaces import Space
+
+_BOLDNESS = 6  # steps this much longer get a network off its linear plateau, and no start ends worse off
+_FRESH_SPREAD = 3  # of a fresh network's weights, in steps
+_JUDGING_BATCHES = 8  # on which the ends are compared, since their risks differ by little
+
+RowRisk = Callable[[Tensor, Sample, int | None], Tensor]
+"""(K, d) models, rows yet to respond, and the steps they may take (None: until at rest) -> (K,) risks."""
+
+
+@dataclass(frozen=True)
+class MultiStart:
+    """All starts descend on small batches, and then the best goes on with larger ones. `rate` is a
+    `training_rate`.
+    """
+
+    steps: int
+    restarts: int
+    rate: float
+    batch: int = 2048
+    agent_steps: int = 10
+
+    def minimize(
+        self, risk: RowRisk, rows: Sample, space: Space, starts: Tensor, generator: torch.Generator
+    ) -> SearchResult:
+        judged = subsample(rows, _JUDGING_BATCHES * self.batch, generator)
+
+        def judge(thetas: Tensor) -> Tensor:
+            return torch.cat([risk(theta[None], judged, None) for theta in thetas])
+
+        def descend(starts: Tensor, batch: int, rate: float) -> SearchResult:
+            def estimate(thetas: Tensor) -> Tensor:
+                z = rows if len(rows[0]) <= batch else resample(rows, batch, generator)
+                return risk(thetas, z, self.agent_steps)
+
+            search = Search(steps=self.steps, rate=rate, rotate=True)
+            return search.descend(judge, space, starts, estimate=estimate)
+
+        rate = _BOLDNESS * self.rate
+        if self.restarts:
+            starts = torch.cat([starts, self._fresh(space, starts[0], generator)])
+        if len(starts) == 1:
+            return descend(starts, self.batch, rate)
+        first = descend(starts, self.batch // 2, rate)
+        final = descend(first.theta[None], self.batch, rate)
+        return replace(final, start_values=first.start_values)
+
+    def _fresh(self, space: Space, like: Tensor, generator: torch.Generator) -> Tensor:
+        """Small random weights, as at initialisation: a point drawn evenly from Θ is a saturated network."""
+        spread = space.scale(like) * self.rate * _FRESH_SPREAD
+        return space.project(spread * normal((self.restarts, len(like)), like, generator))

@@ -1,0 +1,149 @@
+"""Batched multi-start projected gradient search: the one optimiser that every learner shares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchperf.core.randomness import normal
+from torchperf.errors import positive, whole_number
+from torchperf.optim.adam import adam_for
+from torchperf.spaces import Space
+
+_WARM_UP = 20  # the warm-up takes one in this many steps
+_AT_REST = 1e-2  # the drift below which a search has converged
+_NEIGHBOUR_STEP = 0.2  # the median move to a neighbour, as a share of the space's scale
+
+Objective = Callable[[Tensor], Tensor]
+"""(K, d) -> (K,), differentiable. Value k depends on row k alone."""
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """Where each start ended, in the order of the starts."""
+
+    thetas: Tensor  # (K, d)
+    values: Tensor  # (K,)
+    start_values: Tensor  # (K,)
+    drift: Tensor  # (K,) distance covered in the last tenth of the steps, in units of the space's size
+
+    @property
+    def theta(self) -> Tensor:
+        return self.thetas[self.values.argmin()]
+
+    @property
+    def value(self) -> Tensor:
+        return self.values.min()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the best start had come to rest. That says nothing of minima no start found."""
+        return bool(self.drift[self.values.argmin()] < _AT_REST)
+
+    def metrics(self) -> dict[str, float]:
+        return {
+            "search/improvement": float(self.start_values.min() - self.value),
+            "search/final_drift": float(self.drift[self.values.argmin()]),
+        }
+
+
+@dataclass(frozen=True)
+class Search:
+    """Projected Adam from several starts at once, with a step size that decays to zero.
+
+    `rate` is the first step as a share of the space's scale. `minimize` scores `candidates` points spread
+    over the space and descends from the best `restarts` of them, and from the best `neighbours` of as many
+    points near its starts. `rotate` speeds up badly conditioned objectives, such as a small network's, over
+    a `Ball` of up to 512 dimensions; elsewhere it has no effect.
+    """
+
+    steps: int = 100
+    restarts: int = 8
+    candidates: int = 256
+    rate: float = 0.05
+    rotate: bool = False
+    neighbours: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("steps", self.steps)
+        whole_number("restarts", self.restarts, 0)
+        whole_number("neighbours", self.neighbours, 0)
+        whole_number("candidates", self.candidates, max(self.restarts, self.neighbours))
+        positive("rate", self.rate)
+
+    def minimize(
+        self, objective: Objective, space: Space, starts: Tensor, generator: torch.Generator
+    ) -> SearchResult:
+        """Descend from `starts`, (d,) or (K, d), and from the most promising points of the space."""
+        starts = torch.atleast_2d(starts)
+
+        def best(points: Tensor, count: int) -> Tensor:
+            with torch.no_grad():
+                return points[_worst_if_nan(objective(points)).topk(count, largest=False).indices]
+
+        chosen = [starts]
+        if self.restarts:
+            chosen.append(best(space.sample(self.candidates, starts[0], generator), self.restarts))
+        if self.neighbours:
+            chosen.append(best(_nearby(space, starts, self.candidates, generator), self.neighbours))
+        return self.descend(objective, space, torch.cat(chosen))
+
+    def descend(
+        self, objective: Objective, space: Space, starts: Tensor, *, estimate: Objective | None = None
+    ) -> SearchResult:
+        """Descend from each of the (K, d) starts. None ends worse than it began.
+
+        With `estimate`, a cheap noisy version of the objective such as a minibatch mean, the steps follow
+        that, and the objective only judges where they started and ended.
+        """
+        thetas = best = space.project(starts.detach())
+        scale = space.scale(thetas[0])
+        with torch.no_grad():
+            start_values = lowest = _worst_if_nan(objective(thetas))
+        adam, landmark = adam_for(space, thetas, self.rotate), thetas
+        for step in range(1, self.steps + 1):
+            values, gradient = value_and_gradient(estimate or objective, thetas)
+            if estimate is None:
+                best, lowest = _keep_better(best, lowest, thetas, values)
+            thetas = adam.step(thetas, gradient, self._rate(step))
+            if step == self.steps * 9 // 10:
+                landmark = thetas
+        with torch.no_grad():
+            best, lowest = _keep_better(best, lowest, thetas, objective(thetas))
+        drift = (thetas - landmark).norm(dim=-1) / scale.norm().clamp_min(1e-12)
+        return SearchResult(best, lowest, start_values, drift)
+
+    def _rate(self, step: int) -> float:
+        """A short warm-up, which spares a good start Adam's blind first steps, then a cosine."""
+        warm_up = min(1.0, step / (1 + self.steps / _WARM_UP))
+        return self.rate * warm_up * math.cos(math.pi / 2 * (step - 1) / self.steps) ** 2
+
+
+def _nearby(space: Space, starts: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Starts with a few coordinates moved, near and far: on rough ground, better basins are next door."""
+    centres = starts[torch.arange(n, device=starts.device) % len(starts)]
+    size, choice, move = (normal(tuple(centres.shape), centres, generator) for _ in range(3))
+    chosen = (choice > 1) | (choice == choice.amax(1, keepdim=True))
+    offsets = chosen * _NEIGHBOUR_STEP * size[:, :1].exp() * space.scale(centres[0]) * move
+    return space.project(centres + offsets)
+
+
+def value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        thetas = thetas.detach().requires_grad_()
+        values = objective(thetas)
+        if not values.requires_grad:
+            return values, torch.zeros_like(thetas)
+        (gradient,) = torch.autograd.grad(values.sum(), thetas, materialize_grads=True)
+    return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _keep_better(best: Tensor, lowest: Tensor, thetas: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    better = values < lowest
+    return torch.where(better.unsqueeze(-1), thetas, best), torch.where(better, values, lowest)
+
+
+def _worst_if_nan(values: Tensor) -> Tensor:
+    return torch.where(values.isnan(), math.inf, values)

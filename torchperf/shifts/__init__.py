@@ -1,0 +1,1 @@
+"""Models of data that move as a whole when θ does."""

@@ -1,0 +1,1 @@
+"""Whole files, settings, and text that stays text."""

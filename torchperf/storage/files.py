@@ -1,0 +1,79 @@
+"""Writing files so that each is complete or absent."""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchperf.errors import InputError
+
+PARTIAL = ".partial"
+
+
+def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
+    """The file is as it was or as it should be, whenever the process is ended.
+
+    With `durable` that also holds when the power fails.
+    """
+    # TensorBoard would start to read any file with that word in its name.
+    partial = path.with_name(path.name.replace("tfevents", "events") + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
+    if durable:
+        with contextlib.suppress(OSError):  # not every system can open a folder
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+def write_json(path: Path, content: Any, indent: int | None = None) -> None:
+    write_whole(path, (json.dumps(plain(content), indent=indent, ensure_ascii=False) + "\n").encode())
+
+
+def read_json(path: Path, newest: int, damaged: InputError) -> dict[str, Any]:
+    """A file of ours, whose `format` is from 1 to `newest`. If it is nothing of the kind, raises `damaged`."""
+    try:
+        content = json.loads(path.read_bytes())
+        version = content["format"]
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged from error
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{path} has format {version!r}, but this release reads format {newest}. Upgrade torchperf."
+        )
+    return content
+
+
+@contextlib.contextmanager
+def writing(place: Path, advice: str = "") -> Iterator[None]:
+    """Turn the system's refusal into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{place} cannot be written: {error.strerror or error}. {advice}".strip()) from error
+
+
+def plain(value: Any) -> Any:
+    """What strict JSON can hold: infinities, NaN and dates become text."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    holds = math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
+    return value if holds else str(value)
