@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test browser-test lint wheel-check
+.PHONY: demo test browser-test lint wheel-check lowest-check
 
 demo: .venv/installed
 	$(BIN)/torchperf demo
@@ -21,6 +21,9 @@ lint: .venv/installed-dev
 
 wheel-check: .venv/installed-dev
 	bash .ci/wheel-check
+
+lowest-check:
+	PYTHON=$(PYTHON) bash .ci/lowest-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,6 @@
 """The docs' examples and commands are run as they are written, but for flags that shorten them."""
 
+import json
 import re
 import shlex
 import shutil
@@ -117,7 +118,10 @@ def test_the_commands_for_a_cluster(shell):
         for process in reversed(started):
             process.terminate()
             process.wait()
-    assert outcomes("runs/pricing")
+    shell(sweep.partition(" --scheduler")[0] + " --out runs/here")
+    on_the_cluster = outcomes("runs/pricing")
+    assert on_the_cluster == outcomes("runs/here")
+    assert len(on_the_cluster) == json.loads(Path("runs/pricing/summary.json").read_bytes())["planned"] > 0
 
 
 def test_the_examples_of_optimistic(tmp_path, monkeypatch):

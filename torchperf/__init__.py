@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from torchperf.spaces import Ball, Box
     from torchperf.tables.model import load_model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DPR",

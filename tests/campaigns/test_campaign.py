@@ -64,9 +64,8 @@ def test_a_campaign_from_the_shell_beats_its_starting_model(command):
     assert status["rows"] == told and len(status["deployments"]) == 4 and status["warnings"] == []
 
     (gamed,), unmoved = status["gamed"], applicants(len(rows), deployed["number"])
-    assert (gamed["column"], gamed["by"]) == ("debt", "yes") and gamed["mobility"] == pytest.approx(
-        2, rel=0.1
-    )
+    assert (gamed["column"], gamed["by"]) == ("debt", "yes")
+    assert 1.5 < gamed["low"] < 2 < gamed["high"] < 2.8
     moves = (rows["debt"] - unmoved["debt"])[rows["default"] == "yes"]
     assert gamed["move"] == pytest.approx(moves.median(), rel=0.25)
     assert status["shifts"]["debt"]["latest"] == pytest.approx(rows["debt"].mean(), rel=1e-5)

@@ -129,6 +129,15 @@ def test_the_building_blocks_agree_with_the_cpu(accelerator):
     check_against_the_cpu("auto")
 
 
+def test_the_spectral_bound_runs_no_svd_on_a_device_that_may_have_none(accelerator):
+    loss = tp.losses.Brier(mlp(3, 4, 1))
+    thetas = models(loss, 2).requires_grad_()
+    found, expected = (tp.DataLipschitz(loss)(each) for each in (thetas.to(DEVICE), thetas))
+    assert found.device == DEVICE and not any("svd" in str(each) for each in accelerator.operations)
+    assert_close(found.cpu(), expected)
+    assert_close(*(torch.autograd.grad(each.sum(), thetas)[0] for each in (found, expected)))
+
+
 def test_a_state_moves_between_devices(accelerator):
     loss, space, history, environment = gaming_problem(rows=100)
     here, there = (

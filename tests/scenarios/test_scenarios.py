@@ -13,13 +13,15 @@ from torchperf.scenarios import builders, closed_form
 
 PRICING, REGRESSION = closed_form.pricing(0, dimension=5), closed_form.regression(0, dimension=3)
 DEMAND = PRICING.environment.sample(torch.zeros(5), 10**6, rng())[0].mean(0)
+X, Y = REGRESSION.environment.sample(torch.zeros(3), 10**6, rng())
+LEAST_SQUARES = torch.linalg.solve(X.T @ X, X.T @ Y)
 CASES = {  # the scenario, its stable point and its optimum
     "linear": (closed_form.linear_mean(0.5, 1.0), -0.5, -0.25),
     "sqrt": (closed_form.sqrt_mean(1.0, 1.0), -1.0, -2 / 3),
     "mixture": (closed_form.mixture(), -5 / 7, -5 / 14),
     "cosine": (closed_form.cosine(start=1.0), 1.0, math.pi),
     "pricing": (PRICING, DEMAND / 1.5, DEMAND / 3),
-    "regression": (REGRESSION, REGRESSION.environment.stable, REGRESSION.environment.optimum),
+    "regression": (REGRESSION, LEAST_SQUARES, REGRESSION.environment.optimum),
 }
 # Step sizes in proportion to the inverse curvature of each risk.
 RATES = {"linear": 0.3, "sqrt": 0.3, "mixture": 0.8, "cosine": 1.0, "pricing": 0.15, "regression": 0.25}

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +11,9 @@ from pathlib import Path
 from distributed import Client
 from helpers import outcomes, wait_for
 
+import torchperf as tp
+from torchperf.storage.release import release
+from torchperf.sweeps.cell import run_remotely
 from torchperf.sweeps.sweep import Sweep
 
 CONFIG = """
@@ -94,3 +98,22 @@ def test_a_scheduler_that_does_not_answer_is_a_clear_error(command, monkeypatch)
             "run", "sweep.toml", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         )
     assert status == 2 and "No Dask scheduler answers" in error and not Path("runs").exists()
+
+
+def test_a_worker_whose_source_differs_by_one_byte_runs_nothing(tmp_path):
+    def release_of(folder):
+        command = [sys.executable, "-m", "torchperf", "--version"]
+        return subprocess.check_output(command, cwd=folder, text=True).split()[1]
+
+    copy = shutil.copytree(Path(tp.__file__).parent, tmp_path / "torchperf")
+    (copy / "errors.py").write_bytes((copy / "errors.py").read_bytes().replace(b"\n", b"\r\n"))
+    assert release_of(tmp_path) == release()
+    (copy / "losses.py").write_bytes((copy / "losses.py").read_bytes() + b"#")
+    other = release_of(tmp_path)
+    assert other != release() and other.startswith(tp.__version__)
+
+    (tmp_path / "sweep.toml").write_text('horizon = 2\nscenario = "cosine"\nlearner = "rgd"')
+    (task,) = Sweep(tmp_path / "sweep.toml").tasks
+    message, files = run_remotely(*task, other)
+    assert f"has torchperf {release()}, not {other}" in message and list(files) == ["error.txt"]
+    assert run_remotely(*task, release())[0] is None

@@ -11,7 +11,8 @@ from torchperf.core.samples import Sample, cast, own_sample
 from torchperf.errors import InputError
 from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.flat import Layout, uncompiled
-from torchperf.evaluation.stack import Stack, is_plain
+from torchperf.evaluation.internals import is_plain
+from torchperf.evaluation.stack import Stack
 
 # The greatest norm of each loss's gradient in the predictor's outputs. Brier's is 2p²(1 − p), at p = 2/3.
 _STEEPEST = {losses.Brier: 8 / 27, losses.Logistic: 1.0, losses.Hinge: 1.0, losses.CrossEntropy: math.sqrt(2)}
@@ -67,8 +68,11 @@ class SpectralBound:
         bound = thetas.new_full((len(thetas),), self._steepest)
         for weight, _, activation in self._stack.bind(thetas, self._layout):
             precise = weight if weight.itemsize >= 4 else weight.float()
-            norm = torch.linalg.matrix_norm(precise, "fro" if 1 in weight.shape[1:] else 2).to(thetas)
-            bound = bound * norm * (activation.steepest if activation else 1.0)
+            if 1 in weight.shape[1:]:
+                norm = torch.linalg.matrix_norm(precise, "fro")
+            else:  # which takes an SVD, and MPS has none
+                norm = torch.linalg.matrix_norm(precise if precise.is_cuda else precise.cpu(), 2)
+            bound = bound * norm.to(thetas) * (activation.steepest if activation else 1.0)
         return bound
 
 

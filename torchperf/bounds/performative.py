@@ -93,9 +93,7 @@ class PerformativeBounds(ConfidenceBounds):
 
     def slopes(self, thetas: Tensor) -> Tensor | float:
         """L_z · ε, as (K,) if it depends on the model."""
-        return (
-            self.slope if self._each is None else self._sensitivity * self._each(placed(thetas, self._device))
-        )
+        return self._sensitivity * self._each(placed(thetas, self._device)) if self._each else self.slope
 
     def around(
         self, risks: Tensor, distances: Tensor, share: float = 1.0, slopes: Tensor | float | None = None

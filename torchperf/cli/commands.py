@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from torchperf.cli import campaign, options, tables
+from torchperf.storage.release import release
 from torchperf.tables.reading import Reading
 
 app = typer.Typer(
@@ -32,6 +33,19 @@ SamplesPerStep = Annotated[int, Option(min=1, help="The rows seen in each step."
 Effort = Annotated[float, Option(help="Scales the learner's gradient steps, and with them its time.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the split, the starting model and every draw.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchperf {release()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the release.")] = False,
+) -> None:
+    pass
 
 
 @app.command()

@@ -1,6 +1,8 @@
 """Printing text that came from the user."""
 
+import re
 import shlex
+import sys
 from pathlib import Path
 from typing import TextIO
 
@@ -19,5 +21,11 @@ def say(*lines: str, file: TextIO | None = None) -> None:
 
 
 def argument(path: Path) -> str:
-    """A path as it is typed in a shell."""
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+    """A path as it is typed in this system's shell."""
+    text = f"./{path}" if str(path).startswith("-") else str(path)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    if re.fullmatch(r"[\w.:/\\-]+", text):
+        return text
+    # cmd.exe keeps single quotes, and expands %name% within double ones. A backslash would escape a quote.
+    return "^%".join('"' + re.sub(r"(\\+)$", r"\1\1", part) + '"' for part in text.split("%"))

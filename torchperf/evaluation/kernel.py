@@ -9,6 +9,7 @@ from torch import Tensor
 from torchperf.evaluation import onednn
 from torchperf.evaluation.activations import Activation
 from torchperf.evaluation.heads import Head
+from torchperf.evaluation.internals import is_transformed
 from torchperf.evaluation.layers import Layer, run_layers, thread_shares
 from torchperf.evaluation.pieces import Pieces, piece_cells
 
@@ -33,11 +34,6 @@ def total_loss(layers: Sequence[Layer], x: Tensor, head: Head) -> Tensor:
     if not tracked:
         return head.total(evaluate(layers, x).mT)
     return _TotalLoss.apply(head, [layer.activation for layer in layers], x, *parameters)
-
-
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work, which hand-written passes bypass."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def _takes_pieces(layers: Sequence[Layer], x: Tensor) -> bool:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torchperf.core.samples import Sample
 from torchperf.evaluation.flat import Layout, trainable
 from torchperf.evaluation.functional import Functional
-from torchperf.evaluation.kernel import evaluate, is_transformed
+from torchperf.evaluation.internals import is_transformed
+from torchperf.evaluation.kernel import evaluate
 from torchperf.evaluation.stack import Stack
 
 

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, trainable, uncompiled
 from torchperf.evaluation.functional import Functional
+from torchperf.evaluation.internals import has_global_hooks
 from torchperf.evaluation.kernel import evaluate
 from torchperf.evaluation.layers import Layer
 from torchperf.evaluation.pieces import slopes_in_pieces
-from torchperf.evaluation.stack import Stack, has_global_hooks
+from torchperf.evaluation.stack import Stack
 from torchperf.losses import unwrap
 
 

@@ -11,10 +11,11 @@ from torchperf.evaluation.flat import Layout, trainable, uncompiled
 from torchperf.evaluation.footprint import Footprint
 from torchperf.evaluation.functional import Functional
 from torchperf.evaluation.heads import Head
+from torchperf.evaluation.internals import is_plain
 from torchperf.evaluation.kernel import evaluate, total_loss
 from torchperf.evaluation.patching import PatchedFunctional
 from torchperf.evaluation.screening import check_behaviour, refuse_known_misfits
-from torchperf.evaluation.stack import Stack, is_plain
+from torchperf.evaluation.stack import Stack
 
 _BUILT_IN = (losses.Brier, losses.Logistic, losses.Hinge, losses.CrossEntropy, losses.SquaredError)
 _WORTH_A_PATCH = 2**18  # activations in a tile; for fewer, `vmap` alone is as fast

@@ -12,12 +12,14 @@ from torchperf.errors import InputError, TorchperfWarning
 from torchperf.evaluation.flat import Layout, snapshot
 from torchperf.evaluation.functional import Functional, agree
 
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
 _NO_RANDOMNESS = "A loss must be deterministic: pass any noise that it needs as a part of the sample."
 
 
 def refuse_known_misfits(loss: nn.Module) -> None:
     for name, part in _named(loss):
-        if isinstance(part, nn.modules.batchnorm._BatchNorm) and (part.running_mean is None or part.training):
+        if isinstance(part, _BATCH_NORMS) and (part.running_mean is None or part.training):
             raise InputError(
                 f"{name} normalises by the batch even in eval mode, so a row has no loss of its own. "
                 "Give it running statistics, or use LayerNorm."
@@ -31,7 +33,7 @@ def refuse_known_misfits(loss: nn.Module) -> None:
                 f"{name} has max_norm, which rewrites its weights whenever it is called. "
                 "Remove it, and bound the weights with the space."
             )
-        if isinstance(part, nn.modules.dropout._DropoutNd) and part.training and part.p > 0:
+        if isinstance(part, _DROPOUTS) and part.training and part.p > 0:
             raise InputError(f"{name} stays in training mode after `eval()`. {_NO_RANDOMNESS}")
 
 

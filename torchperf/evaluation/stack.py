@@ -7,21 +7,11 @@ from torch import Tensor, nn
 from torchperf.core.devices import Constants
 from torchperf.evaluation.activations import ACTIVATIONS, SIGMOID, TANH, Activation
 from torchperf.evaluation.flat import Layout
+from torchperf.evaluation.internals import has_global_hooks, is_plain
 from torchperf.evaluation.layers import Layer
 
 _IDENTITIES = (nn.Identity, nn.Dropout)  # in eval mode
 _KNOWN = (nn.Sequential, nn.Linear, *ACTIVATIONS, *_IDENTITIES)
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-
-
-def is_plain(module: nn.Module) -> bool:
-    """Whether calling the module runs its class's methods and nothing else, global hooks aside."""
-    hooked = any(getattr(module, hooks) for hooks in _HOOKS) or module._compiled_call_impl is not None
-    return not hooked and not any(callable(getattr(type(module), name, None)) for name in vars(module))
-
-
-def has_global_hooks() -> bool:
-    return any(getattr(nn.modules.module, f"_global{hooks}") for hooks in _HOOKS)
 
 
 class Stack:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchperf.core.devices import is_out_of_memory
 from torchperf.core.samples import Sample, cast, take
-from torchperf.evaluation.kernel import is_transformed
+from torchperf.evaluation.internals import is_transformed
 
 TileSum = Callable[[Tensor, Sample, slice, slice], Tensor]
 """(k, d) models, their rows, and where both lie in the whole -> (S, k) partial sums."""

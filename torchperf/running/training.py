@@ -1,7 +1,6 @@
 """The main job: train on a table against simulated gaming, beside the baselines, into a run folder."""
 
 import pickle
-import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
@@ -24,6 +23,7 @@ from torchperf.running.result import Result
 from torchperf.running.runner import run
 from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
 from torchperf.storage.files import write_json, writing
+from torchperf.storage.text import snake_case
 from torchperf.tables.model import MODEL_FILE, TableModel
 from torchperf.tables.preprocessing import Preprocessing, Rows
 
@@ -165,10 +165,6 @@ def _run_baselines(message: bytes) -> bytes:
 
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in _OUTPUTS)
-
-
-def snake_case(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.core.randomness import stream
-from torchperf.environments.gaussians import Gaussians
-from torchperf.environments.regression import ShiftingLabels
+from torchperf.core.devices import send
+from torchperf.core.randomness import normal, stream
+from torchperf.core.samples import Sample
+from torchperf.environments.closed_form import ClosedForm, gaussians
 from torchperf.errors import InputError, positive, probability, whole_number
 from torchperf.losses import SquaredError
 from torchperf.scenarios.scenario import Scenario
@@ -57,7 +58,7 @@ def _on_the_interval(
     largest = max(float(means(_vector(end)).abs().max()) for end in (-1, 1))
     reach = largest + _TAIL * max(deviations)
     known = {"lipschitz": 1.0, "sensitivity": slope, "max_shift": slope, "risk_lipschitz": largest + slope}
-    environment = Gaussians(loss, means, risk, _vector(optimum), deviations, weights)
+    environment = ClosedForm(loss, gaussians(means, deviations, weights), risk, _vector(optimum))
     return Scenario(loss, Box(-1, 1), environment, _HORIZON, _ROWS, known | {"loss_range": (-reach, reach)})
 
 
@@ -97,17 +98,10 @@ def mixture(weight: float = 0.5, start: float = 0.9) -> Scenario:
 def cosine(a1: float = 1.0, start: float = 1.0) -> Scenario:
     """The loss cos z with z ~ N(a₁θ, 1), θ in [−5, 5]. Every model is stable; the optima are ±π/a₁."""
     loss, optimum = _Cosine(_vector(start)), _vector(math.pi / positive("a1", a1))
-    environment = Gaussians(
-        loss, lambda theta: a1 * theta[None], lambda theta: (a1 * theta).cos() / math.e**0.5, optimum
-    )
-    known = {
-        "lipschitz": 1.0,
-        "sensitivity": a1,
-        "max_shift": a1,
-        "risk_lipschitz": a1,
-        "loss_range": (-1.0, 1.0),
-    }
-    return Scenario(loss, Box(-5, 5), environment, _HORIZON, _ROWS, known)
+    draw = gaussians(lambda theta: a1 * theta[None])
+    environment = ClosedForm(loss, draw, lambda theta: (a1 * theta).cos() / math.e**0.5, optimum)
+    known = {"lipschitz": 1.0, "sensitivity": a1, "max_shift": a1, "risk_lipschitz": a1}
+    return Scenario(loss, Box(-5, 5), environment, _HORIZON, _ROWS, known | {"loss_range": (-1.0, 1.0)})
 
 
 def pricing(seed: int, dimension: int = 100, elasticity: float = 1.5) -> Scenario:
@@ -115,16 +109,15 @@ def pricing(seed: int, dimension: int = 100, elasticity: float = 1.5) -> Scenari
 
     μ₀ is uniform in [6, 7], and the start in the space. The optimum is μ₀/(2ε), the stable point μ₀/ε.
     """
-    draws = torch.rand(
-        2, whole_number("dimension", dimension), generator=stream(seed, "pricing"), device="cpu"
-    )
+    generator = stream(seed, "pricing")
+    draws = torch.rand(2, whole_number("dimension", dimension), generator=generator, device="cpu")
     demand, loss = 6 + draws[0], _Linear(5 * draws[1], -1.0)
 
     def means(theta: Tensor) -> Tensor:
         return (demand.to(theta) - elasticity * theta)[None]
 
     optimum = demand / (2 * positive("elasticity", elasticity))
-    environment = Gaussians(loss, means, lambda theta: -means(theta) @ theta, optimum)
+    environment = ClosedForm(loss, gaussians(means), lambda theta: -means(theta) @ theta, optimum)
     reach = 5 * dimension * max(7, 5 * elasticity) + 5 * _TAIL * math.sqrt(dimension)
     known = {
         "lipschitz": 5 * math.sqrt(dimension),
@@ -137,18 +130,26 @@ def pricing(seed: int, dimension: int = 100, elasticity: float = 1.5) -> Scenari
 
 
 def regression(seed: int, dimension: int = 20, sensitivity: float = 1.0, noise: float = 1.0) -> Scenario:
-    """Least squares whose labels move by μ·θ, with ‖μ‖ = `sensitivity` (Miller et al. 2021).
+    """Least squares on y = β·x + μ·θ + noise, with ‖μ‖ = `sensitivity` (Miller et al. 2021).
 
     The features have variances from 0.2 to 1. β is a random vector of norm 2, and μ lies at 45° to it on
     average, so that the stable point β is well away from the optimum.
     """
-    draws = torch.randn(
-        2, whole_number("dimension", dimension), generator=stream(seed, "regression"), device="cpu"
-    )
+    generator = stream(seed, "regression")
+    draws = torch.randn(2, whole_number("dimension", dimension), generator=generator, device="cpu")
     truth, other = nn.functional.normalize(draws, dim=1)
     shift = positive("sensitivity", sensitivity, or_zero=True) * nn.functional.normalize(truth + other, dim=0)
     variances = torch.linspace(0.2, 1, dimension, device="cpu")
     model = nn.utils.skip_init(nn.Linear, dimension, 1, bias=False, device="cpu")
     nn.init.zeros_(model.weight)
-    environment = ShiftingLabels(variances, 2 * truth, shift, positive("noise", noise, or_zero=True))
-    return Scenario(SquaredError(model), Ball(4.0), environment, _HORIZON, _ROWS, {"shifted": 1})
+    loss, stable, noise = SquaredError(model), 2 * truth, positive("noise", noise, or_zero=True)
+
+    def draw(theta: Tensor, n: int, generator: torch.Generator) -> Sample:
+        x = normal((n, dimension), theta, generator) * send(variances.sqrt(), theta)
+        return x, x @ send(stable, x) + send(shift, x) @ theta + noise * normal((n,), x, generator)
+
+    def risk(theta: Tensor) -> Tensor:
+        return (variances * (theta - stable).square()).sum() + (shift * theta).sum().square() + noise**2
+
+    optimum = torch.linalg.solve(variances.diag() + shift.outer(shift), variances * stable)
+    return Scenario(loss, Ball(4.0), ClosedForm(loss, draw, risk, optimum), _HORIZON, _ROWS, {"shifted": 1})

@@ -23,13 +23,9 @@ def parameters_of(build: Callable[..., Any]) -> tuple[dict[str, inspect.Paramete
 
     A class's `**options` are taken to go to its base class.
     """
-    chain = (
-        [vars(kind)["__init__"] for kind in build.__mro__ if "__init__" in vars(kind)]
-        if inspect.isclass(build)
-        else [build]
-    )
+    chain = [vars(kind)["__init__"] for kind in getattr(build, "__mro__", ()) if "__init__" in vars(kind)]
     named: dict[str, inspect.Parameter] = {}
-    for depth, function in enumerate(chain):
+    for depth, function in enumerate(chain or [build]):
         if function is object.__init__:
             return named, depth > 0
         own = list(inspect.signature(function).parameters.values())[inspect.isclass(build) :]

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
             file.write(content)
             if durable:
                 file.flush()
-                os.fsync(file.fileno())
+                _sync(file.fileno())
         partial.replace(path)
     except BaseException:
         with contextlib.suppress(OSError):
@@ -35,9 +36,20 @@ def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
         with contextlib.suppress(OSError):  # not every system can open a folder
             folder = os.open(path.parent, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                _sync(folder)
             finally:
                 os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # some network drives cannot
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
@@ -45,7 +57,7 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 
 def read_json(path: Path, newest: int, damaged: InputError) -> dict[str, Any]:
-    """A file of ours, whose `format` is from 1 to `newest`. If it is nothing of the kind, raises `damaged`."""
+    """A file of ours, whose `format` is from 1 to `newest`. Anything else raises `damaged`."""
     try:
         content = json.loads(path.read_bytes())
         version = content["format"]

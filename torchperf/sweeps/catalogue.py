@@ -12,9 +12,9 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 import torchperf as tp
 from torchperf.errors import InputError
-from torchperf.running.training import snake_case
 from torchperf.scenarios.factory import Factory, parameters_of
 from torchperf.storage.settings import unknown
+from torchperf.storage.text import snake_case
 from torchperf.sweeps.bundle import REFERENCE, is_path
 
 Catalogue = Mapping[str, Callable[..., Any]]

@@ -15,16 +15,16 @@ import safetensors.torch
 import torch
 from threadpoolctl import threadpool_limits
 
-import torchperf
 from torchperf.core.randomness import stream
 from torchperf.errors import InputError, TorchperfWarning
 from torchperf.evaluation import DPR, with_theta
 from torchperf.running.processes import torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
-from torchperf.running.training import snake_case
 from torchperf.scenarios.scenario import Scenario
 from torchperf.storage.files import write_json
+from torchperf.storage.release import release
+from torchperf.storage.text import snake_case
 from torchperf.sweeps.assembly import LearnerAdapter, build_learner, build_scenario, seeded
 from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.folder import ERROR_FILE, FORMAT, RESULT_FILE, WEIGHTS_FILE
@@ -73,10 +73,10 @@ def run_remotely(cell: Cell, bundle: Bundle, version: str) -> tuple[str | None, 
     """As `run_cell`, on a machine that shares no disk with ours: also gives the files."""
     with tempfile.TemporaryDirectory(prefix="torchperf-") as scratch:
         folder = Path(scratch, "cell")
-        if version == torchperf.__version__:
+        if version == release():
             message = run_cell(cell, bundle, folder)
         else:
-            message = fail(folder, f"The worker has torchperf {torchperf.__version__}, not {version}.")
+            message = fail(folder, f"The worker has torchperf {release()}, not {version}. Install the same.")
         return message, {path.name: path.read_bytes() for path in folder.iterdir()}
 
 

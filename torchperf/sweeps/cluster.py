@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torchperf
 from torchperf.errors import InputError
 from torchperf.storage.files import write_whole
+from torchperf.storage.release import release
 from torchperf.sweeps.bundle import Bundle
 from torchperf.sweeps.cell import clear, fail, run_remotely
 from torchperf.sweeps.folder import RESULT_FILE
@@ -45,9 +45,7 @@ def on_cluster(tasks: Sequence[Task], runs: Path, client: Any) -> Finished:
     bundles = {id(bundle): bundle for _, bundle in tasks}
     sent = {key: client.submit(Bundle, b.code, b.data, pure=False) for key, b in bundles.items()}
     cells = {
-        client.submit(
-            run_remotely, cell, sent[id(bundle)], torchperf.__version__, pure=False, priority=-index
-        ): cell
+        client.submit(run_remotely, cell, sent[id(bundle)], release(), pure=False, priority=-index): cell
         for index, (cell, bundle) in enumerate(tasks)
     }
     for future in as_completed(cells, loop=client.loop):

@@ -40,11 +40,8 @@ def sequential_zooming_dimension(thetas: Tensor, dpr: Tensor, alpha: float, *, s
 
     def survival(cover: np.ndarray, s: float) -> np.ndarray:
         places = range(len(cover))
-        orders = (
-            permutations(places)
-            if len(cover) <= 5
-            else (shuffler.permutation(places) for _ in range(_ORDERS))
-        )
+        drawn = (shuffler.permutation(places) for _ in range(_ORDERS))
+        orders = permutations(places) if math.factorial(len(cover)) <= _ORDERS else drawn
         outcomes = []
         for order in map(np.array, orders):
             earlier, later = cover[order[:-1]], cover[order[1:]]

@@ -1,0 +1,33 @@
+"""What only torch's private names can tell, on which the tuned path rests.
+
+They are probed once. If one is missing, each answer is the one that leads to the general path.
+"""
+
+import torch
+from torch import nn
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_PRESENT = (
+    hasattr(torch._C, "_are_functorch_transforms_active")
+    and hasattr(torch.autograd.forward_ad, "_current_level")
+    and all(hasattr(nn.Identity(), name) for name in (*_HOOKS, "_compiled_call_impl"))
+    and all(hasattr(nn.modules.module, f"_global{hooks}") for hooks in _HOOKS)
+)
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode autograd may be at work, which hand-written passes bypass."""
+    if not _PRESENT:
+        return True
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def is_plain(module: nn.Module) -> bool:
+    """Whether calling the module surely runs its class's methods and nothing else, global hooks aside."""
+    if not _PRESENT or any(getattr(module, name) for name in (*_HOOKS, "_compiled_call_impl")):
+        return False
+    return not any(callable(getattr(type(module), name, None)) for name in vars(module))
+
+
+def has_global_hooks() -> bool:
+    return not _PRESENT or any(getattr(nn.modules.module, f"_global{hooks}") for hooks in _HOOKS)
