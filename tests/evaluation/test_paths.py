@@ -22,11 +22,11 @@ TINY = 4000  # bytes: a few rows of one model at a time
 KINDS = [losses.Brier, losses.Logistic, losses.Hinge, losses.SquaredError, losses.CrossEntropy]
 PATHS = {
     "autograd": {},
-    "pieces and grafts": {
+    "pieces and patches": {
         (pieces, "PIECE_BYTES"): 1,
         (kernel, "_LARGE_LINEAR"): 1,
         (pieces, "_PIECE_ROWS"): 16,
-        (rows, "_WORTH_A_GRAFT"): 1,
+        (rows, "_WORTH_A_PATCH"): 1,
     },
     "loop": {(Functional, "vmap_agrees"): lambda *_: False},
 }
@@ -44,7 +44,7 @@ def forced(path):
 @contextlib.contextmanager
 def kernel_calls():
     with (
-        forced("pieces and grafts"),
+        forced("pieces and patches"),
         mock.patch("torchperf.evaluation.kernel.Pieces", wraps=pieces.Pieces) as spy,
     ):
         yield spy
@@ -104,7 +104,7 @@ def test_rows_of_each_models_own_match_the_plain_loop(path, network, wrap):
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_every_activation_in_float32(activation):
     loss, (x, y) = losses.Brier(mlp(3, 5, 4, 1, activation=activation)), table(50)
-    with forced("pieces and grafts"):
+    with forced("pieces and patches"):
         assert_matches_the_loop(loss, models(loss, 5), [(x, y)], atol=1e-5, rtol=1e-4)
     (expected,) = torch.autograd.grad(loss.model(x.requires_grad_()).sum(), x)
     assert_close(Predictor(loss).score(tp.get_theta(loss)).with_gradient(x)[1], expected)
@@ -144,7 +144,7 @@ def test_first_and_second_derivatives(path, memory, wrap, in_data):
 def test_torch_func_works_through_the_tuned_path(memory):
     loss, z = losses.Brier(mlp(3, 4, 1)), table(50)
     dpr, thetas = tp.DPR(loss, memory=memory), models(loss, 4).requires_grad_()
-    with forced("pieces and grafts"):
+    with forced("pieces and patches"):
         found = torch.func.grad(lambda thetas: dpr(thetas, [z]).sum())(thetas)
         assert_close(found, torch.autograd.grad(dpr(thetas, [z]).sum(), thetas)[0])
 
