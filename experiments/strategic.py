@@ -1,15 +1,14 @@
 """ResponseLearner against the best retraining setting on the eight strategic problems."""
 
-import heapq
 import json
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
+from rivals import Grid, best_retraining
 
 import torchperf as tp
-from torchperf.running.runner import deployments
 from torchperf.scenarios import datasets
 from torchperf.scenarios.strategic import GAMING, benchmark_problem
 
@@ -17,17 +16,7 @@ HORIZON = 500
 # By seed, the lowest risks that other long searches have reached. Searches end in different minima, and
 # the lower the reference, the smaller every ratio: these can only count against the learner.
 KNOWN = json.loads(Path(__file__).with_name("lowest_known.json").read_text())
-GRID = {
-    **{f"RRM every {every}": (tp.baselines.RRM, {"every": every}) for every in (5, 20, 50)},
-    **{
-        f"RGD η={size}, τ={decay or '∞'}": (tp.baselines.RGD, {"step_size": size, "decay": decay})
-        for size, decay in product((0.5, 2, 5), (20, 50, None))
-    },
-    **{
-        f"RGD Adam {size}": (tp.baselines.RGD, {"step_size": size, "decay": None, "optimizer": "adam"})
-        for size in (0.003, 0.01, 0.03)
-    },
-}
+GRID = Grid(rrm=(5, 20, 50), cumulative=(20,))
 
 
 def build(table, gaming, seed):
@@ -35,35 +24,7 @@ def build(table, gaming, seed):
 
 
 def retraining(table, gaming, seeds):
-    """The setting of the grid with the least mean regret, in hindsight.
-
-    Regret only grows, so it is enough to advance whichever setting has the least so far: the first to
-    reach the horizon that way is the best, and the others need not finish.
-    """
-    problems = [build(table, gaming, seed) for seed in range(seeds)]
-    optima = [problem.environment.optimal_risk(problem.space) for problem in problems]
-    loops = {
-        name: [
-            deployments(p.learner(kind, seed=seed, **options), p.environment)
-            for seed, p in enumerate(problems)
-        ]
-        for name, (kind, options) in GRID.items()
-    }
-    risks = {name: [[] for _ in problems] for name in GRID}
-    queue = [(0.0, name) for name in sorted(GRID)]
-    while len(risks[queue[0][1]][0]) < HORIZON:
-        regret, name = queue[0]
-        for seed, (deployment, _) in enumerate(map(next, loops[name])):
-            risk = problems[seed].environment.risk(deployment.theta)
-            risks[name][seed] += [risk] * deployment.steps
-            regret += deployment.steps * (risk - optima[seed])
-        heapq.heapreplace(queue, (regret, name))
-    best = queue[0][1]
-    return {
-        "name": best,
-        "total": [sum(run) for run in risks[best]],
-        "never": [p.environment.risk(tp.get_theta(p.loss)) * HORIZON for p in problems],
-    }
+    return best_retraining(GRID, {seed: build(table, gaming, seed) for seed in range(seeds)})
 
 
 def ours(table, gaming, seed):

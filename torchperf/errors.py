@@ -61,6 +61,13 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
     return number
 
 
+def real_number(name: str, value: float) -> float:
+    """Return `value` as a finite float, or refuse it under its name."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
 def probability(name: str, value: float) -> float:
     """Return `value` as a float strictly between 0 and 1, or refuse it under its name."""
     if not isinstance(value, numbers.Real) or not 0 < value < 1:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchperf.errors import InputError, positive
+from torchperf.errors import InputError, positive, real_number
 
-__all__ = ["Bounded", "Brier", "CrossEntropy", "Hinge", "Logistic", "SquaredError"]
+__all__ = ["Bounded", "Brier", "CrossEntropy", "Decision", "Hinge", "Logistic", "SquaredError"]
 
 
 class PredictionLoss(nn.Module, ABC):
@@ -99,6 +99,49 @@ class Hinge(_BinaryLoss):
         _refuse_labels(self, y, (y != 0) & (y != 1) & (y != -1), "0 and 1, or -1 and 1")
 
 
+class Decision(_BinaryLoss):
+    """The cost of predicting label 1 wherever the score is above `threshold`, and label 0 elsewhere.
+
+    Its value is that cost exactly. A step has no useful gradient, so the gradient is that of a smooth
+    surrogate: a sigmoid of width `temperature`, and a little of the logistic loss to reach distant rows.
+    """
+
+    _LOGISTIC_SHARE = 0.05  # enough to keep a fit from stalling, too little to move the boundary
+
+    def __init__(
+        self,
+        model: nn.Module,
+        false_positive: float = 1.0,
+        false_negative: float = 1.0,
+        *,
+        threshold: float = 0.0,
+        temperature: float = 0.1,
+    ) -> None:
+        super().__init__(model)
+        self.false_positive = positive("false_positive", false_positive)
+        self.false_negative = positive("false_negative", false_negative)
+        self.threshold, self.temperature = (
+            real_number("threshold", threshold),
+            positive("temperature", temperature),
+        )
+        self._ceiling = max(self.false_positive, self.false_negative)
+
+    def _binary(self, logit: Tensor, y: Tensor) -> Tensor:
+        margin, if_above, if_below = (
+            logit - self.threshold,
+            self.false_positive * (1 - y),
+            self.false_negative * y,
+        )
+        cost = torch.where(margin > 0, if_above, if_below) + 0 * margin.detach()  # which keeps a NaN
+        if not torch.is_grad_enabled():
+            return cost
+        logistic = (if_above + if_below) * functional.softplus(margin) - if_below * margin
+        surrogate = (if_above - if_below) * (
+            margin / self.temperature
+        ).sigmoid() + self._LOGISTIC_SHARE * logistic
+        return cost + (surrogate - surrogate.detach())
+
+
 class CrossEntropy(PredictionLoss):
     """The negative log-likelihood of class indices, for a model with one logit per class."""
 
@@ -155,6 +198,11 @@ def unwrap(loss: nn.Module) -> nn.Module:
     return loss
 
 
+def threshold(loss: nn.Module) -> float:
+    """The score at which a classifier's decision changes."""
+    return inner.threshold if isinstance(inner := unwrap(loss), Decision) else 0.0
+
+
 def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
     """The share of (n, outputs) predictions that name the label, or None if this is no classifier."""
     inner, y = unwrap(loss), y.reshape(len(y), -1)
@@ -162,7 +210,7 @@ def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
         return float((output.argmax(-1) == y[:, 0]).float().mean())
     binary = output.shape[-1] == y.shape[-1] == 1 and bool(((y == 0) | (y == 1)).all())
     if isinstance(inner, _BinaryLoss) or (binary and not isinstance(inner, SquaredError)):
-        return float(((output > 0) == (y > 0.5)).float().mean())
+        return float(((output > threshold(loss)) == (y > 0.5)).float().mean())
     return None
 
 

@@ -1,13 +1,14 @@
 """Retraining on the latest rows, which ignores that the next model will move them again."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchperf.baselines.descent import Descent
 from torchperf.core.devices import Device
-from torchperf.core.samples import Sample, shuffled
+from torchperf.core.samples import Sample, concatenate, first_row, shuffled
 from torchperf.errors import positive, whole_number
 from torchperf.learners.base import Learner
 from torchperf.optim.fitting import minimize_mean
@@ -74,6 +75,23 @@ class RegularizedRRM(RRM):
     def _observe(self, theta: Tensor, z: Sample) -> None:
         generator = self._stream("refit")
         self._theta = minimize_mean(self._dpr, self.space, theta, z, self.fit_steps, generator, self.penalty)
+
+
+class CumulativeRRM(RRM):
+    """Retraining on all rows so far: `base`, if given, and every batch. `options` are those of `RRM`."""
+
+    _state = ("_seen",)
+
+    def __init__(
+        self, loss: nn.Module, space: Space, *, base: Sequence[Tensor] | None = None, **options: Any
+    ) -> None:
+        super().__init__(loss, space, **options)
+        self._seen = () if base is None else (self._accept(base, self._theta, "The base sample"),)
+        self._example = first_row(self._seen[0]) if self._seen else None
+
+    def _observe(self, theta: Tensor, z: Sample) -> None:
+        self._seen = (concatenate([*self._seen, z]),)
+        super()._observe(theta, self._seen[0])
 
 
 class RGD(Descent):

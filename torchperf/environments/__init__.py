@@ -3,8 +3,17 @@
 from torchperf.environments.gradual import Gradual
 from torchperf.environments.location import LocationFamily
 from torchperf.environments.paper import PaperExample
+from torchperf.environments.population import Population
 from torchperf.environments.resampling import ResampleIfRejected
 from torchperf.environments.sampler import Sampler
 from torchperf.environments.strategic import Strategic
 
-__all__ = ["Gradual", "LocationFamily", "PaperExample", "ResampleIfRejected", "Sampler", "Strategic"]
+__all__ = [
+    "Gradual",
+    "LocationFamily",
+    "PaperExample",
+    "Population",
+    "ResampleIfRejected",
+    "Sampler",
+    "Strategic",
+]

@@ -17,7 +17,14 @@ from torchperf.evaluation.patching import PatchedFunctional
 from torchperf.evaluation.screening import check_behaviour, refuse_known_misfits
 from torchperf.evaluation.stack import Stack
 
-_BUILT_IN = (losses.Brier, losses.Logistic, losses.Hinge, losses.CrossEntropy, losses.SquaredError)
+_BUILT_IN = (
+    losses.Brier,
+    losses.Logistic,
+    losses.Hinge,
+    losses.Decision,
+    losses.CrossEntropy,
+    losses.SquaredError,
+)
 _WORTH_A_PATCH = 2**18  # activations in a tile; for fewer, `vmap` alone is as fast
 
 

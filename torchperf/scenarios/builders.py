@@ -12,13 +12,15 @@ from torchperf.core.devices import resolve_device
 from torchperf.environments import Gradual, ResampleIfRejected, Strategic
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR, get_theta, with_theta
-from torchperf.losses import Logistic
+from torchperf.losses import Brier, Logistic, threshold
 from torchperf.optim.search import Search
 from torchperf.scenarios import closed_form, datasets
 from torchperf.scenarios.factory import Factory
+from torchperf.scenarios.habits import POPULATIONS, PopulationName
 from torchperf.scenarios.paper import PROBLEMS, example
+from torchperf.scenarios.populations import Columns, population_of
 from torchperf.scenarios.scenario import Scenario
-from torchperf.scenarios.strategic import GAMING, Gaming, Network, strategic_problem
+from torchperf.scenarios.strategic import GAMING, Gaming, Network, split, starting_loss, strategic_problem
 from torchperf.spaces import Ball, Space
 
 _Table = Literal["loans", "credit"]
@@ -63,6 +65,28 @@ def strategic(
     return _gamed(
         dataset, device, chosen, Network(hidden, activation, radius), seed, model=own, make_loss=loss
     )
+
+
+def population(
+    seed: int,
+    device: str,
+    people: PopulationName = "varied",
+    table: _Table = "loans",
+    data: Path | None = None,
+    strength: float = 2.0,
+    hidden: tuple[int, ...] = (16,),
+    activation: str = "tanh",
+    radius: float = 4.0,
+    loss: Factory | None = None,
+) -> Scenario:
+    """The tables and network of `strategic` for 52 weeks, with people who game as real ones do."""
+    habits = POPULATIONS[people]
+    dataset = _dataset(table, data, married=habits.category)
+    history, others = split(tuple(part.to(resolve_device(device)) for part in dataset.tensors()), seed)
+    start = starting_loss(history, Network(hidden, activation, radius), seed, make_loss=loss or Brier)
+    columns = Columns(dataset.movable_columns, dataset.units(), [*map(dataset.features.index, dataset.flags)])
+    world = population_of(start, history, others, columns, Gaming(strength), habits, threshold(start), seed)
+    return Scenario(start, Ball(radius), world, 52, 500, {"base": history})
 
 
 def resample_if_rejected(
@@ -150,10 +174,10 @@ def _gamed(
     return strategic_problem(rows, dataset.movable_columns, gaming, network, seed, **own_parts)
 
 
-def _dataset(table: _Table, data: Path | None) -> datasets.Dataset:
+def _dataset(table: _Table, data: Path | None, married: bool = False) -> datasets.Dataset:
     if table == "loans" and data is not None:
         raise InputError('data is the path of the credit table, so it needs table = "credit".')
-    return datasets.loans() if table == "loans" else datasets.credit(data)
+    return datasets.loans(married) if table == "loans" else datasets.credit(data)
 
 
 _BUILDERS: tuple[Callable[..., Scenario], ...] = (
@@ -166,6 +190,7 @@ _BUILDERS: tuple[Callable[..., Scenario], ...] = (
     closed_form.regression,
     perdomo_credit,
     strategic,
+    population,
     resample_if_rejected,
     gradual,
     custom,

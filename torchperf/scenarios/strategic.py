@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchperf.core.networks import perceptron
 from torchperf.core.randomness import stream
@@ -53,34 +53,50 @@ def strategic_problem(
     gaming: Gaming,
     network: Network,
     seed: int,
-    largest_population: int | None = None,
     *,
     model: nn.Module | None = None,
     make_loss: Callable[[nn.Module], nn.Module] | None = None,
 ) -> Scenario:
-    """Split (x, y) at random, fit a network to the history, and let the rest game it.
+    """Split (x, y) at random, fit a network to the history, and let the rest best-respond to it.
 
-    Mobilities run evenly from half to one and a half times the strength over the movable columns.
     `model` and `make_loss` replace the perceptron and the Brier loss.
     """
-    x, y = table
-    order = torch.randperm(len(x), generator=stream(seed, "split"), device="cpu").to(x.device)
-    cut = round(HISTORY_SHARE * len(x))
-    history, population = take(table, order[:cut]), take(table, order[cut:][:largest_population])
-    if model is None:
-        model = perceptron(x.shape[1], network.hidden, network.activation, stream(seed, "network"))
-    space = Ball(network.radius)
-    loss = fit((make_loss or Brier)(model).to(x), space, history, seed=seed)
-
-    mobility = x.new_zeros(x.shape[1])
-    ease = torch.linspace(0.5, 1.5, len(movable), dtype=x.dtype, device=x.device) if len(movable) > 1 else 1.0
-    mobility[list(movable)] = positive("The strength", gaming.strength, or_zero=True) * ease
-    threshold = y.mean().logit()
+    history, population = split(table, seed)
+    loss = starting_loss(history, network, seed, model, make_loss or Brier)
+    threshold = table[1].mean().logit()
     effort = (lambda score: torch.sigmoid(4 * (score - threshold))) if gaming.selective else None
+    mobility = mobility_of(table[0], movable, gaming.strength)
     environment = Strategic(
         loss, population, mobility, gamers=gaming.gamers, wants=gaming.wants, effort=effort
     )
-    return Scenario(loss, space, environment, 500, 256, {"base": history})
+    return Scenario(loss, Ball(network.radius), environment, 500, 256, {"base": history})
+
+
+def split(table: Sample, seed: int, largest_population: int | None = None) -> tuple[Sample, Sample]:
+    """The history and the population."""
+    order = torch.randperm(len(table[0]), generator=stream(seed, "split"), device="cpu").to(table[0].device)
+    cut = round(HISTORY_SHARE * len(order))
+    return take(table, order[:cut]), take(table, order[cut:][:largest_population])
+
+
+def starting_loss(
+    history: Sample,
+    network: Network,
+    seed: int,
+    model: nn.Module | None = None,
+    make_loss: Callable[[nn.Module], nn.Module] = Brier,
+) -> nn.Module:
+    if model is None:
+        model = perceptron(history[0].shape[1], network.hidden, network.activation, stream(seed, "network"))
+    return fit(make_loss(model).to(history[0]), Ball(network.radius), history, seed=seed)
+
+
+def mobility_of(x: Tensor, movable: Sequence[int], strength: float) -> Tensor:
+    """(features,) evenly from half to one and a half times the strength, over the movable columns."""
+    mobility = x.new_zeros(x.shape[1])
+    ease = torch.linspace(0.5, 1.5, len(movable), dtype=x.dtype, device=x.device) if len(movable) > 1 else 1.0
+    mobility[list(movable)] = positive("The strength", strength, or_zero=True) * ease
+    return mobility
 
 
 def benchmark_problem(dataset: Dataset, gaming: str, seed: int, network: Network | None = None) -> Scenario:

@@ -1,0 +1,117 @@
+"""Retraining at the best of its settings, chosen in hindsight."""
+
+import heapq
+from itertools import product
+
+import numpy as np
+
+import torchperf as tp
+from torchperf.environments import Sampler
+from torchperf.running.runner import deployments
+
+CONTENDERS = 2  # the settings that do best on the first seed, and are run on all the others
+EVERY_STEP, THINNING = 60, 10  # after so many steps, a model's risk stands for that of the next few
+
+
+class Grid:
+    """Settings as (method, *values), with one value from each of that method's ladders.
+
+    A race starts from the settings in `first`. Whenever the winner has a neighbour that has not run, that
+    joins, so the best is never at the edge of what was tried.
+    """
+
+    STEP_SIZES = (0.03, 0.07, 0.2, 0.5, 2, 5, 12, 30, 80, 200)
+    DECAYS = (0.01, 0.05, 0.3, 1, 5, 20, 50, 200, None)
+    ADAM_SIZES = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
+
+    def __init__(self, rrm, cumulative):
+        self.ladders = {
+            "RGD": {"step_size": self.STEP_SIZES, "decay": self.DECAYS},
+            "Adam": {"step_size": self.ADAM_SIZES, "decay": self.DECAYS},
+            "RRM": {"every": (1, 2, 4, 5, 10, 20, 50, 100, 200)},
+            "all rows": {"every": (1, 4, 10, 20, 50, 100, 200)},
+        }
+        self.first = [
+            *(("RGD", *pair) for pair in product((0.5, 2, 5), (20, 50, None))),
+            *(("Adam", size, None) for size in (0.003, 0.01, 0.03)),
+            ("Adam", 0.1, 5),
+            *(("RRM", every) for every in rrm),
+            *(("all rows", every) for every in cumulative),
+        ]
+
+    def neighbours(self, setting):
+        method, *values = setting
+        for axis, ladder in enumerate(self.ladders[method].values()):
+            place = ladder.index(values[axis])
+            for value in (*ladder[max(0, place - 1) : place], *ladder[place + 1 : place + 2]):
+                yield (method, *values[:axis], value, *values[axis + 1 :])
+
+    def learner(self, setting, problem, seed):
+        method, *values = setting
+        options = dict(zip(self.ladders[method], values, strict=True))
+        kind = {"RRM": tp.baselines.RRM, "all rows": tp.baselines.CumulativeRRM}.get(method, tp.baselines.RGD)
+        return problem.learner(
+            kind, seed=seed, **options, **{"optimizer": "adam"} if method == "Adam" else {}
+        )
+
+
+def title(setting):
+    method, *values = setting
+    if len(values) == 1:
+        return f"{method} every {values[0]}"
+    return f"{method} η={values[0]}, τ={values[1] or '∞'}"
+
+
+def risks_of(grid, setting, problem, seed):
+    """The true risk at each time step as it is reached, and at last that of the final model."""
+    learner = grid.learner(setting, problem, seed)
+    sampler = problem.environment if problem.horizon <= EVERY_STEP else Sampler(problem.environment.draw)
+    for deployment, _ in deployments(learner, sampler):
+        if learner.elapsed <= EVERY_STEP or deployment.steps > 1 or learner.elapsed % THINNING == 1:
+            risk = problem.environment.risk(deployment.theta)
+        yield from [risk] * deployment.steps
+    yield problem.environment.risk(learner.best())
+
+
+def race(grid, problem, seed):
+    """The `CONTENDERS` settings with the least regret on one seed, with their risks.
+
+    Regret only grows, so it is enough to advance whichever setting has the least so far. They then reach the
+    horizon in the order of their regret, and the rest need not finish.
+    """
+    environment = problem.environment
+    floor = environment.risk(environment.optimum(problem.space, restarts=2, steps=200))
+    runs, risks, queue, finished = {}, {}, [], []
+
+    def enter(settings):
+        for setting in (setting for setting in settings if setting not in runs):
+            runs[setting], risks[setting] = risks_of(grid, setting, problem, seed), []
+            heapq.heappush(queue, (0.0, len(runs), setting))
+
+    enter(grid.first)
+    while queue and (len(finished) < CONTENDERS or queue[0][0] < finished[0][0]):
+        regret, order, setting = heapq.heappop(queue)
+        risks[setting].append(next(runs[setting]))
+        if len(risks[setting]) <= problem.horizon:
+            heapq.heappush(queue, (regret + risks[setting][-1] - floor, order, setting))
+        else:
+            finished = sorted([*finished, (regret, order, setting)])
+            enter(grid.neighbours(finished[0][2]))
+    return {setting: risks[setting] for *_, setting in finished[:CONTENDERS]}
+
+
+def best_retraining(grid, problems):
+    """The contender with the least mean regret over `problems`, one for each seed, and what all reached."""
+    (first, problem), *others = problems.items()
+    runs = {setting: [risks] for setting, risks in race(grid, problem, first).items()}
+    for setting, (seed, problem) in product(runs, others):
+        runs[setting].append(list(risks_of(grid, setting, problem, seed)))
+    risks = np.array(list(runs.values()))  # (setting, seed, time), the final model last
+    best = risks[..., :-1].mean((1, 2)).argmin()
+    return {
+        "name": title(list(runs)[best]),
+        "total": risks[best, :, :-1].sum(1).tolist(),
+        "final": risks[risks[..., -1].mean(1).argmin(), :, -1].tolist(),
+        "lowest": risks.min((0, 2)).tolist(),
+        "never": (problem.horizon * risks[0, :, 0]).tolist(),
+    }

@@ -1,0 +1,144 @@
+"""A finite table of people who respond to a predictor, so that the performative risk is an exact sum."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.core.devices import Device
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, concatenate, own_sample, resample
+from torchperf.errors import InputError, whole_number
+from torchperf.evaluation import DPR, Predictor, get_theta
+from torchperf.losses import accuracy
+from torchperf.optim.fitting import training_rate
+from torchperf.optim.multistart import MultiStart
+from torchperf.responses.rows import Preference, check_preference, check_table
+from torchperf.spaces import Space
+
+_ROWS_AT_ONCE = 16384  # which bounds the memory of a response
+
+
+class Applicants(ABC):
+    """A subclass says how *people* respond: rows of the population with its `_traits` appended."""
+
+    _traits: Sample
+
+    def __init__(
+        self,
+        loss: nn.Module,
+        population: Sequence[Tensor],
+        mobility: Tensor | Sequence[float] | float,
+        gamers: Tensor | float | None,
+        wants: Preference,
+        device: Device,
+    ) -> None:
+        self._start = get_theta(loss, device=device)
+        self._loss, self._dpr, self._predictor = loss, DPR(loss), Predictor(loss)
+        self.population = own_sample(population, self._start, "The population")
+        check_table(self.population, "The population")
+        self._dpr.check_losses(self._start, self.population)
+        x, y = self.population[:2]
+        self._mobility = _mobility(mobility, x) * _who(gamers, y).unsqueeze(1)
+        self._wants = check_preference(wants)
+        self._last: tuple[Tensor, Sample] | None = None
+        self._optima: dict[Space, float] = {}
+
+    @torch.no_grad()
+    def respond(self, theta: Tensor) -> Sample:
+        """The whole population once it has responded to one (d,) model."""
+        self._dpr.check_thetas(theta[None])
+        theta = theta.detach().to(self._start)
+        if self._last is None or not torch.equal(self._last[0], theta):
+            parts = zip(*(part.split(_ROWS_AT_ONCE) for part in self._people), strict=True)
+            self._last = (theta.clone(), concatenate([self._respond(theta, people) for people in parts]))
+        return self._last[1]
+
+    def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
+        return resample(self.respond(theta), whole_number("n", n), generator)
+
+    @torch.no_grad()
+    def draw(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
+        """As `sample`, but only those who are drawn respond. That is faster where no `risk` is asked for."""
+        return self._respond(theta.to(self._start), resample(self._people, whole_number("n", n), generator))
+
+    def risk(self, theta: Tensor) -> float:
+        """PR(θ), exactly, on the population."""
+        return float(self._dpr(theta.detach().to(self._start)[None], [self.respond(theta)]))
+
+    def estimate_risk(self, theta: Tensor, n: int, generator: torch.Generator) -> Tensor:
+        """PR(θ) on `n` rows, differentiable through the data too."""
+        agents = resample(self._people, n, generator)
+        return self._risks(theta.to(self._start)[None], agents, MultiStart.agent_steps).sum()
+
+    def optimal_risk(self, space: Space) -> float:
+        """The lowest risk that a multi-start search with the true response finds."""
+        if space not in self._optima:
+            self._optima[space] = self.risk(self.optimum(space))
+        return self._optima[space]
+
+    def optimum(
+        self,
+        space: Space,
+        *,
+        starts: Tensor | None = None,
+        restarts: int = 6,
+        steps: int = 300,
+        seed: int = 0,
+    ) -> Tensor:
+        """(d,) the best model found from random restarts and `starts` (K, d), or else the starting model."""
+        starts = self._start[None] if starts is None else starts
+        search = MultiStart(steps=steps, restarts=restarts, rate=training_rate(space, self._start))
+        return search.minimize(self._risks, self._people, space, starts, stream(seed, "optimum")).theta
+
+    def metrics(self, theta: Tensor) -> dict[str, float]:
+        """How far the population moves under a model, and what that does to a classifier's accuracy."""
+        (x, y, *_), moved = self.population, self.respond(theta)[0]
+        metrics = {"shift/true_distance": float((moved - x).norm(dim=1).mean())}
+        score = self._predictor.score(theta.detach().to(x))
+        for name, rows in (("before", x), ("after", moved)):
+            if (share := accuracy(self._loss, score.outputs(rows), y)) is not None:
+                metrics[f"accuracy/{name}_gaming"] = share
+        return metrics
+
+    def settings(self) -> dict[str, Any]:
+        movers = self._mobility.any(1)
+        return {"population": len(movers), "gamers": int(movers.sum()), "wants": self._wants}
+
+    @property
+    def _people(self) -> Sample:
+        return *self.population, *self._traits
+
+    @abstractmethod
+    def _respond(self, theta: Tensor, people: Sample) -> Sample:
+        """Their rows under one model."""
+
+    @abstractmethod
+    def _risks(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
+        """(K,) their mean loss under each model. Given `steps`, it is approximate and differentiable."""
+
+
+def _mobility(mobility: Tensor | Sequence[float] | float, x: Tensor) -> Tensor:
+    values = torch.as_tensor(mobility, dtype=x.dtype, device=x.device).detach()
+    if values.shape not in ((), x.shape[1:], x.shape):
+        raise InputError(
+            f"mobility must be a number or have shape ({x.shape[1]},) or {tuple(x.shape)}, "
+            f"not {tuple(values.shape)}."
+        )
+    if not (values.isfinite() & (values >= 0)).all():
+        raise InputError("mobility must be finite and not negative; zero makes a feature immutable.")
+    return values.expand_as(x)
+
+
+def _who(gamers: Tensor | float | None, y: Tensor) -> Tensor:
+    if gamers is None:
+        return y.new_ones(len(y), dtype=torch.bool)
+    if isinstance(gamers, Tensor) and gamers.ndim > 0:
+        if gamers.dtype != torch.bool or gamers.shape != (len(y),):
+            raise InputError(f"As a mask, gamers must be boolean with shape ({len(y)},).")
+        return gamers.to(y.device)
+    if isinstance(gamers, str) or not (mask := (y == gamers).reshape(len(y), -1).all(1)).any():
+        raise InputError(f"gamers is {gamers!r}, but no row of the population has that label.")
+    return mask
