@@ -10,6 +10,7 @@ from torchperf.environments import Sampler
 from torchperf.running.runner import deployments
 
 CONTENDERS = 2  # the settings that do best on the first seed, and are run on all the others
+REFIT_STEPS = 50
 EVERY_STEP, THINNING = 60, 10  # after so many steps, a model's risk stands for that of the next few
 
 
@@ -49,10 +50,12 @@ class Grid:
     def learner(self, setting, problem, seed):
         method, *values = setting
         options = dict(zip(self.ladders[method], values, strict=True))
+        if method == "all rows":  # each refit starts from the last, and has as many steps for each new batch
+            options["fit_steps"] = min(200, REFIT_STEPS * options["every"])
+        if method == "Adam":
+            options["optimizer"] = "adam"
         kind = {"RRM": tp.baselines.RRM, "all rows": tp.baselines.CumulativeRRM}.get(method, tp.baselines.RGD)
-        return problem.learner(
-            kind, seed=seed, **options, **{"optimizer": "adam"} if method == "Adam" else {}
-        )
+        return problem.learner(kind, seed=seed, **options)
 
 
 def title(setting):

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from torchperf.cli import main
 from torchperf.environments import Strategic
+from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -31,6 +32,7 @@ def credit_path():
 def command(monkeypatch, capsys, tmp_path):
     """Runs the command line in this process, with a short search for the regret's reference."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(training, "_STEPS", 10)
     monkeypatch.setattr(
         Strategic, "optimal_risk", lambda self, space: self.risk(self.optimum(space, steps=10))
     )

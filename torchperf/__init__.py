@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from torchperf.learners.elimination import Elimination
     from torchperf.learners.location.learner import LocationUCB
     from torchperf.learners.optimistic.learner import Optimistic
-    from torchperf.learners.response import ResponseLearner
+    from torchperf.learners.response.learner import ResponseLearner
     from torchperf.learners.shift.learner import ShiftLearner
     from torchperf.optim.fitting import fit
     from torchperf.optim.search import Search
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from torchperf.spaces import Ball, Box
     from torchperf.tables.model import load_model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DPR",
@@ -87,7 +87,7 @@ _HOMES = {
     "learners.elimination": "Elimination",
     "learners.location.learner": "LocationUCB",
     "learners.optimistic.learner": "Optimistic",
-    "learners.response": "ResponseLearner",
+    "learners.response.learner": "ResponseLearner",
     "learners.shift.learner": "ShiftLearner",
     "optim.fitting": "fit",
     "optim.search": "Search",

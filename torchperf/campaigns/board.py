@@ -9,6 +9,7 @@ from pathlib import Path
 from torchperf.campaigns.record import Record
 from torchperf.campaigns.status import Status
 from torchperf.running.monitor import Dashboard, Recording
+from torchperf.running.pictures import draw_scores, pixels
 from torchperf.storage.files import write_whole
 from torchperf.tables.preprocessing import Preprocessing
 
@@ -34,27 +35,32 @@ def _events(record: Record, count: int, folder: Path) -> bytes:
     if count == 0:
         recording = Recording(0, record.time, rules.features)
         recording.describe(record.settings.model_dump())
-        recording.arrange(_layout(rules))
+        recording.arrange(_layout(rules, record.settings.policy.risk_name))
         return recording.content
     entry, telling = record.told[count - 1]
     then = record.model_copy(update={"deployments": record.deployments[: entry.number]})
     recording = Recording(then.elapsed, telling.time, rules.features)
     recording.plot(then.elapsed, telling.findings.metrics)
+    if scores := telling.findings.scores:
+        recording.show("scores_at_the_cutoff", then.elapsed, pixels(draw_scores(scores)))
     recording.say("status", str(Status.of(then, folder)), then.elapsed)
     return recording.content
 
 
-def _layout(rules: Preprocessing) -> Dashboard:
+def _layout(rules: Preprocessing, risk_name: str) -> Dashboard:
     risks = {
         "each deployed model": ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
         "the recommended model": ["recommended/estimate", "recommended/lower", "recommended/upper"],
     }
-    gaming = {"shift of each column, in standard deviations": "shift_in_deviations/.*"}
+    gaming = {
+        "share who game, and pile-up at the cutoff": "gaming/.*",
+        "shift of each column, in standard deviations": "shift_in_deviations/.*",
+    }
     for label, name in reversed(list(enumerate(rules.classes))):
         title = f"ease of gaming for label {label} ({rules.target} = {name})"
         gaming[title] = f"inverse_cost_label_{label}/.*"
     return {
-        "risk (Brier loss after people respond)": {
+        f"risk ({risk_name} after people respond)": {
             f"{title}, inside its bounds": ["Margin", tags] for title, tags in risks.items()
         },
         "gaming": {title: ["Multiline", [tag]] for title, tag in gaming.items()},

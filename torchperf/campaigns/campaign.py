@@ -17,7 +17,6 @@ from torchperf.campaigns.repeats import check_repeats
 from torchperf.campaigns.status import Deployed, Status
 from torchperf.campaigns.store import Store
 from torchperf.errors import InputError, MisfitWarning, SafetyWarning, TorchperfWarning, warn
-from torchperf.optim.fitting import fit
 from torchperf.running.processes import torch_threads
 from torchperf.storage.settings import validated
 from torchperf.tables.model import TableModel
@@ -51,15 +50,16 @@ class Campaign:
         preprocessing, notes = Preprocessing.fit(table, settings.target, **settings.roles)
         rows, learning = preprocessing.rows(table), Learning(store, settings, preprocessing)
         rows.check_trainable()
-        preprocessing.movable(settings.movable)
+        learning.response()
         with torch_threads(1):
             history = (rows.x, rows.y)
-            learner = learning.build(fit(learning.loss, learning.space, history, seed=settings.seed), history)
+            learner = learning.build(start := learning.start(history), history)
+            said = settings.policy.notes(start.get_submodule("model")(rows.x).detach(), rows.y)
         with store.claimed():
             record = Record(
                 settings=settings,
                 preprocessing=preprocessing.to_json(),
-                notes=[f"{len(rows.y):,} rows, {rows.x.shape[1]} features", *notes, *rows.notes],
+                notes=[f"{len(rows.y):,} rows, {rows.x.shape[1]} features", *notes, *rows.notes, *said],
                 time=time.time(),
                 history=store.put("history", pack(history)),
                 start=learning.save(learner, learner.best()),

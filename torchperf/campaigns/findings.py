@@ -11,7 +11,7 @@ from torchperf.campaigns.record import Findings, GamedColumn, Risk, Shift
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.evaluation import Predictor
-from torchperf.learners.response import ResponseLearner
+from torchperf.learners.response.learner import ResponseLearner
 from torchperf.responses.report import Report
 
 _MISFIT = (
@@ -49,6 +49,11 @@ def findings_of(
     features = learning.preprocessing.features
     report = learner.report([str(index) for index in range(len(features))])  # as names may coincide
     misfit = [] if report.unexplained is None else [_MISFIT.format(features[int(report.unexplained)])]
+    gamed = _gamed(report, learner.response(), learning, deployed, history)
+    for index in {int(finding.name) for finding in report.gamed} - learning.preprocessing.numeric.keys():
+        shifts[features[index]] = Shift(
+            history=float(history[0][:, index].mean()), latest=float(z[0][:, index].mean())
+        )
     return Findings(
         observed=metrics["risk/observed"],
         deployed=Risk(
@@ -58,10 +63,14 @@ def findings_of(
         ),
         recommended=best,
         guarantee=str(learner.guarantee),
-        gamed=_gamed(report, learner.response(), learning, deployed, history),
+        gamed=gamed,
         shifts=shifts,
         warnings=misfit + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
+        share=report.share,
+        pile_up=report.pile_up,
+        manner=report.manner if report.share else None,
+        scores=report.scores,
     )
 
 
@@ -73,11 +82,12 @@ def _gamed(
     moved, gamed = response(x, y, Predictor(learning.loss).score(deployed)), []
     for finding in report.gamed:
         index, rows = int(finding.name), y == finding.label
-        column = rules.numeric[index]
-        moves = column.in_own_units(moved[rows, index].numpy()) - column.in_own_units(x[rows, index].numpy())
+        own = rules.numeric[index].in_own_units if index in rules.numeric else np.asarray
+        moves = own(moved[rows, index].numpy()) - own(x[rows, index].numpy())
+        moves = moves[moves != 0]
         gamed.append(
             GamedColumn(
-                column=column.name,
+                column=rules.features[index],
                 by=rules.classes[int(finding.label or 0)],
                 move=float(np.median(moves)) if len(moves) else 0.0,
                 mobility=finding.estimate,

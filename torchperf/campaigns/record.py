@@ -1,9 +1,12 @@
 """What campaign.json holds: the settings, and a journal of deployments that names every other file."""
 
+from math import inf
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from torchperf.responses.report import Scores
+from torchperf.tables.policy import Policy
 from torchperf.tables.survey import Roles
 
 _Count = Annotated[int, Field(ge=1)]
@@ -22,7 +25,10 @@ class Settings(BaseModel):
     numeric: list[str] = []
     ignore: list[str] = []
     na: list[str] = []
-    movable: list[str] = []  # none: every numeric column
+    movable: list[str] = []  # none: every column
+    ranges: dict[str, tuple[float | None, float | None]] = {}
+    rises: list[str] = []
+    falls: list[str] = []
     wants: Literal["low", "high"] = "low"
     hidden: list[_Count] = [16]
     activation: Literal["tanh", "relu", "softplus", "gelu", "silu"] = "tanh"
@@ -34,6 +40,24 @@ class Settings(BaseModel):
     switch_cost: Annotated[float, Field(ge=0)] = 0.0
     effort: _Positive = 1.0
     seed: Annotated[int, Field(ge=0)] = 0
+    cutoff: Annotated[float, Field(gt=0, lt=1)] | None = None
+    false_positive_cost: _Positive | None = None
+    false_negative_cost: _Positive | None = None
+
+    @field_validator("ranges", mode="before")
+    @classmethod
+    def _open_ends(cls, ranges: Any) -> Any:
+        """TOML has inf, but no None; JSON has None, but no inf."""
+        try:
+            return {
+                name: [None if end in (-inf, inf) else end for end in ends] for name, ends in ranges.items()
+            }
+        except (AttributeError, TypeError):
+            return ranges
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(self.cutoff, self.false_positive_cost, self.false_negative_cost)
 
     @property
     def roles(self) -> dict[str, Any]:
@@ -41,7 +65,7 @@ class Settings(BaseModel):
 
 
 class Risk(BaseModel):
-    """The Brier loss of a model once people have responded to it."""
+    """The loss of a model once people have responded to it."""
 
     estimate: float
     lower: float
@@ -53,7 +77,7 @@ class GamedColumn(BaseModel):
 
     column: str
     by: str
-    move: float  # of a typical such row under the last model, in the column's own units
+    move: float  # typical of such rows that move under the last model, in the column's own units
     mobility: float  # in standardised units, as is its interval
     low: float
     high: float
@@ -77,6 +101,10 @@ class Findings(BaseModel):
     shifts: dict[str, Shift]
     warnings: list[str]
     metrics: dict[str, float]
+    share: float | None = None  # of people, those who game
+    pile_up: float | None = None
+    manner: str | None = None
+    scores: Scores | None = None
 
 
 class Telling(BaseModel):

@@ -10,6 +10,8 @@ from torchperf.campaigns.record import DeploymentRecord, GamedColumn, Record, Ri
 from torchperf.storage.text import aligned, printable
 from torchperf.tables.model import MODEL_FILE
 
+_LEARNED = {"guarantee", "gamed", "shifts", "warnings", "share", "pile_up", "manner"}
+
 
 class Deployed(BaseModel):
     number: int
@@ -54,6 +56,10 @@ class Status(BaseModel):
     guarantee: str | None = None
     gamed: list[GamedColumn] = []
     shifts: dict[str, Shift] = {}
+    share: float | None = None  # of people, those who game
+    pile_up: float | None = None
+    manner: str | None = None
+    cutoff: float = 0.5
     warnings: list[str] = []
     notes: list[str]  # on how the history was read
 
@@ -71,8 +77,9 @@ class Status(BaseModel):
             max_deployments=settings.max_deployments,
             deployments=[Deployed.of(entry, record, folder) for entry in record.deployments],
             notes=record.notes,
+            cutoff=settings.policy.probability,
             risk=learned.recommended if learned else None,
-            **(learned.model_dump(include={"guarantee", "gamed", "shifts", "warnings"}) if learned else {}),
+            **(learned.model_dump(include=_LEARNED) if learned else {}),
         )
 
     def as_json(self) -> str:
@@ -93,11 +100,13 @@ class Status(BaseModel):
                 "",
                 f"Recommended: risk {risk.estimate:.4f} (95% bounds, estimated: {_bounds(risk)}){limit}.",
             ]
-            lines += ["", *(self._gaming() if self.gamed else ["No gaming has been detected."])]
+            lines += ["", *self._gaming(), *[self.manner or ""] * bool(self.manner)]
         lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]
         return "\n".join(map(printable, lines))
 
     def _gaming(self) -> list[str]:
+        if not self.gamed:
+            return ["No column can yet be named as gamed." if self.manner else "No gaming has been detected."]
         rows = [
             ("gamed column", f"by {self.target} =", "typical move", "mean in the history", "in the last rows")
         ]

@@ -19,7 +19,7 @@ from torchperf.campaigns.record import Record
 from torchperf.errors import InputError
 from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks some keys, whose defaults say what it meant
 RECORD_FILE, PREVIOUS_FILE = "campaign.json", "campaign.previous.json"
 _STORE, _LOCK = "store", ".lock"
 _PATIENCE = 120  # seconds

@@ -38,7 +38,21 @@ def init(
         Path | None, Option(metavar="FILE", help="TOML with these flags as keys. Flags override it.")
     ] = None,
     movable: Annotated[
-        options.Names, Option(metavar="COLS", help="The numeric columns that can be gamed. By default all.")
+        options.Names, Option(metavar="COLS", help="The columns that can be gamed. By default all.")
+    ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        Option(
+            "--range",
+            metavar="COL=LOW:HIGH",
+            help="Nobody can move the column beyond these. May be repeated.",
+        ),
+    ] = None,
+    rises: Annotated[
+        options.Names, Option(metavar="COLS", help="Columns that people can only raise.")
+    ] = None,
+    falls: Annotated[
+        options.Names, Option(metavar="COLS", help="Columns that people can only lower.")
     ] = None,
     wants: Annotated[
         Literal["low", "high"] | None,
@@ -51,7 +65,7 @@ def init(
         int | None, Option(help="The rows that a step brings. By default 256.")
     ] = None,
     max_risk: Annotated[
-        float | None, Option(help="Deploy only models whose Brier loss is bounded by this.")
+        float | None, Option(help="Deploy only models whose risk is bounded by this.")
     ] = None,
     max_deployments: Annotated[int | None, Option(help="Fill the horizon with at most this many.")] = None,
     switch_cost: Annotated[
@@ -68,6 +82,9 @@ def init(
     seed: Annotated[
         int | None, Option(help="Fixes the starting model and every search. By default 0.")
     ] = None,
+    cutoff: options.Cutoff = None,
+    false_positive_cost: options.FalsePositiveCost = None,
+    false_negative_cost: options.FalseNegativeCost = None,
     positive: options.Positive = None,
     categorical: options.Categorical = None,
     numeric: options.Numeric = None,
@@ -94,10 +111,12 @@ def init(
     if config and "data" in given:
         given["data"] = config.parent / str(given["data"])
     given |= flags | ({} if hidden is None else {"hidden": options.widths(hidden)})
+    given |= {"ranges": options.ranges(ranges)} if ranges else {}
     if missing := [name for name in ("data", "target") if name not in given]:
         raise InputError(f"--{missing[0]} is needed, as a flag or as a key of --config.")
     table = read_table(given.pop("data"), Reading.taken_from(given), column=str(given["target"]))
-    named = {role: flags[role] for role in ("movable", "categorical", "numeric", "ignore") if role in flags}
+    roles = ("movable", "rises", "falls", "categorical", "numeric", "ignore")
+    named = {role: flags[role] for role in roles if role in flags}
     campaign = Campaign.create(folder, table, **given | options.roles(table.names, **named))
     first, *notes = campaign.status().notes
     say(f"Started a campaign in {folder} from {first}", *(f"  {note}" for note in notes), "")

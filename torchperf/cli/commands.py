@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from torchperf.cli import campaign, options, tables
+from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
 from torchperf.tables.reading import Reading
 
@@ -31,6 +32,7 @@ Radius = Annotated[float, Option(help="The largest norm of the weights.")]
 Horizon = Annotated[int, Option(min=1, help="The number of time steps.")]
 SamplesPerStep = Annotated[int, Option(min=1, help="The rows seen in each step.")]
 Effort = Annotated[float, Option(help="Scales the learner's gradient steps, and with them its time.")]
+People = Annotated[PopulationName, Option(help="How the simulated people game.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the split, the starting model and every draw.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.")]
 
@@ -54,6 +56,7 @@ def demo(
     movable: Movable = None,
     strength: Strength = 3.0,
     gamers: Gamers = "1",
+    population: People = "varied",
     hidden: Hidden = "16",
     activation: Activation = "tanh",
     radius: Radius = 4.0,
@@ -70,12 +73,12 @@ def demo(
     from torchperf.scenarios.strategic import Gaming, Network
     from torchperf.tables.preprocessing import Preprocessing
 
-    folder, data = training.run_folder(out, "demo"), loans()
+    folder, data = training.run_folder(out, "demo"), loans(married=population == "category")
     preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing))
     columns = options.columns(movable, data.features) or data.movable
     network = Network(options.widths(hidden), activation, radius)
-    job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device)
+    job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device, population)
     training.train(data.frame, preprocessing, [*notes, "every feature: its logarithm is used"], job, folder)
 
 
@@ -87,6 +90,7 @@ def train(
     movable: Movable = None,
     strength: Strength = 1.0,
     gamers: Gamers = "everyone",
+    population: People = "exact",
     wants: Annotated[
         Literal["low", "high"], Option(help="The probability of label 1 that agents want.")
     ] = "low",
@@ -98,6 +102,9 @@ def train(
     effort: Effort = 1.0,
     seed: Seed = 0,
     device: Device = "auto",
+    cutoff: options.Cutoff = None,
+    false_positive_cost: options.FalsePositiveCost = None,
+    false_negative_cost: options.FalseNegativeCost = None,
     positive: options.Positive = None,
     categorical: options.Categorical = None,
     numeric: options.Numeric = None,
@@ -113,6 +120,7 @@ def train(
     from torchperf.cli import training
     from torchperf.running.training import Job
     from torchperf.scenarios.strategic import Gaming, Network
+    from torchperf.tables.policy import Policy
     from torchperf.tables.preprocessing import Preprocessing
     from torchperf.tables.reader import read_table
 
@@ -123,7 +131,20 @@ def train(
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wants)
     columns = options.columns(movable, table.names) or None
     network = Network(options.widths(hidden), activation, radius)
-    job = Job(file.name, gaming, columns, network, horizon, samples_per_step, effort, seed, device)
+    policy = Policy(cutoff, false_positive_cost, false_negative_cost)
+    job = Job(
+        file.name,
+        gaming,
+        columns,
+        network,
+        horizon,
+        samples_per_step,
+        effort,
+        seed,
+        device,
+        population,
+        policy,
+    )
     training.train(table, preprocessing, notes, job, folder)
 
 

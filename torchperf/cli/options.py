@@ -34,6 +34,20 @@ Numeric = Annotated[
 ]
 Ignore = Annotated[Names, Option(metavar="COLS", help="Columns to leave out.")]
 
+# How a probability becomes a decision.
+Cutoff = Annotated[
+    float | None,
+    Option(
+        metavar="P",
+        help="Label 1 is predicted above this probability. By default 0.5, or as the costs imply.",
+    ),
+]
+FalsePositiveCost = Annotated[
+    float | None,
+    Option(metavar="C", help="Of predicting label 1 wrongly. With a cost, the model is trained to decide."),
+]
+FalseNegativeCost = Annotated[float | None, Option(metavar="C", help="Of missing a label 1.")]
+
 
 def columns(flags: Names, known: Collection[str]) -> list[str]:
     """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
@@ -44,6 +58,20 @@ def columns(flags: Names, known: Collection[str]) -> list[str]:
 
 def roles(known: Collection[str], **flags: Names) -> dict[str, Any]:
     return {role: columns(flag, known) for role, flag in flags.items()}
+
+
+def ranges(flags: list[str]) -> dict[str, tuple[float | None, float | None]]:
+    found = {}
+    for flag in flags:
+        name, _, ends = flag.rpartition("=")
+        try:
+            low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"--range takes COL=LOW:HIGH, such as age=18:99 or debt=0:, not {flag!r}.")
+        found[name.strip()] = (low, high)
+    return found
 
 
 def widths(hidden: str) -> tuple[int, ...]:

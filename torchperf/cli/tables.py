@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from typer import Argument, Option
 
 from torchperf.cli import options
 from torchperf.cli.output import say
-from torchperf.errors import InputError
+from torchperf.errors import InputError, probability
 from torchperf.storage.files import write_whole, writing
 from torchperf.storage.text import aligned
 from torchperf.tables.reading import Reading
@@ -56,6 +57,7 @@ def predict(
     keep: Annotated[
         options.Names, Option(metavar="COLS", help="Columns to copy beside the scores. By default the IDs.")
     ] = None,
+    cutoff: Annotated[float | None, Option(metavar="P", help="In place of the model's own.")] = None,
     na: options.Na = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -63,16 +65,17 @@ def predict(
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
 ) -> None:
-    """Score a table. Each row gets the probability of label 1 and the likelier class."""
+    """Score a table. Each row gets the probability of label 1 and the class that the cutoff gives."""
     from torchperf.tables.model import load_model
     from torchperf.tables.predictions import predictions_csv
 
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another --out.")
     scorer = load_model(model)
+    scorer = scorer if cutoff is None else replace(scorer, cutoff=probability("--cutoff", cutoff))
     table = scorer.read(file, Reading(encoding, delimiter, decimal, header_row, sheet))
     x, notes = scorer.preprocessing.missing_too(na or ()).encode_noting(table)
-    text = predictions_csv(table, scorer.probabilities(x), scorer.classes, options.columns(keep, table.names))
+    text = predictions_csv(table, scorer.probabilities(x), scorer, options.columns(keep, table.names))
     say(*notes, file=sys.stderr)
     if out is None:
         return print(text, end="")

@@ -41,14 +41,15 @@ def train(table: Source, preprocessing: Preprocessing, notes: Sequence[str], job
     console.print(
         f"{job.scenario}: {len(rows.y):,} rows, {len(preprocessing.features)} standardised features"
     )
-    for note in (*notes, *rows.notes):
+    for note in (*notes, *rows.notes, *training.notes):
         console.print(f"  {printable(note)}")
     problem = training.problem
     history, population = len(problem.known["base"][0]), len(problem.environment.population[0])
     who = "everyone" if job.gaming.gamers is None else f"label {job.gaming.gamers}"
     console.print(
         f"History: {history:,} rows. Simulated population: {population:,} others, of whom {who} games "
-        f"for a {job.gaming.wants} score.\nMovable, at strength {job.gaming.strength:g}: "
+        f"for a {job.gaming.wants} score, in the manner called {job.population}, keeping to legal values.\n"
+        f"Movable, at strength {job.gaming.strength:g}: "
         f"{printable(', '.join(training.movable))}."
     )
     console.print(f"\nWatch it:  tensorboard --host 127.0.0.1 --logdir {argument(out / 'tensorboard')}")

@@ -18,7 +18,7 @@ from torchperf.evaluation import DPR, get_theta
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,7 @@ class Learner(ABC):
         """Continue from `state_dict()` of a learner built with the same arguments."""
         if state.get("format") == 1:
             state = self._beyond_format_1() | dict(state)
-        elif state.get("format") != STATE_FORMAT:
+        elif state.get("format") not in (2, STATE_FORMAT):
             raise InputError(
                 f"This state has format {state.get('format')!r}; this release reads up to {STATE_FORMAT}."
             )

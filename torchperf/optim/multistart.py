@@ -11,7 +11,8 @@ from torchperf.core.samples import Sample, resample, subsample
 from torchperf.optim.search import Search, SearchResult
 from torchperf.spaces import Space
 
-_BOLDNESS = 6  # steps this much longer get a network off its linear plateau, and no start ends worse off
+_BOLDNESS = 4  # steps this much longer get a network off its linear plateau, and no start ends worse off
+_POLISH = 1.5  # those of a start that goes on alone, where noise would undo a bold step's gain
 _FRESH_SPREAD = 3  # of a fresh network's weights, in steps
 _JUDGING_BATCHES = 8  # on which the ends are compared, since their risks differ by little
 
@@ -29,7 +30,7 @@ class MultiStart:
     restarts: int
     rate: float
     batch: int = 2048
-    agent_steps: int = 10
+    agent_steps: int = 12
 
     def minimize(
         self, risk: RowRisk, rows: Sample, space: Space, starts: Tensor, generator: torch.Generator
@@ -47,13 +48,12 @@ class MultiStart:
             search = Search(steps=self.steps, rate=rate, rotate=True)
             return search.descend(judge, space, starts, estimate=estimate)
 
-        rate = _BOLDNESS * self.rate
         if self.restarts:
             starts = torch.cat([starts, self._fresh(space, starts[0], generator)])
         if len(starts) == 1:
-            return descend(starts, self.batch, rate)
-        first = descend(starts, self.batch // 2, rate)
-        final = descend(first.theta[None], self.batch, rate)
+            return descend(starts, self.batch, _POLISH * self.rate)
+        first = descend(starts, self.batch // 2, _BOLDNESS * self.rate)
+        final = descend(first.theta[None], self.batch, _POLISH * self.rate)
         return replace(final, start_values=first.start_values)
 
     def _fresh(self, space: Space, like: Tensor, generator: torch.Generator) -> Tensor:

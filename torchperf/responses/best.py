@@ -1,25 +1,34 @@
-"""The default response: agents trade their score against a quadratic cost of moving."""
+"""The default response: people trade their score against a quadratic cost of moving."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.errors import InputError
+from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
+from torchperf.responses.habits import Habits, luck
+from torchperf.responses.legal import LegalValues
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
-from torchperf.responses.solver import best_response
+from torchperf.responses.strategies import STRATEGIES
 
 
 class BestResponse(nn.Module):
-    """Agents move from x₀ to a minimum of score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
+    """People move from x₀ to a minimum of score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
+
+    One that a learner has fitted also has the `habits` and the legal values that it found.
 
     Args:
         features: the columns of x that may move; by default all.
-        wants: whether agents prefer a "low" or a "high" score.
+        wants: whether people prefer a "low" or a "high" score.
         mobility: b, the inverse of the cost, as (features,) or one such row per label. A learner finds it
             out, and takes a given one as its first guess.
         labels: the label of each row of `mobility`, ascending; by default 0, 1, ...
+        ranges: for some columns, the least and greatest value that anyone can move to. None is no limit.
+        rises, falls: the columns that can only rise, and only fall.
+        cutoff: the score at which people are turned down; by default 0, or the threshold of a `Decision`.
     """
 
     def __init__(
@@ -29,10 +38,20 @@ class BestResponse(nn.Module):
         wants: Preference = "low",
         mobility: Tensor | Sequence[float] | None = None,
         labels: Sequence[float] | None = None,
+        ranges: Mapping[Any, Sequence[float | None]] | None = None,
+        rises: Sequence[int] = (),
+        falls: Sequence[int] = (),
+        cutoff: float | None = None,
     ) -> None:
         super().__init__()
         self.features = None if features is None else list(features)
         self.wants = check_preference(wants)
+        self.ranges = dict(_checked_range(column, ends) for column, ends in (ranges or {}).items())
+        self.rises, self.falls = list(rises), list(falls)
+        self.cutoff = optional(real_number, "cutoff", cutoff)
+        self.habits = Habits()
+        self.legal: LegalValues | None = None
+        self.crowd: Tensor | None = None  # the rows whose mean gradient a rumour follows
         self.mobility: nn.Parameter | None = None
         self.labels: list[float] = []
         if mobility is not None:
@@ -43,15 +62,64 @@ class BestResponse(nn.Module):
             self.mobility = nn.Parameter(values)
 
     def forward(self, x: Tensor, y: Tensor, score: Score) -> Tensor:
-        return best_response(minimised(score, self.wants), x, self.mobility_of(x, y))
+        return self.move(x, y, score, None)
+
+    def move(self, x: Tensor, y: Tensor, score: Score, steps: int | None) -> Tensor:
+        """Where people differ, each one's effort follows from their place among the rows."""
+        habits, mobility = self.habits, self.mobility_of(x, y)
+        if habits.idle or habits.dispersion:
+            mobility = mobility * habits.effort(luck(len(x), x)).unsqueeze(1)
+        threshold = x.new_full((), habits.threshold * (1 if self.wants == "low" else -1))
+        strategy = STRATEGIES[habits.aim](x if self.crowd is None else self.crowd)
+        rows, chance = strategy.move(minimised(score, self.wants), x[None], mobility, threshold, steps)
+        if self.legal or self.ranges or self.rises or self.falls:
+            rows = (self.legal or self.stated(x))(x, rows)
+        if chance is None:
+            return rows[0]
+        moves = (chance > 0.5) + (chance - chance.detach())  # a yes or no, with the gradient of its chance
+        return x.lerp(rows[0], moves[0, :, None])
 
     def mobility_of(self, x: Tensor, y: Tensor) -> Tensor:
-        """(n, features) the mobility of each row."""
+        """(n, features) the mean mobility of each row's label."""
         if self.mobility is None:
             raise InputError("This BestResponse has no mobility: give one, or use `learner.response()`.")
         if self.mobility.shape[1] != x.shape[-1]:
             raise InputError(f"mobility has {self.mobility.shape[1]} features, but x has {x.shape[-1]}.")
         return self.mobility.to(x).clamp_min(0)[group_of(y, self.labels)] * feature_mask(self.features, x)
 
+    def stated(self, x: Tensor) -> LegalValues:
+        """What `ranges`, `rises` and `falls` say of rows like these."""
+        feature_mask([*self.ranges, *self.rises, *self.falls], x)
+        limits = torch.tensor([[-math.inf], [math.inf]] * 2, dtype=x.dtype, device="cpu").repeat(
+            1, x.shape[-1]
+        )
+        for column, ends in self.ranges.items():
+            limits[:2, column] = limits.new_tensor(ends)
+        limits[2, self.rises], limits[3, self.falls] = 0.0, 0.0
+        return LegalValues.within(limits)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that was pickled by an earlier release lacks what was added since."""
+        super().__setstate__(vars(BestResponse()) | state)
+
     def extra_repr(self) -> str:
-        return f"features={self.features}, wants={self.wants!r}"
+        stated = {"ranges": self.ranges, "rises": self.rises, "falls": self.falls}
+        known = "".join(f", {name}={value}" for name, value in stated.items() if value)
+        return f"features={self.features}, wants={self.wants!r}{known}"
+
+
+def _checked_range(column: Any, ends: Sequence[float | None]) -> tuple[int, tuple[float, float]]:
+    """A column may be given as digits, since the keys of a config are text."""
+    index = whole_number("A column of ranges", int(column) if str(column).isdecimal() else column, 0)
+    try:
+        low, high = (
+            limit if end is None else float(end)
+            for end, limit in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low <= high:
+        raise InputError(
+            f"The range of column {index} must be (low, high), with low at most high, not {ends!r}."
+        )
+    return index, (low, high)

@@ -1,33 +1,39 @@
-"""Learning a response module that the user wrote."""
+"""The family of a response module that the user wrote."""
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.devices import send
 from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, Score, get_theta, with_theta
 from torchperf.evaluation.flat import Layout, snapshot, trainable
 from torchperf.evaluation.functional import Functional
-from torchperf.responses.family import Batch, Estimate, Family
-from torchperf.responses.moments import Summary
+from torchperf.responses.family import Family
+from torchperf.responses.posterior import Prior
+from torchperf.responses.simulation import Simulation
+from torchperf.responses.strategies import Move
 
-_WIDTH = 0.5  # of the shape that is matched, in standard deviations
-_ROUNDS, _UNDO_STEPS = 6, 30
+_SPREAD = 2.0  # of the prior, in units of a parameter's first guess, or of 1 if that is more
+_STEP = 0.05  # of a finite difference, in those units: long enough to cross a module's rounding
+_UNDO_STEPS = 6  # of the fixed-point iteration that improves a guess of the origin
 
 
 class CustomFamily(Family):
-    """ψ is the module's trainable parameters. Its response must be deterministic and one-to-one."""
+    """ψ is the module's trainable parameters. It may use torch's global generator, which is put back."""
 
     def __init__(self, response: nn.Module, predictor: Predictor, history: Sample, theta: Tensor) -> None:
-        super().__init__(predictor, history)
-        x = history[0]
+        x, self._predictor = history[0], predictor
         self._module = snapshot(response).to(x)
         self._call = Functional(self._module, Layout(self._module))
         guess = get_theta(self._module) if trainable(self._module) else x.new_zeros(0)
-        self.prior = Estimate(guess, torch.diag(2 * guess.abs().clamp_min(1)))
-        some = take(history, slice(8))
+        self.first_guess = centre = guess.cpu().double()
+        self.reach = spread = _SPREAD * centre.abs().clamp_min(1)
+        self.prior = Prior(centre, spread, spread < 0, torch.diag(1 + 0 * spread)[None], spread.new_zeros(1))
+        some, score = take(history, slice(256)), predictor.score(theta)
         try:
-            moved = self._respond(guess, some, predictor.score(theta))
+            moved = self._respond(guess, some, score)
+            draws = [self._respond(guess + 1, some, score, seed) for seed in (1, 2)]
         except (TypeError, RuntimeError) as error:
             raise InputError(f"The response failed when called as forward(x, y, score): {error}") from error
         if moved.shape != some[0].shape or not moved.isfinite().all():
@@ -35,72 +41,35 @@ class CustomFamily(Family):
                 f"The response must give finite rows shaped like x, {tuple(some[0].shape)}, "
                 f"but gave {tuple(moved.shape)}."
             )
+        self.is_repeatable = torch.equal(*(draw.nan_to_num() for draw in draws))
 
-    def fit(self, groups: list[list[Batch]], previous: Estimate, *, shape: bool) -> Estimate:
-        """Damped Gauss-Newton on the gaps between undone batches, with slopes from finite differences."""
-        if len(previous.mean) == 0:
-            return previous
+    def traits(self, y: Tensor, luck: Tensor, psi: Tensor) -> Tensor:
+        return send(psi, luck).expand(len(y), -1)
 
-        def summarise(psi: Tensor) -> list[Summary]:
-            undone = ([self.undo(batch, psi)[0] for batch in members] for members in groups)
-            return [self.moments.summarise(batches, _WIDTH if shape else None) for batches in undone]
+    def move(self, score: Score, people: Sample, steps: int | None) -> Move:
+        scores = (self._predictor.score(theta) for theta in score.thetas)
+        return Move(torch.stack([self._respond(people[-1][0], people, one) for one in scores]))
 
-        psi, doubt = previous.mean, self.prior.standard_error.square()
-        summaries = summarise(psi)
-        for _ in range(_ROUNDS):
-            sizes = 1e-2 * psi.abs().clamp_min(0.1)
-            nudged = [summarise(psi + nudge) for nudge in torch.diag(sizes)]
-            hessian, gradient = torch.diag(1 / doubt), (psi - self.prior.mean) / doubt
-            for summary, *others in zip(summaries, *nudged, strict=True):
-                slopes = torch.stack(
-                    [(o.gaps - summary.gaps) / h for o, h in zip(others, sizes, strict=True)]
-                )
-                weighted = torch.stack([summary.weigh(slope) for slope in slopes]).flatten(1)
-                hessian = hessian + weighted @ slopes.flatten(1).T
-                gradient = gradient + weighted @ summary.gaps.flatten()
-            step, cost = torch.linalg.solve(hessian, gradient), self._cost(summaries, summaries, psi)
-            if step @ gradient < 0.1:  # what is left to gain is within the noise
-                break
-            for share in (1.0, 0.3, 0.1):
-                trial = summarise(psi - share * step)
-                if self._cost(summaries, trial, psi - share * step) < cost:
-                    psi, summaries = psi - share * step, trial
-                    break
-            else:
-                break
-        values, vectors = (part.to(psi) for part in torch.linalg.eigh(hessian.cpu()))  # MPS has none
-        return Estimate(psi, 1.5 * vectors * values.clamp_min(1 / doubt.max()).rsqrt())
+    def undo(self, score: Score, seen: Sample, guess: Tensor) -> Tensor:
+        """Each row's guess is corrected by what it misses, for as long as that helps."""
 
-    def _cost(self, weights: list[Summary], summaries: list[Summary], psi: Tensor) -> Tensor:
-        prior = ((psi - self.prior.mean) / self.prior.standard_error).square().sum()
-        return prior + sum((w.weigh(s.gaps) * s.gaps).sum() for w, s in zip(weights, summaries, strict=True))
+        def miss(origin: Tensor) -> Tensor:
+            return seen[0] - self.move(score, (origin, *seen[1:]), None).rows[0]
 
-    def undo(self, batch: Batch, psi: Tensor) -> Sample:
-        """Find the rows that would have moved to the observed ones, by a secant iteration per row."""
-        x, *rest = batch.z
-        origin = x
-        if batch.theta is not None and len(x):
-            score = self.predictor.score(batch.theta)
+        error = miss(guess)
+        for _ in range(_UNDO_STEPS * self.is_repeatable):
+            remaining = miss(guess + error)
+            better = remaining.square().sum(1, keepdim=True) < error.square().sum(1, keepdim=True)
+            guess, error = (
+                torch.where(better, guess + error, guess),
+                torch.where(better, remaining, error / 2),
+            )
+        return guess
 
-            def miss(origin: Tensor) -> Tensor:
-                return x - self._respond(psi, (origin, *rest), score).detach()
-
-            error, rate = miss(origin), torch.ones_like(x[:, :1])
-            for _ in range(_UNDO_STEPS):
-                if (error.abs() / self.moments.spread).max() < 1e-4:
-                    break
-                trial = origin + rate * error
-                remaining = miss(trial)
-                change = error - remaining
-                better = remaining.square().sum(1, keepdim=True) < error.square().sum(1, keepdim=True)
-                secant = rate * (change * error).sum(1, keepdim=True) / change.square().sum(1, keepdim=True)
-                rate = torch.where(better, secant.nan_to_num(1.0).clamp(0.05, 20), rate / 2)
-                origin, error = torch.where(better, trial, origin), torch.where(better, remaining, error)
-        return origin, *rest, psi.expand(len(x), -1)
-
-    def move(self, score: Score, agents: Sample, models: int, steps: int | None) -> Tensor:
-        scores = (self.predictor.score(theta) for theta in score.thetas)
-        return torch.stack([self._respond(agents[-1][0], agents, one) for one in scores])
+    def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
+        steps = (_STEP * psi.abs().clamp_min(1)).tolist()
+        columns = [self._secant(simulation, psi, summaries, index, step) for index, step in enumerate(steps)]
+        return torch.stack(columns, 3) if columns else summaries[..., None][..., :0]
 
     def module(self, psi: Tensor) -> nn.Module:
         return with_theta(self._module, psi)
@@ -114,6 +83,11 @@ class CustomFamily(Family):
         ]
         return {index: (name, None) for index, name in enumerate(names)}
 
-    def _respond(self, psi: Tensor, z: Sample, score: Score) -> Tensor:
-        with torch.enable_grad():  # the module may differentiate the score
-            return self._call.one(psi, z[0].clone(), z[1], score)
+    def _respond(self, psi: Tensor, z: Sample, score: Score, seed: int = 0) -> Tensor:
+        """On the same random numbers each time, so that two values of ψ or θ differ by nothing else."""
+        tracked, on_cuda = torch.is_grad_enabled(), [psi.device.index] * psi.is_cuda
+        with torch.random.fork_rng(on_cuda), torch.enable_grad():  # the module may differentiate the score
+            for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in on_cuda)):
+                generator.manual_seed(seed)
+            moved = self._call.one(psi, z[0].clone(), z[1], score)
+        return moved if tracked else moved.detach()

@@ -11,8 +11,7 @@ from torchperf.evaluation import Score
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import find_model
 from torchperf.responses.best import BestResponse
-from torchperf.responses.rows import check_table, minimised
-from torchperf.responses.solver import best_response
+from torchperf.responses.rows import check_table
 
 
 class PerformativeLoss(nn.Module):
@@ -51,8 +50,7 @@ class PerformativeLoss(nn.Module):
         with _deployed(model):
             score = Score.of(model)
             if isinstance(response, BestResponse) and self.agent_steps is not None:
-                mobility = response.mobility_of(x, y)
-                return best_response(minimised(score, response.wants), x, mobility, steps=self.agent_steps)
+                return response.move(x, y, score, self.agent_steps)
             tracked = torch.is_grad_enabled()
             with torch.set_grad_enabled(tracked or not isinstance(response, BestResponse)):
                 moved = response(x.clone(), y, score)  # a user's may differentiate the score

@@ -1,128 +1,189 @@
-"""Learning a `BestResponse`.
+"""The families behind `BestResponse`, one for each strategy.
 
-At the rows that were observed, x₀ = x + b ⊙ ∇score(x) holds exactly. So undoing the response needs no
-solver, and each mobility is a problem in one unknown: which b makes this feature of this label look the
-same in every batch?
+ψ is the mean mobility of each label and feature, then the share who are idle, the variance of the others'
+log effort, and the strategy's threshold.
 """
 
+import copy
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from torchperf.core.devices import send
 from torchperf.core.randomness import normal
-from torchperf.core.samples import Sample, concatenate
-from torchperf.evaluation import Predictor, Score
+from torchperf.core.samples import Sample
+from torchperf.evaluation import Score
 from torchperf.responses.best import BestResponse
-from torchperf.responses.family import FINEST, Batch, Estimate, Family
-from torchperf.responses.moments import Summary
-from torchperf.responses.rows import feature_mask, group_of, minimised
-from torchperf.responses.solver import best_response
-from torchperf.responses.structure import simplest
+from torchperf.responses.family import Family
+from torchperf.responses.habits import Habits, effort
+from torchperf.responses.legal import LegalValues
+from torchperf.responses.posterior import Posterior, Prior
+from torchperf.responses.rows import feature_mask, group_of, minimised, spread_of
+from torchperf.responses.simulation import AGENT_STEPS, Simulation
+from torchperf.responses.strategies import STRATEGIES, Aim, Move
 
-_PRIOR_SPREAD = 2.0  # of b, in variances of its feature per unit of score
-_WIDTHS = (0.5, 0.25, 0.12, FINEST, FINEST)  # coarse to fine, so that each step starts near its answer
+_MOBILITY_SPREAD = 2.0  # of the prior, in variances of the feature per unit of score
+_REACH = 8.0  # a bound must also hold for a mobility this many times the prior's
+_HABIT_SPREADS = (0.4, 0.5, 1.0)  # of the idle share, the variance and the threshold
+_HABIT_STEPS = (0.12, 0.25, 0.15)  # of their finite differences, long enough to change many people's choice
+_MOST_IDLE, _MOST_VARIANCE = 0.95, 2.5
+_UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
+# Of how the labels' costs are tied. They are steep, since a family's own error can pass for a difference.
+_LOG_ODDS = {"alike": 0.0, "alone": -5.0, "unequal": -15.0, "free": -30.0}
+_LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
+_SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
+_NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
+_CROWD = 256  # rows, whose mean gradient is good to a few percent
 
 
 class MobilityFamily(Family):
-    """ψ is one mobility per label and feature."""
+    """`history` is x in random order, and a threshold is first looked for at the score `cutoff`."""
 
     mixes = True
 
-    def __init__(self, response: BestResponse, predictor: Predictor, history: Sample) -> None:
-        super().__init__(predictor, history)
-        x = history[0]
-        self._features, self._wants = response.features, response.wants
-        self._movable = feature_mask(response.features, x)
-        self._shape = (max(1, len(self.labels)), x.shape[1])
-        guess = x.new_zeros(self._shape)
+    def __init__(
+        self,
+        response: BestResponse,
+        aim: Aim,
+        history: Tensor,
+        labels: Sequence[float],
+        legal: LegalValues,
+        cutoff: float,
+    ) -> None:
+        self._response, self.aim, self._labels, self._legal = response, aim, labels, legal
+        self._crowd, self._sign = history[:_CROWD], 1 if response.wants == "low" else -1
+        self._strategy = STRATEGIES[aim](self._crowd)
+        self.log_odds = self._strategy.log_odds
+        self._movable = feature_mask(response.features, history).cpu().double()
+        self._shape = labels_count, features = max(1, len(labels)), history.shape[1]
+        self._deviations = spread_of(history).cpu().double()
+        ease = _MOBILITY_SPREAD * self._deviations.maximum(legal.gaps.double()).square() * self._movable
+        habits = ease.new_tensor(_HABIT_SPREADS) * ease.new_tensor([1, 1, self._strategy.has_threshold])
+        spread = torch.cat([ease.repeat(labels_count), habits])
+        centre, last = torch.zeros_like(spread), torch.arange(len(spread), device="cpu") == len(spread) - 1
+        centre[-1] = self._sign * cutoff
+        self.prior = Prior(centre, spread, ~last, *_designs(labels_count, features, spread))
+        self.reach = torch.cat([_REACH * spread[:-3], habits])
+        self.first_guess = centre.clone()
         if response.mobility is not None:
-            guess = response.mobility_of(x, x.new_tensor(self.labels or [0])).detach()
-        self._spread = _PRIOR_SPREAD * self.moments.spread.square()
-        self.prior = Estimate(guess.flatten(), (self._spread * self._movable).repeat(self._shape[0]))
+            given = response.mobility_of(history, history.new_tensor(labels or [0]))
+            self.first_guess[:-3] = given.detach().flatten().cpu()
+        elif aim == "cutoff":  # where nobody moves yet, nothing shows which way ψ should
+            self.first_guess[:-3] = spread[:-3] / 4
 
-    def fit(self, groups: list[list[Batch]], previous: Estimate, *, shape: bool) -> Estimate:
-        guesses = self.prior.mean.view(self._shape)
-        fits = [
-            self._fit_label(batches, guess, shape) for batches, guess in zip(groups, guesses, strict=True)
-        ]
-        return Estimate(*((torch.stack(part) * self._movable).flatten() for part in zip(*fits, strict=True)))
+    def unresponsive(self, psi: Tensor) -> Tensor:
+        return self.prior.centre
 
-    def _fit_label(self, batches: list[Batch], guess: Tensor, shape: bool) -> tuple[Tensor, Tensor]:
-        """Regress on means, which is robust; then refine on shape, which is sharp, where that holds up."""
-        pulls = [self._pull(batch) for batch in batches]
+    def reported(self, psi: Tensor) -> Tensor:
+        return torch.cat([psi[:-3] * (psi[:-3] > 1.01 * _LEAST * self.prior.spread[:-3]), psi[-3:]])
 
-        def undone(b: Tensor) -> list[Tensor]:
-            return [batch.z[0] + b * pull for batch, pull in zip(batches, pulls, strict=True)]
+    def allowed(self, psi: Tensor) -> Tensor:
+        habits = psi[-3:-1].clamp_min(0).minimum(psi.new_tensor([_MOST_IDLE, _MOST_VARIANCE]))
+        return torch.cat([psi[:-3].maximum(_LEAST * self.prior.spread[:-3]), habits, psi[-1:]])
 
-        def newton(b: Tensor, width: float | None) -> tuple[Tensor, Tensor, Summary]:
-            summary, (gradient, curvature, variance) = self.moments.regress(undone(b), pulls, width)
-            prior = self._spread.pow(-2)
-            step = (gradient + prior * (b - guess)) / (curvature.maximum(variance / 2) + prior)
-            error = (variance + prior).sqrt() / (curvature + prior)
-            return (b - step) * self._movable, error, summary
+    def believed(self, posterior: Posterior) -> Posterior:
+        """A column that keeps to its levels is taken to stay put until it is clearly seen to move.
 
-        rough, rough_error, summary = newton(newton(guess, None)[0], None)
-        overdispersion = summary.discrepancy().sum(0) / max(1, len(batches) - 2)
-        rough_error = (rough_error * overdispersion.clamp_min(1).sqrt()).minimum(self._spread)
-        if not shape:
-            return rough, rough_error
-        sharp = rough
-        for width in _WIDTHS:
-            sharp, sharp_error, summary = newton(sharp.clamp_min(0), width)
-        credible = (sharp - rough).abs() < 4 * rough_error
-        if not credible.all():  # outliers can mislead the means, and then their answer fails the check
-            credible |= self.moments.unlikeness(undone(rough.clamp_min(0)), FINEST) > 1
-        holds = credible & (summary.excess().amax(0) < 1)
-        # The asymptotic error ignores that the shape fit is not linear; by simulation, half again covers it.
-        error = torch.where(holds, 1.5 * sharp_error, rough_error).minimum(rough_error)
-        return torch.where(holds, sharp, rough), error
+        Hedging would keep the model from using it, and a move too small to be rounded up is never seen.
+        """
+        discrete = pad((self._legal.gaps > 0).repeat(self._shape[0]), (0, 3))
+        kept = ~discrete | (posterior.mean > 2 * posterior.deviation)
+        return posterior._replace(mean=posterior.mean * kept, deviation=posterior.deviation * kept)
 
-    def believe(self, estimate: Estimate, *, alike: bool = False) -> Estimate:
-        mean, error = (part.view(self._shape) for part in estimate)
-        error = torch.where(self._movable > 0, error, self._spread)
-        # A handful of numbers, and special functions that not every device has.
-        belief = simplest(mean.cpu(), error.cpu(), self._spread.cpu(), alike=alike)
-        return Estimate(*((part.to(mean) * self._movable).flatten() for part in belief))
+    def traits(self, y: Tensor, luck: Tensor, psi: Tensor) -> Tensor:
+        return self._traits(self._per_row(y, psi, luck), luck, psi)
 
-    def undo(self, batch: Batch, psi: Tensor) -> Sample:
-        return _agents(batch, self._per_row(batch, psi), self._pull(batch))
+    def unsure_traits(self, y: Tensor, luck: Tensor, belief: Posterior, generator: torch.Generator) -> Tensor:
+        mean, deviation = (self._per_row(y, part, luck) for part in belief[:2])
+        return self._traits(mean + deviation * normal(tuple(mean.shape), mean, generator), luck, belief.mean)
 
-    def undo_each(self, batches: Sequence[Batch], psis: Tensor) -> list[Sample]:
-        joined = Batch(None, concatenate([z for _, z in batches]))
-        pull = torch.cat([*map(self._pull, batches)])
-        return [_agents(joined, self._per_row(joined, psi), pull) for psi in psis]
+    def move(self, score: Score, people: Sample, steps: int | None) -> Move:
+        wanted = self._wanted(score, people, steps)
+        return wanted._replace(rows=self._legal(people[0], wanted.rows))
 
-    def undo_unsure(self, batch: Batch, estimate: Estimate, generator: torch.Generator) -> Sample:
-        mean, error = (self._per_row(batch, part) for part in estimate)
-        return _agents(batch, mean + error * normal(tuple(mean.shape), mean, generator), self._pull(batch))
+    def undo(self, score: Score, seen: Sample, guess: Tensor) -> Tensor:
+        x, _, traits = seen
+        score = minimised(score, self._response.wants)
+        exact = self._strategy.undo(score, x[None], traits[:, :-1], traits[:, -1], guess[None])[0]
+        return self._legal.origin(x, torch.where(self._legal.is_bound(x), guess, exact))
 
-    def move(self, score: Score, agents: Sample, models: int, steps: int | None) -> Tensor:
-        origin = agents[0].expand(models, -1, -1)
-        return best_response(minimised(score, self._wants), origin, agents[-1], steps=steps)
+    def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
+        """In a number of simulations that does not grow with the features.
+
+        Raising one mobility moves that feature further, which takes no solver to work out. All else that it
+        does, such as changing who reaches the cutoff, it does as its share of raising them all.
+        """
+        mobility, (labels, features) = psi[:-3].view(self._shape), self._shape
+        people = simulation.people(self, psi)
+        origin, wanted = people[0], self._wanted(simulation.score, people, AGENT_STEPS).taken(people[0])
+        pull = (wanted - origin) / self._per_row(people[1], psi, origin).clamp_min(1e-30)  # per unit of b
+        squares = pull.square().unflatten(1, (labels, -1)).mean(2).transpose(0, 1).cpu().double()  # (G, S, F)
+        nudge = (_NUDGE * self._deviations).maximum(0.6 * self._legal.gaps) / squares.sqrt().clamp_min(1e-12)
+        nudge = nudge.minimum(self.reach[:features].clamp_min(1e-12))
+        further = send(nudge, pull).transpose(0, 1).repeat_interleave(len(origin) // labels, 1) * pull
+        change = simulation.summarise(self._legal(origin, wanted + further)) - summaries
+
+        bins, of_features = simulation.moments.bins, simulation.moments.of_features
+        own = torch.zeros_like(summaries[..., None]).repeat(1, 1, 1, features)
+        direct = change[:, 1:, of_features].unflatten(2, (features, bins)) / nudge[..., None]
+        own[:, 1:, of_features] = torch.diag_embed(direct.mT, dim1=2, dim2=4).flatten(2, 3)
+        scaled = torch.cat([(1 + _SCALE_STEP) * psi[:-3], psi[-3:]])
+        rest = (simulation.summaries(self, scaled) - summaries) / _SCALE_STEP
+        rest = rest - (own @ mobility[:, None, :, None])[..., 0]
+        shares = squares / (squares * mobility[:, None]).sum(2, keepdim=True).clamp_min(1e-30)
+        own[:, 1:] += rest[:, 1:, :, None] * shares[:, :, None]
+
+        columns = [torch.diag_embed(own.permute(1, 2, 3, 0), dim1=0, dim2=3).flatten(3)]
+        for index, step in enumerate(_HABIT_STEPS, len(psi) - 3):
+            step = -step if index == len(psi) - 3 and psi[index] > 0.5 else step
+            used = self.prior.spread[index] > 0
+            slope = self._secant(simulation, psi, summaries, index, step) if used else 0 * summaries
+            columns.append(slope[..., None])
+        return torch.cat(columns, 3)
+
+    def habits(self, psi: Tensor) -> Habits:
+        idle, variance, threshold = self.allowed(psi)[-3:].tolist()
+        return Habits(self.aim, idle, math.sqrt(variance), self._sign * threshold)
 
     def module(self, psi: Tensor) -> nn.Module:
-        mobility = psi.view(self._shape).clamp_min(0)
-        return BestResponse(self._features, wants=self._wants, mobility=mobility, labels=self.labels or None)
+        result = copy.deepcopy(self._response)
+        result.mobility = nn.Parameter(send(psi[:-3].view(self._shape).clamp_min(0), self._crowd))
+        result.labels, result.habits = list(self._labels or [0]), self.habits(psi)
+        result.legal, result.crowd = self._legal, self._crowd
+        return result
 
     def unknowns(self) -> dict[int, tuple[int | str, float | None]]:
         return {
             group * self._shape[1] + feature: (feature, label)
-            for group, label in enumerate([*self.labels] or [None])
+            for group, label in enumerate([*self._labels] or [None])
             for feature in self._movable.nonzero()[:, 0].tolist()
         }
 
-    def _per_row(self, batch: Batch, psi: Tensor) -> Tensor:
-        return psi.view(self._shape).index_select(0, group_of(batch.z[1], self.labels))
+    def _wanted(self, score: Score, people: Sample, steps: int | None) -> Move:
+        origin, traits = people[0].expand(len(score.thetas), -1, -1), people[-1]
+        return self._strategy.move(
+            minimised(score, self._response.wants), origin, traits[:, :-1], traits[:, -1], steps
+        )
 
-    def _pull(self, batch: Batch) -> Tensor:
-        x = batch.z[0]
-        if batch.theta is None or len(x) == 0:
-            return torch.zeros_like(x)
-        score = minimised(self.predictor.score(batch.theta), self._wants)
-        return torch.cat([score.with_gradient(rows)[1] for rows in x.split(8192)])
+    def _traits(self, mobility: Tensor, luck: Tensor, psi: Tensor) -> Tensor:
+        idle, variance, threshold = send(self.allowed(psi)[-3:], luck)
+        own = mobility.clamp_min(0) * effort(luck, idle, variance).unsqueeze(1)
+        return torch.cat([own, threshold.expand(len(own), 1)], 1)
+
+    def _per_row(self, y: Tensor, psi: Tensor, like: Tensor) -> Tensor:
+        return send(psi[:-3].view(self._shape), like).index_select(0, group_of(y, self._labels))
 
 
-def _agents(batch: Batch, mobility: Tensor, pull: Tensor) -> Sample:
-    mobility = mobility.clamp_min(0)
-    return torch.addcmul(batch.z[0], mobility, pull), *batch.z[1:], mobility
+def _designs(labels: int, features: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The ways of tying the labels' mobilities to those of the first label's parameters, and their odds."""
+    identity = torch.diag(like.new_ones(labels))
+    ties = [(like.new_ones(labels), "alike")]
+    for own in identity if labels > 1 else ():
+        ties += [(own, "alone"), *((own + ease * (1 - own), "unequal") for ease in _UNEQUAL)]
+    mixes = [(ease.outer(identity[0]), name) for ease, name in ties] + [(identity, "free")] * (labels > 1)
+    each, habits = torch.diag(like.new_ones(features)), torch.diag(like.new_ones(3))
+    designs = [torch.block_diag(torch.kron(mix, each), habits) for mix, _ in mixes]
+    return torch.stack(designs), like.new_tensor([_LOG_ODDS[name] for _, name in mixes])

@@ -1,135 +1,147 @@
-"""The test of a response: once it is undone, every batch should look like the same population.
+"""How far simulated batches are from the real ones, in units of sampling noise.
 
-Each feature is summarised by its mean and by a smoothed distribution function, within each label. The
-shape matters: a count that sat on whole numbers and no longer does says exactly how far it was moved.
+Within each label, every feature and the score are summarised by their mean in each of a few quantile bins.
+Such a summary moves in step with the rows, shows a pile-up or a count that has left its whole numbers, and
+ignores outliers. Tensors here are float64 on the CPU, and rows are (n, features + 1): the score comes last.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_KNOTS = 10
-_RIDGE = 1e-3  # no summary is believed to have less variance than this
-
-
-@dataclass(frozen=True)
-class Summary:
-    """One label's rows in S batches, as M summaries of each of F features."""
-
-    counts: Tensor  # (S,)
-    gaps: Tensor  # (S, F, M) each batch's mean minus the mean over all of them
-    precision: Tensor  # (F, M, M) the inverse covariance of one row's summaries
-
-    def weigh(self, gaps: Tensor) -> Tensor:
-        """(S, F, M) gaps times their inverse variance."""
-        return torch.einsum("s,fab,sfb->sfa", self.counts, self.precision, gaps)
-
-    def discrepancy(self) -> Tensor:
-        """(S, F) roughly χ² with at most M degrees of freedom, if the batches are alike."""
-        return (self.weigh(self.gaps) * self.gaps).sum(-1)
-
-    def allowance(self) -> Tensor:
-        """(S, 1) the most discrepancy that chance and harmless error explain.
-
-        Chance is generous, since rare values make χ² heavy-tailed and a history is never quite an
-        independent sample. Harmless is a tenth of a standard deviation, which a large batch would detect.
-        """
-        return 75 + 0.01 * self.counts.unsqueeze(1)
-
-    def excess(self) -> Tensor:
-        return self.discrepancy() / self.allowance()
-
-
-class Regression(NamedTuple):
-    """Per feature, what a Gauss-Newton step needs."""
-
-    gradient: Tensor
-    curvature: Tensor
-    variance: Tensor  # of the gradient
+_TRIM = 0.015  # of each tail
+_MOST_BINS, _MOST_MOMENTS = 6, 96  # for one feature, and for all: their covariance has to be estimated
+_SCORE_BINS = 12
+_FEWEST_ROWS = 8  # with fewer, a label's rows in a batch say nothing
+_RIDGE = 0.05  # on the covariance's diagonal, as a share of it, before what too few rows add
+_RESOLUTION = 0.01  # in standard deviations, below which no summary is trusted
+_APPROXIMATION = 0.08  # the share of a shift that even the right family is not expected to reproduce
+_SIMULATION_NOISE = 0.5  # the share of a simulated summary's variance that does not cancel with the history's
 
 
 class Moments:
-    """Summaries placed at the quantiles of the history."""
+    """For G labels and S batches. Summaries are (..., G, 1 + S, M), and the history's come first.
 
-    def __init__(self, history: Tensor) -> None:
-        ordered = history.sort(0).values
-        levels = [0.02 + 0.96 * knot / (_KNOTS - 1) for knot in range(_KNOTS)] + [0.5]
-        spread = history.std(0, correction=0)
-        self.spread = torch.where(spread > 0, spread, 1.0)
-        self._knots = (ordered[[int(level * (len(history) - 1)) for level in levels]] / self.spread).T
+    The simulated people are only an estimate of the population. So whatever gap all batches share with the
+    history is put down to that, and what is matched is how the batches differ.
 
-    def summarise(self, batches: Sequence[Tensor], width: float | None) -> Summary:
-        """Summarise (n_s, F) batches, resolving shape to `width` standard deviations (None: means only)."""
-        return _summary(self._evaluate(batches, width)[0], [len(batch) for batch in batches])
+    Args:
+        real: for each label, each batch's rows.
+        history: for each label, (S, n, features + 1): the history's rows with their score under each model.
+        unmoved: (G, S, n, features + 1) the same for the simulated people, of whom `distinct` (G) are so.
+    """
 
-    def unlikeness(self, batches: Sequence[Tensor], width: float) -> Tensor:
-        """(F,) the greatest `excess` of any batch, where a few odd rows are not enough to raise it.
+    def __init__(
+        self,
+        real: Sequence[Sequence[Tensor]],
+        history: Sequence[Tensor],
+        unmoved: Tensor,
+        distinct: Sequence[int],
+    ) -> None:
+        self.features = unmoved.shape[-1] - 1
+        self.bins = min(_MOST_BINS, max(2, _MOST_MOMENTS // self.features))
+        self.of_features = slice(self.features * self.bins)
+        self.unmoved = self._summarise(unmoved)
+        labels = [
+            self._label(*parts) for parts in zip(real, history, unmoved, self.unmoved, distinct, strict=True)
+        ]
+        self.observed, covariances, self.usable = map(torch.stack, zip(*labels, strict=True))
+        self.unmoved = self._with_history(self.unmoved)
+        shifts = self.observed - self.unmoved
+        self.variances = covariances.diagonal(dim1=-2, dim2=-1)
+        self.variances += _RESOLUTION**2
+        shifts = (shifts - shifts[:, :1]).square()
+        typical = shifts[..., self.of_features].unflatten(2, (-1, self.bins)).mean(3)
+        shifts[..., self.of_features] += typical.repeat_interleave(self.bins, 2)
+        self.covariances = covariances + torch.diag_embed(_APPROXIMATION**2 * shifts)
+        identity = torch.eye(shifts.shape[-1], dtype=shifts.dtype, device="cpu")
+        roots = torch.linalg.solve_triangular(torch.linalg.cholesky(self.covariances), identity, upper=False)
+        self._whitening = roots * self.usable[..., None, None]
+        precisions = self._whitening.mT @ self._whitening
+        self._shares = torch.linalg.solve(precisions.sum(1, keepdim=True) + 1e-9 * identity, precisions)
+        self.freedom = shifts.shape[-1] * int((self.usable.sum(1) - 1).clamp_min(0).sum())
 
-        Rows unlike any in the other batches meet no variance in the pooled covariance, so each batch is
-        also judged against a blend of that with its own, and gets the benefit of the doubt.
-        """
-        sizes = [len(batch) for batch in batches]
-        values = self._evaluate(batches, width)[0]
-        summary = _summary(values, sizes)
-        own = torch.stack([_covariance(part) for part in values.split(sizes, -1)])
-        solved = torch.linalg.solve((own + _covariance(values)) / 2, summary.gaps.unsqueeze(-1)).squeeze(-1)
-        blended = summary.counts.unsqueeze(1) * (solved * summary.gaps).sum(-1)
-        return (blended / summary.allowance()).minimum(summary.excess()).amax(0)
+    def summarise(self, rows: Tensor) -> Tensor:
+        """From (G, S, n, features + 1) simulated rows."""
+        return torch.cat([self.unmoved[:, :1], self._summarise(rows)], 1)
 
-    def regress(
-        self, batches: Sequence[Tensor], directions: Sequence[Tensor], width: float | None
-    ) -> tuple[Summary, Regression]:
-        """Also find how moving each feature along `directions` would change half the total discrepancy."""
-        sizes = [len(batch) for batch in batches]
-        values, slopes = self._evaluate(batches, width)
-        slopes = slopes * self._scaled(directions)
-        summary, rates = _summary(values, sizes), _gaps(slopes, sizes)
-        weighted = summary.weigh(rates)
-        # Each row meets itself in those products of means. That is noise, not evidence: take it out.
-        own_value = own_slope = values.new_zeros(len(values))
-        for value, slope, size in zip(values.split(sizes, -1), slopes.split(sizes, -1), sizes, strict=True):
-            if size > 1:
-                spread = summary.precision @ (slope - slope.mean(-1, keepdim=True))
-                share = (1 - size / sum(sizes)) / (size - 1)
-                own_value = own_value + share * (spread * value).sum((1, 2))
-                own_slope = own_slope + share * (spread * slope).sum((1, 2))
-        variance = (weighted * rates).sum((0, 2))
-        gradient = (weighted * summary.gaps).sum((0, 2)) - own_value
-        return summary, Regression(gradient, (variance - own_slope).clamp_min(0), variance)
+    def centred(self, gaps: Tensor) -> Tensor:
+        """(G, 1 + S, M, C) gaps between summaries, less what all batches have in common."""
+        return (gaps - (self._shares @ gaps).sum(1, keepdim=True)) * self.usable[..., None, None]
 
-    def _scaled(self, batches: Sequence[Tensor]) -> Tensor:
-        return (torch.cat(list(batches)) / self.spread).T.unsqueeze(1).contiguous()
+    def whitened(self, gaps: Tensor) -> Tensor:
+        """The same as (N, C) independent errors of unit variance."""
+        return (self._whitening @ self.centred(gaps)).flatten(0, 2)
 
-    def _evaluate(self, batches: Sequence[Tensor], width: float | None) -> tuple[Tensor, Tensor]:
-        """(F, M, n) every row's summaries, and their slopes in its standardised features."""
-        x = self._scaled(batches)
-        if width is None:
-            return x, torch.ones_like(x)
-        widths = x.new_full((_KNOTS + 1, 1), width)
-        widths[-1] = 1  # a broad step at the median stands in for the mean, which outliers would dominate
-        steps = ((x - self._knots.unsqueeze(-1)) / widths).sigmoid_()
-        return steps, (steps - steps.square()).div_(widths)
+    def _with_history(self, summaries: Tensor) -> Tensor:
+        """The history saw no model, so its scores count as zero."""
+        first = torch.zeros_like(summaries[..., :1, :])
+        first[..., self.of_features] = summaries[..., :1, self.of_features]
+        return torch.cat([first, summaries], -2)
+
+    def _label(
+        self, real: Sequence[Tensor], history: Tensor, unmoved: Tensor, baseline: Tensor, distinct: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """One label's observed summaries, their covariances, and which samples have enough rows."""
+        samples = [history[-1], *real]
+        usable = [len(rows) >= _FEWEST_ROWS for rows in samples]
+        samples = [rows if enough else unmoved[-1] for rows, enough in zip(samples, usable, strict=True)]
+        before = self._summarise(history) if usable[0] else baseline
+        observed, scores = (
+            torch.stack([*map(self._summarise, samples[1:])]),
+            slice(self.of_features.stop, None),
+        )
+        covariances = []
+        for index, (rows, others) in enumerate(zip(samples, [unmoved[-1], *unmoved], strict=True)):
+            own, usual = self._covariance(rows), self._covariance(others)
+            # The history shows how far the stand-ins' scores are off, which a pile-up does not inherit.
+            inherited = (own.diagonal() / usual.diagonal().clamp_min(1e-12)).sqrt().clamp_max(1)
+            inherited[self.of_features] = 1
+            one = (own + inherited[:, None] * usual * inherited) / 2
+            one.diagonal().mul_(1 + _RIDGE + len(one) / (len(rows) + distinct) / 2)
+            covariances.append(one / len(rows))
+            if index == 0:
+                covariances[0][scores, scores] = 0
+                continue
+            observed[index - 1, scores] -= (inherited * (before - baseline)[index - 1])[scores]
+            covariances[index] += _SIMULATION_NOISE * one / distinct
+            # The history's noise is in every batch's scores, so each gets only its share of the weight.
+            covariances[index][scores, scores] += len(real) * one[scores, scores] / len(samples[0])
+        observed = torch.cat([self._with_history(before)[:1], observed])
+        return observed, torch.stack(covariances), torch.tensor(usable, device="cpu")
+
+    def _summarise(self, rows: Tensor) -> Tensor:
+        ordered = _sorted(rows)
+        features = ordered[..., :-1, :] @ _bin_weights(rows.shape[-2], self.bins)
+        return torch.cat(
+            [features.flatten(-2), ordered[..., -1, :] @ _bin_weights(rows.shape[-2], _SCORE_BINS)], -1
+        )
+
+    def _covariance(self, rows: Tensor) -> Tensor:
+        """Of one row's influence on the summaries, which is the row clamped to each bin."""
+        ordered, blocks = _sorted(rows), []
+        for columns, bins in ((slice(-1), self.bins), (slice(-1, None), _SCORE_BINS)):
+            edges = ordered[columns, (_edges(bins) * len(rows)).long()]
+            influence = rows[:, columns, None].clamp(edges[:, :-1], edges[:, 1:]).flatten(1) * bins
+            centred = influence - influence.mean(0)
+            blocks.append(centred.T @ centred / len(rows))
+        return torch.block_diag(*blocks)
 
 
-def _gaps(rows: Tensor, sizes: list[int]) -> Tensor:
-    sums = torch.stack([part.sum(-1) for part in rows.split(sizes, -1)])
-    return sums / rows.new_tensor(sizes).clamp_min(1)[:, None, None] - sums.sum(0) / max(1, sum(sizes))
+def _sorted(rows: Tensor) -> Tensor:
+    """(..., columns, n). NumPy sorts ten times as fast as torch."""
+    return torch.from_numpy(np.sort(rows.mT.contiguous().numpy(force=True))).double()
 
 
-def _centred(values: Tensor) -> Tensor:
-    return values - values.sum(-1, keepdim=True) / max(1, values.shape[-1])
+def _edges(bins: int) -> Tensor:
+    return torch.linspace(_TRIM, 1 - _TRIM, bins + 1, dtype=torch.float64, device="cpu")
 
 
-def _covariance(values: Tensor) -> Tensor:
-    centred, identity = _centred(values), torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    # One imagined row of large variance keeps a label with few rows from looking noiseless.
-    return (centred @ centred.mT + identity / 4) / (values.shape[-1] + 1) + _RIDGE * identity
-
-
-def _summary(values: Tensor, sizes: list[int]) -> Summary:
-    return Summary(
-        values.new_tensor(sizes), _gaps(_centred(values), sizes), torch.linalg.inv(_covariance(values))
-    )
+@lru_cache(maxsize=64)
+def _bin_weights(n: int, bins: int) -> Tensor:
+    """(n, bins) the share of each bin that each of n sorted rows fills."""
+    edges, ranks = n * _edges(bins), torch.arange(n, device="cpu").unsqueeze(1)
+    return (edges[1:].minimum(ranks + 1) - edges[:-1].maximum(ranks)).clamp_min(0) / edges.diff()

@@ -5,8 +5,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import torch
+from torch import Tensor
+
+from torchperf.core.randomness import stream
+from torchperf.core.samples import subsample
 from torchperf.errors import InputError
-from torchperf.responses.family import Estimate, Family
+from torchperf.responses.family import Family
+from torchperf.responses.habits import Habits
+from torchperf.responses.risk import ModelledRisk
+from torchperf.responses.rows import spread_of
+from torchperf.responses.simulation import Batch
+
+_NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
+_BAND, _BANDS = (
+    0.25,
+    8,
+)  # the width in the score of each band around the cutoff, and their number on each side
+_SCORED_ROWS = 8192
+_WAYS = {
+    "climb": "They climb the score as far as it pays.",
+    "near": "They climb the score, but mostly those near or past rejection.",
+    "rumour": "They know only the model's general direction.",
+    "cutoff": "They move just past the cutoff, and no further.",
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +53,29 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Scores:
+    """The share of rows in each band of the last deployed model's score. The middle edge is the cutoff."""
+
+    edges: tuple[float, ...]
+    before: tuple[float, ...]  # of the history, which never saw a model
+    after: tuple[float, ...]  # of the rows seen under that model
+    accepted: int  # the index of the band just on the wanted side of the cutoff
+
+    @classmethod
+    def of(cls, risk: ModelledRisk, latest: Batch) -> "Scores":
+        model, score = risk.model, risk.model.predictor.score(latest.theta)
+        edges = model.cutoff + _BAND * torch.arange(-_BANDS, _BANDS + 1, device="cpu")
+
+        def shares(x: Tensor) -> tuple[float, ...]:
+            return tuple((score(x).cpu()[:, None] <= edges).double().mean(0).diff().tolist())
+
+        rows = subsample(latest.z, _SCORED_ROWS, stream(0, "scores"))
+        return cls(
+            tuple(edges.tolist()), shares(model.history[0]), shares(rows[0]), _BANDS - (model.wants == "low")
+        )
+
+
+@dataclass(frozen=True)
 class Report:
     """The intervals are estimated, hold for all findings at once, and mean little unless the model `fits`."""
 
@@ -38,48 +83,80 @@ class Report:
     confidence: float
     fits: bool
     unexplained: str | None = None  # the feature that fits least, if the model does not fit
+    share: float = 0.0  # of all people, those who move under the last deployed model
+    habits: Habits | None = None  # of those who game, under `BestResponse`
+    scores: Scores | None = None
 
     @classmethod
     def of(
-        cls,
-        family: Family,
-        estimate: Estimate,
-        unexplained: int | None,
-        confidence: float,
-        names: Sequence[str] | None,
+        cls, risk: ModelledRisk, latest: Sequence[Batch], confidence: float, names: Sequence[str] | None
     ) -> "Report":
-        if names is not None and len(names) != len(family.moments.spread):
-            raise InputError(f"There are {len(family.moments.spread)} features, but {len(names)} names.")
-        names = [f"feature {i}" for i in range(len(family.moments.spread))] if names is None else names
-        unknowns = family.unknowns()
-        quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
-        means, margins = estimate.mean.tolist(), (quantile * estimate.standard_error).tolist()
-        findings = []
-        for index, (key, label) in unknowns.items():
-            mean, low, high = (means[index] + side * margins[index] for side in (0, -1, 1))
-            if isinstance(key, int):
-                key = names[key]
-                mean, low, high = max(0.0, mean), max(0.0, low), max(margins[index], high)
-            findings.append(Finding(key, label, mean, low, high))
+        """`latest` holds the last batch, if there is one."""
+        belief, spread = risk.belief, spread_of(risk.model.history[0])
+        if names is not None and len(names) != len(spread):
+            raise InputError(f"There are {len(spread)} features, but {len(names)} names.")
+        names = [f"feature {index}" for index in range(len(spread))] if names is None else names
+        moves = [(risk.moves(theta) / spread).norm(dim=1) > _NOTICEABLE for theta, _ in latest]
         return cls(
-            tuple(findings),
+            _findings(risk, confidence, names),
             confidence,
-            unexplained is None,
-            None if unexplained is None else names[unexplained],
+            belief.fits,
+            None if belief.fits else names[belief.misfit.index(max(belief.misfit))],
+            float(moves[0].float().mean()) if latest else 0.0,
+            risk.family.habits(risk.estimate) if belief.responds else None,
+            Scores.of(risk, latest[0]) if latest else None,
         )
 
     @property
     def gamed(self) -> tuple[Finding, ...]:
         return tuple(finding for finding in self.findings if finding.gamed)
 
+    @property
+    def pile_up(self) -> float:
+        """The share of the latest rows that lie just past the cutoff, less that of the history."""
+        scores = self.scores
+        return scores.after[scores.accepted] - scores.before[scores.accepted] if scores else 0.0
+
+    @property
+    def manner(self) -> str:
+        """Who games and how, in a sentence or two."""
+        way = f" {_WAYS[self.habits.aim]}" if self.habits else ""
+        return (
+            f"About {self.share:.0%} of people game.{way} Pile-up at the cutoff: {self.pile_up:+.1%} of rows."
+        )
+
+    def metrics(self, family: Family) -> dict[str, float]:
+        metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
+        for (key, label), finding in zip(family.unknowns().values(), self.findings, strict=True):
+            who = "" if label is None else f"_label_{label:g}"
+            metrics[f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"] = (
+                finding.estimate
+            )
+        return metrics
+
     def __str__(self) -> str:
         lines = [
             f"{f.name}{'' if f.label is None else f', label {f.label:g}'}: "
             f"{f.estimate:.2f} ({self.confidence:.0%} interval {f.low:.2f} to {f.high:.2f})"
             for f in self.gamed
-        ] or ["No gaming has been detected."]
+        ] or ["No column can yet be named as gamed." if self.share else "No gaming has been detected."]
+        lines += [self.manner] * bool(self.share)
         if not self.fits:
             lines.append(
                 f"The response model does not fit, least of all {self.unexplained}, so this is rough."
             )
         return "\n".join(lines)
+
+
+def _findings(risk: ModelledRisk, confidence: float, names: Sequence[str]) -> tuple[Finding, ...]:
+    """The intervals rest on the data alone. Without evidence of a response, no mobility's excludes zero."""
+    unknowns, estimates, doubt = risk.family.unknowns(), risk.estimate.tolist(), risk.belief.uncertainty
+    quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
+    centres, margins, findings = doubt.mean.tolist(), (quantile * doubt.standard_error).tolist(), []
+    for index, (key, label) in unknowns.items():
+        estimate, centre, margin = estimates[index], centres[index], margins[index]
+        low, high = min(estimate, centre - margin), max(estimate, centre + margin)
+        if isinstance(key, int):
+            key, low, high = names[key], max(0.0, low), max(margin, high)
+        findings.append(Finding(key, label, estimate, low, high))
+    return tuple(findings)

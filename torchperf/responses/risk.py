@@ -1,191 +1,157 @@
-"""The performative risk under a learned response, and confidence bounds around it."""
+"""The performative risk as the evidence has it: real rows, each moved by the *change* in its response."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from torchperf.bounds import ConfidenceBounds, Guarantee
-from torchperf.core.randomness import signs, stream
-from torchperf.core.samples import Sample, concatenate, subsample
+from torchperf.core.devices import send
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, concatenate, shuffled, subsample, take
 from torchperf.evaluation import DPR
-from torchperf.optim.geometry import euclidean
-from torchperf.responses.family import Batch, Estimate, Family
+from torchperf.responses.belief import Belief, ResponseModel
+from torchperf.responses.habits import luck
+from torchperf.responses.origins import Pool, Tracer
+from torchperf.responses.posterior import Posterior
+from torchperf.responses.simulation import AGENT_STEPS, Batch
 
-_POOL_ROWS = 2**17  # bounds the work of a deployment, however many rows there are
-_ESTIMATE_ROWS, _ENSEMBLE_ROWS, _MEMBERS = 2**16, 1024, 16
-_ROWS_AT_ONCE, _MEMBERS_AT_ONCE = 16384, 6
-_AGENT_STEPS = 12
+_POOL_ROWS = 2**15  # bounds the work of a deployment, however many rows there are
+_PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
+_ENSEMBLE_ROWS, _MEMBERS = 640, 10  # on which, and for how many plausible ψ, the doubt about ψ is measured
+_MOVED_ROWS = 1024  # on which the response is described
+_ROWS_AT_ONCE = 16384  # which bounds the memory of a response
 
 
-@dataclass(frozen=True)
 class ModelledRisk:
-    """PR(θ) as the response model sees it: undo the response on observed rows, then redo it for θ.
-
-    Near a deployed model the two steps cancel, whatever ψ is, and leave that model's real rows.
-    A *pool* is a family's agents with two more parts: the rows as observed, and a factor on each row's
-    modelled change from there.
-    """
-
-    dpr: DPR
-    family: Family
-    batches: Sequence[Batch]
-    estimate: Estimate
-    fits: bool
-    seed: int
-    doubt: Estimate | None = None  # what the ensemble is drawn from, if not `estimate`
-
-    def __call__(self, thetas: Tensor, pool: Sample, steps: int | None) -> Tensor:
-        """(K,) the mean loss of the pool once it has responded to each model."""
-        parts = zip(*(part.split(_ROWS_AT_ONCE) for part in pool), strict=True)
-        sums = [self._sums(thetas, part, steps, 1)[0] for part in parts]
-        return sum(sums[1:], sums[0]) / len(pool[0])
-
-    def pool(
-        self, shift: Tensor | float = 0.0, rows: int = _POOL_ROWS, alike: bool = False, wary: bool = False
-    ) -> Sample:
-        """The rows to train on. Their risk averages over what ψ may be, given the estimate plus `shift`.
-
-        With `wary`, for a model that does not fit, a random half of the rows stay as observed and the rest
-        change by twice what it says. That penalises changing the response, and keeps to the real rows.
-        """
-        belief = self.family.believe(Estimate(self.estimate.mean + shift, self.estimate.root), alike=alike)
-        generator, batches = stream(self.seed, "pool"), self._thinned(rows)
-        *agents, factor = _pool(batches, [self.family.undo_unsure(b, belief, generator) for b in batches])
-        return *agents, factor + signs(factor.shape, factor, generator) if wary else factor
-
-    def observed(self, rows: int) -> Sample:
-        """About `rows` of the rows as they were seen."""
-        return concatenate([batch.z for batch in self._thinned(rows)])
-
-    def deviations(self, thetas: Tensor) -> Tensor:
-        """(members, K) how the risk changes from ψ's estimate to each of an ensemble of plausible ψ."""
-        pools, rows = self._ensemble, len(self._ensemble[0][0])
-        size = _MEMBERS_AT_ONCE if self.family.mixes else 1
-        groups = [pools[start : start + size] for start in range(0, len(pools), size)]
-        risks = torch.cat([self._sums(thetas, concatenate(g), _AGENT_STEPS, len(g)) for g in groups]) / rows
-        return risks[1:] - risks[0]
-
-    def most_hopeful(self, theta: Tensor) -> Tensor:
-        """(P,) the change of ψ by one standard error that lowers a model's risk the most."""
-        deviations = self.deviations(theta[None])[:, 0]
-        return -(deviations @ self._shifts) / (_MEMBERS * deviations.square().mean().sqrt().clamp_min(1e-12))
-
-    def reliance(self, thetas: Tensor) -> Tensor:
-        """(K,) the mean absolute difference between a row's loss as modelled and as observed."""
-        pool, observed = self._ensemble[0], self.observed(_ENSEMBLE_ROWS)
-        chunks = thetas.split(_ROWS_AT_ONCE // _ENSEMBLE_ROWS)
-        gaps = (self._losses(chunk, pool, _AGENT_STEPS) - self.dpr.rows(chunk, observed) for chunk in chunks)
-        return torch.cat([gap.abs().mean(1) for gap in gaps])
-
-    def _sums(self, thetas: Tensor, pool: Sample, steps: int | None, parts: int) -> Tensor:
-        """(parts, K) the total loss of each of equal parts of the pool."""
-        chunks = thetas.split(max(1, _ROWS_AT_ONCE // len(pool[0])))
-        sums = [self._losses(chunk, pool, steps).unflatten(1, (parts, -1)).sum(2) for chunk in chunks]
-        return (torch.cat(sums) if len(sums) > 1 else sums[0]).T
-
-    def _losses(self, thetas: Tensor, pool: Sample, steps: int | None) -> Tensor:
-        agents, observed, factor = pool[:-2], pool[-2], pool[-1]
-        moved = self.family.move(self.family.predictor.score(thetas), agents, len(thetas), steps)
-        if not self.fits:
-            moved = torch.lerp(observed, moved, factor)
-        return self.dpr.rows(thetas, (moved, *agents[1:-1]), own_x=True)
-
-    @cached_property
-    def _shifts(self) -> Tensor:
-        half = (self.doubt or self.estimate).deviations(_MEMBERS // 2, stream(self.seed, "ensemble"))
-        return torch.cat([half, -half])
-
-    @cached_property
-    def _ensemble(self) -> list[Sample]:
-        batches, mean = self._thinned(_ENSEMBLE_ROWS), self.estimate.mean
-        members = self.family.undo_each(batches, torch.cat([mean[None], mean + self._shifts]))
-        pools = [_pool(batches, [agents]) for agents in members]
-        # A bound is centred on the simplified belief, so its doubt must include what simplifying changed.
-        return pools if self.doubt is None else [self.pool(rows=_ENSEMBLE_ROWS), *pools[1:]]
-
-    def _thinned(self, rows: int) -> list[Batch]:
-        """About `rows` rows at most, from every batch in proportion."""
-        share, generator = rows / sum(len(z[0]) for _, z in self.batches), stream(self.seed, "thin")
-        return [Batch(theta, subsample(z, round(share * len(z[0])), generator)) for theta, z in self.batches]
-
-
-def _pool(batches: Sequence[Batch], agents: Sequence[Sample]) -> Sample:
-    observed = torch.cat([batch.z[0] for batch in batches])
-    return *concatenate(agents), observed, observed.new_ones(len(observed), 1)
-
-
-def response_guarantee(fits: bool) -> Guarantee:
-    return Guarantee.estimated(
-        "rows respond as the response model says, and labels do not change"
-        if fits
-        else "the response model, which does not fit, errs by no more than it adds to the real rows",
-        "the history comes from the same population",
-        "the errors of the response's parameters are normal",
-        "ascent finds the Rademacher supremum",
-    )
-
-
-class ResponseBounds(ConfidenceBounds):
-    """The modelled risk, give or take the sampling error and the doubt about the response.
-
-    `noise` is the sampling error of a mean loss over one row, uniformly in θ; it shrinks as 1/√rows.
-    A model that is among the `deployed` is also bounded by its own rows, which needs no response model.
+    """A row x that was seen under φ becomes x + R(θ) − R(φ), where R is the modelled response of a person who
+    could have given that row. At θ = φ it is the real row, whatever R is. With no response, it is always so.
     """
 
     def __init__(
         self,
-        risk: ModelledRisk,
-        deployed: Sequence[tuple[Tensor, Sample]],
-        noise: float,
-        confidence: float,
-        loss_range: tuple[float, float],
+        dpr: DPR,
+        model: ResponseModel,
+        belief: Belief,
+        history: Sample,
+        batches: Sequence[Batch],
+        seed: int,
     ) -> None:
-        super().__init__()
-        risk = replace(risk, doubt=risk.estimate.without(risk.family.prior))
-        self._risk, self._range, self._pool = risk, loss_range, risk.pool(rows=_ESTIMATE_ROWS)
-        # The second term is for rows too rare to have shown in the noise: the rule of three.
-        rows, width = len(self._pool[0]), loss_range[1] - loss_range[0]
-        self._rare = 3 * (width if math.isfinite(width) else 1.0)
-        self._radius = noise / rows**0.5 + self._rare / rows
-        self._deployed = deployed
-        self._own_quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * (len(deployed) + 1)))
-        self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
-        self.guarantee = response_guarantee(risk.fits)
+        self.dpr, self.model, self.belief, self.seed = dpr, model, belief, seed
+        self.family = model.families(batches)[belief.family]
+        self._samples = [(None, history), *batches]
+        self._tracer = Tracer(model, self.family, belief)
 
-    def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        _, lower, upper = self.with_estimate(thetas)
-        return lower, upper
+    def __call__(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
+        """(K,) the mean loss of people once they have responded to each model."""
+        return self.losses(thetas, people, steps).mean(1)
 
-    def with_estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        estimate = self._risk(thetas, self._pool, None)
-        margin = self._radius + self._quantile * self._risk.deviations(thetas).norm(dim=0) / _MEMBERS**0.5
-        if not self._risk.fits:  # then all that the model adds to the real rows may be an error
-            margin = margin + self._risk.reliance(thetas)
-        lower, upper = estimate - margin, estimate + margin
-        if self._deployed:
-            low, high = self._own_intervals(thetas.detach())
-            agree = (low < upper) & (lower < high)  # if they do not, the model is what is wrong
-            low = torch.where(agree, lower.maximum(low), low)
-            high = torch.where(agree, upper.minimum(high), high)
-            # A deployed model's bounds keep the gradient of their neighbours', so that a search can leave it.
-            lower, upper = low.detach() + (lower - lower.detach()), high.detach() + (upper - upper.detach())
-        return estimate.clamp(lower, upper), lower.clamp(*self._range), upper.clamp(*self._range)
+    def losses(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
+        """(K, n). `people` are a flat `Pool`, or just rows where nobody responds."""
+        parts = list(zip(*(part.split(_ROWS_AT_ONCE) for part in people), strict=True))
+        chunks = thetas.split(max(1, _ROWS_AT_ONCE // len(people[0])))
+        return torch.cat(
+            [torch.cat([self._losses(chunk, part, steps) for part in parts], 1) for chunk in chunks]
+        )
 
-    def _own_intervals(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(K,) each, and infinite for a model that has not been deployed."""
-        same = euclidean(torch.stack([theta for theta, _ in self._deployed]), thetas) == 0
-        means, margins = thetas.new_zeros(len(thetas)), thetas.new_full((len(thetas),), math.inf)
-        for index in same.any(0).nonzero()[:, 0].tolist():
-            generator, own = stream(self._risk.seed, "own"), same[:, index].nonzero()[:, 0].tolist()
-            z = concatenate([subsample(self._deployed[i][1], _ESTIMATE_ROWS, generator) for i in own])
-            z = subsample(z, _ESTIMATE_ROWS, generator)
-            losses = self._risk.dpr.rows(thetas[index, None], z)[0]
-            error = losses.std(correction=0) / math.sqrt(len(losses))
-            means[index] = losses.mean()
-            margins[index] = self._own_quantile * error + self._rare / len(losses)
-        return means - margins, means + margins
+    @property
+    def estimate(self) -> Tensor:
+        """ψ, as it is reported."""
+        return (
+            self.belief.estimate if self.belief.responds else self.family.unresponsive(self.belief.estimate)
+        )
+
+    @cached_property
+    @torch.no_grad()
+    def people(self) -> Sample:
+        """Those behind all the rows that count, each with a ψ drawn from the belief."""
+        if not self.belief.responds:
+            return self.observed(_PLAIN_ROWS, "people")
+        return self._pools(_POOL_ROWS, "people", [self.belief.posterior], None)[0]
+
+    def redrawn(self, shift: Tensor | float, blind: float) -> Sample:
+        """The same people with fresh draws of ψ plus `shift`, so that a search cannot profit from their luck.
+
+        A share `blind` of them respond as if they had the label of someone picked at random.
+        """
+        if not self.belief.responds:
+            return self.people
+        pool, posterior, generator = Pool.of(self.people), self.belief.posterior, stream(self.seed, "redrawn")
+        y = pool.z[1]
+        chosen = send(torch.rand(len(y), *[1] * (y.ndim - 1), generator=generator, device="cpu") < blind, y)
+        y, posterior = (
+            shuffled((y,), generator)[0].where(chosen, y),
+            posterior._replace(mean=posterior.mean + shift),
+        )
+        return pool._replace(traits=self.family.unsure_traits(y, pool.luck, posterior, generator)).flat
+
+    def seen(self, people: Sample) -> Sample:
+        """Their real rows."""
+        return people[: len(self.model.history)]
+
+    def origins(self) -> Sample:
+        """(x₀, y) of the people."""
+        return (Pool.of(self.people).origin if self.belief.responds else self.people[0]), self.people[1]
+
+    def observed(self, rows: int, purpose: str) -> Sample:
+        """About `rows` of the rows that count, as they were seen."""
+        return concatenate([z for _, z in self._thinned(rows, purpose)])
+
+    def moves(self, theta: Tensor) -> Tensor:
+        """(n, features) how the response moves some of the history's rows under a model."""
+        x, y, *_ = take(self.model.history, slice(_MOVED_ROWS))
+        people = (x, y, self.family.traits(y, luck(len(x), x), self.estimate))
+        moved = self.family.move(self.model.predictor.score(theta), people, AGENT_STEPS).taken(x)[0]
+        return (moved - x) * self.belief.responds
+
+    def deviations(self, thetas: Tensor) -> Tensor:
+        """(members, K) how the risk changes from the estimate of ψ to each of an ensemble of plausible ones."""
+        groups = [concatenate(self._ensemble)] if self.family.mixes else self._ensemble
+        losses = torch.cat([self.losses(thetas, people, AGENT_STEPS) for people in groups], 1)
+        risks = losses.unflatten(1, (1 + _MEMBERS, -1)).mean(2).T
+        return risks[1:] - risks[0]
+
+    def most_hopeful(self, theta: Tensor) -> Tensor:
+        """(P,) the change of ψ by one standard error that lowers a model's risk the most."""
+        deviations = self.deviations(theta[None])[:, 0].cpu().double()
+        return -(deviations @ self._shifts) / (_MEMBERS * deviations.square().mean().sqrt().clamp_min(1e-12))
+
+    def _losses(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
+        if len(people) == len(self.model.history):
+            return self.dpr.rows(thetas, people)
+        (_, *others), origin, _, traits, residual = Pool.of(people)
+        rows, chance = self.family.move(
+            self.model.predictor.score(thetas), (origin, others[0], traits), steps
+        )
+        losses = self.dpr.rows(thetas, (rows + residual, *others), own_x=True)
+        if chance is None:
+            return losses
+        staying = self.dpr.rows(thetas, (origin + residual, *others))
+        return staying.lerp(losses, chance if steps else (chance > 0.5).to(chance))
+
+    @cached_property
+    def _shifts(self) -> Tensor:
+        half = self.belief.uncertainty.deviations(_MEMBERS // 2, stream(self.seed, "ensemble"))
+        return torch.cat([half, -half])
+
+    @cached_property
+    @torch.no_grad()
+    def _ensemble(self) -> list[Sample]:
+        centres = [self.estimate, *(self.belief.uncertainty.mean + self._shifts)]
+        beliefs = [Posterior(centre, torch.zeros_like(centre), 0.0) for centre in centres]
+        return self._pools(_ENSEMBLE_ROWS, "ensemble", beliefs, AGENT_STEPS)
+
+    def _pools(
+        self, rows: int, purpose: str, beliefs: Sequence[Posterior], steps: int | None
+    ) -> list[Sample]:
+        """The same rows, traced under each belief."""
+        generator, samples = stream(self.seed, purpose, "draws"), self._thinned(rows, purpose)
+        traced = [self._tracer.trace(theta, z, beliefs, generator, steps) for theta, z in samples]
+        return [concatenate(own) for own in zip(*traced, strict=True)]
+
+    def _thinned(self, rows: int, purpose: str) -> list[tuple[Tensor | None, Sample]]:
+        """About `rows` rows at most, from each sample in proportion to those of its rows that count."""
+        counts = [share * len(z[0]) for share, (_, z) in zip(self.belief.shares, self._samples, strict=True)]
+        kept, generator = min(1.0, rows / sum(counts)), stream(self.seed, purpose, "rows")
+        sizes = [round(kept * count) for count in counts]
+        return [(t, subsample(z, n, generator)) for (t, z), n in zip(self._samples, sizes, strict=True) if n]

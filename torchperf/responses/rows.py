@@ -45,6 +45,11 @@ def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
     return mask
 
 
+def spread_of(x: Tensor) -> Tensor:
+    """(features,) standard deviations, with 1 for a constant column."""
+    return torch.where((spread := x.std(0, correction=0)) > 0, spread, 1.0)
+
+
 def distinct_labels(y: Tensor) -> list[float]:
     """The labels whose agents may behave differently: the classes, or nothing for a continuous target."""
     values = y.unique().cpu().double().tolist()

@@ -51,7 +51,7 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
         if steps is None:
             return _solve_adjoint(hessian, mobility.detach(), upstream, 2 * origin.shape[-1], 1e-3)
         # In a search, the few agents on the brink of a jump must not drown out the rest.
-        return _solve_adjoint(hessian, mobility.detach(), upstream, max(1, steps // 3), 0.3)
+        return _solve_adjoint(hessian, mobility.detach(), upstream, max(1, steps // 4), 0.3)
 
     return _Implicit.apply(origin - mobility * gradient, moved, adjoint)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torchperf.running.result import Result
 
 
-def save_regret_figure(results: Mapping[str, Result], path: Path) -> None:
+def save_regret_figure(results: Mapping[str, Result], risk_name: str, path: Path) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     regret, risk = figure.subplots(1, 2)
     for order, (name, result) in enumerate(results.items()):
@@ -20,7 +20,10 @@ def save_regret_figure(results: Mapping[str, Result], path: Path) -> None:
     risk.axhline(result.optimal_risk or 0, color="grey", linestyle=":", label="lowest risk found")
     regret.set(xlabel="time step", ylabel="cumulative regret", title="Regret")
     risk.set(
-        xlabel="time step", ylabel="Brier loss after gaming", title="Risk of the deployed model", xscale="log"
+        xlabel="time step",
+        ylabel=f"{risk_name} after gaming",
+        title="Risk of the deployed model",
+        xscale="log",
     )
     figure.legend(*risk.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     for axes in (regret, risk):

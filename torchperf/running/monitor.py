@@ -39,6 +39,7 @@ _SECTIONS: Dashboard = {
         ]
     },
     "sensitivity": {"L_z · ε, assumed and shown by the data": ["Multiline", ["sensitivity/.*_slope$"]]},
+    "who games": {"share who game, and pile-up at the cutoff": ["Multiline", ["gaming/.*"]]},
     "accuracy": {"accuracy before and after gaming": ["Multiline", ["accuracy/.*"]]},
 }
 
@@ -65,6 +66,9 @@ class _Charts(ABC):
         for tag, value in metrics.items():
             if math.isfinite(value):
                 self._add(summary.scalar(self._named(tag), value), step)
+
+    def show(self, tag: str, step: int, pixels: np.ndarray) -> None:
+        self._add(summary.image(tag, pixels, dataformats="HWC"), step)
 
     @abstractmethod
     def _add(self, entry: Any, step: int | None = None) -> None: ...
@@ -119,9 +123,6 @@ class Monitor(_Charts):
         self.plot(step, metrics)
         self._add(summary.histogram("theta", theta.cpu().double(), "sturges"), step)
         self._writer.flush()
-
-    def show(self, step: int, pixels: np.ndarray) -> None:
-        self._add(summary.image("bounds", pixels, dataformats="HWC"), step)
 
     def conclude(self, step: int, result: Result) -> None:
         outcomes = {f"result/{name}": getattr(result, name) for name in _OUTCOMES}

@@ -1,4 +1,4 @@
-"""Pictures of a learner's bounds over a space of one or two parameters."""
+"""Pictures for TensorBoard: a learner's bounds over one or two parameters, and the scores at the cutoff."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchperf.learners.bandit import BanditLearner
 from torchperf.learners.base import Learner
+from torchperf.responses.report import Scores
 
 _LINE, _SIDE = 301, 31  # pixels; no learner sees this grid
 _ELIMINATED = "#d9534f"
@@ -28,6 +29,22 @@ def draw_band(
         axes.fill_between(x, 0, 1, where=eliminated.tolist(), label="eliminated", **style)  # type: ignore[arg-type]
     axes.set(xlabel="θ", xlim=(x[0], x[-1]))
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def draw_scores(scores: Scores) -> Figure:
+    """The scores around the cutoff, of people who have not seen the model and of those who have."""
+    figure = Figure(figsize=(6.4, 3.2), dpi=90)
+    axes = figure.add_axes((0.1, 0.16, 0.87, 0.73))  # laying it out would take longer than drawing it
+    before, after = (100 * np.array(shares) for shares in (scores.before, scores.after))
+    axes.stairs(before, scores.edges, fill=True, color="0.8", label="before: the history")
+    axes.stairs(after, scores.edges, color="C0", linewidth=2, label="after: the rows seen under this model")
+    axes.axvline(scores.edges[len(scores.edges) // 2], color=_ELIMINATED, linestyle="--", label="cutoff")
+    axes.set(
+        xlabel="score of the deployed model", ylabel="% of rows", xlim=(scores.edges[0], scores.edges[-1])
+    )
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
 
 
 def pixels(figure: Figure) -> np.ndarray:

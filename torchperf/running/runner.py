@@ -16,8 +16,9 @@ from torch import Tensor
 from torchperf.core.randomness import stream
 from torchperf.errors import InputError, positive
 from torchperf.learners.base import Deployment, Learner
+from torchperf.learners.response.learner import ResponseLearner
 from torchperf.running.monitor import Monitor
-from torchperf.running.pictures import BoundsPlotter, pixels
+from torchperf.running.pictures import BoundsPlotter, draw_scores, pixels
 from torchperf.running.result import Result
 
 
@@ -48,7 +49,8 @@ def run(
         progress: show a bar on standard error, if that is a terminal.
         feature_names: what to call the columns of x in TensorBoard.
         hparams: the columns of the HParams tab, by default every setting. NaN leaves a cell empty.
-        pictures: draw the bounds of a learner with one or two parameters, which can take longer than the run.
+        pictures: draw the scores at the cutoff, and the bounds of a learner with one or two parameters, which
+            can take longer than the run.
         switch_cost: the regret that each change of model adds, by default the learner's own `switch_cost`.
     """
     if learner.done:
@@ -73,7 +75,9 @@ def run(
             if monitor:
                 metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
                 if pictures and (figure := plotter.add(deployment.theta)):
-                    monitor.show(learner.elapsed, pixels(figure))
+                    monitor.show("bounds", learner.elapsed, pixels(figure))
+                if pictures and isinstance(learner, ResponseLearner) and (scores := learner.report().scores):
+                    monitor.show("scores_at_the_cutoff", learner.elapsed, pixels(draw_scores(scores)))
                 monitor.record(learner.elapsed, metrics, deployment.theta)
             bar.update(task, completed=learner.elapsed)
         result = tracker.close(learner.best(), seconds, monitor.logdir if monitor else None)

@@ -12,23 +12,30 @@ from torch import Tensor
 
 from torchperf.baselines import RGD, RRM, NeverRetrain
 from torchperf.core.devices import resolve_device
+from torchperf.environments.units import OwnUnits
 from torchperf.evaluation import get_theta, with_theta
 from torchperf.learners.base import Learner
-from torchperf.learners.response import ResponseLearner
+from torchperf.learners.response.learner import ResponseLearner
 from torchperf.responses import BestResponse
 from torchperf.responses.report import Report
 from torchperf.running.figures import save_regret_figure
 from torchperf.running.processes import Worker, torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
-from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
+from torchperf.scenarios.habits import POPULATIONS, PopulationName
+from torchperf.scenarios.populations import Columns, population_of
+from torchperf.scenarios.scenario import Scenario
+from torchperf.scenarios.strategic import Gaming, Network, split, starting_loss
+from torchperf.spaces import Ball
 from torchperf.storage.files import write_json, writing
 from torchperf.storage.text import snake_case
 from torchperf.tables.model import MODEL_FILE, TableModel
+from torchperf.tables.policy import Policy
 from torchperf.tables.preprocessing import Preprocessing, Rows
 
 SUMMARY_FORMAT = 1
 LARGEST_POPULATION = 20_000
+_RESTARTS, _STEPS = 2, 150  # of the search with the true response that regret is measured against
 _WORTH_A_PROCESS = 200  # time steps
 _OUTPUTS = ("summary.json", "config.json", "regret.png", MODEL_FILE, "tensorboard")
 
@@ -44,6 +51,8 @@ class Job:
     effort: float = 1.0
     seed: int = 0
     device: str = "auto"
+    population: PopulationName = "exact"
+    policy: Policy = field(default_factory=Policy)
 
 
 @dataclass(frozen=True)
@@ -62,10 +71,18 @@ class Training:
         rows.check_trainable()
         x, y = rows.x.to(device), rows.y.to(device)
         self.movable = [preprocessing.features[index] for index in movable]
-        problem = strategic_problem((x, y), movable, job.gaming, job.network, job.seed, LARGEST_POPULATION)
-        self.problem = replace(problem, horizon=job.horizon, samples_per_step=job.samples_per_step)
-        # The learner knows only that categories cannot move, not which numbers do.
-        response = BestResponse(preprocessing.movable(None), wants=job.gaming.wants)
+        history, people = split((x, y), job.seed, LARGEST_POPULATION)
+        network = starting_loss(history, job.network, job.seed).get_submodule("model")
+        with torch.no_grad():
+            self.notes = job.policy.notes(network(history[0]), history[1])
+        loss, cutoff = job.policy.loss(network), job.policy.threshold
+        columns = Columns(movable, _units(rows.x, preprocessing), next(iter(preprocessing.categories), ()))
+        habits = replace(POPULATIONS[job.population], whole=True)
+        world = population_of(loss, history, people, columns, job.gaming, habits, cutoff, job.seed)
+        space = Ball(job.network.radius)
+        self.problem = Scenario(loss, space, world, job.horizon, job.samples_per_step, {"base": history})
+        # The learner is told nothing of who games, what they move, or how.
+        response = BestResponse(wants=job.gaming.wants, cutoff=cutoff)
         self._learner = self.problem.learner(
             ResponseLearner, response=response, effort=job.effort, seed=job.seed
         )
@@ -82,7 +99,7 @@ class Training:
             {name: environment.metrics(r.theta)["accuracy/after_gaming"] for name, r in results.items()},
             self._learner.report(names),
         )
-        save_regret_figure(comparison.results, out / "regret.png")
+        save_regret_figure(comparison.results, self.job.policy.risk_name, out / "regret.png")
         _write_json(out / "summary.json", self._summary(comparison))
         return comparison
 
@@ -114,12 +131,22 @@ class Training:
                 stack.callback((worker := Worker()).stop)
                 worker.pool.submit(_set_threads, threads // 2)
                 stack.enter_context(torch_threads(threads - threads // 2))
-            task = (start, problem.environment.optimal_risk(problem.space), out)
+            best = problem.environment.optimum(problem.space, restarts=_RESTARTS, steps=_STEPS)
+            optimal_risk = problem.environment.risk(best)
+            task = (start, optimal_risk, out)
             if apart:
                 others = worker.pool.submit(_run_baselines, pickle.dumps((self._arguments, task)))
-            ours = run(self._learner, problem.environment, **self._logging(out, self._learner))
+            ours = run(
+                self._learner,
+                problem.environment,
+                optimal_risk=optimal_risk,
+                **self._logging(out, self._learner),
+            )
             network = with_theta(problem.loss, ours.theta).get_submodule("model")
-            TableModel(network, self.job.network.activation, self.preprocessing).save(out / MODEL_FILE)
+            model = TableModel(
+                network, self.job.network.activation, self.preprocessing, self.job.policy.probability
+            )
+            model.save(out / MODEL_FILE)
             theirs = pickle.loads(others.result()) if apart else self.run_baselines(*task, progress=True)
         return {type(self._learner).__name__: ours, **theirs}
 
@@ -148,8 +175,17 @@ class Training:
             for name, result in comparison.results.items()
         ]
         report = asdict(comparison.report)
-        response = {key: report[key] for key in ("findings", "confidence", "fits")}
+        response = {key: report[key] for key in ("findings", "confidence", "fits", "share", "habits")}
+        response["pile_up"] = comparison.report.pile_up
         return {"format": SUMMARY_FORMAT, "runs": runs, "response": response}
+
+
+def _units(x: Tensor, preprocessing: Preprocessing) -> OwnUnits:
+    """An indicator is its own unit."""
+    rules = map(preprocessing.numeric.get, range(x.shape[1]))
+    return OwnUnits(
+        x, *zip(*((r.mean, r.scale, r.log) if r else (0.0, 1.0, False) for r in rules), strict=True)
+    )
 
 
 def _set_threads(count: int) -> None:

@@ -14,14 +14,14 @@ from torch import nn
 
 from torchperf.core.devices import resolve_device
 from torchperf.core.networks import perceptron
-from torchperf.errors import InputError
+from torchperf.errors import InputError, probability
 from torchperf.storage.files import write_whole, writing
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
 from torchperf.tables.table import Table
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 MODEL_FILE = "model.safetensors"
 _DAMAGED = (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError, RuntimeError, OSError)
 
@@ -33,6 +33,7 @@ class TableModel:
     network: nn.Module
     activation: str
     preprocessing: Preprocessing
+    cutoff: float = 0.5  # the probability above which `classes[1]` is predicted
 
     @property
     def classes(self) -> list[str]:
@@ -85,6 +86,7 @@ class TableModel:
             "format": MODEL_FORMAT,
             "hidden": widths[:-1],
             "activation": self.activation,
+            "cutoff": self.cutoff,
             "preprocessing": self.preprocessing.to_json(),
         }
         weights = {name: value.cpu().contiguous() for name, value in self.network.state_dict().items()}
@@ -102,7 +104,7 @@ def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cp
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})["torchperf"])
-        if description["format"] not in (1, MODEL_FORMAT):
+        if description["format"] not in range(1, MODEL_FORMAT + 1):
             raise InputError(
                 f"{path} has format {description['format']!r}, but this release reads up to {MODEL_FORMAT}. "
                 "Upgrade torchperf to open it."
@@ -113,6 +115,7 @@ def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cp
             len(preprocessing.features), description["hidden"], activation, torch.Generator()
         )
         network.load_state_dict(safetensors.torch.load_file(path))
+        cutoff = probability(f"The cutoff in {path}", description.get("cutoff", 0.5))
     except _DAMAGED as error:
         raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
-    return TableModel(network.eval().to(resolve_device(device)), activation, preprocessing)
+    return TableModel(network.eval().to(resolve_device(device)), activation, preprocessing, cutoff)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,18 +66,32 @@ class Preprocessing:
     @property
     def numeric(self) -> dict[int, Numeric]:
         """By the index of its feature."""
-        starts = np.cumsum([0, *(len(column.features) for column in self.columns)]).tolist()
-        return {start: c for start, c in zip(starts, self.columns, strict=False) if isinstance(c, Numeric)}
+        return {own.start: column for column, own in self._spans if isinstance(column, Numeric)}
 
-    def movable(self, names: Sequence[str] | None) -> list[int]:
-        """The features of the named columns, or of every numeric one."""
+    @property
+    def categories(self) -> list[range]:
+        """The features of each categorical column."""
+        return [own for column, own in self._spans if isinstance(column, Categorical)]
+
+    @property
+    def _spans(self) -> list[tuple[Numeric | Categorical, range]]:
+        starts = np.cumsum([0, *(len(column.features) for column in self.columns)]).tolist()
+        return [(column, range(*ends)) for column, ends in zip(self.columns, pairwise(starts), strict=True)]
+
+    def features_of(self, names: Sequence[str]) -> list[int]:
+        """Those of the named columns, of either kind."""
+        spans = {column.name: own for column, own in self._spans}
+        return list(dict.fromkeys(i for name in names for i in spans[find_column(spans, name, "The model")]))
+
+    def movable(self, names: Sequence[str] | None, how: str = "movable") -> list[int]:
+        """The features of the named numeric columns, or of every one."""
         numeric = {column.name: index for index, column in self.numeric.items()}
         if not numeric:
             raise InputError("The table has no numeric column, so there is nothing that agents could move.")
         for name in names or ():
             if fold(name) not in map(fold, numeric):
                 raise InputError(
-                    f"{name!r} cannot be movable: the numeric features are {', '.join(map(repr, numeric))}."
+                    f"{name!r} cannot be {how}: the numeric features are {', '.join(map(repr, numeric))}."
                 )
         return list(dict.fromkeys(numeric[find_column(numeric, name)] for name in names or numeric))
 

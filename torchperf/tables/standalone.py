@@ -4,6 +4,7 @@
 
     model = load()
     probabilities = model.score([{"income": 52000, "home": "rent"}])   # of model.classes[1]
+    predicted = probabilities > model.cutoff
 
 A row maps column names to plain numbers or text, and None is missing. `model(x)` takes `model.encode(rows)`.
 """
@@ -28,6 +29,7 @@ class Model(nn.Module):
         super().__init__()
         rules = description["preprocessing"]
         self.columns, self.classes = rules["columns"], rules["classes"]
+        self.cutoff = description.get("cutoff", 0.5)
         self._missing = MISSING | {_fold(spelling) for spelling in rules.get("na", ())}
         layers: list[nn.Module] = []
         for inputs, outputs in pairwise([weights["0.weight"].shape[1], *description["hidden"], 1]):
@@ -68,7 +70,7 @@ def load(path: str | Path | None = None) -> Model:
     start = 8 + int.from_bytes(content[:8], "little")
     header = json.loads(content[8:start])
     description, numbers = json.loads(header.pop("__metadata__")["torchperf"]), bytearray(content[start:])
-    if description["format"] > 2:
+    if description["format"] > 3:
         raise ValueError(f"This model has format {description['format']}. Use the code exported with it.")
     weights = {
         name: torch.frombuffer(numbers[slice(*entry["data_offsets"])], dtype=torch.float32).view(

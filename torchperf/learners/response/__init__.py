@@ -1,0 +1,1 @@
+"""`ResponseLearner`, with its search for the next model and its bounds."""

@@ -1,0 +1,92 @@
+"""The search for the next model, which trusts the modelled response only as far as it has earned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchperf.core.samples import Sample, subsample
+from torchperf.optim.fitting import minimize_mean, training_rate
+from torchperf.optim.multistart import MultiStart
+from torchperf.optim.search import SearchResult
+from torchperf.responses.risk import ModelledRisk
+from torchperf.responses.simulation import Batch
+from torchperf.spaces import Space
+
+_STEPS, _BATCH = 100, 1024  # of a search
+_ANNEALING = 60  # the time steps after which a search's steps are √2 times shorter
+_RESTARTS = {2: 1, 3: 1, 5: 2, 8: 2}  # fresh networks that join the search, by batches told
+_RETRAINING_STEPS, _RETRAINING_ROWS = 100, 2048  # of the plain refit that joins with them
+_PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
+_UNTESTED = 1.5  # the doubt that labels differ falls as this power of the batches told
+_BLIND_PER_ERROR = 2.0  # and rises by this much with the family's relative error
+_CLEARLY = 2.0  # standard errors
+_DOUBT = 0.5  # of the doubt about ψ, which is measured under a prior that rules nothing out
+_SHORTER = (1.0, 0.5, 0.2)  # shares of the way to a model, tried until one passes the check
+_CHECKED_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """After `told` batches over `elapsed` steps, the last of them `latest`."""
+
+    risk: ModelledRisk
+    space: Space
+    latest: Batch
+    told: int
+    elapsed: int
+    effort: float
+    stream: Callable[[str], torch.Generator]
+
+    def search(self, exploration: float) -> SearchResult:
+        """Minimise the lower bound, a minimum over θ and ψ: one step in ψ, then gradient search in θ.
+
+        What the response leaves unexplained shortens the way, as in proximal retraining, and blurs the
+        differences between labels, on which an optimiser would otherwise stake the most.
+        """
+        risk, belief, out = self.risk, self.risk.belief, self.latest.theta
+        starts = torch.stack([out, self._retrained()]) if self.told in _RESTARTS else out[None]
+        shift = exploration * risk.most_hopeful(starts[-1]) if exploration and belief.responds else 0.0
+        pool = risk.redrawn(shift, self.told**-_UNTESTED + _BLIND_PER_ERROR * belief.error)
+        length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
+        price = _PROXIMITY * belief.unexplained * self._real_losses(out[None]).std(correction=0) / length
+
+        def objective(thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
+            return risk(thetas, people, steps) + price * (thetas - out).square().sum(1)
+
+        rate = training_rate(self.space, out) / (1 + self.elapsed / _ANNEALING) ** 0.5
+        search = MultiStart(self._scaled(_STEPS), _RESTARTS.get(self.told, 0), rate, _BATCH)
+        return search.minimize(objective, pool, self.space, starts, self.stream("search"))
+
+    def harmless(self, theta: Tensor) -> Tensor:
+        """The model, else the farthest on the way to it that does no harm, else the one that is out."""
+        out = self.latest.theta
+        return next((t for share in _SHORTER if self._is_harmless(t := out.lerp(theta, share))), out)
+
+    def _is_harmless(self, theta: Tensor) -> bool:
+        """If the real rows find it clearly worse than the model that is out, the response must explain why.
+
+        It does if the model still gains under draws that the search never saw, net of the doubt about ψ and
+        of the family's error in what it adds to the real rows.
+        """
+        risk, pair = self.risk, torch.stack([self.latest.theta, theta])
+        excess = self._real_losses(pair).diff(dim=0)[0]
+        if excess.mean() <= _CLEARLY * excess.std(correction=0) / len(excess) ** 0.5:
+            return True
+        if not risk.belief.responds:
+            return False
+        people = subsample(risk.people, _CHECKED_ROWS, self.stream("check"))
+        gain, doubt = -risk(pair, people, None).diff(), risk.deviations(pair).diff().square().mean().sqrt()
+        return bool(gain > _DOUBT * doubt + risk.belief.error * (gain + excess.mean()))
+
+    def _real_losses(self, thetas: Tensor) -> Tensor:
+        return self.risk.dpr.rows(thetas, subsample(self.latest.z, _CHECKED_ROWS, self.stream("real")))
+
+    def _retrained(self) -> Tensor:
+        generator, steps = self.stream("retrain"), self._scaled(_RETRAINING_STEPS)
+        rows = subsample(self.latest.z, _RETRAINING_ROWS, generator)
+        return minimize_mean(self.risk.dpr, self.space, self.latest.theta, rows, steps, generator)
+
+    def _scaled(self, steps: int) -> int:
+        return max(1, round(self.effort * steps))

@@ -1,0 +1,121 @@
+"""What people do with their mobility b. All want a low score here, and rows are (K, n, features)."""
+
+from abc import ABC, abstractmethod
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchperf.evaluation import Score
+from torchperf.responses.solver import best_response
+
+Aim = Literal["climb", "rumour", "near", "cutoff"]
+
+_SHARPNESS = 4.0  # of the sigmoid in the score by which those `near` rejection bother
+_NEWTON_STEPS = 5  # to the cutoff, where the score is nearly linear
+_FARTHEST = 3.0  # in units of √b: beyond this a move costs several times the gain, and is not followed
+_SOFTNESS = 0.2  # in log cost, the width over which a person's choice to move is smoothed
+
+
+class Move(NamedTuple):
+    rows: Tensor  # where each person would go
+    chance: Tensor | None = None  # (K, n) that they do, if they may stay instead
+
+    def taken(self, origin: Tensor) -> Tensor:
+        return self.rows if self.chance is None else self.rows.where(self.chance[..., None] > 0.5, origin)
+
+
+class Strategy(ABC):
+    """`threshold` is a score for each row. `crowd` is (m, features) typical rows that have not moved."""
+
+    has_threshold = False
+    log_odds = 0.0  # before any evidence
+
+    def __init__(self, crowd: Tensor) -> None:
+        self._crowd = crowd
+
+    @abstractmethod
+    def move(
+        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
+    ) -> Move:
+        """Differentiable in the score's parameters."""
+
+    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
+        """Where rows came from. Where that cannot be worked out, `guess` is the answer."""
+        return guess
+
+
+class Climb(Strategy):
+    """To a minimum of score + cost. The first-order condition undoes that exactly."""
+
+    def move(
+        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
+    ) -> Move:
+        return Move(best_response(score, origin, self._used(score, origin, mobility, threshold), steps=steps))
+
+    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
+        return x + self._used(score, guess, mobility, threshold) * score.with_gradient(x)[1]
+
+    def _used(self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor) -> Tensor:
+        return mobility
+
+
+class Near(Climb):
+    """The same, but only those who start near or above the threshold bother."""
+
+    has_threshold = True
+    log_odds = -12.0  # it can imitate `Climb`, and fit some noise too
+
+    def _used(self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor) -> Tensor:
+        return mobility * (_SHARPNESS * (score(origin) - threshold)).sigmoid().unsqueeze(-1)
+
+
+class Rumour(Strategy):
+    """Along the crowd's mean gradient, which is all that people know of the model."""
+
+    log_odds = -3.0  # under a nearly linear model it cannot be told from `Climb`
+
+    def move(
+        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
+    ) -> Move:
+        return Move(origin - mobility * self._direction(score, origin))
+
+    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
+        return x + mobility * self._direction(score, x)
+
+    def _direction(self, score: Score, like: Tensor) -> Tensor:
+        return _linearised(score, self._crowd.to(like).expand(len(like), -1, -1))[1].mean(1, keepdim=True)
+
+
+class Cutoff(Strategy):
+    """The cheapest way down to the threshold, if that costs less than 1. The gain is part of b."""
+
+    has_threshold = True
+
+    def move(
+        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
+    ) -> Move:
+        def newton(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+            """For the score as it is linear at x: the rows, and the length of the way in units of √b."""
+            excess = (value - threshold + (gradient * (origin - x)).sum(-1)).clamp_min(0)
+            steepness = (mobility * gradient.square()).sum(-1).clamp_min(1e-8).sqrt()
+            way = excess / steepness
+            return origin - (way.clamp_max(_FARTHEST) / steepness)[..., None] * mobility * gradient, way
+
+        x = origin.detach()
+        with torch.no_grad():
+            for step in range(_NEWTON_STEPS):
+                x = x.lerp(newton(x, *score.with_gradient(x))[0], 1.0 if step == 0 else 0.6)
+        x, way = newton(x, *_linearised(score, x))
+        return Move(x, (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid())
+
+
+STRATEGIES: dict[Aim, type[Strategy]] = {"climb": Climb, "rumour": Rumour, "near": Near, "cutoff": Cutoff}
+
+
+def _linearised(score: Score, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The scores and their gradients at fixed rows, differentiable in the model while autograd is on."""
+    if not torch.is_grad_enabled():
+        return score.with_gradient(x)
+    values = score(x := x.detach().requires_grad_())
+    return values, torch.autograd.grad(values.sum(), x, create_graph=True, materialize_grads=True)[0]

@@ -1,0 +1,63 @@
+"""How a model's probability becomes a decision, and what the two errors cost."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+
+from torchperf.errors import optional, positive, probability
+from torchperf.losses import Brier, Decision
+
+_FEW = 0.25  # of the rarer class's share: with fewer predictions of it, the cutoff is worth a note
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What a user has stated. With either cost, the model is trained to decide; the other is then 1."""
+
+    cutoff: float | None = None
+    false_positive_cost: float | None = None
+    false_negative_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        optional(probability, "--cutoff", self.cutoff)
+        optional(positive, "--false-positive-cost", self.false_positive_cost)
+        optional(positive, "--false-negative-cost", self.false_negative_cost)
+        probability("The cutoff that those costs imply", self.probability)
+
+    @property
+    def decides(self) -> bool:
+        return self.false_positive_cost is not None or self.false_negative_cost is not None
+
+    @property
+    def probability(self) -> float:
+        """Above which label 1 is predicted: the cutoff given, else the one that is cheapest on average."""
+        return self.cutoff or self._costs[0] / sum(self._costs)
+
+    @property
+    def threshold(self) -> float:
+        """The same as a score."""
+        return math.log(self.probability / (1 - self.probability))
+
+    @property
+    def risk_name(self) -> str:
+        return "cost of errors per row" if self.decides else "Brier loss"
+
+    def loss(self, network: nn.Module) -> Brier | Decision:
+        return Decision(network, *self._costs, threshold=self.threshold) if self.decides else Brier(network)
+
+    def notes(self, scores: Tensor, y: Tensor) -> list[str]:
+        """Given the starting model's scores on the history."""
+        predicted, actual = float((scores > self.threshold).float().mean()), float(y.mean())
+        lopsided = predicted < _FEW * actual or 1 - predicted < _FEW * (1 - actual)
+        if self == Policy() and not lopsided:
+            return []
+        advice = ". --cutoff, --false-positive-cost and --false-negative-cost change that" * lopsided
+        return [
+            f"at a cutoff of {self.probability:.3g}, the first model predicts label 1 for {predicted:.1%} "
+            f"of the history, where {actual:.1%} have it{advice}"
+        ]
+
+    @property
+    def _costs(self) -> tuple[float, float]:
+        return self.false_positive_cost or 1.0, self.false_negative_cost or 1.0
