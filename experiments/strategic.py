@@ -31,8 +31,8 @@ def ours(table, gaming, seed):
     problem = build(table, gaming, seed)
     learner = problem.learner(tp.ResponseLearner, seed=seed)
     result = tp.run(learner, problem.environment, optimal_risk=np.inf, progress=False)
-    # min PR: a search with the true response, from where the learner ended and from fresh networks.
-    optimum = problem.environment.optimum(problem.space, starts=result.theta[None], restarts=4, steps=500)
+    # min PR: a search with the true response, from where the learner ended.
+    optimum = problem.environment.optimum(problem.space, starts=result.theta[None], restarts=0, steps=300)
     return {
         "total": float(np.dot(result.steps, result.risks)),
         "lowest": min(*result.risks, result.final_risk, problem.environment.risk(optimum)),

@@ -56,7 +56,7 @@ def demo(
     movable: Movable = None,
     strength: Strength = 3.0,
     gamers: Gamers = "1",
-    population: People = "varied",
+    population: People = "rumour",
     hidden: Hidden = "16",
     activation: Activation = "tanh",
     radius: Radius = 4.0,

@@ -24,7 +24,7 @@ from torchperf.responses.rows import distinct_labels, feature_mask
 from torchperf.responses.simulation import STAND_INS, Batch, Simulation, by_label
 from torchperf.responses.strategies import STRATEGIES
 
-_EVIDENCE = 5.0  # the log Bayes factor that a response needs over none: about 150 to 1
+_EVIDENCE = 6.0  # the log Bayes factor that a response needs over none: about 400 to 1
 _FIRST, _LATEST = 3, 4  # the batches that are matched: the first models differ most, the last matter most
 _OPEN_CONTEST = 3  # the batches after which only one other family in turn challenges the best
 _HOPELESS = 40.0  # in χ², how far behind the best a family's fit is given up
@@ -118,7 +118,11 @@ class ResponseModel:
             others = [others[told % len(others)]]
         fits: dict[int, Fit] = {}
         for index in (belief.family, *others):
-            start = belief.guesses[index].cpu() if belief.responds else families[index].first_guess
+            start = families[index].first_guess
+            if belief.responds:  # a challenger takes all that it can from the best so far
+                start = families[index].adopted(
+                    belief.guesses[index].cpu(), fits.get(belief.family, belief).estimate
+                )
             to_beat = min((fit.misfit + _HOPELESS for fit in fits.values()), default=math.inf)
             fits[index] = fit_family(families[index], simulation, start, to_beat)
 
@@ -139,7 +143,7 @@ class ResponseModel:
         return Belief(
             responds,
             chosen,
-            tuple(fits[i].posterior.mean if i in fits else guess for i, guess in enumerate(belief.guesses)),
+            tuple(fits[i].estimate if i in fits else guess for i, guess in enumerate(belief.guesses)),
             fits[chosen].posterior.deviation,
             tuple(fits[chosen].doubt),
             origins,

@@ -21,6 +21,10 @@ class Fit(NamedTuple):
     gaps: Tensor  # (G, 1 + S, M) the observed summaries less the simulated ones
     misfit: float  # their χ²
 
+    @property
+    def estimate(self) -> Tensor:
+        return self.posterior.mean
+
 
 def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: float = math.inf) -> Fit:
     """Gauss-Newton from `start`. It gives up once even its linear model cannot reach a χ² of `to_beat`."""
@@ -51,12 +55,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         if not taken or hopeless or float((share * slopes @ step).square().sum()) < _SETTLED * noise:
             break
     doubt = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
-    return Fit(
-        posterior._replace(mean=family.reported(psi)),
-        doubt,
-        moments.observed - summaries,
-        float(errors.square().sum()),
-    )
+    posterior = family.pruned(posterior._replace(mean=psi), moments, summaries)
+    return Fit(posterior, doubt, moments.observed - summaries, float(errors.square().sum()))
 
 
 def overdispersion(misfit: float, freedom: int) -> float:

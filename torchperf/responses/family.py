@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchperf.core.samples import Sample
 from torchperf.evaluation import Score
 from torchperf.responses.habits import Habits
+from torchperf.responses.moments import Moments
 from torchperf.responses.posterior import Posterior, Prior
 from torchperf.responses.strategies import Move
 
@@ -64,9 +65,13 @@ class Family(ABC):
         """What to report for ψ where there is no evidence of any response."""
         return psi
 
-    def reported(self, psi: Tensor) -> Tensor:
-        """The inverse of `allowed`: without what that added to make ψ fit to simulate."""
-        return psi
+    def pruned(self, posterior: Posterior, moments: Moments, summaries: Tensor) -> Posterior:
+        """A finished fit, less whatever made no difference to the summaries that it simulated."""
+        return posterior
+
+    def adopted(self, own: Tensor, rival: Tensor) -> Tensor:
+        """Where to start a fit, given this family's last ψ and that of the best of its rivals."""
+        return own
 
     def allowed(self, psi: Tensor) -> Tensor:
         """The nearest ψ that can be simulated."""

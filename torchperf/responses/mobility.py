@@ -20,6 +20,7 @@ from torchperf.responses.best import BestResponse
 from torchperf.responses.family import Family
 from torchperf.responses.habits import Habits, effort
 from torchperf.responses.legal import LegalValues
+from torchperf.responses.moments import Moments
 from torchperf.responses.posterior import Posterior, Prior
 from torchperf.responses.rows import feature_mask, group_of, minimised, spread_of
 from torchperf.responses.simulation import AGENT_STEPS, Simulation
@@ -36,6 +37,7 @@ _LOG_ODDS = {"alike": 0.0, "alone": -5.0, "unequal": -15.0, "free": -30.0}
 _LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
+_VISIBLE = 4.0  # in χ², the least that a column with levels has to be moved by to count as moving
 _CROWD = 256  # rows, whose mean gradient is good to a few percent
 
 
@@ -77,8 +79,18 @@ class MobilityFamily(Family):
     def unresponsive(self, psi: Tensor) -> Tensor:
         return self.prior.centre
 
-    def reported(self, psi: Tensor) -> Tensor:
-        return torch.cat([psi[:-3] * (psi[:-3] > 1.01 * _LEAST * self.prior.spread[:-3]), psi[-3:]])
+    def pruned(self, posterior: Posterior, moments: Moments, summaries: Tensor) -> Posterior:
+        """A move that is rounded away has no gradient, so a fit leaves its mobility wherever it falls."""
+        visible = ((summaries - moments.unmoved).square() / moments.variances)[..., moments.of_features]
+        visible = visible.unflatten(2, (-1, moments.bins)).sum((0, 1, 3)) > _VISIBLE
+        kept = pad((visible | (self._legal.gaps == 0)).repeat(self._shape[0]), (0, 3), value=True)
+        above_floor = pad(posterior.mean[:-3] > 1.01 * _LEAST * self.prior.spread[:-3], (0, 3), value=True)
+        return posterior._replace(
+            mean=posterior.mean * kept * above_floor, deviation=posterior.deviation * kept
+        )
+
+    def adopted(self, own: Tensor, rival: Tensor) -> Tensor:
+        return torch.cat([rival[:-1], own[-1:]])
 
     def allowed(self, psi: Tensor) -> Tensor:
         habits = psi[-3:-1].clamp_min(0).minimum(psi.new_tensor([_MOST_IDLE, _MOST_VARIANCE]))

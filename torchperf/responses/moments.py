@@ -16,6 +16,9 @@ _TRIM = 0.015  # of each tail
 _MOST_BINS, _MOST_MOMENTS = 6, 96  # for one feature, and for all: their covariance has to be estimated
 _SCORE_BINS = 12
 _FEWEST_ROWS = 8  # with fewer, a label's rows in a batch say nothing
+_OVERFIT = 3.0  # a fit's optimism is about this many standard deviations, times the features over the rows
+_PILED = 3.0  # a bin of scores this many times narrower than usual is a pile-up
+_ROWS_PER_BIN = 3  # with fewer, the width of a bin of scores is mostly chance
 _RIDGE = 0.05  # on the covariance's diagonal, as a share of it, before what too few rows add
 _RESOLUTION = 0.01  # in standard deviations, below which no summary is trusted
 _APPROXIMATION = 0.08  # the share of a shift that even the right family is not expected to reproduce
@@ -94,22 +97,30 @@ class Moments:
             torch.stack([*map(self._summarise, samples[1:])]),
             slice(self.of_features.stop, None),
         )
-        covariances = []
+        covariances, repeats = [], _repeats(samples[1:], samples[0])
         for index, (rows, others) in enumerate(zip(samples, [unmoved[-1], *unmoved], strict=True)):
             own, usual = self._covariance(rows), self._covariance(others)
             # The history shows how far the stand-ins' scores are off, which a pile-up does not inherit.
-            inherited = (own.diagonal() / usual.diagonal().clamp_min(1e-12)).sqrt().clamp_max(1)
+            spread = (own.diagonal() / usual.diagonal().clamp_min(1e-12)).sqrt()
+            inherited = (_PILED * spread + (_ROWS_PER_BIN * _SCORE_BINS / len(rows)) ** 2).clamp_max(1)
             inherited[self.of_features] = 1
             one = (own + inherited[:, None] * usual * inherited) / 2
+            # With few rows to a bin, its variance may be far too small by chance.
+            one[scores, scores].diagonal().add_(
+                one[scores, scores].diagonal().mean()
+                * (_ROWS_PER_BIN * _SCORE_BINS / min(len(rows), len(samples[0]))) ** 2
+            )
             one.diagonal().mul_(1 + _RIDGE + len(one) / (len(rows) + distinct) / 2)
-            covariances.append(one / len(rows))
+            covariances.append(one * (1 / len(rows) + repeats * (index == 0)))
             if index == 0:
                 covariances[0][scores, scores] = 0
                 continue
             observed[index - 1, scores] -= (inherited * (before - baseline)[index - 1])[scores]
-            covariances[index] += _SIMULATION_NOISE * one / distinct
+            covariances[index] += _SIMULATION_NOISE * one * (1 / distinct + repeats)
             # The history's noise is in every batch's scores, so each gets only its share of the weight.
-            covariances[index][scores, scores] += len(real) * one[scores, scores] / len(samples[0])
+            # And the models were fitted to the history, so fresh rows score worse, just as if they had gamed.
+            noise = 1 / len(samples[0]) + repeats + (_OVERFIT * self.features / len(samples[0])) ** 2
+            covariances[index][scores, scores] += len(real) * noise * one[scores, scores]
         observed = torch.cat([self._with_history(before)[:1], observed])
         return observed, torch.stack(covariances), torch.tensor(usable, device="cpu")
 
@@ -129,6 +140,21 @@ class Moments:
             centred = influence - influence.mean(0)
             blocks.append(centred.T @ centred / len(rows))
         return torch.block_diag(*blocks)
+
+
+def _repeats(batches: Sequence[Tensor], history: Tensor) -> float:
+    """The chance that two rows of a batch are one person, as where a finite table is sampled again and again.
+
+    However many such rows there are, they are only that many people, who differ from the history by chance.
+    """
+
+    def coincidence(rows: Tensor) -> float:
+        counts = np.unique(
+            rows[:, :-1].double().numpy() @ np.sqrt(np.arange(2, rows.shape[1] + 1)), return_counts=True
+        )[1]
+        return float((counts * (counts - 1)).sum()) / len(rows) / (len(rows) - 1)
+
+    return min(max(0.0, coincidence(max(batches, key=len)) - coincidence(history)), 2 / len(history))
 
 
 def _sorted(rows: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ _MATCHED_AT_ONCE = 1024  # rows, whose distances then stay in the cache
 
 
 class Pool(NamedTuple):
-    """People, and the real rows that they gave. It travels as one flat sample, from which `of` restores it."""
+    """People, and the real rows that they gave. It travels as one flat sample, which `of` takes apart."""
 
     z: Sample  # as it was seen
     origin: Tensor

@@ -105,7 +105,7 @@ class ModelledRisk:
         return (moved - x) * self.belief.responds
 
     def deviations(self, thetas: Tensor) -> Tensor:
-        """(members, K) how the risk changes from the estimate of ψ to each of an ensemble of plausible ones."""
+        """(members, K) how the risk changes from the estimate of ψ to each of some plausible ones."""
         groups = [concatenate(self._ensemble)] if self.family.mixes else self._ensemble
         losses = torch.cat([self.losses(thetas, people, AGENT_STEPS) for people in groups], 1)
         risks = losses.unflatten(1, (1 + _MEMBERS, -1)).mean(2).T

@@ -15,7 +15,8 @@ from torchperf.responses.simulation import Batch
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search
-_ANNEALING = 60  # the time steps after which a search's steps are √2 times shorter
+_LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
+_ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 _RESTARTS = {2: 1, 3: 1, 5: 2, 8: 2}  # fresh networks that join the search, by batches told
 _RETRAINING_STEPS, _RETRAINING_ROWS = 100, 2048  # of the plain refit that joins with them
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
@@ -56,7 +57,8 @@ class Proposal:
             return risk(thetas, people, steps) + price * (thetas - out).square().sum(1)
 
         rate = training_rate(self.space, out) / (1 + self.elapsed / _ANNEALING) ** 0.5
-        search = MultiStart(self._scaled(_STEPS), _RESTARTS.get(self.told, 0), rate, _BATCH)
+        batch = _BATCH * (4 if not belief.responds else 2 if self.elapsed >= _LONG_HOLD else 1)
+        search = MultiStart(self._scaled(_STEPS), _RESTARTS.get(self.told, 0), rate, batch)
         return search.minimize(objective, pool, self.space, starts, self.stream("search"))
 
     def harmless(self, theta: Tensor) -> Tensor:
