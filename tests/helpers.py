@@ -24,6 +24,7 @@ LEARNERS = {
     "location_ucb": lambda *a, **k: tp.LocationUCB(*a, max_shift=1, **k),
     "shift_learner": lambda *a, base, **k: tp.ShiftLearner(*a, **k),
     "regularized_rrm": lambda *a, base, **k: tp.baselines.RegularizedRRM(*a, every=2, fit_steps=5, **k),
+    "cumulative_rrm": lambda *a, **k: tp.baselines.CumulativeRRM(*a, every=2, fit_steps=5, **k),
     "lazy_deploy": lambda *a, base, **k: tp.baselines.LazyDeploy(*a, growth=0.5, **k),
     "dfo": lambda *a, base, **k: tp.baselines.DFO(*a, **k),
     "perf_gd": lambda *a, base, **k: tp.baselines.PerfGD(*a, **k),

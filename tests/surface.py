@@ -83,11 +83,15 @@ def public(value):
 
 
 def returned(places):
+    """The members of a value that users are handed. The class methods that make it are not theirs."""
     for module, name in (place.split(":") for place in places.split()):
         try:
-            return members(getattr(import_module(f"torchperf.{module}"), name))
+            kind = getattr(import_module(f"torchperf.{module}"), name)
         except (ImportError, AttributeError):
             continue
+        return {
+            n: member for n, member in members(kind).items() if not isinstance(vars(kind).get(n), classmethod)
+        }
 
 
 def commands(command, path="torchperf"):

@@ -62,3 +62,18 @@ def test_a_model_of_the_wrong_width_is_pointed_to_the_right_loss():
         losses.Brier(mlp(3, 2))(*table(4))
     with pytest.raises(tp.InputError, match="use Logistic"):
         losses.CrossEntropy(mlp(3, 1))(*table(4))
+
+
+def test_decision_is_the_cost_of_each_error_with_or_without_a_gradient():
+    loss = losses.Decision(nn.Identity(), 2, 5, threshold=0.5)
+    scores, y = torch.tensor([0.4, 0.6, 0.4, 0.6, -30], requires_grad=True), torch.tensor([0, 0, 1, 1, 1])
+    with torch.no_grad():
+        assert loss(scores, y).tolist() == [0, 2, 5, 0, 5]
+    assert loss(scores, y).tolist() == [0, 2, 5, 0, 5] and loss.loss_range == (0, 5)
+    assert torch.autograd.grad(loss(scores, y).sum(), scores)[0].sign().tolist() == [1, 1, -1, -1, -1]
+
+
+def test_a_fit_under_decision_finds_the_bayes_boundary():
+    """The log-odds of label 1 are x, so with a miss three times as dear the boundary is at −log 3."""
+    fitted = tp.fit(losses.Decision(nn.Linear(1, 1), 1, 3), tp.Ball(4.0), table(20_000, features=1)).model
+    assert (-fitted.bias / fitted.weight).item() == pytest.approx(-math.log(3), abs=0.15)

@@ -42,3 +42,13 @@ def test_rgd_takes_the_steps_of_torchs_optimisers(name, optimizer):
         loss(*table(30)).mean().backward()
         reference.step()
     assert_close(learner.best(), tp.get_theta(loss))
+
+
+def test_cumulative_retraining_fits_the_mean_of_every_row_so_far():
+    loss, base = Function(lambda theta, z: (theta - z) ** 2, [0.0]), (torch.full((10,), 3.0),)
+    learner = tp.baselines.CumulativeRRM(
+        loss, tp.Box(-5, 5), base=base, every=1, horizon=9, samples_per_step=10
+    )
+    for value in (0.0, 1.5):
+        learner.tell(learner.ask(), (torch.full((10,), value),))
+    assert learner.best().item() == pytest.approx(1.5, abs=0.01)

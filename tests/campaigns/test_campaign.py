@@ -65,7 +65,7 @@ def test_a_campaign_from_the_shell_beats_its_starting_model(command):
 
     (gamed,), unmoved = status["gamed"], applicants(len(rows), deployed["number"])
     assert (gamed["column"], gamed["by"]) == ("debt", "yes")
-    assert 1.5 < gamed["low"] < 2 < gamed["high"] < 2.8
+    assert gamed["mobility"] == pytest.approx(2, rel=0.1) and gamed["low"] < 2 < gamed["high"]
     moves = (rows["debt"] - unmoved["debt"])[rows["default"] == "yes"]
     assert gamed["move"] == pytest.approx(moves.median(), rel=0.25)
     assert status["shifts"]["debt"]["latest"] == pytest.approx(rows["debt"].mean(), rel=1e-5)
@@ -79,7 +79,7 @@ def test_a_campaign_proposes_exactly_what_one_learner_in_memory_would(tmp_path):
         tp.losses.Brier(start.network),
         tp.Ball(4),
         base=(start.preprocessing.encode(applicants(500)), start.preprocessing.labels(applicants(500))),
-        response=tp.responses.BestResponse([0, 1]),
+        response=tp.responses.BestResponse(),
         horizon=3,
         samples_per_step=100,
         effort=0.05,
@@ -131,7 +131,8 @@ def test_rows_told_twice_are_noticed_in_any_form(campaign, tmp_path):
     assert campaign.tell(first, allow_repeats=True).rows == 100
 
 
-def test_a_change_that_gaming_cannot_explain_is_named(campaign):
+def test_a_change_that_gaming_cannot_explain_is_named(tmp_path):
+    campaign = tp.Campaign.create(tmp_path, applicants(500), movable=["debt", "income"], **SETTINGS)
     campaign.tell(responding(campaign.ask().model, 1000, 5).assign(home="Own"))
     (warning,) = campaign.status().warnings
     assert "least of all in 'home=" in warning
@@ -173,15 +174,16 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
             with pytest.raises(tp.InputError, match=f"{path.name}.*Restore"):
                 campaign.status()
         path.write_bytes(content)
-    record.write_text(json.dumps(stored | {"format": 2}))
-    with pytest.raises(tp.InputError, match=r"campaign.json has format 2.*Upgrade"):
+    record.write_text(json.dumps(stored | {"format": 3}))
+    with pytest.raises(tp.InputError, match=r"campaign.json has format 3.*Upgrade"):
         campaign.ask()
     shutil.copy(campaign.folder / "campaign.previous.json", record)
     assert campaign.ask().number == 2
 
 
-def test_a_stored_campaign_of_format_1_goes_on(tmp_path):
-    campaign = tp.Campaign(shutil.copytree(FIXTURES / "campaign-1", tmp_path / "campaign"))
+@pytest.mark.parametrize(("name", "model"), [("campaign-1", "model-2"), ("campaign-2", "model-3")])
+def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
+    campaign = tp.Campaign(shutil.copytree(FIXTURES / name, tmp_path / "campaign"))
     stored, status = (
         json.loads((campaign.folder / "status.json").read_text()),
         json.loads(campaign.status().as_json()),
@@ -189,10 +191,14 @@ def test_a_stored_campaign_of_format_1_goes_on(tmp_path):
     for each in (*stored["deployments"], *status["deployments"]):
         del each["model"]
     assert {key: status[key] for key in stored} == stored and steps_logged(campaign) == [1]
-    rows = pd.read_csv(FIXTURES / "model-2" / "scored.csv")
+    rows = pd.read_csv(FIXTURES / model / "scored.csv")
     np.testing.assert_allclose(campaign.best().score(rows), rows["score"], rtol=1e-5)
     campaign.tell(week(campaign))
     assert campaign.status().elapsed == 2
+    assert json.loads((campaign.folder / "campaign.json").read_text())["settings"]["movable"] == [
+        "debt",
+        "income",
+    ]
 
 
 def test_a_config_sets_a_limit_and_names_stay_text(command):
@@ -220,7 +226,7 @@ def test_a_config_sets_a_limit_and_names_stay_text(command):
     ("arguments", "message"),
     [
         (["init", "c", "--target", "default"], "--data is needed"),
-        (["init", "c", "--data", "h.csv", "--target", "default", "--movable", "home"], "cannot be movable"),
+        (["init", "c", "--data", "h.csv", "--target", "default", "--movable", "hme"], "no column 'hme'"),
         (["init", "c", "--data", "h.csv", "--target", "default", "--max-risk", "nan"], "max_risk is nan"),
         (["init", "c", "--data", "h.csv", "--target", "default", "--horizon", "0"], "horizon is 0"),
         (["init", "c", "--data", "h.csv", "--config", "c.toml"], "Did you mean 'max_risk'"),

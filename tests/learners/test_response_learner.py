@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchperf as tp
-from torchperf.responses.structure import simplest
+from torchperf.responses.posterior import Prior, most_probable
 
 BUDGET = {"horizon": 30, "samples_per_step": 256}
 
@@ -229,8 +229,8 @@ def test_the_posterior_of_a_mobility_matches_quadrature(estimate):
         )[0]
 
     total = slab(0) + stats.norm.pdf(estimate, 0, 0.3)
-    mean, deviation = simplest(
-        torch.tensor([[estimate]]), torch.tensor([[0.3]]), torch.tensor([2.0]), alike=False
-    )
+    one = torch.ones(1, dtype=torch.float64)
+    prior = Prior(0 * one, 2 * one, one > 0, one[None, None], 0 * one)
+    mean, deviation, _ = most_probable(prior, one[None] / 0.3**2, estimate * one / 0.3**2)
     assert mean.item() == pytest.approx(slab(1) / total, rel=1e-3)
     assert deviation.item() ** 2 == pytest.approx(slab(2) / total - (slab(1) / total) ** 2, rel=1e-3)

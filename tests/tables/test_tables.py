@@ -193,9 +193,12 @@ def test_label_1_is_the_one_named_or_yes_or_the_rarer(tmp_path, labels, options,
     assert read(tmp_path, content, **options)[0].classes == classes
 
 
-@pytest.mark.parametrize("run", [FIXTURES / "run-1", FIXTURES / "model-2"], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "run", [FIXTURES / name for name in ("run-1", "model-2", "model-3")], ids=lambda path: path.name
+)
 def test_a_stored_model_of_every_format_scores_as_it_did(run):
     model, rows = tp.load_model(run), pd.read_csv(run / "scored.csv")
+    assert model.cutoff == (0.25 if run.name == "model-3" else 0.5)
     np.testing.assert_allclose(model.score(rows), rows["score"], rtol=1e-5)
     np.testing.assert_allclose(model.score(run / "scored.csv"), rows["score"], rtol=1e-5)
     np.testing.assert_allclose(
@@ -233,6 +236,6 @@ def test_a_damaged_or_newer_model_is_named(tmp_path):
     path.write_bytes((FIXTURES / "run-1" / "model.safetensors").read_bytes()[:-9])
     with pytest.raises(tp.InputError, match="damaged"):
         tp.load_model(tmp_path)
-    safetensors.torch.save_file({"w": torch.ones(1)}, path, {"torchperf": json.dumps({"format": 3})})
-    with pytest.raises(tp.InputError, match="has format 3"):
+    safetensors.torch.save_file({"w": torch.ones(1)}, path, {"torchperf": json.dumps({"format": 4})})
+    with pytest.raises(tp.InputError, match="has format 4"):
         tp.load_model(path)

@@ -19,7 +19,7 @@ from torchperf.campaigns.record import Record
 from torchperf.errors import InputError
 from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
-FORMAT = 2  # format 1 lacks some keys, whose defaults say what it meant
+FORMAT = 2
 RECORD_FILE, PREVIOUS_FILE = "campaign.json", "campaign.previous.json"
 _STORE, _LOCK = "store", ".lock"
 _PATIENCE = 120  # seconds
@@ -94,11 +94,11 @@ class Store:
 
     def _record(self) -> Record:
         body = read_json(self.folder / RECORD_FILE, FORMAT, self._damaged("is damaged"))
-        del body["format"]
+        version = body.pop("format")
         if body.pop("checksum", None) != _checksum(body):
             raise self._damaged("is damaged, or has been edited")
         try:
-            return Record.model_validate(body)
+            return Record.model_validate(_from_format_1(body) if version == 1 else body)
         except ValidationError as error:
             raise self._damaged("is damaged") from error
 
@@ -135,3 +135,9 @@ def _digest(content: bytes) -> str:
 
 def _checksum(body: dict[str, Any]) -> str:
     return _digest(json.dumps(body, sort_keys=True).encode())
+
+
+def _from_format_1(body: dict[str, Any]) -> dict[str, Any]:
+    """There, naming no movable column meant the numeric ones. The keys that it lacks have defaults."""
+    numeric = [column["name"] for column in body["preprocessing"]["columns"] if column["kind"] == "numeric"]
+    return body | {"settings": body["settings"] | {"movable": body["settings"]["movable"] or numeric}}

@@ -100,7 +100,8 @@ class BestResponse(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One that was pickled by an earlier release lacks what was added since."""
-        super().__setstate__(vars(BestResponse()) | state)
+        defaults = {name: value for name, value in vars(BestResponse()).items() if name != "mobility"}
+        super().__setstate__(defaults | state)
 
     def extra_repr(self) -> str:
         stated = {"ranges": self.ranges, "rises": self.rises, "falls": self.falls}

@@ -134,7 +134,7 @@ def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:
     if not 2 <= len(levels) <= min(_MOST_LEVELS, len(history) / 4):
         return None
     beyond = seen[(seen < levels[0] - same) | (seen > levels[-1] + same)].unique()
-    if len(beyond) <= _MOST_NEW_LEVELS:
+    if len(beyond) <= min(_MOST_NEW_LEVELS, len(levels) - 1):  # as many again is the column, shifted
         levels = torch.cat([levels, beyond]).unique()
     nearest = levels[torch.searchsorted((levels[1:] + levels[:-1]) / 2, seen.contiguous())]
     expected = (float((counts == 1).sum()) + 1) / len(history)

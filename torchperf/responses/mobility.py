@@ -37,6 +37,7 @@ _LOG_ODDS = {"alike": 0.0, "alone": -5.0, "unequal": -15.0, "free": -30.0}
 _LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
+_LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
 _VISIBLE = 4.0  # in χ², the least that a column with levels has to be moved by to count as moving
 _CROWD = 256  # rows, whose mean gradient is good to a few percent
 
@@ -126,13 +127,17 @@ class MobilityFamily(Family):
         """In a number of simulations that does not grow with the features.
 
         Raising one mobility moves that feature further, which takes no solver to work out. All else that it
-        does, such as changing who reaches the cutoff, it does as its share of raising them all.
+        does, such as changing who reaches the cutoff, it does as its share of raising them all. Only
+        moves that survive rounding count towards that.
         """
         mobility, (labels, features) = psi[:-3].view(self._shape), self._shape
         people = simulation.people(self, psi)
         origin, wanted = people[0], self._wanted(simulation.score, people, AGENT_STEPS).taken(people[0])
         pull = (wanted - origin) / self._per_row(people[1], psi, origin).clamp_min(1e-30)  # per unit of b
-        squares = pull.square().unflatten(1, (labels, -1)).mean(2).transpose(0, 1).cpu().double()  # (G, S, F)
+        squares, realised = (  # (G, S, F)
+            (pull * move).unflatten(1, (labels, -1)).mean(2).transpose(0, 1).cpu().double()
+            for move in (pull, self._legal(origin, wanted) - origin)
+        )
         nudge = (_NUDGE * self._deviations).maximum(0.6 * self._legal.gaps) / squares.sqrt().clamp_min(1e-12)
         nudge = nudge.minimum(self.reach[:features].clamp_min(1e-12))
         further = send(nudge, pull).transpose(0, 1).repeat_interleave(len(origin) // labels, 1) * pull
@@ -144,9 +149,9 @@ class MobilityFamily(Family):
         own[:, 1:, of_features] = torch.diag_embed(direct.mT, dim1=2, dim2=4).flatten(2, 3)
         scaled = torch.cat([(1 + _SCALE_STEP) * psi[:-3], psi[-3:]])
         rest = (simulation.summaries(self, scaled) - summaries) / _SCALE_STEP
-        rest = rest - (own @ mobility[:, None, :, None])[..., 0]
-        shares = squares / (squares * mobility[:, None]).sum(2, keepdim=True).clamp_min(1e-30)
-        own[:, 1:] += rest[:, 1:, :, None] * shares[:, :, None]
+        rest = rest[:, 1:] - (own[:, 1:] @ (realised / squares.clamp_min(1e-30))[..., None])[..., 0]
+        total = realised.sum(2).maximum(_LEAST_REALISED * (squares * mobility[:, None]).sum(2))
+        own[:, 1:] += rest[..., None] * (squares / total.clamp_min(1e-30)[..., None])[:, :, None]
 
         columns = [torch.diag_embed(own.permute(1, 2, 3, 0), dim1=0, dim2=3).flatten(3)]
         for index, step in enumerate(_HABIT_STEPS, len(psi) - 3):

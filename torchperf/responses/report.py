@@ -18,11 +18,12 @@ from torchperf.responses.rows import spread_of
 from torchperf.responses.simulation import Batch
 
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
-_BAND, _BANDS = (
-    0.25,
-    8,
-)  # the width in the score of each band around the cutoff, and their number on each side
+_BAND = 0.25  # the width in the score of each band around the cutoff
+_BANDS = 8  # on each side of it
 _SCORED_ROWS = 8192
+_COUNTED_TWICE = math.sqrt(
+    2
+)  # the fit takes a row's features and its score for independent, and they are not
 _WAYS = {
     "climb": "They climb the score as far as it pays.",
     "near": "They climb the score, but mostly those near or past rejection.",
@@ -150,8 +151,9 @@ class Report:
 
 def _findings(risk: ModelledRisk, confidence: float, names: Sequence[str]) -> tuple[Finding, ...]:
     """The intervals rest on the data alone. Without evidence of a response, no mobility's excludes zero."""
-    unknowns, estimates, doubt = risk.family.unknowns(), risk.estimate.tolist(), risk.belief.uncertainty
-    quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
+    unknowns, doubt = risk.family.unknowns(), risk.belief.uncertainty
+    estimates = risk.estimate.to(risk.model.history[0].dtype).tolist()  # as `response()` holds them
+    quantile = _COUNTED_TWICE * NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
     centres, margins, findings = doubt.mean.tolist(), (quantile * doubt.standard_error).tolist(), []
     for index, (key, label) in unknowns.items():
         estimate, centre, margin = estimates[index], centres[index], margins[index]
