@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +11,8 @@ from torchperf.cli import campaign, options, tables
 from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
 from torchperf.tables.reading import Reading
+
+_DEMO_DEPLOYMENTS = 10  # which keeps it under half a minute
 
 app = typer.Typer(
     help="Train PyTorch models whose deployment changes their data.",
@@ -79,6 +82,7 @@ def demo(
     columns = options.columns(movable, data.features) or data.movable
     network = Network(options.widths(hidden), activation, radius)
     job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device, population)
+    job = replace(job, max_deployments=_DEMO_DEPLOYMENTS)
     training.train(data.frame, preprocessing, [*notes, "every feature: its logarithm is used"], job, folder)
 
 

@@ -35,6 +35,9 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         return psi, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0]
 
     psi, summaries, errors = simulate(start)
+    leap = family.leap(simulation, psi, summaries)
+    if leap is not None and (trial := simulate(leap))[2].norm() < errors.norm():
+        psi, summaries, errors = trial
     for _ in range(_ROUNDS):
         slopes = moments.whitened(family.slopes(simulation, psi, summaries))
         precision, pull = slopes.T @ slopes, slopes.T @ (errors + slopes @ psi)

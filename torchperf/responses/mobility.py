@@ -38,6 +38,8 @@ _LEAST = 1e-3  # of the prior's spread, the mobility at which the way that peopl
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
 _LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
+_LADDER = [1.3**rung / 32 for rung in range(18)]  # of the prior's spread, up to nearly three times it
+_WORTH_A_LEAP = 25.0  # in χ²
 _VISIBLE = 4.0  # in χ², the least that a column with levels has to be moved by to count as moving
 _CROWD = 256  # rows, whose mean gradient is good to a few percent
 
@@ -123,6 +125,22 @@ class MobilityFamily(Family):
         exact = self._strategy.undo(score, x[None], traits[:, :-1], traits[:, -1], guess[None])[0]
         return self._legal.origin(x, torch.where(self._legal.is_bound(x), guess, exact))
 
+    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
+        """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""
+        moments, mobility = simulation.moments, psi[:-3].view(self._shape).clone()
+        least = moments.by_feature(summaries).where(self._legal.gaps > 0, 0.0) - _WORTH_A_LEAP
+        if not (least > 0).any():
+            return None
+        (origin, y, _), _, pull = self._pulled(simulation, psi)
+        ease = mobility.sum(1, keepdim=True) / mobility.sum(1).max()
+        for rung in _LADDER:
+            tried = rung * ease * self.prior.spread[: self._shape[1]]
+            wanted = origin + pull * self._per_row(y, pad(tried.flatten(), (0, 3)), origin)
+            misfit = moments.by_feature(simulation.summarise(self._legal(origin, wanted)))
+            mobility, least = tried.where(misfit < least, mobility), least.minimum(misfit)
+        leap = torch.cat([mobility.flatten(), psi[-3:]])
+        return None if torch.equal(leap, psi) else leap
+
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
         """In a number of simulations that does not grow with the features.
 
@@ -131,9 +149,7 @@ class MobilityFamily(Family):
         moves that survive rounding count towards that.
         """
         mobility, (labels, features) = psi[:-3].view(self._shape), self._shape
-        people = simulation.people(self, psi)
-        origin, wanted = people[0], self._wanted(simulation.score, people, AGENT_STEPS).taken(people[0])
-        pull = (wanted - origin) / self._per_row(people[1], psi, origin).clamp_min(1e-30)  # per unit of b
+        (origin, *_), wanted, pull = self._pulled(simulation, psi)
         squares, realised = (  # (G, S, F)
             (pull * move).unflatten(1, (labels, -1)).mean(2).transpose(0, 1).cpu().double()
             for move in (pull, self._legal(origin, wanted) - origin)
@@ -178,6 +194,12 @@ class MobilityFamily(Family):
             for group, label in enumerate([*self._labels] or [None])
             for feature in self._movable.nonzero()[:, 0].tolist()
         }
+
+    def _pulled(self, simulation: Simulation, psi: Tensor) -> tuple[Sample, Tensor, Tensor]:
+        """The simulated people, the rows that they want, and their move per unit of mobility."""
+        origin, y, _ = people = simulation.people(self, psi)
+        wanted = self._wanted(simulation.score, people, AGENT_STEPS).taken(origin)
+        return people, wanted, (wanted - origin) / self._per_row(y, psi, origin).clamp_min(1e-30)
 
     def _wanted(self, score: Score, people: Sample, steps: int | None) -> Move:
         origin, traits = people[0].expand(len(score.thetas), -1, -1), people[-1]

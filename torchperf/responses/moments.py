@@ -79,6 +79,12 @@ class Moments:
         """The same as (N, C) independent errors of unit variance."""
         return (self._whitening @ self.centred(gaps)).flatten(0, 2)
 
+    def by_feature(self, summaries: Tensor) -> Tensor:
+        """(features,) the χ² of each one's own summaries, as if they were independent."""
+        gaps = self.centred((self.observed - summaries)[..., None])[..., 0]
+        squares = gaps.square() / self.covariances.diagonal(dim1=-2, dim2=-1)
+        return squares[..., self.of_features].unflatten(2, (-1, self.bins)).sum((0, 1, 3))
+
     def _with_history(self, summaries: Tensor) -> Tensor:
         """The history saw no model, so its scores count as zero."""
         first = torch.zeros_like(summaries[..., :1, :])

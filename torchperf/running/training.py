@@ -53,6 +53,7 @@ class Job:
     device: str = "auto"
     population: PopulationName = "exact"
     policy: Policy = field(default_factory=Policy)
+    max_deployments: int | None = None  # of our learner
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,11 @@ class Training:
         # The learner is told nothing of who games, what they move, or how.
         response = BestResponse(wants=job.gaming.wants, cutoff=cutoff)
         self._learner = self.problem.learner(
-            ResponseLearner, response=response, effort=job.effort, seed=job.seed
+            ResponseLearner,
+            response=response,
+            effort=job.effort,
+            seed=job.seed,
+            max_deployments=job.max_deployments,
         )
 
     def run(self, out: Path) -> Comparison:
@@ -109,7 +114,7 @@ class Training:
         problem, seed = replace(self.problem, loss=with_theta(self.problem.loss, start)), self.job.seed
         environment = problem.environment
         baselines = [
-            # The setting of the benchmarks' grid that does best on the demo's problem.
+            # Adam suits any scale of loss, and on the demo this is as good as the best of a wide grid.
             problem.learner(RGD, optimizer="adam", step_size=0.03, decay=None, seed=seed),
             problem.learner(RRM, seed=seed),
             problem.learner(NeverRetrain, seed=seed),
