@@ -4,11 +4,10 @@ from itertools import product
 
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
-from strategic import build, floors, ours, retraining
+from strategic import GAMING, build, floors, ours, retraining
 
 import torchperf as tp
 
-GAMING = ("everyone-2", "label1-1", "label1-3")
 COST = 0.5
 
 
@@ -49,7 +48,7 @@ def main():
         rows.append([", ".join(problem), *figures[:2], f"{ratios[-1]:.1f}", *figures[2:], switches])
     header = [
         "problem",
-        "best RGD, 500",
+        "best retraining",
         "ours, 8",
         "ratio",
         f"{COST} a switch, ignored",

@@ -1,4 +1,4 @@
-"""ResponseLearner against the best retraining setting on the eight strategic problems."""
+"""ResponseLearner against the best retraining setting on the six strategic problems."""
 
 import json
 from itertools import product
@@ -10,9 +10,10 @@ from rivals import Grid, best_retraining
 
 import torchperf as tp
 from torchperf.scenarios import datasets
-from torchperf.scenarios.strategic import GAMING, benchmark_problem
+from torchperf.scenarios.strategic import benchmark_problem
 
 HORIZON = 500
+GAMING = ("everyone-2", "label1-1", "label1-3")
 # By seed, the lowest risks that other long searches have reached. Searches end in different minima, and
 # the lower the reference, the smaller every ratio: these can only count against the learner.
 KNOWN = json.loads(Path(__file__).with_name("lowest_known.json").read_text())
@@ -59,9 +60,7 @@ def main():
         rival, runs = theirs[table, gaming, options.seeds], [learned[table, gaming, seed] for seed in seeds]
         floor = floors(table, gaming, runs)
         never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
-        ratio = best.mean() / mine.mean()
-        if gaming != "misspecified":
-            ratios.append(ratio)
+        ratios.append(ratio := best.mean() / mine.mean())
         regrets = [mean_and_error(never, 1), rival["name"], mean_and_error(best), mean_and_error(mine)]
         rows.append([f"{table}, {gaming}", *regrets, f"{ratio:.1f}", max(run["deployments"] for run in runs)])
     header = [
@@ -74,7 +73,7 @@ def main():
         "deployments",
     ]
     print_table(header, rows)
-    print(f"Well-specified problems: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.")
+    print(f"Geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.")
 
 
 if __name__ == "__main__":

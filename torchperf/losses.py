@@ -120,25 +120,19 @@ class Decision(_BinaryLoss):
         super().__init__(model)
         self.false_positive = positive("false_positive", false_positive)
         self.false_negative = positive("false_negative", false_negative)
-        self.threshold, self.temperature = (
-            real_number("threshold", threshold),
-            positive("temperature", temperature),
-        )
+        self.threshold = real_number("threshold", threshold)
+        self.temperature = positive("temperature", temperature)
         self._ceiling = max(self.false_positive, self.false_negative)
 
     def _binary(self, logit: Tensor, y: Tensor) -> Tensor:
-        margin, if_above, if_below = (
-            logit - self.threshold,
-            self.false_positive * (1 - y),
-            self.false_negative * y,
-        )
+        margin = logit - self.threshold
+        if_above, if_below = self.false_positive * (1 - y), self.false_negative * y
         cost = torch.where(margin > 0, if_above, if_below) + 0 * margin.detach()  # which keeps a NaN
         if not torch.is_grad_enabled():
             return cost
         logistic = (if_above + if_below) * functional.softplus(margin) - if_below * margin
-        surrogate = (if_above - if_below) * (
-            margin / self.temperature
-        ).sigmoid() + self._LOGISTIC_SHARE * logistic
+        step = (margin / self.temperature).sigmoid()
+        surrogate = (if_above - if_below) * step + self._LOGISTIC_SHARE * logistic
         return cost + (surrogate - surrogate.detach())
 
 

@@ -96,9 +96,9 @@ class Population(Applicants):
         if self._helps is not None:
             improved = self._dpr.rows(thetas, (x, torch.zeros_like(y), *rest), own_x=True)
             losses = improved.lerp(losses, self._keeps_label(origin, x))
-        return (self._dpr.rows(thetas, (origin, y, *rest)).lerp(losses, *chance) if chance else losses).mean(
-            1
-        )
+        if chance:
+            losses = self._dpr.rows(thetas, (origin, y, *rest)).lerp(losses, *chance)
+        return losses.mean(1)
 
     def _outcomes(self, thetas: Tensor, people: Sample, steps: int | None) -> tuple[Tensor, ...]:
         """(K, n, features) where each would go and, if some stay instead, the (K, n) smoothed yes or no."""

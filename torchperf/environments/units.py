@@ -35,9 +35,8 @@ class OwnUnits:
         values = torch.where(whole > 0, wanted.round(), wanted).clamp(low, high)
         legal = (torch.where(log > 0, values.sign() * values.abs().log1p(), values) - mean) / scale
         unmoved = (moved == origin) | ((whole > 0) & (values == before.round()))
-        return torch.where(unmoved, origin, legal) + (moved - moved.detach()) * (low < wanted) * (
-            wanted < high
-        )
+        within = (low < wanted) & (wanted < high)
+        return torch.where(unmoved, origin, legal) + (moved - moved.detach()) * within
 
     def _values(self, x: Tensor) -> Tensor:
         mean, scale, log = self._placed(self._scaling, x)

@@ -74,10 +74,8 @@ class ResponseModel:
         if not isinstance(response, nn.Module):
             raise InputError(f"The response must be a module with forward(x, y, score), not {response!r}.")
         self.predictor = predictor = Predictor(loss)
-        self.labels, stated = (
-            distinct_labels(history[1]),
-            response if isinstance(response, BestResponse) else BestResponse(),
-        )
+        self.labels = distinct_labels(history[1])
+        stated = response if isinstance(response, BestResponse) else BestResponse()
         self.wants, self.cutoff = stated.wants, threshold(loss) if stated.cutoff is None else stated.cutoff
         self.history = shuffled(subsample(history, _CHECKED_ROWS, stream(0, "history")), stream(0, "order"))
         self._response = snapshot(response)

@@ -90,9 +90,7 @@ class BestResponse(nn.Module):
     def stated(self, x: Tensor) -> LegalValues:
         """What `ranges`, `rises` and `falls` say of rows like these."""
         feature_mask([*self.ranges, *self.rises, *self.falls], x)
-        limits = torch.tensor([[-math.inf], [math.inf]] * 2, dtype=x.dtype, device="cpu").repeat(
-            1, x.shape[-1]
-        )
+        limits = torch.tensor([[-math.inf], [math.inf]], dtype=x.dtype, device="cpu").repeat(2, x.shape[-1])
         for column, ends in self.ranges.items():
             limits[:2, column] = limits.new_tensor(ends)
         limits[2, self.rises], limits[3, self.falls] = 0.0, 0.0

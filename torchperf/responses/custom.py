@@ -60,10 +60,8 @@ class CustomFamily(Family):
         for _ in range(_UNDO_STEPS * self.is_repeatable):
             remaining = miss(guess + error)
             better = remaining.square().sum(1, keepdim=True) < error.square().sum(1, keepdim=True)
-            guess, error = (
-                torch.where(better, guess + error, guess),
-                torch.where(better, remaining, error / 2),
-            )
+            guess = torch.where(better, guess + error, guess)
+            error = torch.where(better, remaining, error / 2)
         return guess
 
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:

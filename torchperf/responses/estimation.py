@@ -52,9 +52,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
             if taken := float(trial[2].square().sum()) < expected + _SETTLED * noise:
                 psi, summaries, errors = trial
                 break
-        hopeless = (
-            least > to_beat and misfit < _NEARLY * least
-        )  # far from a minimum, the linear model says little
+        # Far from a minimum, the linear model says little.
+        hopeless = least > to_beat and misfit < _NEARLY * least
         if not taken or hopeless or float((share * slopes @ step).square().sum()) < _SETTLED * noise:
             break
     doubt = untied(family.prior.centre, family.reach, precision / noise, pull / noise)

@@ -99,10 +99,8 @@ class Moments:
         usable = [len(rows) >= _FEWEST_ROWS for rows in samples]
         samples = [rows if enough else unmoved[-1] for rows, enough in zip(samples, usable, strict=True)]
         before = self._summarise(history) if usable[0] else baseline
-        observed, scores = (
-            torch.stack([*map(self._summarise, samples[1:])]),
-            slice(self.of_features.stop, None),
-        )
+        observed = torch.stack([*map(self._summarise, samples[1:])])
+        scores = slice(self.of_features.stop, None)
         covariances, repeats = [], _repeats(samples[1:], samples[0])
         for index, (rows, others) in enumerate(zip(samples, [unmoved[-1], *unmoved], strict=True)):
             own, usual = self._covariance(rows), self._covariance(others)

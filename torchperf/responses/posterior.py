@@ -54,10 +54,8 @@ def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
     site_precision, site_pull = torch.ones_like(moment), torch.zeros_like(moment)
     for _ in range(_SWEEPS):
         covariance = torch.linalg.inv(gram + torch.diag_embed(site_precision))
-        variance, mean = (
-            covariance.diagonal(dim1=1, dim2=2),
-            (covariance @ (moment + site_pull)[..., None])[..., 0],
-        )
+        variance = covariance.diagonal(dim1=1, dim2=2)
+        mean = (covariance @ (moment + site_pull)[..., None])[..., 0]
         # What the data and the other parameters' priors say of each parameter.
         data_precision, data_pull = (1 / variance - site_precision).clamp_min(0), mean / variance - site_pull
         log_mass, mean, variance = _with_prior(data_pull, data_precision, prior.sparse)

@@ -130,9 +130,8 @@ class Report:
         metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
         for (key, label), finding in zip(family.unknowns().values(), self.findings, strict=True):
             who = "" if label is None else f"_label_{label:g}"
-            metrics[f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"] = (
-                finding.estimate
-            )
+            tag = f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"
+            metrics[tag] = finding.estimate
         return metrics
 
     def __str__(self) -> str:

@@ -79,10 +79,8 @@ class ModelledRisk:
         pool, posterior, generator = Pool.of(self.people), self.belief.posterior, stream(self.seed, "redrawn")
         y = pool.z[1]
         chosen = send(torch.rand(len(y), *[1] * (y.ndim - 1), generator=generator, device="cpu") < blind, y)
-        y, posterior = (
-            shuffled((y,), generator)[0].where(chosen, y),
-            posterior._replace(mean=posterior.mean + shift),
-        )
+        y = shuffled((y,), generator)[0].where(chosen, y)
+        posterior = posterior._replace(mean=posterior.mean + shift)
         return pool._replace(traits=self.family.unsure_traits(y, pool.luck, posterior, generator)).flat
 
     def seen(self, people: Sample) -> Sample:
