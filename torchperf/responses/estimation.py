@@ -10,6 +10,7 @@ from torchperf.responses.posterior import Gaussian, Posterior, most_probable, un
 from torchperf.responses.simulation import Simulation
 
 _ROUNDS = 8  # of Gauss-Newton, at most
+_LEAPS = 2  # from where it has settled, at most
 _NEARLY = 1.4  # a χ² within this factor of the linear model's least is near a minimum
 _SHARES = (1.0, 0.4, 0.15)  # of a step, tried in turn
 _SETTLED = 6.0  # in χ², a step or a setback that is within the noise
@@ -26,39 +27,56 @@ class Fit(NamedTuple):
         return self.posterior.mean
 
 
+class _Point(NamedTuple):
+    psi: Tensor
+    summaries: Tensor
+    errors: Tensor  # whitened
+
+    @property
+    def misfit(self) -> float:
+        return float(self.errors.square().sum())
+
+
 def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: float = math.inf) -> Fit:
-    """Gauss-Newton from `start`. It gives up once even its linear model cannot reach a χ² of `to_beat`."""
+    """Gauss-Newton from `start`, with a leap wherever one does better than its steps.
+
+    It gives up once even its linear model cannot reach a χ² of `to_beat`.
+    """
     moments = simulation.moments
 
-    def simulate(psi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def simulate(psi: Tensor) -> _Point:
         summaries = simulation.summaries(family, psi := family.allowed(psi))
-        return psi, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0]
+        return _Point(psi, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0])
 
-    psi, summaries, errors = simulate(start)
-    leap = family.leap(simulation, psi, summaries)
-    if leap is not None and (trial := simulate(leap))[2].norm() < errors.norm():
-        psi, summaries, errors = trial
+    def leap(point: _Point) -> _Point:
+        others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
+        return min([point, *others], key=lambda each: each.misfit)
+
+    point, leaps = leap(simulate(start)), 0
     for _ in range(_ROUNDS):
-        slopes = moments.whitened(family.slopes(simulation, psi, summaries))
+        psi, errors, misfit = point.psi, point.errors, point.misfit
+        slopes = moments.whitened(family.slopes(simulation, psi, point.summaries))
         precision, pull = slopes.T @ slopes, slopes.T @ (errors + slopes @ psi)
         rough = untied(family.prior.centre, family.reach, precision, pull).mean
         least = float((errors - slopes @ (rough - psi)).square().sum())
-        noise, misfit = overdispersion(least, moments.freedom), float(errors.square().sum())
+        noise = overdispersion(least, moments.freedom)
         posterior = family.believed(most_probable(family.prior, precision / noise, pull / noise))
         step = family.allowed(posterior.mean) - psi
         for share in _SHARES:
             trial = simulate(psi + share * step)
             expected = max(misfit, float((errors - share * slopes @ step).square().sum()))
-            if taken := float(trial[2].square().sum()) < expected + _SETTLED * noise:
-                psi, summaries, errors = trial
+            if taken := trial.misfit < expected + _SETTLED * noise:
+                point = trial
                 break
-        # Far from a minimum, the linear model says little.
-        hopeless = least > to_beat and misfit < _NEARLY * least
-        if not taken or hopeless or float((share * slopes @ step).square().sum()) < _SETTLED * noise:
+        if least > to_beat and misfit < _NEARLY * least:  # far from a minimum, the linear model says little
             break
+        if not taken or float((share * slopes @ step).square().sum()) < _SETTLED * noise:
+            settled, point, leaps = point, leap(point), leaps + 1
+            if point is settled or leaps == _LEAPS:
+                break
     doubt = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
-    posterior = family.pruned(posterior._replace(mean=psi), moments, summaries)
-    return Fit(posterior, doubt, moments.observed - summaries, float(errors.square().sum()))
+    posterior = family.pruned(posterior._replace(mean=point.psi), moments, point.summaries)
+    return Fit(posterior, doubt, moments.observed - point.summaries, point.misfit)
 
 
 def overdispersion(misfit: float, freedom: int) -> float:

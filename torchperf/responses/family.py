@@ -69,9 +69,9 @@ class Family(ABC):
         """A finished fit, less whatever made no difference to the summaries that it simulated."""
         return posterior
 
-    def leap(self, simulation: "Simulation", psi: Tensor, summaries: Tensor) -> Tensor | None:
-        """A ψ that may fit better, and to which no slope would lead."""
-        return None
+    def leaps(self, simulation: "Simulation", psi: Tensor, summaries: Tensor) -> list[Tensor]:
+        """Values of ψ that may fit better, and to which no slope would lead."""
+        return []
 
     def adopted(self, own: Tensor, rival: Tensor) -> Tensor:
         """Where to start a fit, given this family's last ψ and that of the best of its rivals."""

@@ -125,12 +125,19 @@ class MobilityFamily(Family):
         exact = self._strategy.undo(score, x[None], traits[:, :-1], traits[:, -1], guess[None])[0]
         return self._legal.origin(x, torch.where(self._legal.is_bound(x), guess, exact))
 
-    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
+    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
+        """Also with every label gaming as one does, since an error in the slopes can part them for good."""
+        mobility = psi[:-3].view(self._shape)
+        alike = [own.expand_as(mobility) for own in mobility if not (mobility == own).all()]
+        tried = [*alike, *self._laddered(simulation, psi, summaries)]
+        return [torch.cat([each.flatten(), psi[-3:]]) for each in tried]
+
+    def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""
-        moments, mobility = simulation.moments, psi[:-3].view(self._shape).clone()
+        moments, mobility = simulation.moments, psi[:-3].view(self._shape)
         least = moments.by_feature(summaries).where(self._legal.gaps > 0, 0.0) - _WORTH_A_LEAP
         if not (least > 0).any():
-            return None
+            return []
         (origin, y, _), _, pull = self._pulled(simulation, psi)
         ease = mobility.sum(1, keepdim=True) / mobility.sum(1).max()
         for rung in _LADDER:
@@ -138,8 +145,7 @@ class MobilityFamily(Family):
             wanted = origin + pull * self._per_row(y, pad(tried.flatten(), (0, 3)), origin)
             misfit = moments.by_feature(simulation.summarise(self._legal(origin, wanted)))
             mobility, least = tried.where(misfit < least, mobility), least.minimum(misfit)
-        leap = torch.cat([mobility.flatten(), psi[-3:]])
-        return None if torch.equal(leap, psi) else leap
+        return [mobility]
 
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
         """In a number of simulations that does not grow with the features.

@@ -61,7 +61,8 @@ class ResponseBounds(ConfidenceBounds):
     def with_estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         estimate = self._risk(thetas, self._pool, None)
         doubt = self._risk.deviations(thetas).square().mean(0).clamp_min(1e-20).sqrt()
-        error = max(_LEAST_ERROR, self._risk.belief.error) * self._reliance(thetas)
+        belief = self._risk.belief  # whose errors the search has sought out, so a misfit multiplies them
+        error = min(1.0, max(_LEAST_ERROR, belief.error) * max(1.0, *belief.misfit)) * self._reliance(thetas)
         margin = self._radius + self._quantile * doubt + error
         lower, upper = estimate - margin, estimate + margin
         if self._deployed:

@@ -205,9 +205,13 @@ class ResponseLearner(BoundedLearner):
 
     @torch.no_grad()
     def _learn(self, batches: tuple[tuple[Tensor | None, Sample], ...]) -> None:
-        """The people behind the rows so far stand in for the population, in explaining these batches."""
+        """The people behind the rows so far stand in for the population, in explaining these batches.
+
+        Tracing them through a response that does not fit would confirm its errors, so then the history does.
+        """
         risk, told = self._risk, len(batches) - 1
-        origins = self._model.sampled(risk.origins(), stream(self._seed("origins")))
+        people = risk.origins() if risk.belief.fits else self._model.history
+        origins = self._model.sampled(people, stream(self._seed("origins")))
         self._batches = batches
         belief = self._model.updated(
             risk.belief, self._history, self._deployed, origins, told, self._seed("fit")
