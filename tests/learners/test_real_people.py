@@ -138,3 +138,21 @@ def test_a_search_that_goes_wrong_is_not_handed_out(monkeypatch):
     monkeypatch.setattr(tp.optim.multistart.MultiStart, "minimize", reversed_)
     advance(learner := learner_for(loss, history), world)
     assert world.risk(learner.ask().theta) < world.risk(tp.get_theta(loss)) + 0.005
+
+
+def test_a_flag_that_everyone_flips_at_once_is_found():
+    """Whether it flips depends on a step in its mobility, which no slope shows."""
+
+    def flagged(n, seed):
+        x, y = table(n, seed)
+        return torch.cat([(x[:, :1] > 0).float(), x[:, 1:]], 1), y
+
+    def legal(_, moved):
+        return torch.cat([moved[..., :1].round().clamp(0, 1), moved[..., 1:]], -1)
+
+    loss = linear(history := flagged(2000, 1))
+    learner, world = learner_for(loss, history), Population(loss, flagged(4000, 2), [0.6, 0, 1], legal=legal)
+    advance(learner, world, 3)
+    score, start = tp.evaluation.Predictor(loss).score(tp.get_theta(loss)), world.respond(tp.get_theta(loss))
+    assert not start[0][:, 0].any() and learner.report().fits
+    assert learner.response()(*world.population, score)[:, 0].mean() < 0.1
