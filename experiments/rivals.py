@@ -76,7 +76,7 @@ def risks_of(grid, setting, problem, seed):
     yield problem.environment.risk(learner.best())
 
 
-def race(grid, problem, seed):
+def race(grid, problem, seed, risks_of):
     """The `CONTENDERS` settings with the least regret on one seed, with their risks.
 
     Regret only grows, so it is enough to advance whichever setting has the least so far. They then reach the
@@ -103,10 +103,10 @@ def race(grid, problem, seed):
     return {setting: risks[setting] for *_, setting in finished[:CONTENDERS]}
 
 
-def best_retraining(grid, problems):
+def best_retraining(grid, problems, risks_of=risks_of):
     """The contender with the least mean regret over `problems`, one for each seed, and what all reached."""
     (first, problem), *others = problems.items()
-    runs = {setting: [risks] for setting, risks in race(grid, problem, first).items()}
+    runs = {setting: [risks] for setting, risks in race(grid, problem, first, risks_of).items()}
     for setting, (seed, problem) in product(runs, others):
         runs[setting].append(list(risks_of(grid, setting, problem, seed)))
     risks = np.array(list(runs.values()))  # (setting, seed, time), the final model last

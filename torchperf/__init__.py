@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchperf.bounds.rademacher import rademacher
     from torchperf.campaigns.campaign import Campaign
     from torchperf.errors import (
+        FeedbackWarning,
         HorizonWarning,
         InputError,
         MisfitWarning,
@@ -45,6 +46,7 @@ __all__ = [
     "DataLipschitz",
     "Deployment",
     "Elimination",
+    "FeedbackWarning",
     "HorizonWarning",
     "InputError",
     "Learner",
@@ -81,7 +83,8 @@ _HOMES = {
     "bounds.lipschitz": "DataLipschitz",
     "bounds.rademacher": "rademacher",
     "campaigns.campaign": "Campaign",
-    "errors": "HorizonWarning InputError MisfitWarning SafetyWarning SensitivityWarning TorchperfWarning",
+    "errors": "FeedbackWarning HorizonWarning InputError MisfitWarning SafetyWarning SensitivityWarning "
+    "TorchperfWarning",
     "evaluation": "DPR get_theta with_theta",
     "learners.base": "Deployment Learner",
     "learners.elimination": "Elimination",

@@ -30,6 +30,10 @@ class SensitivityWarning(TorchperfWarning):
     """The data moved more between deployments than the given sensitivity allows."""
 
 
+class FeedbackWarning(TorchperfWarning):
+    """The rows that were told lack the rejected, or show that the model that is out has to go."""
+
+
 class SafetyWarning(TorchperfWarning):
     """No model is known to keep to `max_risk`, so the learner stays with one that it has deployed."""
 

@@ -166,7 +166,7 @@ def test_a_refused_tell_changes_no_file(campaign, spoil, message):
 def test_a_damaged_missing_or_newer_file_is_named(campaign):
     record = campaign.folder / "campaign.json"
     stored = json.loads(record.read_text())
-    names = (stored["history"], stored["deployments"][0]["told"]["batch"], stored["deployments"][1]["state"])
+    names = (stored["history"], stored["journal"][0]["batch"], stored["deployments"][1]["state"])
     for path in (record, *(campaign.folder / "store" / name for name in names)):
         content = path.read_bytes()
         for spoiled in (content[:-9], content.replace(b"4", b"5"), b"", None):
@@ -190,6 +190,10 @@ def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     )
     for each in (*stored["deployments"], *status["deployments"]):
         del each["model"]
+    status["deployments"] = [
+        {key: now[key] for key in then}
+        for then, now in zip(stored["deployments"], status["deployments"], strict=True)
+    ]
     assert {key: status[key] for key in stored} == stored and steps_logged(campaign) == [1]
     rows = pd.read_csv(FIXTURES / model / "scored.csv")
     np.testing.assert_allclose(campaign.best().score(rows), rows["score"], rtol=1e-5)

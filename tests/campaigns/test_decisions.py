@@ -60,7 +60,7 @@ def test_stated_limits_reach_the_learner_in_its_units(command):
     assert command("campaign", "init", "d", *HISTORY, "--falls", "DEBT", "--range", "income=40000:")[0] == 0
     for folder in "cd":
         with (store := Store(Path(folder))).opened() as record:
-            response = Learning.of(store, record).response()
+            response = Learning(store, record).blueprint.response("low")
         low = (40_000 - rows["income"].mean()) / rows["income"].std()
         assert response.falls == [0] and response.ranges[1] == pytest.approx((low, torch.inf), abs=0.01)
 

@@ -1,4 +1,4 @@
-"""Kills, full disks and races. Each runs `tell` in a forked child, which has nothing to import."""
+"""Kills, full disks and races. Each runs a step in a forked child, which has nothing to import."""
 
 import os
 import random
@@ -39,19 +39,7 @@ class Trial:
         )
 
     def start(self, campaign, week, prepare=lambda: None):
-        if pid := os.fork():
-            return pid
-        status = 1
-        try:
-            prepare()
-            campaign.tell(self.weeks[week])
-            status = 0
-        except tp.InputError as error:
-            status = REFUSED if "as it was" in str(error) or "already told" in str(error) else 1
-        except tp.TorchperfWarning:  # the charts could not be written
-            status = 0
-        finally:
-            os._exit(status)
+        return forked(lambda: (prepare(), campaign.tell(self.weeks[week])))
 
     def finish(self, campaign, week):
         """Whether the disturbed tell had happened."""
@@ -61,6 +49,36 @@ class Trial:
             campaign.ask(), campaign.tell(file)
         assert campaign.export().read_bytes() == self.model and steps_logged(campaign) == [1, 2]
         return told > week
+
+
+def forked(work):
+    if pid := os.fork():
+        return pid
+    status = 1
+    try:
+        work()
+        status = 0
+    except tp.InputError as error:
+        status = REFUSED if "as it was" in str(error) or "already told" in str(error) else 1
+    except tp.TorchperfWarning:  # the charts could not be written
+        status = 0
+    finally:
+        os._exit(status)
+
+
+def arm(folder, left):
+    """Kill this process at the last of so many writes."""
+
+    def hook(event, arguments):
+        nonlocal left
+        opens = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+        writes = opens or event in ("os.rename", "os.remove", "os.mkdir")
+        if writes and str(arguments[0]).startswith(str(folder)) and (left := left - 1) == 0:
+            if event == "os.rename":  # as if the write before had been torn
+                os.truncate(arguments[0], 10)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(hook)
 
 
 def ended(pid):
@@ -73,18 +91,6 @@ def trial(tmp_path_factory):
 
 
 def test_a_kill_at_every_write(trial):
-    def arm(folder, left):
-        def hook(event, arguments):
-            nonlocal left
-            opens = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            writes = opens or event in ("os.rename", "os.remove", "os.mkdir")
-            if writes and str(arguments[0]).startswith(str(folder)) and (left := left - 1) == 0:
-                if event == "os.rename":  # as if the write before had been torn
-                    os.truncate(arguments[0], 10)
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        sys.addaudithook(hook)
-
     happened = []
     for write in count(1):
         campaign = trial.before(0)
@@ -122,3 +128,43 @@ def test_of_two_tells_at_once_one_counts(trial):
     campaign = trial.before(0)
     assert sorted(map(ended, [trial.start(campaign, 0) for _ in range(2)])) == [0, REFUSED]
     assert trial.finish(campaign, 0)
+
+
+STEPS = {
+    "a week within a hold": lambda campaign: campaign.tell(applicants(40, 3), steps=1),
+    "outcomes": lambda campaign: campaign.outcomes(applicants(40, 1)),
+    "the end of a hold": lambda campaign: campaign.abandon(),
+    "undo": lambda campaign: campaign.undo(),
+    "extend": lambda campaign: campaign.extend(20),
+}
+
+
+@pytest.fixture(scope="module")
+def within_a_hold(tmp_path_factory):
+    settings = {"target": "default", "hidden": [], "effort": 0.01, "horizon": 12, "id": "applicant_id"}
+    campaign = tp.Campaign.create(tmp_path_factory.mktemp("hold"), applicants(80), **settings)
+    for seed, steps in [(1, 6), (2, 1)]:
+        campaign.ask(), campaign.tell(applicants(40, seed).drop(columns="default"), steps=steps)
+    return campaign.folder
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_kill_at_every_write_of_the_other_steps(within_a_hold, tmp_path, step):
+    def fresh():
+        shutil.rmtree(tmp_path / "c", ignore_errors=True)
+        return tp.Campaign(shutil.copytree(within_a_hold, tmp_path / "c"))
+
+    before = (campaign := fresh()).status()
+    STEPS[step](campaign)
+    after, model, happened = campaign.status(), campaign.export().read_bytes(), []
+    for write in count(1):
+        campaign = fresh()
+        status = ended(forked(lambda: (arm(campaign.folder, write), STEPS[step](campaign))))  # noqa: B023
+        happened.append(campaign.status() == after)
+        assert happened[-1] or campaign.status() == before
+        if not happened[-1] and write % 4 == 0:
+            STEPS[step](campaign)
+            assert campaign.status() == after and campaign.export().read_bytes() == model
+        if status != -signal.SIGKILL:
+            break
+    assert status == 0 and happened == sorted(happened) and not happened[0] and happened[-1]

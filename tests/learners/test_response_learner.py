@@ -85,8 +85,8 @@ def test_counts_give_their_mobility_away():
 
 def test_features_and_wants_are_respected():
     problem = gaming_problem(wants="high")
-    learner = learner_for(problem, response=tp.responses.BestResponse([0, 2], wants="high"), effort=0.05)
-    advance(learner, problem[3], 2)
+    learner = learner_for(problem, response=tp.responses.BestResponse([0, 2], wants="high"), effort=0.5)
+    advance(learner, problem[3], 3)
     findings = learner.report().findings
     assert [finding.name for finding in findings] == ["feature 0", "feature 2"] * 2
     assert all(0 < f.low < truth < f.high for f, truth in zip(findings, [2, 1, 2, 1], strict=True))
@@ -200,7 +200,9 @@ def test_a_continuous_target_has_one_mobility_per_feature():
     loss = tp.fit(tp.losses.SquaredError(nn.Linear(3, 1)), tp.Ball(4.0), rows(2000, 1))
     learner = tp.ResponseLearner(loss, tp.Ball(4.0), base=rows(2000, 1), effort=0.05, **BUDGET)
     advance(learner, tp.environments.Strategic(loss, rows(4000, 2), [1.0, 0, 0]), 2)
-    assert [(finding.name, finding.label) for finding in learner.report().gamed] == [("feature 0", None)]
+    findings = learner.report().findings
+    assert [finding.label for finding in findings] == [None] * 3
+    assert [finding.estimate for finding in findings] == pytest.approx([1, 0, 0], abs=0.15)
 
 
 def test_a_loss_outside_its_stated_range_is_refused():

@@ -1,4 +1,4 @@
-"""A campaign's TensorBoard run: one event file for its start and one for each tell.
+"""A campaign's TensorBoard run: one event file for its start and one for each entry of its journal.
 
 They follow from the record alone, so any command can complete what an interrupted one left undone.
 """
@@ -6,7 +6,7 @@ They follow from the record alone, so any command can complete what an interrupt
 import re
 from pathlib import Path
 
-from torchperf.campaigns.record import Record
+from torchperf.campaigns.record import Record, Telling
 from torchperf.campaigns.status import Status
 from torchperf.running.monitor import Dashboard, Recording
 from torchperf.running.pictures import draw_scores, pixels
@@ -18,7 +18,7 @@ _OURS = re.compile(r"events\.out\.tfevents\.\d{10}\.campaign")
 
 def update_board(record: Record, folder: Path) -> None:
     logdir = folder / "tensorboard"
-    revisions = [0, *(telling.revision for _, telling in record.told)]
+    revisions = [0, *(each.revision for each in record.journal)]
     names = [f"events.out.tfevents.{revision:010d}.campaign" for revision in revisions]
     logdir.mkdir(exist_ok=True)
     for path in list(logdir.iterdir()):
@@ -30,21 +30,42 @@ def update_board(record: Record, folder: Path) -> None:
 
 
 def _events(record: Record, count: int, folder: Path) -> bytes:
-    """Of the moment when `count` deployments had been told."""
+    """Of the moment when the journal had `count` entries."""
     rules = Preprocessing.from_json(record.preprocessing)
     if count == 0:
         recording = Recording(0, record.time, rules.features)
         recording.describe(record.settings.model_dump())
         recording.arrange(_layout(rules, record.settings.policy.risk_name))
         return recording.content
-    entry, telling = record.told[count - 1]
-    then = record.model_copy(update={"deployments": record.deployments[: entry.number]})
-    recording = Recording(then.elapsed, telling.time, rules.features)
-    recording.plot(then.elapsed, telling.findings.metrics)
-    if scores := telling.findings.scores:
-        recording.show("scores_at_the_cutoff", then.elapsed, pixels(draw_scores(scores)))
+    asked = [each for each in record.deployments if each.after < count]
+    then = record.model_copy(update={"deployments": asked, "journal": record.journal[:count]})
+    recording = Recording(then.elapsed, then.journal[-1].time, rules.features)
+    # This file replaces whatever was logged at its step, so it repeats the entries since time last passed.
+    since = max(index for index, each in enumerate(then.journal) if each.steps)
+    recording.plot(
+        then.elapsed, {tag: v for each in then.journal[since:] for tag, v in _metrics(each).items()}
+    )
+    for scores in [each.findings.scores for each in then.journal[since:] if each.findings][-1:]:
+        if scores:
+            recording.show("scores_at_the_cutoff", then.elapsed, pixels(draw_scores(scores)))
     recording.say("status", str(Status.of(then, folder)), then.elapsed)
     return recording.content
+
+
+def _metrics(entry: Telling) -> dict[str, float]:
+    """The risk is that of the latest deployment that the entry adds to, by its own rows."""
+    metrics = entry.findings.metrics if entry.findings else {}
+    for _, seen in sorted(entry.observed.items()):
+        own = {
+            "deployed/accepted": seen.accepted,
+            "deployed/auc": seen.auc,
+            "risk/constant_model": seen.constant,
+        }
+        if risk := seen.risk:
+            own |= {"risk/observed": seen.loss, "risk/estimated": risk.estimate}
+            own |= {"risk/lower_bound": risk.lower, "risk/upper_bound": risk.upper}
+        metrics = metrics | {tag: value for tag, value in own.items() if value is not None}
+    return metrics
 
 
 def _layout(rules: Preprocessing, risk_name: str) -> Dashboard:

@@ -12,6 +12,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.evaluation import Predictor
 from torchperf.learners.response.learner import ResponseLearner
+from torchperf.responses.batches import labelled
 from torchperf.responses.report import Report
 
 _MISFIT = (
@@ -23,20 +24,25 @@ _STAYING = (
     "No model is yet known to keep to max_risk, so the deployed model with the lowest upper bound stays. "
     "More rows narrow the bounds."
 )
+_ACCEPTED_ONLY = (
+    "The last rows end at one score, and about {:.0%} of applicants would lie beyond it, so they are taken "
+    "to be the accepted only. The others' risk cannot be identified from them, and rests on the history. "
+    "Tell every applicant, with no outcome for the rejected, and pass --partial-labels."
+)
+_NEVER_SEEN = (
+    "The rejected have no outcomes, so the risk cannot be identified from these rows alone. Its bounds take "
+    "such people to fare as they did in the history and under earlier models."
+)
 
 
 @torch.no_grad()
 def findings_of(
-    learner: ResponseLearner,
-    learning: Learning,
-    deployed: Tensor,
-    recommended: Tensor,
-    history: Sample,
-    z: Sample,
-) -> Findings:
-    """Just after the rows `z` of the `deployed` model were told."""
-    metrics, (lower, upper) = learner.metrics(), learner.bounds(recommended[None])
-    best = Risk(estimate=float(lower + upper) / 2, lower=float(lower), upper=float(upper))
+    learner: ResponseLearner, learning: Learning, deployed: Tensor, z: Sample
+) -> tuple[Findings, Tensor]:
+    """Just after the learner has learned, with what it recommends. `z` are the `deployed` model's rows."""
+    metrics, history, recommended = learner.metrics(), learning.history, learner.best()
+    estimate, lower, upper = map(float, learner.estimate(recommended[None]))
+    best = Risk(estimate=estimate, lower=lower, upper=upper)
     metrics |= {f"recommended/{name}": value for name, value in best}
     metrics["rows/in_deployment"], shifts = len(z[0]), {}
     for index, column in learning.preprocessing.numeric.items():
@@ -49,29 +55,31 @@ def findings_of(
     features = learning.preprocessing.features
     report = learner.report([str(index) for index in range(len(features))])  # as names may coincide
     misfit = [] if report.unexplained is None else [_MISFIT.format(features[int(report.unexplained)])]
-    gamed = _gamed(report, learner.response(), learning, deployed, history)
-    for index in {int(finding.name) for finding in report.gamed} - learning.preprocessing.numeric.keys():
+    gamed = _gamed(report, learner.response(), learning, deployed, labelled(history))
+    changed = sorted(map(int, {*report.shifted, *(finding.name for finding in report.gamed)}))
+    for index in (index for index in changed if index not in learning.preprocessing.numeric):
         shifts[features[index]] = Shift(
             history=float(history[0][:, index].mean()), latest=float(z[0][:, index].mean())
         )
-    return Findings(
-        observed=metrics["risk/observed"],
-        deployed=Risk(
-            estimate=metrics["risk/estimated"],
-            lower=metrics["risk/lower_bound"],
-            upper=metrics["risk/upper_bound"],
-        ),
+    unseen = (
+        [_ACCEPTED_ONLY.format(report.missing)] if report.missing else [_NEVER_SEEN] * report.unidentified
+    )
+    then, now = (shares[1] for shares in report.label_shares or [(0.0, 0.0)] * 2)
+    findings = Findings(
         recommended=best,
         guarantee=str(learner.guarantee),
         gamed=gamed,
         shifts=shifts,
-        warnings=misfit + [_STAYING] * learner.staying,
+        warnings=unseen + misfit + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
         share=report.share,
         pile_up=report.pile_up,
         manner=report.manner if report.share else None,
         scores=report.scores,
+        shifted=[features[int(name)] for name in report.shifted],
+        label_share=Shift(history=then, latest=now) if report.label_shares else None,
     )
+    return findings, recommended
 
 
 def _gamed(
@@ -79,7 +87,7 @@ def _gamed(
 ) -> list[GamedColumn]:
     """Each move is that of the history's rows, responding as has been learned."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
-    moved, gamed = response(x, y, Predictor(learning.loss).score(deployed)), []
+    moved, gamed = response(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
     for finding in report.gamed:
         index, rows = int(finding.name), y == finding.label
         own = rules.numeric[index].in_own_units if index in rules.numeric else np.asarray

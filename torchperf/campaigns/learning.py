@@ -1,12 +1,17 @@
 """A campaign's learner: built from its settings, and kept in its store between steps."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
+from torchperf.campaigns.ledger import Ledger
 from torchperf.campaigns.packing import pack, unpack
-from torchperf.campaigns.record import Record, Settings
+from torchperf.campaigns.record import Record
+from torchperf.campaigns.settings import Settings
 from torchperf.campaigns.store import Store
 from torchperf.core.networks import perceptron
 from torchperf.core.randomness import stream
@@ -14,41 +19,52 @@ from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.evaluation import with_theta
 from torchperf.learners.response.learner import ResponseLearner
-from torchperf.losses import Brier
-from torchperf.optim.fitting import fit
 from torchperf.responses import BestResponse
+from torchperf.responses.rows import Preference
 from torchperf.spaces import Ball
+from torchperf.tables.identifiers import Lottery
 from torchperf.tables.model import TableModel
 from torchperf.tables.preprocessing import Preprocessing
 
 _PASSED_ON = {"horizon", "samples_per_step", "max_risk", "max_deployments", "switch_cost", "effort", "seed"}
 
 
-class Learning:
-    def __init__(self, store: Store, settings: Settings, preprocessing: Preprocessing) -> None:
-        self._store, self._settings, self.preprocessing = store, settings, preprocessing
-        features, generator = len(preprocessing.features), stream(settings.seed, "network")
-        self.loss = settings.policy.loss(
-            perceptron(features, settings.hidden, settings.activation, generator)
+@dataclass(frozen=True)
+class Blueprint:
+    """All that follows from the settings and the preprocessing."""
+
+    settings: Settings
+    preprocessing: Preprocessing
+
+    @cached_property
+    def loss(self) -> nn.Module:
+        settings, features = self.settings, len(self.preprocessing.features)
+        network = perceptron(features, settings.hidden, settings.activation, stream(settings.seed, "network"))
+        return settings.policy.loss(network)
+
+    @property
+    def space(self) -> Ball:
+        return Ball(self.settings.radius)
+
+    def network(self, theta: Tensor) -> nn.Module:
+        return with_theta(self.loss, theta).get_submodule("model")
+
+    def learner(
+        self, start: Tensor, history: Sample, incumbent: Tensor | None, wants: Preference
+    ) -> ResponseLearner:
+        return ResponseLearner(
+            with_theta(self.loss, start),
+            self.space,
+            base=history,
+            response=self.response(wants),
+            partial_labels=self.settings.keeps_unlabelled,
+            incumbent=None if incumbent is None else self.network(incumbent),
+            **self.settings.model_dump(include=_PASSED_ON),
         )
-        self.space = Ball(settings.radius)
 
-    @classmethod
-    def of(cls, store: Store, record: Record) -> "Learning":
-        return cls(store, record.settings, Preprocessing.from_json(record.preprocessing))
-
-    def start(self, history: Sample) -> nn.Module:
-        """Fitted for calibrated probabilities, whatever the loss, so that the cutoff means something."""
-        fitted = fit(Brier(self.loss.model), self.space, history, seed=self._settings.seed)
-        return self._settings.policy.loss(fitted.model)
-
-    def build(self, start: nn.Module, history: Sample) -> ResponseLearner:
-        options = self._settings.model_dump(include=_PASSED_ON)
-        return ResponseLearner(start, self.space, base=history, response=self.response(), **options)
-
-    def response(self) -> BestResponse:
+    def response(self, wants: Preference) -> BestResponse:
         """What the settings say of it, from the table's names and units into the features'."""
-        settings, rules, ranges = self._settings, self.preprocessing, {}
+        settings, rules, ranges = self.settings, self.preprocessing, {}
         for name, (low, high) in settings.ranges.items():
             if low is not None and high is not None and low > high:
                 raise InputError(f"The range of {name!r} is empty: {low:g} is above {high:g}.")
@@ -60,29 +76,75 @@ class Learning:
             for names in (settings.rises, settings.falls)
         )
         features, cutoff = rules.features_of(settings.movable) or None, settings.policy.threshold
-        return BestResponse(
-            features, wants=settings.wants, ranges=ranges, rises=rises, falls=falls, cutoff=cutoff
-        )
+        return BestResponse(features, wants=wants, ranges=ranges, rises=rises, falls=falls, cutoff=cutoff)
 
-    def save(self, learner: ResponseLearner, recommended: Tensor) -> str:
-        """The rows are left out, since each batch has a file of its own."""
-        state = learner.state_dict()
-        state["batches"] = [theta for theta, _ in state["batches"]]
-        return self._store.put("state", pack({"learner": state, "recommended": recommended}))
 
-    def load(self, record: Record, name: str) -> ResponseLearner:
-        state, samples = self.read(name)["learner"], self.samples(record)
-        learner = self.build(with_theta(self.loss, state["theta"]), samples[0])
-        learner.load_state_dict(state | {"batches": tuple(zip(state["batches"], samples, strict=True))})
+class Learning:
+    """A campaign's files, as of its `record`."""
+
+    def __init__(self, store: Store, record: Record) -> None:
+        self.store, self.record = store, record
+        self.preprocessing = Preprocessing.from_json(record.preprocessing)
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return Blueprint(self.record.settings, self.preprocessing)
+
+    @cached_property
+    def history(self) -> Sample:
+        return self.read(self.record.history)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        ledger = Ledger()
+        for each in (each for each in self.record.journal if each.ids and each.batch):
+            add = ledger.add_rows if each.kind == "rows" else ledger.add_outcomes
+            add(self.read(each.ids).numpy(), self.read(each.batch)[-1].numpy())
+        return ledger
+
+    @cached_property
+    def batches(self) -> list[Sample]:
+        """The rows of each tell, with the outcomes that have come since."""
+        told = [self.read(each.batch) for each in self.record.batches()]
+        if self.record.settings.id is None:
+            return told
+        labels = torch.tensor(self.ledger.labels).split([len(x) for x, _ in told]) if told else ()
+        return [(x, y) for (x, _), y in zip(told, labels, strict=True)]
+
+    def load(self, wants: Preference | None = None) -> ResponseLearner:
+        """Told what people want, it works out its belief afresh."""
+        record, state = self.record, self.read(self.record.state)["learner"]
+        start = self.read(record.start)["recommended"]
+        incumbent = self.read(record.incumbent) if record.incumbent else None
+        learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants)
+        batches = tuple(zip(state["batches"], [self.history, *self.batches], strict=True))
+        learner.load_state_dict(state | {"batches": batches} | ({"belief": None} if wants else {}))
         return learner
 
-    def samples(self, record: Record) -> list[Sample]:
-        """The history, and then each batch told."""
-        return [self.read(name) for name in (record.history, *(telling.batch for _, telling in record.told))]
+    def read(self, name: str | None) -> Any:
+        return unpack(self.store.get(name or ""))
 
-    def read(self, name: str) -> Any:
-        return unpack(self._store.get(name))
+    def theta(self, number: int) -> Tensor:
+        """Of a deployment."""
+        return self.read(self.record.deployments[number - 1].state)["learner"]["pending"][0]
+
+    @property
+    def recommended(self) -> Tensor:
+        return self.read(self.record.state)["recommended"]
 
     def model(self, theta: Tensor) -> TableModel:
-        network, settings = with_theta(self.loss, theta).model, self._settings
-        return TableModel(network, settings.activation, self.preprocessing, settings.policy.probability)
+        settings, lottery = self.record.settings, None
+        if settings.accept_at_random and settings.id:
+            secret = self.record.history.removeprefix("history-").removesuffix(".safetensors")
+            lottery = Lottery(settings.accept_at_random, settings.id, int(self.record.wants == "low"), secret)
+        network = self.blueprint.network(theta)
+        return TableModel(
+            network, settings.activation, self.preprocessing, settings.policy.probability, lottery
+        )
+
+
+def save(store: Store, learner: ResponseLearner, recommended: Tensor) -> str:
+    """The rows are left out, since each batch has a file of its own."""
+    state = learner.state_dict()
+    state["batches"] = [theta for theta, _ in state["batches"]]
+    return store.put("state", pack({"learner": state, "recommended": recommended}))

@@ -1,67 +1,12 @@
-"""What campaign.json holds: the settings, and a journal of deployments that names every other file."""
+"""What campaign.json holds: the settings, the deployments, and a journal that names every other file."""
 
-from math import inf
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel
 
+from torchperf.campaigns.settings import Settings
 from torchperf.responses.report import Scores
-from torchperf.tables.policy import Policy
-from torchperf.tables.survey import Roles
-
-_Count = Annotated[int, Field(ge=1)]
-_Positive = Annotated[float, Field(gt=0)]
-
-
-class Settings(BaseModel):
-    """The flags of `campaign init`, and the keys of its config."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
-
-    format: Literal[1] = 1
-    target: str
-    positive: str | None = None
-    categorical: list[str] = []
-    numeric: list[str] = []
-    ignore: list[str] = []
-    na: list[str] = []
-    movable: list[str] = []  # none: every column
-    ranges: dict[str, tuple[float | None, float | None]] = {}
-    rises: list[str] = []
-    falls: list[str] = []
-    wants: Literal["low", "high"] = "low"
-    hidden: list[_Count] = [16]
-    activation: Literal["tanh", "relu", "softplus", "gelu", "silu"] = "tanh"
-    radius: _Positive = 4.0
-    horizon: _Count = 52
-    samples_per_step: _Count = 256
-    max_risk: _Positive | None = None
-    max_deployments: _Count | None = None
-    switch_cost: Annotated[float, Field(ge=0)] = 0.0
-    effort: _Positive = 1.0
-    seed: Annotated[int, Field(ge=0)] = 0
-    cutoff: Annotated[float, Field(gt=0, lt=1)] | None = None
-    false_positive_cost: _Positive | None = None
-    false_negative_cost: _Positive | None = None
-
-    @field_validator("ranges", mode="before")
-    @classmethod
-    def _open_ends(cls, ranges: Any) -> Any:
-        """TOML has inf, but no None; JSON has None, but no inf."""
-        try:
-            return {
-                name: [None if end in (-inf, inf) else end for end in ends] for name, ends in ranges.items()
-            }
-        except (AttributeError, TypeError):
-            return ranges
-
-    @property
-    def policy(self) -> Policy:
-        return Policy(self.cutoff, self.false_positive_cost, self.false_negative_cost)
-
-    @property
-    def roles(self) -> dict[str, Any]:
-        return self.model_dump(include=set(Roles.__dataclass_fields__))
+from torchperf.responses.rows import Preference
 
 
 class Risk(BaseModel):
@@ -70,6 +15,13 @@ class Risk(BaseModel):
     estimate: float
     lower: float
     upper: float
+
+    @property
+    def bounds(self) -> str:
+        return f"{self.lower:.4f} to {self.upper:.4f}"
+
+    def describe(self) -> str:
+        return f"{self.estimate:.4f} (95% bounds, estimated: {self.bounds})"
 
 
 class GamedColumn(BaseModel):
@@ -90,11 +42,20 @@ class Shift(BaseModel):
     latest: float
 
 
-class Findings(BaseModel):
-    """What was known once a deployment had been told."""
+class Observed(BaseModel):
+    """A deployment as its own rows show it. All but the share `accepted` needs outcomes."""
 
-    observed: float  # the mean loss on its rows
-    deployed: Risk
+    outcomes: int
+    accepted: float | None = None
+    loss: float | None = None  # the mean over the rows with an outcome
+    risk: Risk | None = None  # over all its rows
+    auc: float | None = None
+    constant: float | None = None  # the loss of the best model that ignores the features
+
+
+class Findings(BaseModel):
+    """What was known once the learner had learned."""
+
     recommended: Risk
     guarantee: str
     gamed: list[GamedColumn]
@@ -105,28 +66,37 @@ class Findings(BaseModel):
     pile_up: float | None = None
     manner: str | None = None
     scores: Scores | None = None
+    shifted: list[str] = []
+    label_share: Shift | None = None  # of label 1, if it has changed with time
+    wants: Preference | None = None  # if the rows have overruled the settings
 
 
 class Telling(BaseModel):
-    source: str
-    rows: int
-    notes: list[str]
+    """A step that can be undone: `rows` of a deployment, late `outcomes`, or the `end` of a hold."""
+
+    kind: Literal["rows", "outcomes", "end"] = "rows"
+    deployment: int | None = None  # that was out
+    steps: int = 0
+    source: str = ""
+    rows: int = 0
+    notes: list[str] = []
     time: float
     revision: int
-    batch: str  # the file of its rows
+    batch: str | None = None  # the file of its rows, or of its outcomes
+    ids: str | None = None  # the file of their IDs
     state: str  # the file of the learner that had been told them
-    findings: Findings
+    observed: dict[int, Observed] = {}  # for each deployment that it adds to
+    findings: Findings | None = None  # if the learner learned, which ends the hold
+    breach: str | None = None
 
 
 class DeploymentRecord(BaseModel):
-    """A deployment."""
-
     number: int
-    steps: int
+    steps: int  # that were asked for
     state: str  # the file of the learner that asked for it
-    told: Telling | None = None
+    after: int  # the length of the journal at that time
+    expected: Risk | None = None
     abandoned: bool = False
-    undone: list[Telling] = []
 
 
 class Record(BaseModel):
@@ -136,29 +106,67 @@ class Record(BaseModel):
     time: float
     history: str  # the file of its rows
     start: str  # the file of the learner that had seen only those
-    revision: int = 0  # counts the tells, undone ones too
+    incumbent: str | None = None  # the file of the model that they had responded to
+    wants_stated: bool = True
+    revision: int = 0  # counts the tellings, undone ones too
     deployments: list[DeploymentRecord] = []
+    journal: list[Telling] = []
+    undone: list[Telling] = []
 
-    @property
-    def told(self) -> list[tuple[DeploymentRecord, Telling]]:
-        return [(entry, entry.told) for entry in self.deployments if entry.told]
+    def batches(self, number: int | None = None) -> list[Telling]:
+        """The rows that were told, for one deployment or for all."""
+        return [each for each in self.journal if each.kind == "rows" and number in (None, each.deployment)]
+
+    def has_ended(self, entry: DeploymentRecord) -> bool:
+        return any(each.findings and each.deployment == entry.number for each in self.journal)
 
     @property
     def out(self) -> DeploymentRecord | None:
-        """The deployment that awaits its rows."""
-        return next((entry for entry in self.deployments if not (entry.told or entry.abandoned)), None)
+        """The deployment that awaits rows."""
+        return next((each for each in self.deployments if not (each.abandoned or self.has_ended(each))), None)
 
     @property
     def elapsed(self) -> int:
-        return sum(entry.steps for entry, _ in self.told)
+        return sum(each.steps for each in self.journal)
 
     @property
-    def settled(self) -> str:
-        """The file of the learner as of the last tell."""
-        return self.told[-1][1].state if self.told else self.start
+    def findings(self) -> Findings | None:
+        return next((each.findings for each in reversed(self.journal) if each.findings), None)
+
+    @property
+    def wants(self) -> Preference:
+        return (self.findings and self.findings.wants) or self.settings.wants
+
+    @property
+    def state(self) -> str:
+        """The file of the learner as it is now."""
+        if (out := self.out) and out.after == len(self.journal):
+            return out.state
+        return self.journal[-1].state if self.journal else self.start
 
     @property
     def files(self) -> list[str]:
         """Those that the next step may need."""
-        batches = [telling.batch for _, telling in self.told]
-        return [self.history, *batches, self.settled, *([self.out.state] if self.out else [])]
+        told = (name for each in self.journal for name in (each.batch, each.ids))
+        states = (self.start, self.state, *(each.state for each in self.deployments if not each.abandoned))
+        return [name for name in (self.history, self.incumbent, *told, *states) if name]
+
+
+def from_format_1(body: dict[str, Any]) -> dict[str, Any]:
+    """There, each deployment held its one telling, and naming no movable column meant the numeric ones."""
+
+    def telling(entry: dict[str, Any], told: dict[str, Any]) -> dict[str, Any]:
+        loss, risk = told["findings"]["observed"], told["findings"]["deployed"]
+        risk = risk | {"lower": min(risk["lower"], loss), "upper": max(risk["upper"], loss)}
+        observed = {entry["number"]: {"outcomes": told["rows"], "loss": loss, "risk": risk}}
+        return told | {"deployment": entry["number"], "steps": entry["steps"], "observed": observed}
+
+    deployments, undone = [], []
+    journal: list[dict[str, Any]] = []
+    for entry in body["deployments"]:
+        deployments.append(entry | {"after": len(journal)})
+        journal += [telling(entry, entry["told"])] if entry["told"] else []
+        undone += [telling(entry, told) for told in entry["undone"]]
+    numeric = [column["name"] for column in body["preprocessing"]["columns"] if column["kind"] == "numeric"]
+    settings = body["settings"] | {"movable": body["settings"]["movable"] or numeric}
+    return body | {"settings": settings, "deployments": deployments, "journal": journal, "undone": undone}

@@ -1,5 +1,7 @@
 """Noticing rows that have been told before, in whatever file, form or order they come back."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 import torch
@@ -10,12 +12,14 @@ from torchperf.errors import InputError
 _TELLTALE = 10  # fewer different rows than this may coincide by chance
 
 
-def check_repeats(source: str, z: Sample, history: Sample, told: dict[int, Sample]) -> list[str]:
+def check_repeats(
+    source: str, z: Sample, history: Sample, told: Iterable[tuple[int | None, Sample]]
+) -> list[str]:
     """Refuse rows that hold, or lie within, those of an earlier deployment. Lesser overlaps are noted."""
     new, notes = _fingerprints(z), []
     if _repeats(new, _fingerprints(history)):
         notes.append("these rows repeat the history, so they cannot show a response; `undo` takes them back")
-    for number, sample in told.items():
+    for number, sample in told:
         old = _fingerprints(sample)
         if _repeats(new, old):
             which = "These rows" if len(new) <= len(old) else f"{len(old):,} of these {len(new):,} rows"
@@ -44,5 +48,5 @@ def _are_individual(rows: np.ndarray) -> bool:
 
 def _fingerprints(z: Sample) -> np.ndarray:
     """Rounded, so that a file saved again with fewer digits is mostly still known."""
-    values = torch.cat([z[0], z[1][:, None]], 1).mul(2**12).round().long().numpy()
+    values = torch.cat([z[0], *(y[:, None] for y in z[1:])], 1).mul(2**12).round().long().numpy()
     return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()

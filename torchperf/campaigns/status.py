@@ -6,38 +6,81 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from torchperf.campaigns.record import DeploymentRecord, GamedColumn, Record, Risk, Shift
+from torchperf.campaigns.record import DeploymentRecord, GamedColumn, Observed, Record, Risk, Shift, Telling
 from torchperf.storage.text import aligned, printable
 from torchperf.tables.model import MODEL_FILE
 
-_LEARNED = {"guarantee", "gamed", "shifts", "warnings", "share", "pile_up", "manner"}
+_LEARNED = {
+    "guarantee",
+    "gamed",
+    "shifts",
+    "warnings",
+    "share",
+    "pile_up",
+    "manner",
+    "shifted",
+    "label_share",
+}
+_OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "a constant's", "AUC")
+_HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "from")
+
+
+class Step(BaseModel):
+    """One entry of the journal."""
+
+    kind: Literal["rows", "outcomes", "end"]
+    source: str
+    rows: int
+    notes: list[str]
+
+    @classmethod
+    def of(cls, entry: Telling) -> "Step":
+        return cls(kind=entry.kind, source=entry.source, rows=entry.rows, notes=entry.notes)
 
 
 class Deployed(BaseModel):
     number: int
     state: Literal["out", "told", "abandoned"]
     model: Path
-    steps: int
+    steps: int  # those that it has left while it is out, and then those that it took
     rows_wanted: int
     rows: int = 0
-    source: str | None = None
+    source: str | None = None  # of its last rows
     observed_risk: float | None = None
     risk: Risk | None = None
     notes: list[str] = []
+    expected: Risk | None = None
+    outcomes: int = 0
+    accepted: float | None = None
+    auc: float | None = None
+    constant_risk: float | None = None
+    breach: str | None = None
 
     @classmethod
     def of(cls, entry: DeploymentRecord, record: Record, folder: Path) -> "Deployed":
-        deployed = cls(
-            number=entry.number,
-            state="told" if entry.told else "abandoned" if entry.abandoned else "out",
-            model=folder / "deployments" / str(entry.number) / MODEL_FILE,
-            steps=entry.steps,
-            rows_wanted=entry.steps * record.settings.samples_per_step,
+        told, ended, number = record.batches(entry.number), record.has_ended(entry), entry.number
+        taken = sum(each.steps for each in told)
+        steps = taken if ended else entry.steps - taken
+        seen = [
+            Observed(outcomes=0),
+            *(each.observed[number] for each in record.journal if number in each.observed),
+        ][-1]
+        breaches = [each.breach for each in record.journal if each.breach and each.deployment == number]
+        return cls(
+            number=number,
+            state="told" if ended else "abandoned" if entry.abandoned else "out",
+            model=folder / "deployments" / str(number) / MODEL_FILE,
+            steps=steps,
+            rows_wanted=steps * record.settings.samples_per_step,
+            rows=sum(each.rows for each in told),
+            source=told[-1].source if told else None,
+            observed_risk=seen.loss,
+            notes=told[-1].notes if told else [],
+            expected=entry.expected,
+            constant_risk=seen.constant,
+            breach=breaches[-1] if breaches else None,
+            **seen.model_dump(include={"risk", "outcomes", "accepted", "auc"}),
         )
-        if told := entry.told:
-            deployed.rows, deployed.source, deployed.notes = told.rows, told.source, told.notes
-            deployed.observed_risk, deployed.risk = told.findings.observed, told.findings.deployed
-        return deployed
 
 
 class Status(BaseModel):
@@ -60,26 +103,33 @@ class Status(BaseModel):
     pile_up: float | None = None
     manner: str | None = None
     cutoff: float = 0.5
+    wants: str  # the class that people are taken to want
+    shifted: list[str] = []
+    label_share: Shift | None = None
+    last: Step | None = None  # which `undo` would take back
     warnings: list[str] = []
     notes: list[str]  # on how the history was read
 
     @classmethod
     def of(cls, record: Record, folder: Path) -> "Status":
-        settings = record.settings
-        learned = record.told[-1][1].findings if record.told else None
+        settings, learned = record.settings, record.findings
+        found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
+        found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
         return cls(
             target=record.preprocessing["target"],
             horizon=settings.horizon,
             elapsed=record.elapsed,
             done=record.elapsed >= settings.horizon,
-            rows=sum(telling.rows for _, telling in record.told),
+            rows=sum(each.rows for each in record.batches()),
             max_risk=settings.max_risk,
             max_deployments=settings.max_deployments,
             deployments=[Deployed.of(entry, record, folder) for entry in record.deployments],
             notes=record.notes,
             cutoff=settings.policy.probability,
             risk=learned.recommended if learned else None,
-            **(learned.model_dump(include=_LEARNED) if learned else {}),
+            wants=record.preprocessing["classes"][record.wants == "high"],
+            last=Step.of(record.journal[-1]) if record.journal else None,
+            **found,
         )
 
     def as_json(self) -> str:
@@ -92,15 +142,14 @@ class Status(BaseModel):
             f"Step {self.elapsed} of {self.horizon}. Told: {told}{budget} deployments, {self.rows:,} rows."
         ]
         if self.deployments:
-            header = ("deployment", "state", "steps", "rows", "observed risk", "95% bounds", "from")
-            lines += ["", *aligned([header, *map(_line, self.deployments)])]
+            lines += ["", *aligned([_HEADER, *map(_line, self.deployments)])]
         if risk := self.risk:
             limit = f"; max_risk is {self.max_risk:g}" if self.max_risk else ""
             lines += [
                 "",
-                f"Recommended: risk {risk.estimate:.4f} (95% bounds, estimated: {_bounds(risk)}){limit}.",
+                f"Recommended: risk {risk.describe()}{limit}.",
             ]
-            lines += ["", *self._gaming(), *[self.manner or ""] * bool(self.manner)]
+            lines += ["", *self._gaming(), *[self.manner or ""] * bool(self.manner), *self._drift()]
         lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]
         return "\n".join(map(printable, lines))
 
@@ -117,17 +166,40 @@ class Status(BaseModel):
             )
         return aligned(rows)
 
+    def _drift(self) -> list[str]:
+        lines, rows = (
+            [],
+            [("shifted, not shown to follow the model", "mean in the history", "in the last rows")],
+        )
+        rows += [
+            (name, _figure(self.shifts[name].history), _figure(self.shifts[name].latest))
+            for name in self.shifted
+        ]
+        if self.shifted:
+            lines += ["", *aligned(rows)]
+        if share := self.label_share:
+            lines += ["", f"The share of label 1 has gone from {share.history:.1%} to {share.latest:.1%}."]
+        return lines
 
-def _line(deployed: Deployed) -> tuple[str, ...]:
-    start = (str(deployed.number), deployed.state, str(deployed.steps))
-    if deployed.risk is None:
-        return *start, f"{deployed.rows_wanted:,} wanted" * (deployed.state == "out"), "", "", ""
-    risk = (f"{deployed.observed_risk:.4f}", _bounds(deployed.risk))
-    return *start, f"{deployed.rows:,}", *risk, deployed.source or ""
 
+def _line(each: Deployed) -> tuple[str, ...]:
+    def shown(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
 
-def _bounds(risk: Risk) -> str:
-    return f"{risk.lower:.4f} to {risk.upper:.4f}"
+    is_out = each.state == "out"
+    return (
+        str(each.number),
+        each.state,
+        f"{each.steps}{' left' * is_out}",
+        f"{each.rows:,}" if each.rows else f"{each.rows_wanted:,} wanted" * is_out,
+        f"{each.outcomes:,}" * bool(each.rows),
+        shown(each.accepted, ".0%"),
+        shown(each.observed_risk, ".4f"),
+        each.risk.bounds if each.risk else "",
+        shown(each.constant_risk, ".4f"),
+        shown(each.auc, ".3f"),
+        each.source or "",
+    )
 
 
 def _figure(value: float, sign: str = "") -> str:

@@ -15,7 +15,7 @@ from typing import Any
 import filelock
 from pydantic import ValidationError
 
-from torchperf.campaigns.record import Record
+from torchperf.campaigns.record import Record, from_format_1
 from torchperf.errors import InputError
 from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
@@ -98,7 +98,7 @@ class Store:
         if body.pop("checksum", None) != _checksum(body):
             raise self._damaged("is damaged, or has been edited")
         try:
-            return Record.model_validate(_from_format_1(body) if version == 1 else body)
+            return Record.model_validate(from_format_1(body) if version == 1 else body)
         except ValidationError as error:
             raise self._damaged("is damaged") from error
 
@@ -135,9 +135,3 @@ def _digest(content: bytes) -> str:
 
 def _checksum(body: dict[str, Any]) -> str:
     return _digest(json.dumps(body, sort_keys=True).encode())
-
-
-def _from_format_1(body: dict[str, Any]) -> dict[str, Any]:
-    """There, naming no movable column meant the numeric ones. The keys that it lacks have defaults."""
-    numeric = [column["name"] for column in body["preprocessing"]["columns"] if column["kind"] == "numeric"]
-    return body | {"settings": body["settings"] | {"movable": body["settings"]["movable"] or numeric}}

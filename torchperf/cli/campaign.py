@@ -23,13 +23,16 @@ app = typer.Typer(
 )
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="The campaign's folder.")]
+PartialLabels = Annotated[
+    bool | None, Option("--partial-labels", help="Keep the rows that have no outcome, such as the rejected.")
+]
 
 
 @app.command()
 def init(
     folder: Folder,
     data: Annotated[
-        Path | None, Option(metavar="FILE", help="The history: rows from before any model was deployed.")
+        Path | None, Option(metavar="FILE", help="The history: rows from before the campaign.")
     ] = None,
     target: Annotated[
         str | None, Option(metavar="COL", help="The column to predict, of two classes.")
@@ -56,7 +59,9 @@ def init(
     ] = None,
     wants: Annotated[
         Literal["low", "high"] | None,
-        Option(help="The probability of label 1 that people want. By default low."),
+        Option(
+            help="The probability of label 1 that people want. By default low, unless the rows show high."
+        ),
     ] = None,
     horizon: Annotated[
         int | None, Option(help="The time steps, such as weeks, to plan for. By default 52.")
@@ -82,6 +87,21 @@ def init(
     seed: Annotated[
         int | None, Option(help="Fixes the starting model and every search. By default 0.")
     ] = None,
+    partial_labels: PartialLabels = None,
+    key: Annotated[
+        str | None, Option("--id", metavar="COL", help="The column by which late outcomes find their rows.")
+    ] = None,
+    accept_at_random: Annotated[
+        float | None, Option(metavar="SHARE", help="Of the rejected, whom `predict` then marks. Needs --id.")
+    ] = None,
+    incumbent: Annotated[
+        str | None,
+        Option(metavar="MODEL|COL", help="The model that the history saw, or a column of its scores."),
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(metavar="MODEL|COL", help="The first model, or a column of scores for it to imitate."),
+    ] = None,
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,
     false_negative_cost: options.FalseNegativeCost = None,
@@ -98,7 +118,7 @@ def init(
 ) -> None:
     """Start a campaign: fit the preprocessing and a first model to the history."""
     flags = {
-        name: value
+        "id" if name == "key" else name: value
         for name, value in locals().items()
         if value is not None and name not in ("folder", "config")
     }
@@ -110,6 +130,9 @@ def init(
     given = read_toml(config) if config else {}
     if config and "data" in given:
         given["data"] = config.parent / str(given["data"])
+    for role in ("incumbent", "start"):
+        if config and role in given and (model := config.parent / str(given[role])).exists():
+            given[role] = model
     given |= flags | ({} if hidden is None else {"hidden": options.widths(hidden)})
     given |= {"ranges": options.ranges(ranges)} if ranges else {}
     if missing := [name for name in ("data", "target") if name not in given]:
@@ -129,11 +152,11 @@ def ask(folder: Folder, as_json: options.Json = False) -> None:
     """Write the model to deploy, and say how many rows to collect. The same answer until told."""
     deployed = _opened(folder).ask()
     if as_json:
-        return print(
-            json.dumps(deployed.model_dump(mode="json", include={"number", "model", "steps", "rows_wanted"}))
-        )
+        keys = {"number", "model", "steps", "rows_wanted", "expected"}
+        return print(json.dumps(deployed.model_dump(mode="json", include=keys)))
     say(
         f"Deployment {deployed.number}: {deployed.model}",
+        *([f"Expected risk: {deployed.expected.describe()}."] if deployed.expected else []),
         f"Collect about {deployed.rows_wanted:,} rows under it (time steps: {deployed.steps}).",
         _next("tell", folder) + " FILE",
     )
@@ -143,6 +166,10 @@ def ask(folder: Folder, as_json: options.Json = False) -> None:
 def tell(
     folder: Folder,
     file: options.File,
+    steps: Annotated[
+        int | None, Option(metavar="N", help="The steps that these rows cover. By default all that are left.")
+    ] = None,
+    partial_labels: PartialLabels = None,
     allow_repeats: Annotated[
         bool, Option("--allow-repeats", help="Accept rows that have been told before.")
     ] = False,
@@ -156,13 +183,27 @@ def tell(
     """Learn from the rows seen under the deployment that is out, however many there are."""
     campaign = _opened(folder)
     reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
-    deployed = campaign.tell(file, allow_repeats=allow_repeats, na=na or (), **reading)
-    now = campaign.status()
-    say(
-        f"Told {deployed.rows:,} rows for deployment {deployed.number}.",
-        *(f"  {note}" for note in deployed.notes),
-    )
-    say("", *str(now).split("\n"), "", _next("export" if now.done else "ask", folder))
+    flags = {"allow_repeats": allow_repeats, "partial_labels": bool(partial_labels)}
+    deployed = campaign.tell(file, steps=steps, na=na or (), **flags, **reading)
+    _show(campaign, f"Told {{:,}} rows for deployment {deployed.number}.")
+
+
+@app.command()
+def outcomes(
+    folder: Folder,
+    file: options.File,
+    replace: Annotated[bool, Option("--replace", help="Let these correct outcomes that were told.")] = False,
+    na: options.Na = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Add late outcomes to rows that were told before. The file needs only the ID and the target."""
+    campaign, reading = _opened(folder), asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
+    campaign.outcomes(file, replace=replace, na=na or (), **reading)
+    _show(campaign, "Added {:,} outcomes.")
 
 
 @app.command()
@@ -186,18 +227,49 @@ def export(
 
 @app.command()
 def abandon(folder: Folder) -> None:
-    """Give up the deployment that is out, if it never ran or its rows are lost."""
-    say(f"Abandoned deployment {_opened(folder).abandon().number}.", _next("ask", folder))
+    """Give up the deployment that is out. Any rows that were told for it are learned from."""
+    deployed = _opened(folder).abandon()
+    say(f"{'Ended' if deployed.rows else 'Abandoned'} deployment {deployed.number}.", _next("ask", folder))
 
 
 @app.command()
 def undo(folder: Folder) -> None:
-    """Take back the last tell, so that its deployment awaits its rows again."""
-    number = _opened(folder).undo().number
+    """Take back the last rows or outcomes that were told."""
+    campaign = _opened(folder)
+    last, deployed = campaign.status().last, campaign.undo()
+    if last and last.kind == "outcomes":
+        return say(f"Took back the outcomes of {last.source}. Any deployment asked for since is abandoned.")
     say(
-        f"Deployment {number} awaits its rows again. Any later one is abandoned.",
+        f"Deployment {deployed.number} awaits its rows again. Any later one is abandoned.",
         _next("tell", folder) + " FILE",
     )
+
+
+@app.command()
+def extend(
+    folder: Folder,
+    horizon: Annotated[int, Option(help="The new last step, counted from the start.")],
+    max_deployments: Annotated[int | None, Option(help="A new budget, counted from the start.")] = None,
+) -> None:
+    """Move the horizon, during a campaign or after its end."""
+    _opened(folder).extend(horizon, max_deployments=max_deployments)
+    say(f"The horizon is now step {horizon}.", _next("ask", folder))
+
+
+def _show(campaign: "Campaign", heading: str) -> None:
+    """What the last step did, under a heading with a place for its rows, and where that leaves things."""
+    now = campaign.status()
+    assert now.last is not None
+    say(
+        heading.format(now.last.rows),
+        *(f"  {note}" for note in now.last.notes),
+        "",
+        *str(now).split("\n"),
+        "",
+    )
+    if any(each.state == "out" for each in now.deployments):
+        return say(_next("tell", campaign.folder) + " FILE")
+    say(_next("export" if now.done else "ask", campaign.folder))
 
 
 def _opened(folder: Path) -> "Campaign":

@@ -3,7 +3,8 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -97,18 +98,11 @@ class Learner(ABC):
         """Report the rows seen under a deployment. If this raises, the learner is as it was."""
         theta, steps = self._awaited(deployment)
         sample = self._accept(z, theta, "The batch")
-        before = dict(vars(self))
-        try:
+        with self._all_or_nothing():
             self._example = self._example or first_row(sample)
-            self._pending, self._elapsed = None, self._elapsed + steps
-            self._deployments += 1
-            stayed = self._held is not None and torch.equal(self._held[0], theta)
-            self._held = (theta, steps + (self._held[1] if self._held and stayed else 0))
+            self._spend(theta, steps)
+            self._pending, self._deployments = None, self._deployments + 1
             self._observe(theta, sample)
-        except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
-            raise
 
     def best(self) -> Tensor:
         """(d,) the model to keep using, given what has been told."""
@@ -182,6 +176,21 @@ class Learner(ABC):
                 return current, wait
         return theta, steps
 
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _spend(self, theta: Tensor, steps: int) -> None:
+        stayed = self._held is not None and torch.equal(self._held[0], theta)
+        self._held = (theta, steps + (self._held[1] if self._held and stayed else 0))
+        self._elapsed += steps
+
     def _beyond_format_1(self) -> dict[str, Any]:
         """The state that format 1 lacks, as it would have been."""
         return {"held": None}
@@ -197,7 +206,8 @@ class Learner(ABC):
         self._dpr.check_losses(theta, sample, self.loss_range)
         return sample
 
-    def _awaited(self, deployment: Deployment) -> tuple[Tensor, int]:
+    def _awaited(self, deployment: Deployment, spent: int = 0) -> tuple[Tensor, int]:
+        """Its model and the steps that it has left, of which `spent` more may have been asked for."""
         if not isinstance(deployment, Deployment):
             raise InputError(f"tell takes the Deployment that ask returned, not {type(deployment).__name__}.")
         if 0 <= deployment.id < self._deployments:
@@ -205,7 +215,9 @@ class Learner(ABC):
         if self._pending is None or deployment.id != self._deployments:
             raise InputError(f"Deployment {deployment.id} is unknown: this learner has not asked for it.")
         theta, steps = self._pending
-        if deployment.steps != steps or not torch.equal(deployment.theta.to(theta), theta):
+        if not steps <= deployment.steps <= steps + spent or not torch.equal(
+            deployment.theta.to(theta), theta
+        ):
             raise InputError(
                 f"Deployment {deployment.id} is unknown: its model or steps differ from those asked for."
             )

@@ -47,8 +47,9 @@ class CustomFamily(Family):
         return send(psi, luck).expand(len(y), -1)
 
     def move(self, score: Score, people: Sample, steps: int | None) -> Move:
-        scores = (self._predictor.score(theta) for theta in score.thetas)
-        return Move(torch.stack([self._respond(people[-1][0], people, one) for one in scores]))
+        origins = people[0].expand(len(score.thetas), -1, -1)
+        cases = zip(origins, map(self._predictor.score, score.thetas), strict=True)
+        return Move(torch.stack([self._respond(people[-1][0], (x, people[1]), one) for x, one in cases]))
 
     def undo(self, score: Score, seen: Sample, guess: Tensor) -> Tensor:
         """Each row's guess is corrected by what it misses, for as long as that helps."""

@@ -21,6 +21,7 @@ class Fit(NamedTuple):
     doubt: Gaussian  # under a prior so wide that it says nothing
     gaps: Tensor  # (G, 1 + S, M) the observed summaries less the simulated ones
     misfit: float  # their χ²
+    shifts: Tensor  # (G, 1 + S, M) what the response does to the summaries
 
     @property
     def estimate(self) -> Tensor:
@@ -29,6 +30,7 @@ class Fit(NamedTuple):
 
 class _Point(NamedTuple):
     psi: Tensor
+    moved: Tensor
     summaries: Tensor
     errors: Tensor  # whitened
 
@@ -45,8 +47,10 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
     moments = simulation.moments
 
     def simulate(psi: Tensor) -> _Point:
-        summaries = simulation.summaries(family, psi := family.allowed(psi))
-        return _Point(psi, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0])
+        summaries = simulation.summarise(moved := simulation.moved(family, psi := family.allowed(psi)))
+        return _Point(
+            psi, moved, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0]
+        )
 
     def leap(point: _Point) -> _Point:
         others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
@@ -75,8 +79,9 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
             if point is settled or leaps == _LEAPS:
                 break
     doubt = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
-    posterior = family.pruned(posterior._replace(mean=point.psi), moments, point.summaries)
-    return Fit(posterior, doubt, moments.observed - point.summaries, point.misfit)
+    shifts = simulation.shifts(point.moved)
+    posterior = family.pruned(posterior._replace(mean=point.psi), moments, shifts)
+    return Fit(posterior, doubt, moments.observed - point.summaries, point.misfit, shifts)
 
 
 def overdispersion(misfit: float, freedom: int) -> float:

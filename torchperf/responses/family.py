@@ -65,8 +65,8 @@ class Family(ABC):
         """What to report for ψ where there is no evidence of any response."""
         return psi
 
-    def pruned(self, posterior: Posterior, moments: Moments, summaries: Tensor) -> Posterior:
-        """A finished fit, less whatever made no difference to the summaries that it simulated."""
+    def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:
+        """A finished fit, less whatever made no difference to the `shifts` that it gives the summaries."""
         return posterior
 
     def leaps(self, simulation: "Simulation", psi: Tensor, summaries: Tensor) -> list[Tensor]:

@@ -40,6 +40,7 @@ _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless 
 _LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
 _LADDER = [1.3**rung / 32 for rung in range(18)]  # of the prior's spread, up to nearly three times it
 _WORTH_A_LEAP = 25.0  # in χ²
+_AT_BEST = 0.3  # the χ² for each summary that noise leaves to a column with levels
 _VISIBLE = 4.0  # in χ², the least that a column with levels has to be moved by to count as moving
 _CROWD = 256  # rows, whose mean gradient is good to a few percent
 
@@ -82,9 +83,9 @@ class MobilityFamily(Family):
     def unresponsive(self, psi: Tensor) -> Tensor:
         return self.prior.centre
 
-    def pruned(self, posterior: Posterior, moments: Moments, summaries: Tensor) -> Posterior:
+    def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:
         """A move that is rounded away has no gradient, so a fit leaves its mobility wherever it falls."""
-        visible = ((summaries - moments.unmoved).square() / moments.variances)[..., moments.of_features]
+        visible = (shifts.square() / moments.variances)[..., moments.of_features]
         visible = visible.unflatten(2, (-1, moments.bins)).sum((0, 1, 3)) > _VISIBLE
         kept = pad((visible | (self._legal.gaps == 0)).repeat(self._shape[0]), (0, 3), value=True)
         above_floor = pad(posterior.mean[:-3] > 1.01 * _LEAST * self.prior.spread[:-3], (0, 3), value=True)
@@ -136,7 +137,7 @@ class MobilityFamily(Family):
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""
         moments, mobility = simulation.moments, psi[:-3].view(self._shape)
         least = moments.by_feature(summaries).where(self._legal.gaps > 0, 0.0) - _WORTH_A_LEAP
-        if not (least > 0).any():
+        if not (least > _AT_BEST * moments.bins * moments.usable[:, 1:].sum()).any():
             return []
         (origin, y, _), _, pull = self._pulled(simulation, psi)
         ease = mobility.sum(1, keepdim=True) / mobility.sum(1).max()
@@ -155,27 +156,28 @@ class MobilityFamily(Family):
         moves that survive rounding count towards that.
         """
         mobility, (labels, features) = psi[:-3].view(self._shape), self._shape
-        (origin, *_), wanted, pull = self._pulled(simulation, psi)
-        squares, realised = (  # (G, S, F)
+        (origin, y, _), wanted, pull = self._pulled(simulation, psi)
+        moved = self._legal(origin, wanted)
+        squares, realised = (  # (labels, S, F)
             (pull * move).unflatten(1, (labels, -1)).mean(2).transpose(0, 1).cpu().double()
-            for move in (pull, self._legal(origin, wanted) - origin)
+            for move in (pull, moved - origin)
         )
         nudge = (_NUDGE * self._deviations).maximum(0.6 * self._legal.gaps) / squares.sqrt().clamp_min(1e-12)
         nudge = nudge.minimum(self.reach[:features].clamp_min(1e-12))
-        further = send(nudge, pull).transpose(0, 1).repeat_interleave(len(origin) // labels, 1) * pull
-        change = simulation.summarise(self._legal(origin, wanted + further)) - summaries
+        further = send(nudge, pull).transpose(0, 1).repeat_interleave(len(y) // labels, 1) * pull
+        change = simulation.changes(moved, self._legal(origin, wanted + further), summaries, reselect=False)
 
         bins, of_features = simulation.moments.bins, simulation.moments.of_features
-        own = torch.zeros_like(summaries[..., None]).repeat(1, 1, 1, features)
-        direct = change[:, 1:, of_features].unflatten(2, (features, bins)) / nudge[..., None]
-        own[:, 1:, of_features] = torch.diag_embed(direct.mT, dim1=2, dim2=4).flatten(2, 3)
-        scaled = torch.cat([(1 + _SCALE_STEP) * psi[:-3], psi[-3:]])
-        rest = (simulation.summaries(self, scaled) - summaries) / _SCALE_STEP
-        rest = rest[:, 1:] - (own[:, 1:] @ (realised / squares.clamp_min(1e-30))[..., None])[..., 0]
+        own = change.new_zeros(*change.shape, features)  # (labels, G, 1 + S, M, F)
+        direct = change[:, :, 1:, of_features].unflatten(3, (features, bins)) / nudge[:, None, ..., None]
+        own[:, :, 1:, of_features] = torch.diag_embed(direct.mT, dim1=3, dim2=5).flatten(3, 4)
+        scaled = simulation.moved(self, torch.cat([(1 + _SCALE_STEP) * psi[:-3], psi[-3:]]))
+        rest = simulation.changes(moved, scaled, summaries, reselect=True)[:, :, 1:] / _SCALE_STEP
+        rest -= (own[:, :, 1:] @ (realised / squares.clamp_min(1e-30))[:, None, ..., None])[..., 0]
         total = realised.sum(2).maximum(_LEAST_REALISED * (squares * mobility[:, None]).sum(2))
-        own[:, 1:] += rest[..., None] * (squares / total.clamp_min(1e-30)[..., None])[:, :, None]
+        own[:, :, 1:] += rest[..., None] * (squares / total.clamp_min(1e-30)[..., None])[:, None, :, None]
 
-        columns = [torch.diag_embed(own.permute(1, 2, 3, 0), dim1=0, dim2=3).flatten(3)]
+        columns = [own.permute(1, 2, 3, 0, 4).flatten(3)]
         for index, step in enumerate(_HABIT_STEPS, len(psi) - 3):
             step = -step if index == len(psi) - 3 and psi[index] > 0.5 else step
             used = self.prior.spread[index] > 0

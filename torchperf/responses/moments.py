@@ -1,20 +1,19 @@
 """How far simulated batches are from the real ones, in units of sampling noise.
 
-Within each label, every feature and the score are summarised by their mean in each of a few quantile bins.
-Such a summary moves in step with the rows, shows a pile-up or a count that has left its whole numbers, and
-ignores outliers. Tensors here are float64 on the CPU, and rows are (n, features + 1): the score comes last.
+Tensors here are on the CPU. Rows are (n, features + 1), with the score last, and all else is float64.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_TRIM = 0.015  # of each tail
+from torchperf.responses.batches import resampled
+from torchperf.responses.summaries import SCORE_BINS, Rows, covariance, summarise
+
 _MOST_BINS, _MOST_MOMENTS = 6, 96  # for one feature, and for all: their covariance has to be estimated
-_SCORE_BINS = 12
 _FEWEST_ROWS = 8  # with fewer, a label's rows in a batch say nothing
 _OVERFIT = 3.0  # a fit's optimism is about this many standard deviations, times the features over the rows
 _PILED = 3.0  # a bin of scores this many times narrower than usual is a pile-up
@@ -25,34 +24,31 @@ _APPROXIMATION = 0.08  # the share of a shift that even the right family is not 
 _SIMULATION_NOISE = 0.5  # the share of a simulated summary's variance that does not cancel with the history's
 
 
+class Group(NamedTuple):
+    """The rows of one label, or of all labels together. The first of 1 + S samples is the history."""
+
+    real: Sequence[Tensor]  # each sample's rows
+    history: Rows  # (1 + S, n) its rows, as they would be seen in each sample if nobody responded
+    unmoved: Rows  # the same for the simulated people
+    distinct: int  # of those
+    seen: Sequence[float]  # roughly the share of the group that each sample shows
+
+
 class Moments:
-    """For G labels and S batches. Summaries are (..., G, 1 + S, M), and the history's come first.
+    """For G groups and S batches. Summaries are (G, 1 + S, M), and the history's come first.
 
     The simulated people are only an estimate of the population. So whatever gap all batches share with the
     history is put down to that, and what is matched is how the batches differ.
-
-    Args:
-        real: for each label, each batch's rows.
-        history: for each label, (S, n, features + 1): the history's rows with their score under each model.
-        unmoved: (G, S, n, features + 1) the same for the simulated people, of whom `distinct` (G) are so.
     """
 
-    def __init__(
-        self,
-        real: Sequence[Sequence[Tensor]],
-        history: Sequence[Tensor],
-        unmoved: Tensor,
-        distinct: Sequence[int],
-    ) -> None:
-        self.features = unmoved.shape[-1] - 1
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.features = groups[0].unmoved.values.shape[-1] - 1
         self.bins = min(_MOST_BINS, max(2, _MOST_MOMENTS // self.features))
-        self.of_features = slice(self.features * self.bins)
-        self.unmoved = self._summarise(unmoved)
-        labels = [
-            self._label(*parts) for parts in zip(real, history, unmoved, self.unmoved, distinct, strict=True)
-        ]
-        self.observed, covariances, self.usable = map(torch.stack, zip(*labels, strict=True))
-        self.unmoved = self._with_history(self.unmoved)
+        self.of_features, self.of_scores = slice(self.features * self.bins), slice(-SCORE_BINS, None)
+        self.unmoved = torch.stack([summarise(group.unmoved, self.bins) for group in groups])
+        parts = map(self._group, groups, self.unmoved)
+        self.observed, covariances, self.usable = map(torch.stack, zip(*parts, strict=True))
+        self._nuisance: tuple[Tensor, Tensor] | None = None
         shifts = self.observed - self.unmoved
         self.variances = covariances.diagonal(dim1=-2, dim2=-1)
         self.variances += _RESOLUTION**2
@@ -67,9 +63,10 @@ class Moments:
         self._shares = torch.linalg.solve(precisions.sum(1, keepdim=True) + 1e-9 * identity, precisions)
         self.freedom = shifts.shape[-1] * int((self.usable.sum(1) - 1).clamp_min(0).sum())
 
-    def summarise(self, rows: Tensor) -> Tensor:
-        """From (G, S, n, features + 1) simulated rows."""
-        return torch.cat([self.unmoved[:, :1], self._summarise(rows)], 1)
+    def allow_for(self, changes: Tensor) -> None:
+        """From now on, count as noise any sum of these (G, 1 + S, M, C) times standard normal factors."""
+        directions, sizes, _ = torch.linalg.svd(self.whitened(changes), full_matrices=False)
+        self._nuisance = (directions, 1 - (1 + sizes.square()).rsqrt())
 
     def centred(self, gaps: Tensor) -> Tensor:
         """(G, 1 + S, M, C) gaps between summaries, less what all batches have in common."""
@@ -77,7 +74,11 @@ class Moments:
 
     def whitened(self, gaps: Tensor) -> Tensor:
         """The same as (N, C) independent errors of unit variance."""
-        return (self._whitening @ self.centred(gaps)).flatten(0, 2)
+        errors = (self._whitening @ self.centred(gaps)).flatten(0, 2)
+        if self._nuisance is None:
+            return errors
+        directions, shrinking = self._nuisance
+        return errors - directions @ (shrinking[:, None] * (directions.T @ errors))
 
     def by_feature(self, summaries: Tensor) -> Tensor:
         """(features,) the χ² of each one's own summaries, as if they were independent."""
@@ -85,65 +86,44 @@ class Moments:
         squares = gaps.square() / self.covariances.diagonal(dim1=-2, dim2=-1)
         return squares[..., self.of_features].unflatten(2, (-1, self.bins)).sum((0, 1, 3))
 
-    def _with_history(self, summaries: Tensor) -> Tensor:
-        """The history saw no model, so its scores count as zero."""
-        first = torch.zeros_like(summaries[..., :1, :])
-        first[..., self.of_features] = summaries[..., :1, self.of_features]
-        return torch.cat([first, summaries], -2)
-
-    def _label(
-        self, real: Sequence[Tensor], history: Tensor, unmoved: Tensor, baseline: Tensor, distinct: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """One label's observed summaries, their covariances, and which samples have enough rows."""
-        samples = [history[-1], *real]
-        usable = [len(rows) >= _FEWEST_ROWS for rows in samples]
-        samples = [rows if enough else unmoved[-1] for rows, enough in zip(samples, usable, strict=True)]
-        before = self._summarise(history) if usable[0] else baseline
-        observed = torch.stack([*map(self._summarise, samples[1:])])
-        scores = slice(self.of_features.stop, None)
+    def _group(self, group: Group, baseline: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Its observed summaries, their covariances, and which samples have enough rows."""
+        usable, (unmoved, weights) = [len(rows) >= _FEWEST_ROWS for rows in group.real], group.unmoved
+        if weights is not None:
+            unmoved = torch.stack(
+                [rows[resampled(own + 1e-9)] for rows, own in zip(unmoved, weights, strict=True)]
+            )
+        samples = [rows if len(rows) >= _FEWEST_ROWS else unmoved[-1] for rows in group.real]
+        before = summarise(group.history, self.bins) if usable[0] else baseline
+        observed = torch.stack([before[0], *(summarise(Rows(rows), self.bins) for rows in samples[1:])])
+        scores, batches, distinct = self.of_scores, len(samples) - 1, group.distinct
         covariances, repeats = [], _repeats(samples[1:], samples[0])
-        for index, (rows, others) in enumerate(zip(samples, [unmoved[-1], *unmoved], strict=True)):
-            own, usual = self._covariance(rows), self._covariance(others)
+        for index, (rows, others) in enumerate(zip(samples, unmoved, strict=True)):
+            own, usual = covariance(rows, self.bins), covariance(others, self.bins)
             # The history shows how far the stand-ins' scores are off, which a pile-up does not inherit.
             spread = (own.diagonal() / usual.diagonal().clamp_min(1e-12)).sqrt()
-            inherited = (_PILED * spread + (_ROWS_PER_BIN * _SCORE_BINS / len(rows)) ** 2).clamp_max(1)
+            inherited = (_PILED * spread + (_ROWS_PER_BIN * SCORE_BINS / len(rows)) ** 2).clamp_max(1)
             inherited[self.of_features] = 1
             one = (own + inherited[:, None] * usual * inherited) / 2
             # With few rows to a bin, its variance may be far too small by chance.
             one[scores, scores].diagonal().add_(
                 one[scores, scores].diagonal().mean()
-                * (_ROWS_PER_BIN * _SCORE_BINS / min(len(rows), len(samples[0]))) ** 2
+                * (_ROWS_PER_BIN * SCORE_BINS / min(len(rows), len(samples[0]))) ** 2
             )
             one.diagonal().mul_(1 + _RIDGE + len(one) / (len(rows) + distinct) / 2)
             covariances.append(one * (1 / len(rows) + repeats * (index == 0)))
             if index == 0:
                 covariances[0][scores, scores] = 0
                 continue
-            observed[index - 1, scores] -= (inherited * (before - baseline)[index - 1])[scores]
-            covariances[index] += _SIMULATION_NOISE * one * (1 / distinct + repeats)
+            observed[index, scores] -= (inherited * (before - baseline)[index])[scores]
+            # Where only some are seen, the history cancels less of the stand-ins' noise, and alike each time.
+            unseen = batches * (1 / group.seen[index] - 1)
+            covariances[index] += one * (_SIMULATION_NOISE + unseen) * (1 / distinct + repeats)
             # The history's noise is in every batch's scores, so each gets only its share of the weight.
             # And the models were fitted to the history, so fresh rows score worse, just as if they had gamed.
             noise = 1 / len(samples[0]) + repeats + (_OVERFIT * self.features / len(samples[0])) ** 2
-            covariances[index][scores, scores] += len(real) * noise * one[scores, scores]
-        observed = torch.cat([self._with_history(before)[:1], observed])
+            covariances[index][scores, scores] += batches * noise * one[scores, scores]
         return observed, torch.stack(covariances), torch.tensor(usable, device="cpu")
-
-    def _summarise(self, rows: Tensor) -> Tensor:
-        ordered = _sorted(rows)
-        features = ordered[..., :-1, :] @ _bin_weights(rows.shape[-2], self.bins)
-        return torch.cat(
-            [features.flatten(-2), ordered[..., -1, :] @ _bin_weights(rows.shape[-2], _SCORE_BINS)], -1
-        )
-
-    def _covariance(self, rows: Tensor) -> Tensor:
-        """Of one row's influence on the summaries, which is the row clamped to each bin."""
-        ordered, blocks = _sorted(rows), []
-        for columns, bins in ((slice(-1), self.bins), (slice(-1, None), _SCORE_BINS)):
-            edges = ordered[columns, (_edges(bins) * len(rows)).long()]
-            influence = rows[:, columns, None].clamp(edges[:, :-1], edges[:, 1:]).flatten(1) * bins
-            centred = influence - influence.mean(0)
-            blocks.append(centred.T @ centred / len(rows))
-        return torch.block_diag(*blocks)
 
 
 def _repeats(batches: Sequence[Tensor], history: Tensor) -> float:
@@ -159,19 +139,3 @@ def _repeats(batches: Sequence[Tensor], history: Tensor) -> float:
         return float((counts * (counts - 1)).sum()) / len(rows) / (len(rows) - 1)
 
     return min(max(0.0, coincidence(max(batches, key=len)) - coincidence(history)), 2 / len(history))
-
-
-def _sorted(rows: Tensor) -> Tensor:
-    """(..., columns, n). NumPy sorts ten times as fast as torch."""
-    return torch.from_numpy(np.sort(rows.mT.contiguous().numpy(force=True))).double()
-
-
-def _edges(bins: int) -> Tensor:
-    return torch.linspace(_TRIM, 1 - _TRIM, bins + 1, dtype=torch.float64, device="cpu")
-
-
-@lru_cache(maxsize=64)
-def _bin_weights(n: int, bins: int) -> Tensor:
-    """(n, bins) the share of each bin that each of n sorted rows fills."""
-    edges, ranks = n * _edges(bins), torch.arange(n, device="cpu").unsqueeze(1)
-    return (edges[1:].minimum(ranks + 1) - edges[:-1].maximum(ranks)).clamp_min(0) / edges.diff()

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchperf.core.samples import Sample, concatenate
 from torchperf.evaluation import Score
-from torchperf.responses.belief import Belief, ResponseModel
+from torchperf.responses.belief import Belief
 from torchperf.responses.family import Family
 from torchperf.responses.habits import luck
+from torchperf.responses.model import ResponseModel
 from torchperf.responses.posterior import Posterior
 from torchperf.responses.rows import group_of, spread_of
 from torchperf.responses.simulation import AGENT_STEPS, STAND_INS, stand_ins
@@ -22,7 +23,7 @@ _MATCHED_AT_ONCE = 1024  # rows, whose distances then stay in the cache
 class Pool(NamedTuple):
     """People, and the real rows that they gave. It travels as one flat sample, which `of` takes apart."""
 
-    z: Sample  # as it was seen
+    z: Sample  # as it was seen, but for any drift since
     origin: Tensor
     luck: Tensor
     traits: Tensor
@@ -53,17 +54,22 @@ class Tracer:
         self,
         theta: Tensor | None,
         z: Sample,
+        drift: Tensor | None,
         beliefs: Sequence[Posterior],
         generator: torch.Generator,
         steps: int | None,
     ) -> list[Sample]:
-        """A flat `Pool` for each belief, behind rows that were seen under `theta`, or before any model."""
+        """A flat `Pool` for each belief, behind rows that were seen under `theta`, or before any model.
+
+        By then, each label had drifted by its row of `drift`.
+        """
         family, (x, y, *_) = self._family, z
         if theta is None:
             own, still = luck(len(x), x), torch.zeros_like(x)
             return [Pool(z, x, own, family.unsure_traits(y, own, b, generator), still).flat for b in beliefs]
         score, start = self._model.predictor.score(theta), self._stand_ins[0]
-        moved = family.move(score, self._stand_ins, AGENT_STEPS).taken(start)[0]
+        start = start if drift is None else start + drift.repeat_interleave(STAND_INS, 0)
+        moved = family.move(score, (start, *self._stand_ins[1:]), AGENT_STEPS).taken(start)[0]
         nearest = self._nearest(score, x, y, moved)
         own, guess = self._luck[nearest], x - (moved - start)[nearest]
         guesses = [Pool(z, guess, own, family.unsure_traits(y, own, b, generator), x).flat for b in beliefs]

@@ -11,19 +11,18 @@ from torch import Tensor
 from torchperf.core.randomness import stream
 from torchperf.core.samples import subsample
 from torchperf.errors import InputError
+from torchperf.responses.batches import Batch
 from torchperf.responses.family import Family
 from torchperf.responses.habits import Habits
 from torchperf.responses.risk import ModelledRisk
 from torchperf.responses.rows import spread_of
-from torchperf.responses.simulation import Batch
 
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
 _BAND = 0.25  # the width in the score of each band around the cutoff
 _BANDS = 8  # on each side of it
 _SCORED_ROWS = 8192
-_COUNTED_TWICE = math.sqrt(
-    2
-)  # the fit takes a row's features and its score for independent, and they are not
+_COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
+_MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
 _WAYS = {
     "climb": "They climb the score as far as it pays.",
     "near": "They climb the score, but mostly those near or past rejection.",
@@ -64,6 +63,7 @@ class Scores:
 
     @classmethod
     def of(cls, risk: ModelledRisk, latest: Batch) -> "Scores":
+        assert latest.theta is not None
         model, score = risk.model, risk.model.predictor.score(latest.theta)
         edges = model.cutoff + _BAND * torch.arange(-_BANDS, _BANDS + 1, device="cpu")
 
@@ -87,6 +87,11 @@ class Report:
     share: float = 0.0  # of all people, those who move under the last deployed model
     habits: Habits | None = None  # of those who game, under `BestResponse`
     scores: Scores | None = None
+    shifted: tuple[str, ...] = ()  # the features that have changed, but are not shown to be gamed
+    label_shares: tuple[tuple[float, ...], ...] = ()  # in the history and now, if they have drifted
+    improves: bool = False  # whether moving really sheds label 1
+    missing: float = 0.0  # the share of applicants that the latest batch lacks, if it ends at some score
+    unidentified: bool = False  # whether some of that batch's people had no chance of an outcome
 
     @classmethod
     def of(
@@ -97,15 +102,24 @@ class Report:
         if names is not None and len(names) != len(spread):
             raise InputError(f"There are {len(spread)} features, but {len(names)} names.")
         names = [f"feature {index}" for index in range(len(spread))] if names is None else names
-        moves = [(risk.moves(theta) / spread).norm(dim=1) > _NOTICEABLE for theta, _ in latest]
+        thetas = [batch.theta for batch in latest if batch.theta is not None]
+        moves = [(risk.moves(theta) / spread).norm(dim=1) > _NOTICEABLE for theta in thetas]
+        findings, labels = _findings(risk, confidence, names), belief.prevalence
+        keys = (key for key, _ in risk.family.unknowns().values())
+        gamed = {key for key, finding in zip(keys, findings, strict=True) if finding.gamed}
         return cls(
-            _findings(risk, confidence, names),
+            findings,
             confidence,
             belief.fits,
             None if belief.fits else names[belief.misfit.index(max(belief.misfit))],
             float(moves[0].float().mean()) if latest else 0.0,
             risk.family.habits(risk.estimate) if belief.responds else None,
             Scores.of(risk, latest[0]) if latest else None,
+            tuple(names[j] for j, changed in enumerate(belief.changed) if changed and j not in gamed),
+            tuple(map(tuple, labels.shares[[0, -1]].tolist())) if labels.has_changed else (),
+            labels.improves > confidence,
+            missing_share(risk),
+            risk.samples[-1].selection.excludes_some,
         )
 
     @property
@@ -122,9 +136,9 @@ class Report:
     def manner(self) -> str:
         """Who games and how, in a sentence or two."""
         way = f" {_WAYS[self.habits.aim]}" if self.habits else ""
-        return (
-            f"About {self.share:.0%} of people game.{way} Pile-up at the cutoff: {self.pile_up:+.1%} of rows."
-        )
+        way += " Moving really improves their outcomes." * self.improves
+        who = f"{'About' if self.gamed else 'If the shift is gaming, about'} {self.share:.0%} of people game."
+        return f"{who}{way} Pile-up at the cutoff: {self.pile_up:+.1%} of rows."
 
     def metrics(self, family: Family) -> dict[str, float]:
         metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
@@ -141,6 +155,11 @@ class Report:
             for f in self.gamed
         ] or ["No column can yet be named as gamed." if self.share else "No gaming has been detected."]
         lines += [self.manner] * bool(self.share)
+        if self.shifted:
+            lines.append(f"Shifted, but not shown to follow the model: {', '.join(self.shifted)}.")
+        if self.label_shares:
+            then, now = (shares[-1] for shares in self.label_shares)
+            lines.append(f"The share of the last label has gone from {then:.1%} to {now:.1%}.")
         if not self.fits:
             lines.append(
                 f"The response model does not fit, least of all {self.unexplained}, so this is rough."
@@ -148,16 +167,26 @@ class Report:
         return "\n".join(lines)
 
 
+def missing_share(risk: ModelledRisk) -> float:
+    share = 1 - risk.pooling.shown[-1]
+    return share * (share > max(_MISSING_SHARE, _MISSING_ROWS / max(1, len(risk.samples[-1].z[0]))))
+
+
 def _findings(risk: ModelledRisk, confidence: float, names: Sequence[str]) -> tuple[Finding, ...]:
-    """The intervals rest on the data alone. Without evidence of a response, no mobility's excludes zero."""
+    """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model."""
     unknowns, doubt = risk.family.unknowns(), risk.belief.uncertainty
     estimates = risk.estimate.to(risk.model.history[0].dtype).tolist()  # as `response()` holds them
-    quantile = _COUNTED_TWICE * NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
-    centres, margins, findings = doubt.mean.tolist(), (quantile * doubt.standard_error).tolist(), []
+    quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
+    centres, margins, findings = (
+        doubt.mean.tolist(),
+        (_COUNTED_TWICE * quantile * doubt.standard_error).tolist(),
+        [],
+    )
     for index, (key, label) in unknowns.items():
         estimate, centre, margin = estimates[index], centres[index], margins[index]
         low, high = min(estimate, centre - margin), max(estimate, centre + margin)
         if isinstance(key, int):
-            key, low, high = names[key], max(0.0, low), max(margin, high)
+            follows = risk.belief.responds and risk.belief.separation[key] > quantile
+            key, low, high = names[key], max(0.0, low) * follows, max(margin, high)
         findings.append(Finding(key, label, estimate, low, high))
     return tuple(findings)

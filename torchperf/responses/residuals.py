@@ -49,4 +49,4 @@ class Residuals:
         usable = moments.usable & moments.usable[:, -1:]
         statistics = (torch.linalg.solve(covariances, gaps) * gaps).mean(2)
         biases = usable * gaps.square().mean(2) * (1 - _CHANCE / statistics.clamp_min(_CHANCE))
-        return (1 / (1 + gaps.new_tensor(rows) * biases.mean(0))).tolist()
+        return (1 / (1 + gaps.new_tensor(rows) * biases.sum(0) / usable.sum(0).clamp_min(1))).tolist()

@@ -10,16 +10,20 @@ from torchperf.core.devices import send
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, shuffled, subsample, take
 from torchperf.evaluation import DPR
-from torchperf.responses.belief import Belief, ResponseModel
+from torchperf.responses.batches import Batch
+from torchperf.responses.belief import Belief
 from torchperf.responses.habits import luck
-from torchperf.responses.origins import Pool, Tracer
+from torchperf.responses.model import ResponseModel
+from torchperf.responses.origins import Pool
+from torchperf.responses.pooling import Pooling, Weighted
 from torchperf.responses.posterior import Posterior
-from torchperf.responses.simulation import AGENT_STEPS, Batch
+from torchperf.responses.simulation import AGENT_STEPS
 
 _POOL_ROWS = 2**15  # bounds the work of a deployment, however many rows there are
 _PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
 _ENSEMBLE_ROWS, _MEMBERS = 640, 10  # on which, and for how many plausible ψ, the doubt about ψ is measured
 _MOVED_ROWS = 1024  # on which the response is described
+_MOST_RESTORED = 3.0  # the most rows of label 1 that one which kept its label can stand for
 _ROWS_AT_ONCE = 16384  # which bounds the memory of a response
 
 
@@ -29,18 +33,13 @@ class ModelledRisk:
     """
 
     def __init__(
-        self,
-        dpr: DPR,
-        model: ResponseModel,
-        belief: Belief,
-        history: Sample,
-        batches: Sequence[Batch],
-        seed: int,
+        self, dpr: DPR, model: ResponseModel, belief: Belief, samples: Sequence[Batch], seed: int
     ) -> None:
-        self.dpr, self.model, self.belief, self.seed = dpr, model, belief, seed
-        self.family = model.families(batches)[belief.family]
-        self._samples = [(None, history), *batches]
-        self._tracer = Tracer(model, self.family, belief)
+        self.dpr, self.model, self.belief, self.samples, self.seed = dpr, model, belief, samples, seed
+        self.family = model.families(samples)[belief.family]
+        self.pooling = Pooling(model, self.family, belief, samples, seed)
+        rates = belief.prevalence.improvement
+        self._improvement = None if rates is None else send(rates, model.history[0])
 
     def __call__(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
         """(K,) the mean loss of people once they have responded to each model."""
@@ -61,22 +60,28 @@ class ModelledRisk:
             self.belief.estimate if self.belief.responds else self.family.unresponsive(self.belief.estimate)
         )
 
-    @cached_property
-    @torch.no_grad()
+    @property
     def people(self) -> Sample:
         """Those behind all the rows that count, each with a ψ drawn from the belief."""
-        if not self.belief.responds:
-            return self.observed(_PLAIN_ROWS, "people")
-        return self._pools(_POOL_ROWS, "people", [self.belief.posterior], None)[0]
+        return self._people.fair
+
+    @property
+    def worth(self) -> float:
+        """How many independent rows they are as good as."""
+        return self._people.worth
 
     def redrawn(self, shift: Tensor | float, blind: float) -> Sample:
-        """The same people with fresh draws of ψ plus `shift`, so that a search cannot profit from their luck.
+        """People to train on, with fresh draws of ψ plus `shift`, so that a search cannot exploit their luck.
 
         A share `blind` of them respond as if they had the label of someone picked at random.
         """
         if not self.belief.responds:
-            return self.people
-        pool, posterior, generator = Pool.of(self.people), self.belief.posterior, stream(self.seed, "redrawn")
+            return self._people.training
+        pool, posterior, generator = (
+            Pool.of(self._people.training),
+            self.belief.posterior,
+            stream(self.seed, "redrawn"),
+        )
         y = pool.z[1]
         chosen = send(torch.rand(len(y), *[1] * (y.ndim - 1), generator=generator, device="cpu") < blind, y)
         y = shuffled((y,), generator)[0].where(chosen, y)
@@ -88,12 +93,17 @@ class ModelledRisk:
         return people[: len(self.model.history)]
 
     def origins(self) -> Sample:
-        """(x₀, y) of the people."""
-        return (Pool.of(self.people).origin if self.belief.responds else self.people[0]), self.people[1]
+        """(x₀, y) of the people, as they were at the time of the history."""
+        x, y = (Pool.of(self.people).origin if self.belief.responds else self.people[0]), self.people[1]
+        return x - self.pooling.drift(y, 0), y
 
-    def observed(self, rows: int, purpose: str) -> Sample:
-        """About `rows` of the rows that count, as they were seen."""
-        return concatenate([z for _, z in self._thinned(rows, purpose)])
+    def rows_under(self, theta: Tensor, most: int, generator: torch.Generator) -> Sample:
+        """Present rows under a model: the latest real ones if they are whole and its own, else modelled."""
+        latest = self.samples[-1]
+        if latest.selection.is_complete and latest.theta is not None and torch.equal(latest.theta, theta):
+            return self.pooling.at_present(len(self.samples) - 1, most, generator)
+        people = subsample(self.people, most, generator)
+        return self.pooling.moved(theta, people), *self.seen(people)[1:]
 
     def moves(self, theta: Tensor) -> Tensor:
         """(n, features) how the response moves some of the history's rows under a model."""
@@ -117,15 +127,33 @@ class ModelledRisk:
     def _losses(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
         if len(people) == len(self.model.history):
             return self.dpr.rows(thetas, people)
-        (_, *others), origin, _, traits, residual = Pool.of(people)
-        rows, chance = self.family.move(
-            self.model.predictor.score(thetas), (origin, others[0], traits), steps
-        )
-        losses = self.dpr.rows(thetas, (rows + residual, *others), own_x=True)
+        pool = Pool.of(people)
+        score = self.model.predictor.score(thetas)
+        rows, chance = self.family.move(score, (pool.origin, pool.z[1], pool.traits), steps)
+        losses = self._losses_at(thetas, rows, pool)
         if chance is None:
             return losses
-        staying = self.dpr.rows(thetas, (origin + residual, *others))
+        staying = self._losses_at(thetas, pool.origin, pool)
         return staying.lerp(losses, chance if steps else (chance > 0.5).to(chance))
+
+    def _losses_at(self, thetas: Tensor, rows: Tensor, pool: Pool) -> Tensor:
+        """Where moving sheds label 1, it counts by the chance that it is kept, over what it was when seen."""
+        (seen, y, *rest), x, rates = pool.z, rows + pool.residual, self._improvement
+        losses = self.dpr.rows(thetas, (x, y, *rest), own_x=x.ndim == 3)
+        if rates is None:
+            return losses
+        now, then = ((-((end - pool.origin) @ rates).relu()).exp() for end in (rows, seen - pool.residual))
+        improved = self.dpr.rows(thetas, (x, torch.zeros_like(y), *rest), own_x=x.ndim == 3)
+        return improved.lerp(losses, (now / then.clamp_min(1e-6)).clamp_max(_MOST_RESTORED))
+
+    @cached_property
+    @torch.no_grad()
+    def _people(self) -> Weighted:
+        if not self.belief.responds:
+            return self.pooling.weighted(self.pooling.rows(_PLAIN_ROWS, "people"))
+        return self.pooling.weighted(
+            *self.pooling.traced(_POOL_ROWS, "people", [self.belief.posterior], None)
+        )
 
     @cached_property
     def _shifts(self) -> Tensor:
@@ -137,19 +165,4 @@ class ModelledRisk:
     def _ensemble(self) -> list[Sample]:
         centres = [self.estimate, *(self.belief.uncertainty.mean + self._shifts)]
         beliefs = [Posterior(centre, torch.zeros_like(centre), 0.0) for centre in centres]
-        return self._pools(_ENSEMBLE_ROWS, "ensemble", beliefs, AGENT_STEPS)
-
-    def _pools(
-        self, rows: int, purpose: str, beliefs: Sequence[Posterior], steps: int | None
-    ) -> list[Sample]:
-        """The same rows, traced under each belief."""
-        generator, samples = stream(self.seed, purpose, "draws"), self._thinned(rows, purpose)
-        traced = [self._tracer.trace(theta, z, beliefs, generator, steps) for theta, z in samples]
-        return [concatenate(own) for own in zip(*traced, strict=True)]
-
-    def _thinned(self, rows: int, purpose: str) -> list[tuple[Tensor | None, Sample]]:
-        """About `rows` rows at most, from each sample in proportion to those of its rows that count."""
-        counts = [share * len(z[0]) for share, (_, z) in zip(self.belief.shares, self._samples, strict=True)]
-        kept, generator = min(1.0, rows / sum(counts)), stream(self.seed, purpose, "rows")
-        sizes = [round(kept * count) for count in counts]
-        return [(t, subsample(z, n, generator)) for (t, z), n in zip(self._samples, sizes, strict=True) if n]
+        return self.pooling.traced(_ENSEMBLE_ROWS, "ensemble", beliefs, AGENT_STEPS)

@@ -62,5 +62,5 @@ def group_of(y: Tensor, labels: Sequence[float]) -> Tensor:
     """(n,) the index of each row's nearest label; all zero if labels are not told apart."""
     if len(labels) < 2:
         return y.new_zeros(len(y), dtype=torch.long)
-    column = y.reshape(-1, 1).float()
+    column = y.reshape(len(y), 1).float()
     return (column - send(torch.tensor(labels, device="cpu"), column)).abs().argmin(1)

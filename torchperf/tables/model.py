@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchperf.core.devices import resolve_device
 from torchperf.core.networks import perceptron
 from torchperf.errors import InputError, probability
 from torchperf.storage.files import write_whole, writing
+from torchperf.tables.identifiers import Lottery
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
@@ -34,10 +35,15 @@ class TableModel:
     activation: str
     preprocessing: Preprocessing
     cutoff: float = 0.5  # the probability above which `classes[1]` is predicted
+    lottery: Lottery | None = None
 
     @property
     def classes(self) -> list[str]:
         return self.preprocessing.classes
+
+    @property
+    def hidden(self) -> list[int]:
+        return [layer.out_features for layer in self.network.modules() if isinstance(layer, nn.Linear)][:-1]
 
     def score(self, table: Source, **reading: Any) -> np.ndarray:
         """(rows,) the probability of `classes[1]` for a data frame or a file with the training columns.
@@ -81,14 +87,13 @@ class TableModel:
         return path
 
     def _bytes(self) -> bytes:
-        widths = [layer.out_features for layer in self.network.modules() if isinstance(layer, nn.Linear)]
         description = {
             "format": MODEL_FORMAT,
-            "hidden": widths[:-1],
+            "hidden": self.hidden,
             "activation": self.activation,
             "cutoff": self.cutoff,
             "preprocessing": self.preprocessing.to_json(),
-        }
+        } | ({"lottery": asdict(self.lottery)} if self.lottery else {})
         weights = {name: value.cpu().contiguous() for name, value in self.network.state_dict().items()}
         return safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)})
 
@@ -116,6 +121,7 @@ def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cp
         )
         network.load_state_dict(safetensors.torch.load_file(path))
         cutoff = probability(f"The cutoff in {path}", description.get("cutoff", 0.5))
+        lottery = Lottery(**description["lottery"]) if "lottery" in description else None
     except _DAMAGED as error:
         raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
-    return TableModel(network.eval().to(resolve_device(device)), activation, preprocessing, cutoff)
+    return TableModel(network.eval().to(resolve_device(device)), activation, preprocessing, cutoff, lottery)

@@ -23,17 +23,17 @@ _FEWEST_ROWS, _FEWEST_PER_CLASS = 30, 2
 
 
 class Rows(NamedTuple):
-    """The labelled rows of a table, and a line for the user about each thing that was done to them."""
+    """The rows of a table, and a line for the user about each thing that was done to them."""
 
     x: Tensor
     y: Tensor
     notes: list[str]
 
     def check_trainable(self) -> None:
-        rarer = int(min(self.y.sum(), (1 - self.y).sum()))
-        if len(self.y) < _FEWEST_ROWS or rarer < _FEWEST_PER_CLASS:
+        counts = [int((self.y == label).sum()) for label in (0, 1)]
+        if sum(counts) < _FEWEST_ROWS or min(counts) < _FEWEST_PER_CLASS:
             raise InputError(
-                f"The table has {len(self.y)} labelled rows, {rarer} of them in the rarer class. "
+                f"The table has {sum(counts)} labelled rows, {min(counts)} of them in the rarer class. "
                 f"Training needs at least {_FEWEST_ROWS} rows and {_FEWEST_PER_CLASS} of each class."
             )
 
@@ -117,10 +117,11 @@ class Preprocessing:
         labels = read_labels(read_table(frame).cells(self.target), self.classes, self.na)
         return torch.from_numpy(labels.astype(np.float32))
 
-    def rows(self, table: Table) -> Rows:
+    def rows(self, table: Table, *, unlabelled: bool = False) -> Rows:
+        """Those with a label, or with `unlabelled` all of them."""
         y = self.labels(table)
         (x, notes), labelled = self.encode_noting(table), ~y.isnan()
-        if labelled.all():
+        if unlabelled or labelled.all():
             return Rows(x, y, notes)
         return Rows(
             x[labelled], y[labelled], [*notes, f"{int((~labelled).sum()):,} rows without a label left out"]

@@ -38,6 +38,12 @@ class Table:
             raise InputError(f"{self.source} has more than one column named {name!r}. Rename one of them.")
         return name
 
+    def has(self, wanted: str) -> bool:
+        try:
+            return bool(find_column(self.names, wanted))
+        except InputError:
+            return False
+
     def cells(self, name: str) -> Cells:
         if (name := self.find(name)) not in self._cells:
             self._cells[name] = Cells(self._frame.iloc[:, self._places[name]].rename(name))

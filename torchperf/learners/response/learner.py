@@ -1,9 +1,12 @@
 """The learner for neural predictors under strategic shift."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,21 +15,44 @@ from torchperf.bounds.rademacher import RademacherEstimate, ascend
 from torchperf.core.devices import Device
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
-from torchperf.errors import MisfitWarning, positive, probability, warn
+from torchperf.errors import (
+    FeedbackWarning,
+    InputError,
+    MisfitWarning,
+    TorchperfWarning,
+    positive,
+    probability,
+    warn,
+    whole_number,
+)
+from torchperf.evaluation import Predictor
+from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner, risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
+from torchperf.learners.response.feedback import (
+    Feedback,
+    Part,
+    accept_partial,
+    completed,
+    incumbent_of,
+    relabelled,
+)
+from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.safety import RiskConstraint
 from torchperf.optim.search import Search
 from torchperf.responses import BestResponse
-from torchperf.responses.belief import Belief, ResponseModel
-from torchperf.responses.report import Report
+from torchperf.responses.batches import Batch
+from torchperf.responses.belief import Belief
+from torchperf.responses.inference import Update
+from torchperf.responses.model import ResponseModel
+from torchperf.responses.report import Report, missing_share
 from torchperf.responses.risk import ModelledRisk
 from torchperf.responses.rows import check_table
-from torchperf.responses.simulation import Batch
 from torchperf.spaces import Space
 
-_LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
+# A history that had responded is traced back and refitted so many times, after each early batch.
+_UNDOINGS = {1: 3, 2: 3, 3: 1}
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
 # The Rademacher process is measured on few rows and scaled: it only has to be right to within a tenth.
 _NOISE_ROWS, _NOISE_DRAWS, _ASCENT = 512, 8, Search(steps=25, restarts=1, candidates=16, rate=0.5)
@@ -34,6 +60,10 @@ _MISFIT = (
     "The response model does not explain the rows up to deployment {}, least of all feature {}. The learner "
     "now leans on recent real rows and its bounds are wider. Check `features` and `wants`, or pass a "
     "response of your own."
+)
+_TRUNCATED = (
+    "The rows of deployment {} end at one score, and about {:.0%} of applicants would lie beyond it. They "
+    "are taken to be the accepted only. Tell the rejected too, with NaN labels under `partial_labels=True`."
 )
 
 
@@ -44,16 +74,27 @@ class ResponseLearner(BoundedLearner):
     starting model is deployed for one step, and each later one for half the time elapsed.
 
     Args:
-        base: (x, y) collected before any model was deployed.
+        base: (x, y) collected before any model was deployed, or else under the `incumbent`.
         response: `BestResponse()` by default, or any module with `forward(x, y, score) -> x`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
             It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
         effort: scales the number of gradient steps in each search.
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
+        partial_labels: whether a NaN label means that the outcome is not known.
+        incumbent: the model that `base` had responded to, or the (n,) scores that it gave to those rows.
     """
 
-    _state = ("_batches", "_belief", "_warned", "_search_metrics", "_staying")
+    _state = (
+        "_batches",
+        "_times",
+        "_belief",
+        "_promise",
+        "_breach",
+        "_warned",
+        "_search_metrics",
+        "_staying",
+    )
 
     def __init__(
         self,
@@ -73,6 +114,8 @@ class ResponseLearner(BoundedLearner):
         max_risk: float | None = None,
         max_deployments: int | None = None,
         switch_cost: float = 0.0,
+        partial_labels: bool = False,
+        incumbent: nn.Module | Tensor | None = None,
     ) -> None:
         super().__init__(
             loss,
@@ -91,16 +134,23 @@ class ResponseLearner(BoundedLearner):
         self.max_risk = max_risk
         self._constraint = RiskConstraint.of(max_risk, self.loss_range)
         self._staying = False
-        history = self._accept(base, self._theta, "The base sample")
-        check_table(history, "The base sample")
+        self.partial_labels = bool(partial_labels)
+        given, predictor = self._accept(base, self._theta, "The base sample"), Predictor(loss)
+        check_table(given, "The base sample")
+        with torch.no_grad():
+            history, self._guessed = completed(given, predictor.score(self._theta))
+            older = incumbent_of(incumbent, predictor, self._theta, given[0])
         self._example = first_row(history)
         response = BestResponse() if response is None else response
         self._model = ResponseModel(response, loss, history, self._theta)
-        self._response_name = repr(response)
+        self._feedback, self._response_name = Feedback(self._model, history, older), repr(response)
         # State holds plain tuples, so that it loads with `weights_only`.
-        self._batches: tuple[tuple[Tensor | None, Sample], ...] = ((None, history),)
-        self._belief: tuple[Any, ...] = tuple(self._model.prior())
-        self._warned = False
+        self._batches: tuple[tuple[Any, Sample], ...] = ((None, given),)  # and then each part, with its model
+        self._times: tuple[tuple[int, int, int], ...] = ()  # each part's deployment, start and end
+        self._belief: tuple[Any, ...] = tuple(self._model.prior(self._feedback.samples([])))
+        self._promise: tuple[Any, ...] | None = None
+        self._breach: str | None = None
+        self._warned: tuple[str, ...] = ()
         self._cached: tuple[object, ModelledRisk] | None = None
         self._search_metrics: dict[str, float] = {}
 
@@ -108,6 +158,63 @@ class ResponseLearner(BoundedLearner):
     def staying(self) -> bool:
         """Whether no model was found to qualify under `max_risk`, so that a deployed one is kept."""
         return self._staying
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether a deployment has been asked for, and its hold has not ended."""
+        return self._pending is not None
+
+    @property
+    def breach(self) -> str | None:
+        """How the rows or outcomes that were told last contradict what was expected, if they do."""
+        return self._breach
+
+    @torch.no_grad()
+    def tell(self, deployment: Deployment, z: Sequence[Tensor], *, steps: int | None = None) -> None:
+        """Report the rows of so many `steps` under a deployment, by default of all that it has left.
+
+        While it has steps left, the rows are only held against what was expected. If they clearly contradict
+        that, the hold ends early, with a `FeedbackWarning`. If this raises, the learner is as it was.
+        """
+        theta, left = self._awaited(
+            deployment, sum(b - a for n, a, b in self._times if n == self._deployments)
+        )
+        steps = left if steps is None else whole_number("steps", steps)
+        if steps > (most := self.horizon - self._elapsed):
+            raise InputError(f"steps is {steps}, but the horizon has only {most} left.")
+        sample = self._accept(z, theta, "The batch")
+        with self._all_or_nothing():
+            if steps < left:
+                self._promise = self._promise or tuple(self._promised(theta))
+            self._batches = (*self._batches, (theta, sample))
+            self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
+            self._spend(theta, steps)
+            self._pending, self._breach = (theta, left - steps), None
+            self._watch() if steps < left else self.end_hold()
+
+    @torch.no_grad()
+    def tell_outcomes(self, rows: Tensor, y: Tensor) -> None:
+        """Report labels that came late. `rows` are their places among all rows told so far, from 0.
+
+        If a deployment is out, they are held against what was expected, and learned from once its hold ends.
+        """
+        (history, *told), theta = self._batches, self._theta
+        labelled = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
+        with self._all_or_nothing():
+            self._batches = (history, *zip((theta for theta, _ in told), labelled, strict=True))
+            self._cached = self._breach = None
+            if self._pending is None:
+                self._observe(*self._batches[-1])
+            elif self._held_parts:
+                self._watch()
+
+    @torch.no_grad()
+    def end_hold(self) -> None:
+        """Learn now from the rows told for the deployment that is out. Its other steps go to later ones."""
+        if not self._held_parts:
+            raise InputError("No rows have been told for a deployment that is still out.")
+        with self._all_or_nothing():
+            self._observe(*self._batches[-1])
 
     @torch.no_grad()
     def best(self) -> Tensor:
@@ -124,9 +231,18 @@ class ResponseLearner(BoundedLearner):
             return super().bounds(thetas)
 
     @torch.no_grad()
+    def estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(K, d) -> the performative risk as it is estimated, and then its `bounds`, each (K,)."""
+        self._dpr.check_thetas(thetas)
+        estimate, lower, upper = self._bounds().with_estimate(thetas.to(self._theta))
+        return estimate.to(thetas), lower.to(thetas), upper.to(thetas)
+
+    @torch.no_grad()
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
-        """Which features are gamed, by whom, how cheaply and in what way."""
-        return Report.of(self._risk, self._deployed[-1:], self.confidence, feature_names)
+        """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""
+        return Report.of(
+            self._risk, self._risk.samples[-1:] if self._deployments else [], self.confidence, feature_names
+        )
 
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
@@ -135,11 +251,13 @@ class ResponseLearner(BoundedLearner):
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
-        if not self._deployed:
+        if not self._deployments:
             return {}
-        (theta, z), risk, complexity = self._deployed[-1], self._risk, self._complexity()
-        metrics = risk_metrics(*self._bounds(complexity).with_estimate(torch.stack([theta, self._theta]))) | {
-            "risk/observed": float(self._dpr(theta[None], [z])),
+        theta, risk, complexity = self._deployed[-1], self._risk, self._complexity()
+        metrics = risk_metrics(*self._bounds(complexity).with_estimate(torch.stack([theta, self._theta])))
+        if len((z := risk.samples[-1].labelled)[0]):
+            metrics["risk/observed"] = float(self._dpr(theta[None], [z]))
+        metrics |= {
             "rademacher/estimate": complexity.value,
             "rademacher/standard_error": complexity.standard_error,
             "shift/estimated_distance": float(risk.moves(theta).norm(dim=1).mean()),
@@ -151,49 +269,102 @@ class ResponseLearner(BoundedLearner):
 
     def settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("exploration", "confidence", "effort", "max_risk")}
-        return (
-            super().settings() | {"response": self._response_name, "base_rows": len(self._history[0])} | own
-        )
+        given = {"response": self._response_name, "base_rows": len(self._batches[0][1][0])}
+        return super().settings() | given | own
 
+    @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Formats 1 and 2 hold no belief, so it is worked out from their batches."""
-        if state.get("format") not in (1, 2):
-            return super().load_state_dict(state)
-        warned = bool(state.get("misfits"))
-        super().load_state_dict({"belief": tuple(self._model.prior()), "warned": warned, **state})
-        (history, *batches), self._batches = self._batches, self._batches[:1]
-        for told in sorted({min(1, len(batches)), min(2, len(batches)), len(batches)} - {0}):
-            self._learn((history, *batches[:told]))
+        """A state without a belief, as formats 1 and 2 are, has one worked out from its batches."""
+        if state.get("format") in (1, 2):
+            state = {
+                "promise": None,
+                "breach": None,
+                "warned": ("misfit",) * bool(state.get("misfits")),
+                **state,
+            }
+            state |= {"times": _times_of(state), "belief": None}
+        with self._all_or_nothing():
+            super().load_state_dict(state)
+            if self._belief is None:
+                self._belief, told = tuple(self._model.prior(self._feedback.samples([]))), self._deployments
+                self._deployments = 0
+                for count in sorted({min(1, told), min(2, told), told} - {0}):
+                    self._learn(count)
 
     @property
-    def _history(self) -> Sample:
-        return self._batches[0][1]
+    def _parts(self) -> list[Part]:
+        told = zip(self._batches[1:], self._times, strict=True)
+        return [Part(theta, z, number, (start + end) / 2) for (theta, z), (number, start, end) in told]
 
     @property
-    def _deployed(self) -> list[Batch]:
-        return [Batch(theta, z) for theta, z in self._batches[-_LATEST:] if theta is not None]
+    def _held_parts(self) -> list[Part]:
+        return [part for part in self._parts if part.deployment == self._deployments]
+
+    @property
+    def _samples(self) -> list[Batch]:
+        """The history and the latest deployments that have ended."""
+        return self._feedback.samples([part for part in self._parts if part.deployment < self._deployments])
+
+    @property
+    def _deployed(self) -> list[Tensor]:
+        return [
+            batch.theta
+            for batch in self._risk.samples[-self._deployments :]
+            if batch.time and batch.theta is not None
+        ]
 
     @property
     def _risk(self) -> ModelledRisk:
         """It follows from the state, and is kept for as long as the belief is the same."""
         if self._cached is None or self._cached[0] is not self._belief:
-            belief, seed = Belief(*self._belief), self._seed("risk")
-            risk = ModelledRisk(self._dpr, self._model, belief, self._history, self._deployed, seed)
+            risk = ModelledRisk(
+                self._dpr, self._model, Belief(*self._belief), self._samples, self._seed("risk")
+            )
             self._cached = (self._belief, risk)
         return self._cached[1]
+
+    def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
+        check = partial(super()._accept, theta=theta, name=name)
+        example = self._example[1] if self._example else None
+        return accept_partial(z, check, example, name) if self.partial_labels else check(z)
 
     def _propose(self) -> tuple[Tensor, int]:
         steps, left = max(1, self._elapsed // 2), self.horizon - self._elapsed
         return self._theta, left if left < _LAST_HOLD * steps else steps
 
-    @torch.no_grad()
+    def _promised(self, theta: Tensor) -> Promise:
+        estimate, _, upper = self.estimate(theta[None])
+        return Promise.of(self._risk, theta, float(upper - estimate), self._stream("promise"))
+
+    def _watch(self) -> None:
+        assert self._promise is not None
+        if breach := Promise(*self._promise).breach(self._held_parts, self._feedback, self._dpr, self._model):
+            ends = not self._pacing.is_last
+            outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
+            self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"
+            warn(self._breach, FeedbackWarning)
+            if ends:
+                self.end_hold()
+
+    def _warn_once(self, topic: str, message: str, category: type[TorchperfWarning]) -> None:
+        if topic not in self._warned:
+            self._warned = (*self._warned, topic)
+            warn(message, category)
+
     def _observe(self, theta: Tensor, z: Sample) -> None:
-        self._learn((*self._batches, (theta, z)))
-        if not (self._warned or (belief := self._risk.belief).fits):
-            self._warned = True
-            warn(
-                _MISFIT.format(self._deployments - 1, belief.misfit.index(max(belief.misfit))), MisfitWarning
+        """End the hold, if there is one, and learn from all that has been told."""
+        told = self._times[-1][0] + 1
+        for _ in range(_UNDOINGS.get(told, 0) * self._feedback.has_incumbent):
+            self._learn(told, Update.ignoring_drift)
+        self._learn(told)
+        self._pending = self._promise = None
+        belief, last = self._risk.belief, self._deployments - 1
+        if not belief.fits:
+            self._warn_once(
+                "misfit", _MISFIT.format(last, belief.misfit.index(max(belief.misfit))), MisfitWarning
             )
+        if missing := missing_share(self._risk):
+            self._warn_once("truncated", _TRUNCATED.format(last, missing), FeedbackWarning)
         proposal = self._proposal()
         found = proposal.search(0.0 if self.done else self.exploration)
         self._theta, self._search_metrics = proposal.harmless(found.theta), found.metrics()
@@ -203,23 +374,20 @@ class ResponseLearner(BoundedLearner):
                 self._constraint.warn(kept, lowest)
             self._staying = staying
 
-    @torch.no_grad()
-    def _learn(self, batches: tuple[tuple[Tensor | None, Sample], ...]) -> None:
-        """The people behind the rows so far stand in for the population, in explaining these batches.
+    def _learn(self, told: int, method: Callable[[Update], Belief] = Update.result) -> None:
+        """The people behind the rows so far stand in for the population, in explaining `told` deployments.
 
         Tracing them through a response that does not fit would confirm its errors, so then the history does.
         """
-        risk, told = self._risk, len(batches) - 1
-        people = risk.origins() if risk.belief.fits else self._model.history
-        origins = self._model.sampled(people, stream(self._seed("origins")))
-        self._batches = batches
-        belief = self._model.updated(
-            risk.belief, self._history, self._deployed, origins, told, self._seed("fit")
-        )
-        self._belief = tuple(belief)
+        risk = self._risk
+        people = risk.origins() if risk.belief.fits or self._feedback.has_incumbent else self._model.history
+        origins, self._deployments = self._model.sampled(people, stream(self._seed("origins"))), told
+        now = max(end for number, _, end in self._times if number < told)
+        update = Update(self._model, risk.belief, self._samples, origins, told, now, self._seed("fit"))
+        self._belief = tuple(method(update))
 
     def _seed(self, purpose: str) -> int:
-        return stream(self.seed, len(self._batches), purpose).initial_seed()
+        return stream(self.seed, self._deployments + 1, purpose).initial_seed()
 
     def _proposal(self) -> Proposal:
         return Proposal(
@@ -233,7 +401,7 @@ class ResponseLearner(BoundedLearner):
         )
 
     def _admitted(self, constraint: RiskConstraint, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return constraint.approach(wanted, [theta for theta, _ in self._deployed], self._bounds().upper)
+        return constraint.approach(wanted, self._deployed, self._bounds().upper)
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self.bounds(current[None])[1] > self._constraint.level:
@@ -243,15 +411,31 @@ class ResponseLearner(BoundedLearner):
     def _beyond_format_1(self) -> dict[str, Any]:
         return super()._beyond_format_1() | {"staying": False}
 
+    @property
+    def guarantee(self) -> Guarantee:
+        return self._assumed()
+
     def _assumed(self) -> Guarantee:
-        return response_guarantee(Belief(*self._belief).fits)
+        rows = Guarantee.given(
+            "rows are independent", "the loss lies in [{:g}, {:g}]".format(*self.loss_range)
+        )
+        return rows & response_guarantee(self._risk.belief, self._risk.samples, len(self._guessed[0]) > 0)
 
     def _complexity(self) -> RademacherEstimate:
-        rows, generator = self._risk.observed(_NOISE_ROWS, "noise"), self._stream("rademacher")
+        rows, generator = self._risk.pooling.rows(_NOISE_ROWS, "noise"), self._stream("rademacher")
         return ascend(self._dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
 
     @torch.no_grad()
     def _bounds(self, complexity: RademacherEstimate | None = None) -> ResponseBounds:
         complexity = complexity or self._complexity()
         noise = complexity.upper_quantile(self.confidence) * complexity.rows**0.5
-        return ResponseBounds(self._risk, self._deployed, noise, self.confidence, self.loss_range)
+        held = [self._feedback.batch(parts)] if (parts := self._held_parts) else []
+        return ResponseBounds(self._risk, held, noise, self._guessed, self.confidence, self.loss_range)
+
+
+def _times_of(state: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:
+    """Formats 1 and 2 do not say how long each batch took, so the time is shared out by their rows."""
+    rows = np.cumsum([0, *(len(z[0]) for _, z in state.get("batches", ())[1:])])
+    spare = state.get("elapsed", 0) - len(rows) + 1
+    ends = [index + round(spare * int(count) / max(1, int(rows[-1]))) for index, count in enumerate(rows)]
+    return tuple((index, start, end) for index, (start, end) in enumerate(pairwise(ends)))

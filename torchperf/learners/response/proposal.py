@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,7 +12,6 @@ from torchperf.optim.fitting import minimize_mean, training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
 from torchperf.responses.risk import ModelledRisk
-from torchperf.responses.simulation import Batch
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search
@@ -30,11 +30,11 @@ _CHECKED_ROWS = 8192
 
 @dataclass(frozen=True)
 class Proposal:
-    """After `told` batches over `elapsed` steps, the last of them `latest`."""
+    """After `told` batches over `elapsed` steps, the last of them under the model `out`."""
 
     risk: ModelledRisk
     space: Space
-    latest: Batch
+    out: Tensor
     told: int
     elapsed: int
     effort: float
@@ -46,7 +46,7 @@ class Proposal:
         What the response leaves unexplained shortens the way, as in proximal retraining, and blurs the
         differences between labels, on which an optimiser would otherwise stake the most.
         """
-        risk, belief, out = self.risk, self.risk.belief, self.latest.theta
+        risk, belief, out = self.risk, self.risk.belief, self.out
         starts = torch.stack([out, self._retrained()]) if self.told in _RESTARTS else out[None]
         shift = exploration * risk.most_hopeful(starts[-1]) if exploration and belief.responds else 0.0
         pool = risk.redrawn(shift, self.told**-_UNTESTED + _BLIND_PER_ERROR * belief.error)
@@ -63,7 +63,7 @@ class Proposal:
 
     def harmless(self, theta: Tensor) -> Tensor:
         """The model, else the farthest on the way to it that does no harm, else the one that is out."""
-        out = self.latest.theta
+        out = self.out
         return next((t for share in _SHORTER if self._is_harmless(t := out.lerp(theta, share))), out)
 
     def _is_harmless(self, theta: Tensor) -> bool:
@@ -72,7 +72,7 @@ class Proposal:
         It does if the model still gains under draws that the search never saw, net of the doubt about ψ and
         of the family's error in what it adds to the real rows.
         """
-        risk, pair = self.risk, torch.stack([self.latest.theta, theta])
+        risk, pair = self.risk, torch.stack([self.out, theta])
         excess = self._real_losses(pair).diff(dim=0)[0]
         if excess.mean() <= _CLEARLY * excess.std(correction=0) / len(excess) ** 0.5:
             return True
@@ -83,12 +83,16 @@ class Proposal:
         return bool(gain > _DOUBT * doubt + risk.belief.error * (gain + excess.mean()))
 
     def _real_losses(self, thetas: Tensor) -> Tensor:
-        return self.risk.dpr.rows(thetas, subsample(self.latest.z, _CHECKED_ROWS, self.stream("real")))
+        return self.risk.dpr.rows(thetas, self._real_rows)
+
+    @cached_property
+    def _real_rows(self) -> Sample:
+        return self.risk.rows_under(self.out, _CHECKED_ROWS, self.stream("real"))
 
     def _retrained(self) -> Tensor:
         generator, steps = self.stream("retrain"), self._scaled(_RETRAINING_STEPS)
-        rows = subsample(self.latest.z, _RETRAINING_ROWS, generator)
-        return minimize_mean(self.risk.dpr, self.space, self.latest.theta, rows, steps, generator)
+        rows = subsample(self._real_rows, _RETRAINING_ROWS, generator)
+        return minimize_mean(self.risk.dpr, self.space, self.out, rows, steps, generator)
 
     def _scaled(self, steps: int) -> int:
         return max(1, round(self.effort * steps))

@@ -1,0 +1,140 @@
+"""Real rows as evidence: the model that they answered, when they came, and whose outcomes they show."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import xlogy
+from torch import Tensor
+
+from torchperf.core.samples import Sample, take
+
+_EVIDENCE = 10.0  # in log likelihood, what it takes to show that having an outcome depends on the score
+_MISSED = 10  # the fewest rows that the history would put beyond a batch's last score, if it has been cut
+_AT_THE_CUTOFF = 0.25  # of the score: a batch that ends this close to the cutoff may have been cut there
+_LABELS_LOST = 0.25  # any other must show this much of the change in labels that cutting would give
+_ROUNDING = 1e-6  # of a score
+_FEW, _MANY, _ABRUPT = 10, 40, 0.5  # a cut is abrupt if the last few scores span this share of the next
+
+
+class Selection(NamedTuple):
+    """The chance that an applicant's outcome is known, on either side of one score."""
+
+    edge: float = math.inf
+    below: float = 1.0
+    above: float = 1.0
+    truncated: Literal["below", "above"] | None = None  # the side whose rows are missing altogether
+
+    @classmethod
+    def of(
+        cls, scores: Tensor, y: Tensor, usual: tuple[Tensor, Tensor] | None = None, cutoff: float = 0
+    ) -> "Selection":
+        """Read from a batch's scores and labels. Truncation shows against the `usual` ones of the history."""
+        own, known = _plain(scores), _plain(is_known(y))
+        if 0 < (share := float(known.mean())) < 1 and (split := _best_split(own, known)):
+            return split
+        if usual is not None:
+            labels, before, earlier = _plain(y), _plain(usual[0]), _plain(usual[1])
+            if (edge := _cut_at(own, labels, before, earlier, cutoff)) is not None:
+                return cls(edge, share, 0.0, "above")
+            if (edge := _cut_at(-own, labels, -before, earlier, -cutoff)) is not None:
+                return cls(-edge - _ROUNDING, 0.0, share, "below")
+        return cls(math.inf, share, share)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.below == self.above == 1
+
+    @property
+    def follows_score(self) -> bool:
+        return self.below != self.above
+
+    @property
+    def excludes_some(self) -> bool:
+        """Whether rows are seen, on one side, of which none has an outcome."""
+        return self.follows_score and min(self.below, self.above) == 0 and not self.truncated
+
+    def chance(self, scores: Tensor) -> Tensor:
+        return (scores > self.edge).to(scores) * (self.above - self.below) + self.below
+
+    def presence(self, scores: Tensor) -> Tensor:
+        """The chance as a share of the higher one, which holds even while no outcome has come."""
+        if not self.truncated:
+            return self.chance(scores) / max(self.below, self.above)
+        return ((scores > self.edge) == (self.truncated == "below")).to(scores)
+
+
+class Batch(NamedTuple):
+    """The rows of one deployment. A label is NaN where the outcome is not known."""
+
+    theta: Tensor | None  # None for a history that saw no model
+    z: Sample
+    parts: tuple[tuple[float, int], ...]  # the mean time step and the rows of each part that was told
+    selection: Selection = Selection()
+
+    @property
+    def time(self) -> float:
+        return sum(time * rows for time, rows in self.parts) / max(1, len(self.z[0]))
+
+    @property
+    def labelled(self) -> Sample:
+        return labelled(self.z)
+
+
+def is_known(y: Tensor) -> Tensor:
+    """(n,) which rows have an outcome."""
+    return ~y.isnan().flatten(1).any(1) if y.ndim > 1 else ~y.isnan()
+
+
+def labelled(z: Sample) -> Sample:
+    return z if (known := is_known(z[1])).all() else take(z, known.nonzero()[:, 0])
+
+
+def resampled(weights: Tensor) -> Tensor:
+    """(n,) indices in which each row comes as nearly as can be in proportion to its weight."""
+    total = weights.cpu().double().cumsum(0)
+    places = (torch.arange(len(total), device="cpu") + 0.5) * (total[-1] / len(total))
+    return torch.searchsorted(total, places.double()).clamp_max(len(total) - 1)
+
+
+def _plain(values: Tensor) -> np.ndarray:
+    return values.cpu().double().reshape(len(values), -1)[:, 0].numpy()
+
+
+def _cut_at(
+    scores: np.ndarray, y: np.ndarray, usual: np.ndarray, usual_y: np.ndarray, cutoff: float
+) -> float | None:
+    """The score above which rows seem to have been left out, if there is one.
+
+    Gaming empties the high scores too, but it leaves a tail, and the labels of those who moved.
+    """
+    top = np.unique(scores)[::-1][:_MANY]
+    if len(top) < _MANY or (usual > top[0]).mean() * min(len(scores), len(usual)) < _MISSED:
+        return None
+    abrupt = top[0] - top[_FEW - 1] < _ABRUPT * (top[_FEW - 1] - top[-1])
+    edge = float(top[0]) if abrupt else cutoff
+    if top[0] > edge or (usual > edge).all() or (usual > edge).mean() * len(scores) < _MISSED:
+        return None
+    if 0 <= cutoff - top[0] < _AT_THE_CUTOFF or np.isnan(y).all():
+        return edge
+    expected, found = usual_y[usual <= edge].mean() - usual_y.mean(), np.nanmean(y) - usual_y.mean()
+    return edge if found * expected > _LABELS_LOST * expected**2 else None
+
+
+def _best_split(scores: np.ndarray, known: np.ndarray) -> Selection | None:
+    """The step in the score that best accounts for who has an outcome, if any does."""
+
+    def likelihood(count: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return xlogy(count, count / rows) + xlogy(rows - count, 1 - count / rows)
+
+    order = scores.argsort()
+    scores, counts, rows = scores[order], known[order].cumsum(), np.arange(1.0, len(order) + 1)
+    lower, upper = (counts[:-1], rows[:-1]), (counts[-1] - counts[:-1], rows[-1] - rows[:-1])
+    gains = (likelihood(*lower) + likelihood(*upper) - likelihood(counts[-1], rows[-1])) * (
+        np.diff(scores) > 0
+    )
+    if gains[best := gains.argmax()] < _EVIDENCE:
+        return None
+    below, above = (float(count[best] / total[best]) for count, total in (lower, upper))
+    return Selection(float(scores[best : best + 2].mean()), below, above)

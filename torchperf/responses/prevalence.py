@@ -1,0 +1,139 @@
+"""The share of each label: how it changes with time, and whether moving really changes it.
+
+The log of a label's share in each part that was told is a level, plus a change in time, less what its people
+gain by moving. Each of the last two is taken to be zero unless the evidence says otherwise.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchperf.responses.batches import Batch, is_known
+from torchperf.responses.rows import group_of
+from torchperf.responses.series import UNKNOWN, log_density, time_kernels
+from torchperf.responses.simulation import STAND_INS
+
+_PARTS = 64  # the latest that are looked at, beside the history
+_CHANGE = 0.4  # the size of a change in time, in the log of a share
+_SURPRISE = 2.5  # the log odds against a trend, against jumps, and against one step at any time
+_IMPROVEMENT = 0.25  # the size of the rate at which label 1 is shed, for a move of one standard deviation
+_SURPRISE_AT_IMPROVEMENT = 2.5  # about as great as at a change in time, so that the next models tell which
+_NEGLIGIBLE = 0.15  # a chance of improvement below this counts as none
+_SELECTION_ERROR = 0.15  # of the modelled effect of seeing only some outcomes
+
+
+class Prevalence(NamedTuple):
+    """Tensors are float64 on the CPU."""
+
+    times: Tensor  # (T,) ascending, and ending at the present
+    shares: Tensor  # (T, labels), as they would be if nobody moved
+    doubt: float = 0.0  # the standard error of the present shares, if they have changed
+    improvement: Tensor | None = None  # (features,) label 1 is kept with chance exp(−this · move)
+    improves: float = 0.0  # the chance that there is any, by which that has been scaled
+
+    @classmethod
+    def steady(cls, y: Tensor, labels: Sequence[float]) -> "Prevalence":
+        counts = _counts(y, labels) + 1
+        return cls(counts.new_zeros(1), (counts / counts.sum())[None])
+
+    @property
+    def has_changed(self) -> bool:
+        return self.doubt > 0
+
+    def at(self, batch: Batch) -> Tensor:
+        """(labels,) the mean over its rows."""
+        times, rows = np.array(batch.parts, dtype=float).T
+        own = [np.interp(times, self.times.cpu(), share) for share in self.shares.cpu().T]
+        return torch.from_numpy(np.average(own, 1, rows + 1e-9))
+
+
+def prevalence(
+    samples: Sequence[Batch], labels: Sequence[float], seen: Tensor, moves: Tensor, spread: Tensor, now: float
+) -> Prevalence:
+    """Given, for each sample, (labels,) the modelled share of each label that has its outcome `seen`, up to
+    a factor, and (features,) the mean of the last label's `moves`, in units of the features' `spread`.
+    """
+    parts = [
+        (index, time, counts)
+        for index, batch in enumerate(samples)
+        for (time, _), y in zip(batch.parts, batch.z[1].split([rows for _, rows in batch.parts]), strict=True)
+        if (counts := _counts(y, labels)).sum() > 0
+    ]
+    owners, when, tallies = zip(*parts[:1], *parts[1:][-_PARTS:], strict=True)
+    times, counts, seen = moves.new_tensor(when), torch.stack(tallies), seen[list(owners)].clamp_min(1e-2)
+    rows, corrected = counts.sum(1, keepdim=True), counts / seen
+    corrected *= rows / corrected.sum(1, keepdim=True)
+    usual = (corrected.sum(0) + 1) / (corrected.sum() + counts.shape[1])
+    if len(labels) < 2 or times.max() == 0:
+        return Prevalence(times[:1], usual[None])
+    shares, expected = (
+        (corrected + 1) / (rows + 1 / usual),
+        (counts + 1).sqrt() * (rows * usual * seen).sqrt(),
+    )
+    errors = _SELECTION_ERROR * (seen / seen.mean(1, keepdim=True)).log().abs().amax(1, keepdim=True)
+    errors = 2 * errors + ((1 / seen - 1).clamp_min(0) / STAND_INS).sqrt()
+    moves = _IMPROVEMENT * moves[list(owners)] * (list(labels) == [0, 1])
+    fits = [
+        _fit(shares[:, k].log(), (1 - usual[k]) / expected[:, k], errors[:, k], times, moves, now)
+        for k in range(1, len(labels))
+    ]
+    levels, doubts, rates, chances = zip(*fits, strict=True)
+    others = torch.stack(levels, 1).exp()
+    others = others / (others.sum(1, keepdim=True) + 1e-3).clamp_min(1)
+    return Prevalence(
+        torch.cat([times, times.new_tensor([now])]),
+        torch.cat([1 - others.sum(1, keepdim=True), others], 1),
+        float((others[-1] * others.new_tensor(doubts)).norm()),
+        _IMPROVEMENT * rates[0] / spread if chances[0] and moves.any() else None,
+        chances[0] * bool(moves.any()),
+    )
+
+
+def _fit(
+    values: Tensor, variances: Tensor, errors: Tensor, times: Tensor, moves: Tensor, now: float
+) -> tuple[Tensor, float, Tensor, float]:
+    """The level at the `times` and `now`, its error now if it has changed, the factor on each move, and the
+    chance that moves matter. All are averaged over the accounts.
+    """
+    when = torch.cat([times, times.new_tensor([now])])
+    after = (when > times[:-1, None]).double()
+    changes = [
+        when.new_zeros(1, len(when), len(when)),
+        time_kernels(when, when),
+        after[..., None] * after[:, None],
+    ]
+    kernels = UNKNOWN + _CHANGE**2 * torch.cat(changes)
+    surprises = when.new_tensor([0, _SURPRISE, _SURPRISE, *[_SURPRISE + np.log(len(after))] * len(after)])
+    noise = kernels[:, :-1, :-1] + torch.diag(variances + errors.square() / 2) + errors.outer(errors)
+    covariances = torch.stack([noise, noise + moves @ moves.T])
+    evidence = log_density(values, covariances) - surprises
+    evidence[1] -= _SURPRISE_AT_IMPROVEMENT
+    chances = (evidence - evidence.max()).exp()
+    chances[1] *= chances[1].sum() > _NEGLIGIBLE * chances.sum()
+    is_steady = bool(chances[:, 0].sum() > chances[:, 1:].sum())
+    chances[:, 1:] *= not is_steady
+    chances /= chances.sum()
+    towards = kernels[:, -1, :-1].expand(2, -1, -1)
+    solved, gains = torch.linalg.solve(
+        covariances, torch.stack([values.expand_as(towards), towards], 3)
+    ).unbind(3)
+    levels, left = (
+        (kernels[:, :, :-1] @ solved[..., None])[..., 0],
+        kernels[:, -1, -1] - (towards * gains).sum(2),
+    )
+    level = torch.tensordot(chances, levels)
+    variance = (chances * (left.clamp_min(1e-9) + (levels[..., -1] - level[-1]).square())).sum()
+    return (
+        level,
+        0.0 if is_steady else float(variance.sqrt()),
+        -(chances[1] @ solved[1] @ moves),
+        float(chances[1].sum()),
+    )
+
+
+def _counts(y: Tensor, labels: Sequence[float]) -> Tensor:
+    group = group_of(y, labels).cpu()[is_known(y).cpu()]
+    return group.bincount(minlength=max(1, len(labels))).double()
