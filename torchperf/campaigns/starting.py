@@ -126,7 +126,7 @@ class Start:
         return torch.tensor(values[used], dtype=torch.float32)
 
     def _scores(self, source: TableModel | str) -> Tensor:
-        """The log-odds of label 1. Points on another scale than probabilities are calibrated to the labels."""
+        """The log-odds of label 1. Points that are not probabilities are calibrated to the labels."""
         scores, rules, y = self._values(source), self._blueprint.preprocessing, self._history[1]
         if scores.std() == 0:
             raise InputError(

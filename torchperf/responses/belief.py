@@ -8,6 +8,8 @@ from torchperf.core.samples import Sample
 from torchperf.responses.posterior import Gaussian, Posterior
 from torchperf.responses.prevalence import Prevalence
 
+APPROXIMATE = 0.1  # the relative error of a modelled move that even the right family leaves
+
 
 class Belief(NamedTuple):
     """Plain values and tensors alone, so that it can be stored."""

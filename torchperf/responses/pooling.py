@@ -25,9 +25,9 @@ from torchperf.responses.rows import group_of
 from torchperf.responses.simulation import AGENT_STEPS, STAND_INS, stand_ins
 
 _LEAST_SHOWN = 0.05  # the share of applicants that a truncated batch is taken to show, at least
-_TEMPERING = (
-    0.25  # the power of the weights for selection in training, where their noise costs more than bias
-)
+# In training, a few heavy rows add more noise than they remove bias. So the weights for selection are raised
+# to a power, which reaches ½ at this many rows that are at least `_HEAVY` times as heavy as usual.
+_ENOUGH, _HEAVY = 5000, 1.5
 _ROWS_AT_ONCE = 16384  # which bounds the memory of a response
 
 
@@ -79,7 +79,9 @@ class Pooling:
         if self._is_fair:
             return Weighted(people, people, len(people[0]))
         weights, by_label = self.weights(people), self.weights(people, selection=False)
-        tempered = by_label * (weights / by_label) ** _TEMPERING
+        factors = weights / by_label
+        heavy = int((factors > _HEAVY * factors.median()).sum())
+        tempered = by_label * factors ** (heavy / (heavy + _ENOUGH))
         worth = float(weights.sum().square() / weights.square().sum())
         return Weighted(take(people, resampled(weights)), take(people, resampled(tempered)), worth)
 

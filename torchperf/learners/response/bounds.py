@@ -11,14 +11,13 @@ from torchperf.bounds import ConfidenceBounds, Guarantee
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.responses.batches import Batch
-from torchperf.responses.belief import Belief
+from torchperf.responses.belief import APPROXIMATE, Belief
 from torchperf.responses.risk import ModelledRisk
 from torchperf.responses.rows import group_of
 
 _OWN_ROWS = 2**16  # of a deployed model, which bound it by themselves
 _RELIANCE_ROWS = 1024  # on which the modelled change in the loss is measured
-_LEAST_ERROR = 0.1  # of that change, however well the response fits: a family is only ever an approximation
-_IMPROVEMENT_ERROR = 0.25  # the same where moving changes labels, which only their shares show
+_IMPROVEMENT_ERROR = 0.25  # the least share of it that may be wrong, where moving changes labels
 
 
 def response_guarantee(belief: Belief, samples: Sequence[Batch], guessed: bool) -> Guarantee:
@@ -105,7 +104,7 @@ class ResponseBounds(ConfidenceBounds):
             variance = variance + (doubt * losses @ contrast).square()
         reliance = (losses - risk.dpr.rows(thetas, risk.seen(some))).abs().mean(1)
         # The search has sought out the family's errors, so a misfit multiplies them.
-        least = _LEAST_ERROR if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
+        least = APPROXIMATE if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
         error = min(1.0, max(least, belief.error) * max(1.0, *belief.misfit))
         return self._radius + self._quantile * variance.clamp_min(1e-20).sqrt() + error * reliance
 

@@ -11,13 +11,14 @@ from torchperf.core.samples import Sample, subsample
 from torchperf.optim.fitting import minimize_mean, training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
+from torchperf.responses.belief import APPROXIMATE
 from torchperf.responses.risk import ModelledRisk
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search
 _LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
-_RESTARTS = {2: 1, 3: 1, 5: 2, 8: 2}  # fresh networks that join the search, by batches told
+_RESTARTS = {2: 1, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh networks in the search, by batches told
 _RETRAINING_STEPS, _RETRAINING_ROWS = 100, 2048  # of the plain refit that joins with them
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
 _UNTESTED = 1.5  # the doubt that labels differ falls as this power of the batches told
@@ -49,9 +50,10 @@ class Proposal:
         risk, belief, out = self.risk, self.risk.belief, self.out
         starts = torch.stack([out, self._retrained()]) if self.told in _RESTARTS else out[None]
         shift = exploration * risk.most_hopeful(starts[-1]) if exploration and belief.responds else 0.0
-        pool = risk.redrawn(shift, self.told**-_UNTESTED + _BLIND_PER_ERROR * belief.error)
+        error = max(0.0, belief.unexplained / max(belief.shift, 1e-12) - APPROXIMATE)
+        pool = risk.redrawn(shift, self.told**-_UNTESTED + _BLIND_PER_ERROR * min(1.0, error))
         length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
-        price = _PROXIMITY * belief.unexplained * self._real_losses(out[None]).std(correction=0) / length
+        price = _PROXIMITY * error * belief.shift * self._real_losses(out[None]).std(correction=0) / length
 
         def objective(thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
             return risk(thetas, people, steps) + price * (thetas - out).square().sum(1)
