@@ -149,11 +149,13 @@ def test_the_fragments_on_learners_and_the_evaluator():
     names["collect"] = lambda theta: world.sample(theta, 256, rng(names["deployment"].id))
     build, report, nudge = blocks("docs/response-learner.md", "python")
     loop, evaluate = block("docs/python.md", "python"), block("docs/evaluator.md", "python")
-    for code in (build.replace("horizon=500", "horizon=2"), loop, report, evaluate, nudge):
+    for code in (build.replace("horizon=500", "horizon=3"), loop, report, evaluate, nudge):
         exec(code, names)
     assert world.risk(names["theta"]) < world.risk(tp.get_theta(loss)) and names["report"].gamed
     assert names["risks"].shape == (2, 3) and (names["lower"] < names["upper"]).all()
     assert tp.PerformativeLoss(loss, names["Nudge"]())(x, y).shape == y.shape
+    exec(block("docs/feedback.md", "python"), names)
+    assert names["learner"].metrics()["risk/observed"] > 0
 
 
 def test_the_learner_of_the_docs_is_short_and_runs_from_their_config(command):
