@@ -69,6 +69,23 @@ def test_the_example_runs_and_finds_the_gaming(tmp_path, monkeypatch):
     assert names["world"].risk(tp.get_theta(names["loss"])) < names["result"].risks[0]
 
 
+def test_the_page_on_your_own_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    several, stated, lightning = blocks("docs/models.md", "python")
+    for code in (several, stated, lightning):
+        exec(code, names)
+    x, y, codes = names["history"]
+    moved = tp.environments.Strategic(blend := names["Blend"](), (x, y, codes), 1.0).respond(
+        tp.get_theta(blend)
+    )[0]
+    assert (blend.deployed_score(moved, codes) < blend.deployed_score(x, codes)).all()
+    world = tp.environments.Strategic(names["loss"], names["history"], [3, 1, 0, 0])
+    assert world.risk(tp.get_theta(names["module"].gamed.loss)) < 0.9 * world.risk(
+        names["learner"].ask().theta
+    )
+
+
 def test_the_readmes_commands(shell):
     assert "Told 200 rows" in shell(block("README.md", "sh", "torchperf"))
 

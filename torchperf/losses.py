@@ -3,8 +3,12 @@
 Any module of that kind works throughout torchperf. The ones here also know their `loss_range`.
 """
 
+import copy
+import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,36 +16,77 @@ from torch.nn import functional
 
 from torchperf.errors import InputError, positive, real_number
 
-__all__ = ["Bounded", "Brier", "CrossEntropy", "Decision", "Hinge", "Logistic", "SquaredError"]
+__all__ = ["Bounded", "Brier", "Criterion", "CrossEntropy", "Decision", "Hinge", "Logistic", "SquaredError"]
 
 
 class PredictionLoss(nn.Module, ABC):
-    """Compares `model(x)` with `y`.
+    """Compares `model(x, *inputs)` with `y`, for samples (x, y, *inputs).
 
-    `l2` adds l2/2 · ‖w‖² to every row, where w is the trainable weights; biases and other
-    one-dimensional parameters are free.
+    Args:
+        l2: adds l2/2 · ‖w‖² to every row, where w is the trainable weights; biases and other
+            one-dimensional parameters are free.
+        class_weights: a factor on the loss of each label 0, 1, ...
+        weighted: whether a sample's last part is a factor on each row's loss. By default it is if the model
+            takes no further input.
     """
 
     _ceiling = math.inf
+    class_weights: tuple[float, ...] | None = None
+    weighted: bool | None = None
 
-    def __init__(self, model: nn.Module, l2: float = 0.0) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        l2: float = 0.0,
+        *,
+        class_weights: Sequence[float] | None = None,
+        weighted: bool | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
-        self.model = model
+        self.model, self.weighted = model, weighted
         self.l2 = positive("l2", l2, or_zero=True)
+        if class_weights is not None:
+            self.class_weights = tuple(positive("A class weight", w, or_zero=True) for w in class_weights)
 
     @property
     def loss_range(self) -> tuple[float, float]:
-        return 0.0, math.inf if self.l2 else self._ceiling
+        unbounded = self.l2 or self.weighted
+        return 0.0, math.inf if unbounded else self._ceiling * (max(self.class_weights or [1.0]) or 1.0)
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        output = self.model(x)
-        values = self.compare(output.unsqueeze(-1) if output.ndim == 1 else output, y)
+    def forward(self, x: Tensor, y: Tensor, *inputs: Tensor) -> Tensor:
+        factors = inputs[-1:] if self.has_row_weights(len(inputs)) else ()
+        values = self.compare(predictions(self.model(x, *inputs[: len(inputs) - len(factors)])), y)
+        for factor in factors:
+            values = values * factor.reshape(len(y))
+        if self.class_weights:
+            values = values * values.new_tensor(self.class_weights)[y.reshape(-1).clamp_min(0).round().long()]
         if self.l2:
             weights = (w for w in self.model.parameters() if w.ndim > 1 and self._is_trainable(w))
             values = values + self.l2 / 2 * sum(w.square().sum() for w in weights)
         return values
+
+    def has_row_weights(self, further_parts: int) -> bool:
+        """For samples with so many parts after (x, y)."""
+        if self.weighted is not None or not further_parts:
+            return bool(self.weighted)
+        try:
+            inspect.signature(self.model.forward).bind(*range(1 + further_parts))
+        except TypeError:
+            return True
+        return False
+
+    def check_sample(self, z: Sequence[Tensor]) -> None:
+        """Refuse labels and weights that this loss has no meaning for."""
+        self.check_labels(y := z[1])
+        if self.class_weights:
+            _refuse_labels(self, y, y.round() >= len(self.class_weights), "that have a class weight")
+        if self.has_row_weights(len(z) - 2) and (len(z) < 3 or z[-1].numel() != len(y) or (z[-1] < 0).any()):
+            raise InputError(
+                f"{type(self).__name__} takes the sample's last part for row weights, so it must be one "
+                "number for each row, and not negative. Other parts need a model whose forward takes them."
+            )
 
     @staticmethod
     def _is_trainable(weight: Tensor) -> bool:
@@ -116,8 +161,9 @@ class Decision(_BinaryLoss):
         *,
         threshold: float = 0.0,
         temperature: float = 0.1,
+        weighted: bool | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, weighted=weighted)
         self.false_positive = positive("false_positive", false_positive)
         self.false_negative = positive("false_negative", false_negative)
         self.threshold = real_number("threshold", threshold)
@@ -165,6 +211,27 @@ class SquaredError(PredictionLoss):
         return (output - y.reshape(output.shape[-2:]).to(output.dtype)).square().sum(-1)
 
 
+class Criterion(PredictionLoss):
+    """One of torch's own, such as `nn.BCEWithLogitsLoss()`, row by row. `options` are those of `Brier`."""
+
+    def __init__(self, model: nn.Module, criterion: nn.Module, **options: Any) -> None:
+        super().__init__(model, **options)
+        if not (isinstance(criterion, nn.Module) and hasattr(criterion, "reduction")):
+            raise InputError(f"The criterion must be a module such as nn.MSELoss(), not {criterion!r}.")
+        self.criterion = copy.deepcopy(criterion)
+        vars(self.criterion)["reduction"] = "none"
+
+    def compare(self, output: Tensor, y: Tensor) -> Tensor:
+        by_class = isinstance(self.criterion, nn.CrossEntropyLoss | nn.NLLLoss | nn.MultiMarginLoss)
+        if by_class and y.numel() == len(output):
+            return self.criterion(output, y.long().flatten())
+        return self.criterion(output, y.to(output.dtype).reshape(output.shape)).reshape(len(y), -1).mean(1)
+
+    def check_labels(self, y: Tensor) -> None:
+        if isinstance(self.criterion, nn.BCEWithLogitsLoss | nn.BCELoss):
+            _refuse_labels(self, y, (y < 0) | (y > 1), "from 0 to 1")
+
+
 class Bounded(nn.Module):
     """ceiling · tanh(loss / ceiling): smooth, increasing, and close to `loss` where that is small."""
 
@@ -185,6 +252,27 @@ class Bounded(nn.Module):
         return self.ceiling * torch.tanh(values / self.ceiling)
 
 
+def predictions(output: Any) -> Tensor:
+    """(n, outputs) from what a model returns: the first of a tuple, and the mean of an ensemble's members."""
+    if isinstance(output, Mapping) and "logits" in output:
+        return predictions(output["logits"])
+    if hasattr(output, "logits") or (isinstance(output, tuple | list) and output):
+        return predictions(output.logits if hasattr(output, "logits") else output[0])
+    if not isinstance(output, Tensor) or not 1 <= output.ndim <= 3:
+        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+        raise InputError(
+            f"The model must give (rows,), (rows, outputs) or (rows, members, outputs), not {found}."
+        )
+    return output.mean(1) if output.ndim == 3 else output if output.ndim == 2 else output.unsqueeze(-1)
+
+
+def wants_logits(loss: nn.Module) -> bool:
+    """Whether it would misread a probability."""
+    if isinstance(inner := unwrap(loss), Criterion):
+        return isinstance(inner.criterion, nn.BCEWithLogitsLoss | nn.CrossEntropyLoss | nn.NLLLoss)
+    return isinstance(inner, _BinaryLoss | CrossEntropy) and not 0 < threshold(inner) < 1
+
+
 def unwrap(loss: nn.Module) -> nn.Module:
     """The loss inside any number of `Bounded`s."""
     while isinstance(loss, Bounded):
@@ -200,7 +288,7 @@ def threshold(loss: nn.Module) -> float:
 def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
     """The share of (n, outputs) predictions that name the label, or None if this is no classifier."""
     inner, y = unwrap(loss), y.reshape(len(y), -1)
-    if isinstance(inner, CrossEntropy):
+    if isinstance(getattr(inner, "criterion", inner), CrossEntropy | nn.CrossEntropyLoss) and y.shape[1] == 1:
         return float((output.argmax(-1) == y[:, 0]).float().mean())
     binary = output.shape[-1] == y.shape[-1] == 1 and bool(((y == 0) | (y == 1)).all())
     if isinstance(inner, _BinaryLoss) or (binary and not isinstance(inner, SquaredError)):

@@ -1,6 +1,7 @@
 """Real modules are evaluated as deployed and left untouched, or are refused by name."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -128,13 +129,51 @@ def test_a_module_matches_the_loop_and_is_left_as_it_was(make, dtype, memory):
     assert same(picture(loss), before) and torch.equal(thetas, models(loss, 4) / 2)
 
 
-@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
-def test_agents_can_respond_to_a_module(make):
-    loss, (x, y) = Brier(make()), table(12)
-    theta, model = tp.get_theta(loss), tp.with_theta(loss, tp.get_theta(loss)).model
-    moved = tp.environments.Strategic(loss, (x, y), 0.1).respond(theta)[0]
-    gain = (model(x) - model(moved)).flatten() - (moved - x).square().sum(1) / 0.2
-    assert gain.min() > -1e-5 and gain.max() > 0
+class Embedded(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.first, self.last = nn.Embedding(5, 4), nn.Linear(3, 4), nn.Linear(4, 1)
+
+    def forward(self, numbers, codes=None):
+        return self.last((self.first(numbers) + (0 if codes is None else self.table(codes))).tanh())
+
+
+KINDS = MODELS | {
+    "Embedding": Embedded,
+    "float64": lambda: mlp(3, 4, 1).double(),
+    "an ensemble": lambda: Net(lambda net, x: net.a(x).tanh()[..., None], a=nn.Linear(3, 4)),
+    "a tuple": lambda: Net(
+        lambda net, x: (net.b(h := net.a(x).tanh()), h), a=nn.Linear(3, 4), b=nn.Linear(4, 1)
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_module_is_fitted_gamed_and_learned_from(kind, monkeypatch):
+    """People who stop on a kink have no first-order condition, so a few may miss it."""
+    monkeypatch.setattr("torchperf.responses.estimation._ROUNDS", 1)
+    monkeypatch.setattr("torchperf.responses.mobility.MobilityFamily.leaps", lambda *_: [])
+    monkeypatch.setattr("torchperf.responses.model.STRATEGIES", ["climb"])
+    fresh, mobility = Brier(KINDS[kind]()), torch.tensor([0.6, 0, 0.3])
+    x, y = table(200, dtype=tp.get_theta(fresh).dtype)
+    z = (x, y, *[torch.arange(200) % 3 + 2 * y.long()] * (kind == "Embedding"))
+    loss = tp.fit(fresh, z=z, steps=8)
+    assert loss(*z).mean() < fresh.eval()(*z).mean()
+
+    gamed = tp.PerformativeLoss(loss, tp.responses.BestResponse(mobility=mobility))
+    batch = tp.environments.Strategic(loss, z, mobility).respond(tp.get_theta(loss))
+    for moved in (batch[0].clone(), gamed.respond(*z).detach()):
+        output = loss.model(moved.requires_grad_(), *z[2:])
+        score = (output[0] if kind == "a tuple" else output).reshape(len(x), -1).mean(1)
+        residuals = (moved - x + mobility * torch.autograd.grad(score.sum(), moved)[0]).norm(dim=1)
+        assert residuals.quantile(0.7) < 2e-3 < (moved - x).norm(dim=1).mean()
+    gamed(*z).mean().backward()
+    assert all(weight.grad.isfinite().all() for weight in loss.parameters() if weight.grad is not None)
+
+    learner = tp.ResponseLearner(loss, base=z, horizon=2, samples_per_step=200, effort=0.02)
+    with warnings.catch_warnings(action="ignore", category=tp.MisfitWarning):
+        learner.tell(learner.ask(), batch)
+    assert learner.ask().theta.isfinite().all() and learner.ask().theta.dtype == x.dtype
 
 
 @pytest.mark.parametrize("sparse", [False, True])

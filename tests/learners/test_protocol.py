@@ -53,7 +53,7 @@ def test_a_refused_tell_changes_nothing(name):
         (deployment, (x[:, :2], y), "column or a part missing"),
         (deployment, (x,), "column or a part missing"),
         (deployment, (x, y[:5]), "different numbers of rows"),
-        (deployment, (x.numpy(), y), "ndarray"),
+        (deployment, (x.tolist(), y), "a list"),
         (deployment, (x, y + 2), "labels from 0 to 1"),
     ]:
         with pytest.raises(tp.InputError, match=message):

@@ -98,3 +98,15 @@ def test_the_papers_algorithms_log_their_state_and_a_picture_per_deployment(tmp_
     for tag in (*tags, "space/active_share", "risk/lower_bound", "risk/upper_bound", "risk/pr_min"):
         assert len(log.Scalars(tag)) == result.deployments
     assert len(log.Images("bounds")) == result.deployments
+
+
+def test_a_resumed_run_replaces_later_steps_and_goes_on_with_its_regret(tmp_path):
+    loss, space, _, world = gaming_problem(rows=100)
+    whole, early, resumed = (tp.baselines.RGD(loss, space, horizon=h, samples_per_step=50) for h in (5, 2, 5))
+    result = tp.run(whole, world, logdir=tmp_path, optimal_risk=0.0)
+    tp.run(early, world, optimal_risk=0.0)
+    resumed.load_state_dict(early.state_dict())
+    tp.run(resumed, world, logdir=tmp_path, optimal_risk=0.0)
+    events = EventAccumulator(str(tmp_path)).Reload().Scalars("regret/cumulative")
+    assert [event.step for event in events] == [1, 2, 3, 4, 5]
+    assert [event.value for event in events] == pytest.approx(result.regret_curve())

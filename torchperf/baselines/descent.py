@@ -27,7 +27,7 @@ class Descent(Learner):
     def __init__(
         self,
         loss: nn.Module,
-        space: Space,
+        space: Space | None = None,
         *,
         horizon: int,
         samples_per_step: int,

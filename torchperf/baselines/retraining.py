@@ -34,7 +34,7 @@ class RRM(Learner):
     def __init__(
         self,
         loss: nn.Module,
-        space: Space,
+        space: Space | None = None,
         *,
         horizon: int,
         samples_per_step: int,
@@ -65,7 +65,9 @@ class RegularizedRRM(RRM):
     That makes retraining converge where the loss is not strongly convex. `options` are those of `RRM`.
     """
 
-    def __init__(self, loss: nn.Module, space: Space, *, penalty: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self, loss: nn.Module, space: Space | None = None, *, penalty: float = 1.0, **options: Any
+    ) -> None:
         super().__init__(loss, space, **options)
         self.penalty = positive("penalty", penalty, or_zero=True)
 
@@ -83,7 +85,12 @@ class CumulativeRRM(RRM):
     _state = ("_seen",)
 
     def __init__(
-        self, loss: nn.Module, space: Space, *, base: Sequence[Tensor] | None = None, **options: Any
+        self,
+        loss: nn.Module,
+        space: Space | None = None,
+        *,
+        base: Sequence[Tensor] | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(loss, space, **options)
         self._seen = () if base is None else (self._accept(base, self._theta, "The base sample"),)
@@ -110,7 +117,9 @@ class LazyDeploy(Descent):
 
     _state = (*Descent._state, "_taken")
 
-    def __init__(self, loss: nn.Module, space: Space, *, growth: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self, loss: nn.Module, space: Space | None = None, *, growth: float = 1.0, **options: Any
+    ) -> None:
         super().__init__(loss, space, **options)
         self.growth = positive("growth", growth, or_zero=True)
         self._taken = 0

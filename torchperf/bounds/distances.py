@@ -24,9 +24,10 @@ class _OnRows(ABC):
 
     def __init__(self, loss: nn.Module, z: Sequence[Tensor] | Tensor) -> None:
         theta = get_theta(loss)
-        self._predictor, self._placed = Predictor(loss), Constants()
         self._z = own_sample(subsample(as_sample(z), _ROWS, stream(0, "distance")), theta)
+        is_table = len(self._z) > 1 and self._z[0].ndim == 2 and self._z[0].is_floating_point()
         try:
+            self._predictor, self._placed = Predictor(loss, self._z if is_table else None), Constants()
             with torch.no_grad():
                 self.embed(theta[None])
         except (RuntimeError, TypeError, IndexError) as error:
@@ -55,7 +56,7 @@ class OutputDistance(_OnRows):
     """Between the outputs of the loss's predictor on up to 256 rows of `z`, which is x or (x, ...)."""
 
     def _of_rows(self, thetas: Tensor, *z: Tensor) -> Tensor:
-        return self._predictor.score(thetas).outputs(z[0].expand(len(thetas), *z[0].shape))
+        return self._predictor.score(thetas, z[2:]).outputs(z[0].expand(len(thetas), *z[0].shape))
 
 
 class ResponseDistance(_OnRows):
@@ -72,7 +73,7 @@ class ResponseDistance(_OnRows):
 
     def _of_rows(self, thetas: Tensor, *z: Tensor) -> Tensor:
         response = self._response.to(thetas.device)
-        return torch.stack([response(z[0], z[1], self._predictor.score(theta)) for theta in thetas])
+        return torch.stack([response(z[0], z[1], self._predictor.score(theta, z[2:])) for theta in thetas])
 
 
 def anchored(distance: Distance, deployed: Tensor) -> Callable[[Tensor], Tensor] | None:

@@ -16,6 +16,7 @@ from torchperf.campaigns.store import Store
 from torchperf.errors import InputError, TorchperfWarning, optional, warn, whole_number
 from torchperf.running.processes import torch_threads
 from torchperf.tables.model import TableModel
+from torchperf.tables.own_network import Builder
 from torchperf.tables.reader import Source
 
 
@@ -24,10 +25,12 @@ class Campaign:
 
     Each method locks the folder, and either happens whole or not at all. The work runs on one thread of the
     CPU, so that the models do not depend on how many there are.
+
+    One that was created with a network of your own needs that as `model` again, for all but its status.
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: str | os.PathLike[str], *, model: Builder | None = None) -> None:
+        self.folder, self._model = Path(folder), model
         self._store = Store(self.folder)
 
     @classmethod
@@ -36,7 +39,7 @@ class Campaign:
 
         `options` are the flags of `torchperf campaign init`, of which `target` is needed.
         """
-        campaign = cls(folder)
+        campaign = cls(folder, model=options.get("model"))
         campaign._store.check_unused()
         with torch_threads(1):
             start = Start(data, options)
@@ -168,7 +171,7 @@ class Campaign:
     @contextmanager
     def _step(self, *, to_read: bool = False) -> Iterator[tuple[Record, Learning]]:
         with self._store.opened(to_read=to_read) as record, torch_threads(1):
-            yield record, Learning(self._store, record)
+            yield record, Learning(self._store, record, self._model)
             self._show(record)
 
     def _show(self, record: Record) -> None:

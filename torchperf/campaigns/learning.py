@@ -24,6 +24,7 @@ from torchperf.responses.rows import Preference
 from torchperf.spaces import Ball
 from torchperf.tables.identifiers import Lottery
 from torchperf.tables.model import TableModel
+from torchperf.tables.own_network import Builder, OwnNetwork, asked_for
 from torchperf.tables.preprocessing import Preprocessing
 
 _PASSED_ON = {"horizon", "samples_per_step", "max_risk", "max_deployments", "switch_cost", "effort", "seed"}
@@ -35,11 +36,16 @@ class Blueprint:
 
     settings: Settings
     preprocessing: Preprocessing
+    own: nn.Module | None = None
 
     @cached_property
     def loss(self) -> nn.Module:
         settings, features = self.settings, len(self.preprocessing.features)
-        network = perceptron(features, settings.hidden, settings.activation, stream(settings.seed, "network"))
+        network = (
+            self.own
+            if self.own is not None
+            else perceptron(features, settings.hidden, settings.activation, stream(settings.seed, "network"))
+        )
         return settings.policy.loss(network)
 
     @property
@@ -82,13 +88,20 @@ class Blueprint:
 class Learning:
     """A campaign's files, as of its `record`."""
 
-    def __init__(self, store: Store, record: Record) -> None:
-        self.store, self.record = store, record
+    def __init__(self, store: Store, record: Record, model: Builder | None = None) -> None:
+        self.store, self.record, self._builder = store, record, model
         self.preprocessing = Preprocessing.from_json(record.preprocessing)
 
     @property
     def blueprint(self) -> Blueprint:
-        return Blueprint(self.record.settings, self.preprocessing)
+        return Blueprint(self.record.settings, self.preprocessing, self._own)
+
+    @cached_property
+    def _own(self) -> OwnNetwork | None:
+        if (name := self.record.settings.model) is None:
+            return None
+        own = OwnNetwork(asked_for(self._builder, name, self.store.folder), len(self.preprocessing.features))
+        return own.holding(self.read(self.record.network))
 
     @cached_property
     def history(self) -> Sample:

@@ -107,6 +107,7 @@ class Record(BaseModel):
     history: str  # the file of its rows
     start: str  # the file of the learner that had seen only those
     incumbent: str | None = None  # the file of the model that they had responded to
+    network: str | None = None  # the file of all weights and buffers of a user's own
     wants_stated: bool = True
     revision: int = 0  # counts the tellings, undone ones too
     deployments: list[DeploymentRecord] = []
@@ -149,7 +150,7 @@ class Record(BaseModel):
         """Those that the next step may need."""
         told = (name for each in self.journal for name in (each.batch, each.ids))
         states = (self.start, self.state, *(each.state for each in self.deployments if not each.abandoned))
-        return [name for name in (self.history, self.incumbent, *told, *states) if name]
+        return [name for name in (self.history, self.incumbent, self.network, *told, *states) if name]
 
 
 def from_format_1(body: dict[str, Any]) -> dict[str, Any]:

@@ -21,9 +21,10 @@ from torchperf.losses import Brier, Logistic
 from torchperf.optim.fitting import fit
 from torchperf.optim.imitation import imitate
 from torchperf.responses.batches import labelled
-from torchperf.spaces import Ball
+from torchperf.spaces import Ball, around
 from torchperf.storage.settings import validated
 from torchperf.tables.model import TableModel, load_model
+from torchperf.tables.own_network import Builder, OwnNetwork, name_of
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
@@ -31,7 +32,6 @@ from torchperf.tables.table import Table
 
 _FIXED_BY_A_MODEL = ("hidden", "activation", "positive", "categorical", "numeric", "ignore")
 _SUREST = 1e-4  # a probability nearer than this to 0 or 1 counts as this near
-_ROOM = 1.25  # the default radius around a user's own model, as a multiple of its norm
 
 
 class Start:
@@ -39,23 +39,31 @@ class Start:
 
     def __init__(self, data: Source, options: Mapping[str, Any]) -> None:
         options = {key: str(v) if isinstance(v, Path) else v for key, v in options.items()}
-        reading = Reading.taken_from(options)
+        reading, builder = Reading.taken_from(options), options.get("model")
+        options["model"] = None if builder is None else name_of(builder)
         settings = validated(Settings, options, "the campaign's settings")
         if settings.accept_at_random and settings.id is None:
             raise InputError("--accept-at-random needs --id, the column from which each one's luck follows.")
         self._table = table = read_table(data, reading, column=settings.target)
         own, older = (
-            _source(table, settings.start, "--start"),
-            _source(table, settings.incumbent, "--incumbent"),
+            _source(table, settings.start, "--start", builder),
+            _source(table, settings.incumbent, "--incumbent", builder),
         )
         notes: list[str] = []
         if isinstance(own, TableModel):
+            if builder and older is None and not isinstance(own.network, OwnNetwork):
+                raise InputError(
+                    "--model cannot be used with this --start, which brings a network of its own."
+                )
             self._blueprint = _around(own, settings, table)
         else:
             aside = [name for name in (settings.id, own, older) if isinstance(name, str)]
             roles: dict[str, Any] = settings.roles | {"ignore": [*settings.ignore, *aside]}
             rules, notes = Preprocessing.fit(table, settings.target, **roles)
-            self._blueprint = Blueprint(settings, rules)
+            network = None if builder is None else OwnNetwork(builder, len(rules.features), settings.seed)
+            self._blueprint = Blueprint(
+                settings if network is None else _roomy(settings, network), rules, network
+            )
         self._wants_stated, blueprint = "wants" in settings.model_fields_set, self._blueprint
         rows = blueprint.preprocessing.rows(table, unlabelled=settings.keeps_unlabelled)
         rows.check_trainable()
@@ -76,6 +84,7 @@ class Start:
         ]
 
     def record(self, store: Store) -> Record:
+        own = self._blueprint.own
         return Record(
             settings=self._blueprint.settings,
             preprocessing=self._blueprint.preprocessing.to_json(),
@@ -84,6 +93,7 @@ class Start:
             history=store.put("history", pack(self._history)),
             start=save(store, self._learner, self._theta),
             incumbent=None if self._incumbent is None else store.put("incumbent", pack(self._incumbent)),
+            network=None if own is None else store.put("network", pack(dict(own.state_dict()))),
             wants_stated=self._wants_stated,
         )
 
@@ -114,7 +124,7 @@ class Start:
         alike = isinstance(older, TableModel) and older.preprocessing == self._blueprint.preprocessing
         given = older.network if isinstance(older, TableModel) and alike else self._scores(older)
         with torch.no_grad():
-            return incumbent_of(given, Predictor(self._blueprint.loss), self._theta, self._history[0])
+            return incumbent_of(given, Predictor(self._blueprint.loss), self._theta, self._history)
 
     def _values(self, source: TableModel | str) -> Tensor:
         """For the history's rows."""
@@ -140,7 +150,7 @@ class Start:
         return fit(line, Ball(10.0), labelled((points, y))).model(points).detach()[:, 0]
 
 
-def _source(table: Table, name: str | None, flag: str) -> TableModel | str | None:
+def _source(table: Table, name: str | None, flag: str, builder: Builder | None) -> TableModel | str | None:
     """A column of the history, or else a stored model."""
     if name is None:
         return None
@@ -151,7 +161,7 @@ def _source(table: Table, name: str | None, flag: str) -> TableModel | str | Non
             raise InputError(
                 f"{flag} {name} is neither a model's file or folder, nor a column. {error}"
             ) from error
-    return load_model(name)
+    return load_model(name, model=builder)
 
 
 def _around(model: TableModel, settings: Settings, table: Table) -> Blueprint:
@@ -162,9 +172,19 @@ def _around(model: TableModel, settings: Settings, table: Table) -> Blueprint:
         raise InputError(
             f"The model of --start predicts {model.preprocessing.target!r}, not {settings.target!r}."
         )
-    own: dict[str, Any] = {"hidden": model.hidden, "activation": model.activation}
-    if "radius" not in settings.model_fields_set:
-        own["radius"] = max(settings.radius, _ROOM * float(get_theta(model.network).norm()))
+    network = model.network if isinstance(model.network, OwnNetwork) else None
+    own: dict[str, Any] = {
+        "hidden": model.hidden,
+        "activation": model.activation,
+        "model": getattr(network, "name", None),
+    }
     if settings.cutoff is None and not settings.policy.decides:
         own["cutoff"] = model.cutoff
-    return Blueprint(settings.model_copy(update=own), model.preprocessing.missing_too(settings.na))
+    settings = _roomy(settings, model.network).model_copy(update=own)
+    return Blueprint(settings, model.preprocessing.missing_too(settings.na), network)
+
+
+def _roomy(settings: Settings, network: nn.Module) -> Settings:
+    """With the default space around a network, unless a radius was given."""
+    given = "radius" in settings.model_fields_set
+    return settings if given else settings.model_copy(update={"radius": around(get_theta(network)).radius})

@@ -102,6 +102,7 @@ def init(
         str | None,
         Option(metavar="MODEL|COL", help="The first model, or a column of scores for it to imitate."),
     ] = None,
+    model: options.Model = None,
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,
     false_negative_cost: options.FalseNegativeCost = None,
@@ -131,8 +132,8 @@ def init(
     if config and "data" in given:
         given["data"] = config.parent / str(given["data"])
     for role in ("incumbent", "start"):
-        if config and role in given and (model := config.parent / str(given[role])).exists():
-            given[role] = model
+        if config and role in given and (path := config.parent / str(given[role])).exists():
+            given[role] = path
     given |= flags | ({} if hidden is None else {"hidden": options.widths(hidden)})
     given |= {"ranges": options.ranges(ranges)} if ranges else {}
     if missing := [name for name in ("data", "target") if name not in given]:
@@ -144,13 +145,13 @@ def init(
     first, *notes = campaign.status().notes
     say(f"Started a campaign in {folder} from {first}", *(f"  {note}" for note in notes), "")
     say(f"Watch it:  tensorboard --host 127.0.0.1 --logdir {argument(folder / 'tensorboard')}")
-    say(_next("ask", folder))
+    say(_next("ask", folder, given.get("model")))
 
 
 @app.command()
-def ask(folder: Folder, as_json: options.Json = False) -> None:
+def ask(folder: Folder, as_json: options.Json = False, model: options.Model = None) -> None:
     """Write the model to deploy, and say how many rows to collect. The same answer until told."""
-    deployed = _opened(folder).ask()
+    deployed = _opened(folder, model).ask()
     if as_json:
         keys = {"number", "model", "steps", "rows_wanted", "expected"}
         return print(json.dumps(deployed.model_dump(mode="json", include=keys)))
@@ -158,7 +159,7 @@ def ask(folder: Folder, as_json: options.Json = False) -> None:
         f"Deployment {deployed.number}: {deployed.model}",
         *([f"Expected risk: {deployed.expected.describe()}."] if deployed.expected else []),
         f"Collect about {deployed.rows_wanted:,} rows under it (time steps: {deployed.steps}).",
-        _next("tell", folder) + " FILE",
+        _next("tell", folder, model) + " FILE",
     )
 
 
@@ -173,6 +174,7 @@ def tell(
     allow_repeats: Annotated[
         bool, Option("--allow-repeats", help="Accept rows that have been told before.")
     ] = False,
+    model: options.Model = None,
     na: options.Na = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -181,11 +183,11 @@ def tell(
     sheet: options.Sheet = None,
 ) -> None:
     """Learn from the rows seen under the deployment that is out, however many there are."""
-    campaign = _opened(folder)
+    campaign = _opened(folder, model)
     reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
     flags = {"allow_repeats": allow_repeats, "partial_labels": bool(partial_labels)}
     deployed = campaign.tell(file, steps=steps, na=na or (), **flags, **reading)
-    _show(campaign, f"Told {{:,}} rows for deployment {deployed.number}.")
+    _show(campaign, model, f"Told {{:,}} rows for deployment {deployed.number}.")
 
 
 @app.command()
@@ -193,6 +195,7 @@ def outcomes(
     folder: Folder,
     file: options.File,
     replace: Annotated[bool, Option("--replace", help="Let these correct outcomes that were told.")] = False,
+    model: options.Model = None,
     na: options.Na = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -201,9 +204,12 @@ def outcomes(
     sheet: options.Sheet = None,
 ) -> None:
     """Add late outcomes to rows that were told before. The file needs only the ID and the target."""
-    campaign, reading = _opened(folder), asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
+    campaign, reading = (
+        _opened(folder, model),
+        asdict(Reading(encoding, delimiter, decimal, header_row, sheet)),
+    )
     campaign.outcomes(file, replace=replace, na=na or (), **reading)
-    _show(campaign, "Added {:,} outcomes.")
+    _show(campaign, model, "Added {:,} outcomes.")
 
 
 @app.command()
@@ -219,17 +225,21 @@ def export(
     out: Annotated[
         Path | None, Option(metavar="PATH", help="A folder, by default DIR/export, or a .safetensors file.")
     ] = None,
+    model: options.Model = None,
 ) -> None:
     """Write the recommended model, with code that runs it in plain PyTorch."""
-    path = _opened(folder).export(out)
-    say(f"Wrote {path}", f"Score a table:  torchperf predict {argument(path)} FILE")
+    path = _opened(folder, model).export(out)
+    say(f"Wrote {path}", f"Score a table:  torchperf predict {argument(path)} FILE{_flag(model)}")
 
 
 @app.command()
-def abandon(folder: Folder) -> None:
+def abandon(folder: Folder, model: options.Model = None) -> None:
     """Give up the deployment that is out. Any rows that were told for it are learned from."""
-    deployed = _opened(folder).abandon()
-    say(f"{'Ended' if deployed.rows else 'Abandoned'} deployment {deployed.number}.", _next("ask", folder))
+    deployed = _opened(folder, model).abandon()
+    say(
+        f"{'Ended' if deployed.rows else 'Abandoned'} deployment {deployed.number}.",
+        _next("ask", folder, model),
+    )
 
 
 @app.command()
@@ -256,7 +266,7 @@ def extend(
     say(f"The horizon is now step {horizon}.", _next("ask", folder))
 
 
-def _show(campaign: "Campaign", heading: str) -> None:
+def _show(campaign: "Campaign", model: str | None, heading: str) -> None:
     """What the last step did, under a heading with a place for its rows, and where that leaves things."""
     now = campaign.status()
     assert now.last is not None
@@ -268,15 +278,19 @@ def _show(campaign: "Campaign", heading: str) -> None:
         "",
     )
     if any(each.state == "out" for each in now.deployments):
-        return say(_next("tell", campaign.folder) + " FILE")
-    say(_next("export" if now.done else "ask", campaign.folder))
+        return say(_next("tell", campaign.folder, model) + " FILE")
+    say(_next("export" if now.done else "ask", campaign.folder, model))
 
 
-def _opened(folder: Path) -> "Campaign":
+def _opened(folder: Path, model: str | None = None) -> "Campaign":
     from torchperf.campaigns.campaign import Campaign
 
-    return Campaign(folder)
+    return Campaign(folder, model=model)
 
 
-def _next(command: str, folder: Path) -> str:
-    return f"Next:  torchperf campaign {command} {argument(folder)}"
+def _next(command: str, folder: Path, model: str | None = None) -> str:
+    return f"Next:  torchperf campaign {command} {argument(folder)}{_flag(model)}"
+
+
+def _flag(model: str | None) -> str:
+    return f" --model {argument(model)}" if model else ""

@@ -106,6 +106,7 @@ def train(
     effort: Effort = 1.0,
     seed: Seed = 0,
     device: Device = "auto",
+    model: options.Model = None,
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,
     false_negative_cost: options.FalseNegativeCost = None,
@@ -148,6 +149,7 @@ def train(
         device,
         population,
         policy,
+        model=model,
     )
     training.train(table, preprocessing, notes, job, folder)
 

@@ -34,6 +34,11 @@ Numeric = Annotated[
 ]
 Ignore = Annotated[Names, Option(metavar="COLS", help="Columns to leave out.")]
 
+Model = Annotated[
+    str | None,
+    Option("--model", metavar="MODULE:CLASS", help="A network of your own, to import."),
+]
+
 # How a probability becomes a decision.
 Cutoff = Annotated[
     float | None,

@@ -20,7 +20,7 @@ def say(*lines: str, file: TextIO | None = None) -> None:
         print(printable(line), file=file)
 
 
-def argument(path: Path) -> str:
+def argument(path: Path | str) -> str:
     """A path as it is typed in this system's shell."""
     text = f"./{path}" if str(path).startswith("-") else str(path)
     if sys.platform != "win32":

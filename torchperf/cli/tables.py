@@ -58,6 +58,7 @@ def predict(
         options.Names, Option(metavar="COLS", help="Columns to copy beside the scores. By default the IDs.")
     ] = None,
     cutoff: Annotated[float | None, Option(metavar="P", help="In place of the model's own.")] = None,
+    own: options.Model = None,
     na: options.Na = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -71,7 +72,7 @@ def predict(
 
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another --out.")
-    scorer = load_model(model)
+    scorer = load_model(model, model=own)
     scorer = scorer if cutoff is None else replace(scorer, cutoff=probability("--cutoff", cutoff))
     table = scorer.read(file, Reading(encoding, delimiter, decimal, header_row, sheet))
     x, notes = scorer.preprocessing.missing_too(na or ()).encode_noting(table)

@@ -60,7 +60,8 @@ def train(table: Source, preprocessing: Preprocessing, notes: Sequence[str], job
     for line in str(comparison.report).splitlines():
         console.print(f"  {printable(line)}")
     console.print(f"\nWrote summary.json, regret.png and the model to {out}")
-    console.print(f"Score a table:  torchperf predict {argument(out)} FILE")
+    own = f" --model {job.model}" if job.model else ""
+    console.print(f"Score a table:  torchperf predict {argument(out)} FILE{own}")
 
 
 def _comparison(comparison: Comparison) -> Table:

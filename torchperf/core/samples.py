@@ -1,7 +1,9 @@
 """Samples: tuples of tensors that share their first dimension."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,16 +13,16 @@ from torchperf.errors import InputError
 Sample = tuple[Tensor, ...]
 
 
-def as_sample(z: Sequence[Tensor] | Tensor, name: str = "The sample") -> Sample:
-    """Check the structure of `z` without reading its values. A lone tensor is a sample of one part."""
-    parts = (z,) if isinstance(z, Tensor) else z
+def as_sample(z: Sequence[Any] | Tensor, name: str = "The sample") -> Sample:
+    """Check the structure of `z` without reading its values. A lone tensor is a sample of one part.
+
+    Arrays and data frames become tensors.
+    """
+    parts = (z,) if hasattr(z, "__array__") else z
     if not isinstance(parts, tuple | list) or not parts:
         raise InputError(f"{name} must be a tuple of tensors such as (x, y), not {type(z).__name__}.")
+    parts = [_as_tensor(part, f"{name} holds, as part {index},") for index, part in enumerate(parts)]
     for index, part in enumerate(parts):
-        if not isinstance(part, Tensor):
-            raise InputError(
-                f"{name} holds a {type(part).__name__} as part {index}; convert it with torch.as_tensor."
-            )
         if part.ndim == 0:
             raise InputError(f"{name} holds a scalar as part {index}; every part needs one entry per row.")
     lengths = [len(part) for part in parts]
@@ -29,6 +31,24 @@ def as_sample(z: Sequence[Tensor] | Tensor, name: str = "The sample") -> Sample:
     if lengths[0] == 0:
         raise InputError(f"{name} is empty: it needs at least one row.")
     return tuple(parts)
+
+
+def _as_tensor(part: Any, place: str) -> Tensor:
+    if isinstance(part, Tensor):
+        return part
+    if not hasattr(part, "__array__"):
+        raise InputError(f"{place} a {type(part).__name__}. Give a tensor, an array or a data frame.")
+    values = np.asarray(part)
+    try:
+        if values.dtype.kind in "SUMmc":
+            raise TypeError(f"its values are {values.dtype}")
+        if values.dtype.kind == "O":  # a frame of mixed or nullable columns
+            values = (
+                part.to_numpy(float, na_value=np.nan) if hasattr(part, "to_numpy") else values.astype(float)
+            )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{place} something other than real numbers ({error}). Encode it first.") from error
+    return torch.from_numpy(np.array(values, np.int64 if values.dtype.kind in "iu" else None, order="C"))
 
 
 def own_sample(z: Sequence[Tensor] | Tensor, like: Tensor, name: str = "The sample") -> Sample:

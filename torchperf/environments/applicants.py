@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import Device
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, concatenate, own_sample, resample
+from torchperf.core.samples import Sample, concatenate, resample
 from torchperf.errors import InputError, whole_number
-from torchperf.evaluation import DPR, Predictor, get_theta
+from torchperf.evaluation import DPR, get_theta
+from torchperf.evaluation.admission import admit, predictor_for
 from torchperf.losses import accuracy
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart
-from torchperf.responses.rows import Preference, check_preference, check_table
+from torchperf.responses.rows import Preference, check_preference
 from torchperf.spaces import Space
 
 _ROWS_AT_ONCE = 16384  # which bounds the memory of a response
@@ -26,6 +28,7 @@ class Applicants(ABC):
 
     _traits: Sample
 
+    @in_plain_modes
     def __init__(
         self,
         loss: nn.Module,
@@ -36,16 +39,16 @@ class Applicants(ABC):
         device: Device,
     ) -> None:
         self._start = get_theta(loss, device=device)
-        self._loss, self._dpr, self._predictor = loss, DPR(loss), Predictor(loss)
-        self.population = own_sample(population, self._start, "The population")
-        check_table(self.population, "The population")
-        self._dpr.check_losses(self._start, self.population)
+        self._loss, self._dpr = loss, DPR(loss)
+        self.population = admit(self._dpr, self._start, population, "The population")
+        self._predictor = predictor_for(loss, self._start, self.population, "The population")
         x, y = self.population[:2]
         self._mobility = _mobility(mobility, x) * _who(gamers, y).unsqueeze(1)
         self._wants = check_preference(wants)
         self._last: tuple[Tensor, Sample] | None = None
         self._optima: dict[Space, float] = {}
 
+    @in_plain_modes
     @torch.no_grad()
     def respond(self, theta: Tensor) -> Sample:
         """The whole population once it has responded to one (d,) model."""
@@ -59,6 +62,7 @@ class Applicants(ABC):
     def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
         return resample(self.respond(theta), whole_number("n", n), generator)
 
+    @in_plain_modes
     @torch.no_grad()
     def draw(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
         """As `sample`, but only those who are drawn respond. That is faster where no `risk` is asked for."""
@@ -79,6 +83,7 @@ class Applicants(ABC):
             self._optima[space] = self.risk(self.optimum(space))
         return self._optima[space]
 
+    @in_plain_modes
     def optimum(
         self,
         space: Space,
@@ -90,14 +95,16 @@ class Applicants(ABC):
     ) -> Tensor:
         """(d,) the best model found from random restarts and `starts` (K, d), or else the starting model."""
         starts = self._start[None] if starts is None else starts
-        search = MultiStart(steps=steps, restarts=restarts, rate=training_rate(space, self._start))
+        search = MultiStart(
+            steps=steps, restarts=restarts, rate=training_rate(space, self._start, self._dpr.is_network)
+        )
         return search.minimize(self._risks, self._people, space, starts, stream(seed, "optimum")).theta
 
     def metrics(self, theta: Tensor) -> dict[str, float]:
         """How far the population moves under a model, and what that does to a classifier's accuracy."""
-        (x, y, *_), moved = self.population, self.respond(theta)[0]
+        (x, y, *rest), moved = self.population, self.respond(theta)[0]
         metrics = {"shift/true_distance": float((moved - x).norm(dim=1).mean())}
-        score = self._predictor.score(theta.detach().to(x))
+        score = self._predictor.score(theta.detach().to(x), rest)
         for name, rows in (("before", x), ("after", moved)):
             if (share := accuracy(self._loss, score.outputs(rows), y)) is not None:
                 metrics[f"accuracy/{name}_gaming"] = share

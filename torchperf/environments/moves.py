@@ -25,13 +25,14 @@ def climb(score: Score, origin: Tensor, mobility: Tensor) -> Tensor:
     result, rows = origin.clone(), mobility.any(1).nonzero()[:, 0]
     if len(rows) == 0:
         return result
-    start, mobility = origin[rows], mobility[rows]
+    start, mobility, score = origin[rows], mobility[rows], score.at(rows)
     value, gradient = score.with_gradient(start)
-    x, pull, share = start, -mobility * gradient, torch.full_like(value, 0.5)
+    x, pull, share = start, -mobility * gradient.nan_to_num(0.0, 0.0, 0.0), torch.full_like(value, 0.5)
     for step in range(1, _MOST_STEPS + 1):
         trial = x + share[:, None] * pull
         reached, gradient = score.with_gradient(trial)
         paid = (reached := reached + cost(trial - start, mobility)) <= value + 1e-6
+        paid &= (reached + gradient.sum(1)).isfinite()
         x, value = torch.where(paid[:, None], trial, x), torch.where(paid, reached, value)
         pull = torch.where(paid[:, None], start - mobility * gradient - trial, pull)
         share = share * torch.where(paid, _LONGER, _SHORTER)
@@ -40,6 +41,7 @@ def climb(score: Score, origin: Tensor, mobility: Tensor) -> Tensor:
             moving = ((pull.abs().amax(1) > _AT_REST) & (share > _AT_REST)).nonzero()[:, 0]
             if len(moving) == 0:
                 break
+            score = score.at(moving)
             rows, start, mobility, x, pull, value, share = (
                 part[moving] for part in (rows, start, mobility, x, pull, value, share)
             )

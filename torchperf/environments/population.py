@@ -103,10 +103,11 @@ class Population(Applicants):
     def _outcomes(self, thetas: Tensor, people: Sample, steps: int | None) -> tuple[Tensor, ...]:
         """(K, n, features) where each would go and, if some stay instead, the (K, n) smoothed yes or no."""
         origin, (mobility, gain, _) = people[0].expand(len(thetas), -1, -1), people[-3:]
-        score, chance = minimised(self._predictor.score(thetas), self._wants), []
+        score, chance = minimised(self._predictor.score(thetas, people[2:-3]), self._wants), []
         start = origin if self._categories is None else self._switch(score, origin, mobility.any(1))
         if self._rumour is not None:
-            x = start - mobility * slope(score, self._rumour.expand(len(thetas), -1, -1))[1].mean(1, True)
+            crowd = score.at(torch.arange(len(self._rumour), device=start.device))
+            x = start - mobility * slope(crowd, self._rumour.expand(len(thetas), -1, -1))[1].mean(1, True)
         elif self._cutoff is not None:
             cutoff = self._cutoff if self._wants == "low" else -self._cutoff
             x, cost = reach(score, start, mobility, cutoff - _MARGIN)

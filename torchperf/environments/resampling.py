@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import Device, send
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, own_sample, resample
+from torchperf.core.samples import Sample, resample
 from torchperf.errors import InputError, whole_number
-from torchperf.evaluation import DPR, Predictor, get_theta
+from torchperf.evaluation import DPR, get_theta
+from torchperf.evaluation.admission import admit, predictor_for
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart
-from torchperf.responses.rows import check_table, feature_mask
+from torchperf.responses.rows import feature_mask
 from torchperf.spaces import Space
 
 _DONORS = 8
@@ -31,6 +33,7 @@ class ResampleIfRejected:
         delta: δ, the chance that even a certain acceptance is followed by a redraw.
     """
 
+    @in_plain_modes
     def __init__(
         self,
         loss: nn.Module,
@@ -41,10 +44,9 @@ class ResampleIfRejected:
         seed: int = 0,
         device: Device = None,
     ) -> None:
-        self._start, self._dpr, self._predictor = get_theta(loss, device=device), DPR(loss), Predictor(loss)
-        self.population = own_sample(population, self._start, "The population")
-        check_table(self.population, "The population")
-        self._dpr.check_losses(self._start, self.population)
+        self._start, self._dpr = get_theta(loss, device=device), DPR(loss)
+        self.population = admit(self._dpr, self._start, population, "The population")
+        self._predictor = predictor_for(loss, self._start, self.population, "The population")
         if not isinstance(delta, int | float) or not 0 <= delta <= 1:
             raise InputError(f"delta must be a probability from 0 to 1, not {delta!r}.")
         x, self.delta = self.population[0], float(delta)
@@ -57,14 +59,16 @@ class ResampleIfRejected:
         )  # (n, donors, F)
         self._optima: dict[Space, float] = {}
 
+    @in_plain_modes
     def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
         self._dpr.check_thetas(theta[None])
         x, *rest, redrawn = resample((*self.population, self._redrawn), whole_number("n", n), generator)
         luck, choice = send(torch.rand(2, n, generator=generator, device=generator.device), x)
         other = redrawn[torch.arange(n, device=x.device), (choice * _DONORS).long()]
-        again = luck < self._chance(theta.detach().to(x)[None], x)[0]
+        again = luck < self._chance(theta.detach().to(x)[None], (x, *rest))[0]
         return torch.where(again.unsqueeze(1), other, x), *rest
 
+    @in_plain_modes
     def risk(self, theta: Tensor) -> float:
         return float(self._risks(theta.detach().to(self._start)[None], (*self.population, self._redrawn)))
 
@@ -77,7 +81,9 @@ class ResampleIfRejected:
     def optimal_risk(self, space: Space) -> float:
         """The lowest risk that a multi-start search with the true map finds."""
         if space not in self._optima:
-            search = MultiStart(steps=300, restarts=3, rate=training_rate(space, self._start))
+            search = MultiStart(
+                steps=300, restarts=3, rate=training_rate(space, self._start, self._dpr.is_network)
+            )
             rows, generator = (*self.population, self._redrawn), stream(0, "optimum")
             found = search.minimize(
                 lambda thetas, z, _: self._risks(thetas, z), rows, space, self._start[None], generator
@@ -88,12 +94,12 @@ class ResampleIfRejected:
     def settings(self) -> dict[str, Any]:
         return {"population": len(self._redrawn), "delta": self.delta}
 
-    def _chance(self, thetas: Tensor, x: Tensor) -> Tensor:
-        score = self._predictor.score(thetas)(x.expand(len(thetas), -1, -1))
+    def _chance(self, thetas: Tensor, z: Sample) -> Tensor:
+        score = self._predictor.score(thetas, z[2:])(z[0].expand(len(thetas), -1, -1))
         return (score.sigmoid() + self.delta).clamp_max(1)
 
     def _risks(self, thetas: Tensor, z: Sample) -> Tensor:
         x, *rest, redrawn = z
         repeated = (redrawn.flatten(0, 1), *(part.repeat_interleave(_DONORS, 0) for part in rest))
         again = self._dpr.rows(thetas, repeated).unflatten(1, (-1, _DONORS)).mean(2)
-        return self._dpr.rows(thetas, (x, *rest)).lerp(again, self._chance(thetas, x)).mean(1)
+        return self._dpr.rows(thetas, (x, *rest)).lerp(again, self._chance(thetas, z[:-1])).mean(1)

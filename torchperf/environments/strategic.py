@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 from torchperf.core.devices import Device
-from torchperf.core.samples import Sample
+from torchperf.core.samples import Sample, take
 from torchperf.environments.applicants import Applicants
 from torchperf.responses.rows import Preference, minimised
 from torchperf.responses.solver import best_response
@@ -18,7 +18,7 @@ class Strategic(Applicants):
 
     Args:
         loss: holds the predictor whose score agents respond to, and defines the risk.
-        population: (x, y), sampled with replacement. Labels never change.
+        population: (x, y) and any further parts, sampled with replacement. Labels never change.
         mobility: b, the inverse of the cost: a number, (features,) or (rows, features). Zero is immutable.
         gamers: who games. Everyone if None, else a label value or a (rows,) boolean mask.
         wants: whether agents prefer a "low" or a "high" score.
@@ -44,14 +44,14 @@ class Strategic(Applicants):
         movers = mobility.any(1).nonzero()[:, 0]
         if len(movers) == 0:
             return x.clone(), *rest
-        return x.index_copy(0, movers, self._move(theta[None], x[movers], mobility[movers])[0]), *rest
+        return x.index_copy(0, movers, self._move(theta[None], take(people, movers))[0]), *rest
 
     def _risks(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
-        moved = self._move(thetas, people[0], people[-1], steps)
-        return self._dpr.rows(thetas, (moved, *people[1:-1]), own_x=True).mean(1)
+        return self._dpr.rows(thetas, (self._move(thetas, people, steps), *people[1:-1]), own_x=True).mean(1)
 
-    def _move(self, thetas: Tensor, x: Tensor, mobility: Tensor, steps: int | None = None) -> Tensor:
-        score, origin = self._predictor.score(thetas), x.expand(len(thetas), -1, -1)
+    def _move(self, thetas: Tensor, people: Sample, steps: int | None = None) -> Tensor:
+        x, _, *rest, mobility = people
+        score, origin = self._predictor.score(thetas, rest), x.expand(len(thetas), -1, -1)
         if self._effort is not None:
             mobility = mobility * self._effort(score(origin)).unsqueeze(-1)
         return best_response(minimised(score, self._wants), origin, mobility, steps=steps)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import Device, is_out_of_memory, placed, resolve_device, send
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
-from torchperf.evaluation.flat import get_theta
+from torchperf.evaluation.flat import get_theta, trainable
 from torchperf.evaluation.pack import Pack, Segment
 from torchperf.evaluation.planning import Planner
 from torchperf.evaluation.rows import RowLosses
@@ -32,6 +33,17 @@ class DPR(nn.Module):
         self._rows = RowLosses(loss)
         self._plan = Planner(self._rows, self.dimension)
 
+    @property
+    def loss(self) -> nn.Module:
+        """Its own copy, which must not be changed."""
+        return self._rows.loss
+
+    @property
+    def is_network(self) -> bool:
+        """Whether θ holds more than one matrix of weights."""
+        return sum(weight.ndim > 1 for weight in trainable(self.loss)) > 1
+
+    @in_plain_modes
     def forward(self, thetas: Tensor, samples: Sequence[Sample] | Pack) -> Tensor:
         """(K, d) models and S samples of any sizes -> (S, K), differentiable in both."""
         self.check_thetas(thetas)
@@ -106,8 +118,8 @@ class DPR(nn.Module):
     ) -> None:
         """Refuse rows on which the loss of one (d,) model fails, is not finite, or leaves its range."""
         loss = unwrap(self._rows.loss)
-        if isinstance(loss, PredictionLoss) and len(z) == 2:
-            loss.check_labels(z[1])
+        if isinstance(loss, PredictionLoss) and len(z) >= 2:
+            loss.check_sample(z) if type(loss).forward is PredictionLoss.forward else loss.check_labels(z[1])
 
         def all_rows(size: int) -> Tensor:
             tiles = zip(*(part.split(size) for part in z), strict=True)

@@ -27,7 +27,12 @@ def get_theta(module: nn.Module, *, device: Device = None) -> Tensor:
     """(d,) a copy of the module's trainable parameters, flattened in `parameters()` order."""
     parameters = trainable(module)
     if not parameters:
-        raise InputError(f"{type(module).__name__} has no trainable parameters, so there is no θ to learn.")
+        advice = " Give it a model with torchperf.losses.Criterion(model, criterion)." * hasattr(
+            module, "reduction"
+        )
+        raise InputError(
+            f"{type(module).__name__} has no trainable parameters, so there is no θ to learn.{advice}"
+        )
     return placed(torch.cat([parameter.detach().reshape(-1) for parameter in parameters]), device)
 
 

@@ -1,6 +1,6 @@
 """How much memory a tile needs, and the largest tile that a budget allows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -78,14 +78,22 @@ class _Counter(TorchFunctionMode):
         return result
 
 
-def _saved(values: Tensor) -> int:
-    """The numbers that autograd holds for the backward pass, which include those inside fused operations."""
-    waiting, seen, held = [values.grad_fn], set(), {}
+def graph_of(values: Tensor) -> Iterator[Any]:
+    """Each node of autograd's graph behind them, once."""
+    waiting, seen = [values.grad_fn], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
-            for name in dir(node):
-                if name.startswith("_saved_") and isinstance(tensor := getattr(node, name), Tensor):
-                    held[tensor.grad_fn or id(tensor), tensor.shape] = tensor
+            yield node
+
+
+def _saved(values: Tensor) -> int:
+    """The numbers that autograd holds for the backward pass, which include those inside fused operations."""
+    held = {
+        (tensor.grad_fn or id(tensor), tensor.shape): tensor
+        for node in graph_of(values)
+        for name in dir(node)
+        if name.startswith("_saved_") and isinstance(tensor := getattr(node, name), Tensor)
+    }
     return sum(tensor.numel() for tensor in held.values())

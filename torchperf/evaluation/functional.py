@@ -1,7 +1,7 @@
 """The general path: any module, called with other values in place of its parameters."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torchperf.core.devices import is_out_of_memory
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, snapshot
 
-_Slot = tuple[Any, str, int]  # a submodule's parameters, a name among them, and its position in θ
+_Slot = tuple[Any, Any, int]  # a dict or a list that holds a parameter, its key there, and its position in θ
 
 
 class Functional:
@@ -24,12 +24,13 @@ class Functional:
     def __init__(self, module: nn.Module, layout: Layout) -> None:
         self._module, self._layout = module, layout
         self._placed: dict[tuple[torch.dtype, torch.device], tuple[nn.Module, list[_Slot]]] = {}
+        self.may_vectorise = True
         self._vectorises: dict[tuple[torch.dtype, torch.device, bool], bool] = {}
 
     def __call__(self, thetas: Tensor, z: Sequence[Tensor], *, own_x: bool = False) -> Tensor:
         """(K, d) -> (K, *output). With `own_x`, z[0] is (K, n, ...): each model has its own rows."""
         call = self.careful
-        if self.vectorises(thetas, z, own_x):
+        if self.may_vectorise and self.vectorises(thetas, z, own_x):
             call = self.one
             try:
                 if len(thetas) > 2:
@@ -96,17 +97,23 @@ class Functional:
     def _copy(self, like: Tensor) -> tuple[nn.Module, list[_Slot]]:
         with torch.inference_mode(False):
             module = snapshot(self._module).to(like.device, like.dtype)
-        slots = []
+        slots: list[_Slot] = []
         # One slot per place that holds a parameter: tied weights have several, a shared submodule one.
         for original, part in zip(self._module.modules(), module.modules(), strict=True):
-            for name, parameter in original._parameters.items():
-                if id(parameter) in self._layout.position:
-                    slots.append((part._parameters, name, self._layout.position[id(parameter)]))
+            slots += self._slots(vars(original), vars(part))
             if isinstance(part, nn.Embedding | nn.EmbeddingBag):
                 part.sparse = False  # θ has one dense gradient
             if isinstance(part, nn.RNNBase) and type(part).__module__.startswith("torch."):
                 part.dropout, part.training = 0.0, True  # the same function, but cuDNN can differentiate it
         return self._prepare(module), slots
+
+    def _slots(self, original: Any, copied: Any) -> Iterator[_Slot]:
+        """Within a dict or a list, and in those that it holds."""
+        for key in original if isinstance(original, dict) else range(len(original)):
+            if id(item := original[key]) in self._layout.position:
+                yield copied, key, self._layout.position[id(item)]
+            elif type(item) in (dict, list) and item is not original:
+                yield from self._slots(item, copied[key])
 
     def _prepare(self, module: nn.Module) -> nn.Module:
         """A subclass may alter the private copy."""

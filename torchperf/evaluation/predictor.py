@@ -1,35 +1,45 @@
 """The predictor inside a loss, and the score that agents respond to."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
-from torchperf.evaluation.flat import Layout, trainable, uncompiled
+from torchperf.evaluation.flat import Layout, uncompiled
 from torchperf.evaluation.functional import Functional
 from torchperf.evaluation.internals import has_global_hooks
 from torchperf.evaluation.kernel import evaluate
 from torchperf.evaluation.layers import Layer
 from torchperf.evaluation.pieces import slopes_in_pieces
+from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score
 from torchperf.evaluation.stack import Stack
-from torchperf.losses import unwrap
+
+FEW_ROWS = 16  # on which a module is tried
 
 
 class Predictor:
-    """The submodule of a loss that maps x to predictions, as a function of the loss's θ."""
+    """What a loss's model makes of a row, as a function of θ. Checked rows `z` show how the loss calls it."""
 
-    def __init__(self, loss: nn.Module) -> None:
+    def __init__(self, loss: nn.Module, z: Sample | None = None) -> None:
         self._loss = uncompiled(loss)
-        self.layout, model = Layout(self._loss), find_model(self._loss)
-        self.stack = Stack.recognise(model)
-        self.general = Functional(model, self.layout)
+        self.wiring = Wiring() if z is None else Wiring.of(self._loss, take(z, slice(FEW_ROWS)))
+        self.layout, self.stack = Layout(self._loss), _stack_of(self._loss, self.wiring)
+        self.general = Functional(Scorer(self._loss, self.wiring), self.layout)
 
-    def score(self, thetas: Tensor) -> "Score":
+    def score(self, thetas: Tensor, rest: Sequence[Tensor] = ()) -> "Score":
+        """Of `joined` rows or, given the parts that come after y, of the x that goes with those."""
         thetas = torch.atleast_2d(thetas)
         layers = self.stack.bind(thetas, self.layout) if self.stack else []
-        return Score(lambda x: self.general(thetas, (x,), own_x=True), self.stack, layers, thetas)
+        score = Score(lambda x: self.general(thetas, (x,), own_x=True), self.stack, layers, thetas)
+        return score.given(self.wiring.context(rest, thetas))
+
+    def joined(self, z: Sample) -> Sample:
+        """With all else that the score depends on as further columns of x."""
+        context = self.wiring.context(z[2:], z[0])
+        return z if context is None else (torch.cat([z[0], context], 1), *z[1:])
 
 
 class Score:
@@ -43,20 +53,28 @@ class Score:
         self, general: Callable[[Tensor], Tensor], stack: Stack | None, layers: list[Layer], thetas: Tensor
     ) -> None:
         self._general, self._stack, self.thetas, self._negated = general, stack, thetas, False
+        self._context: Tensor | None = None
         self._adopt(layers)
 
     @classmethod
-    def of(cls, model: nn.Module) -> "Score":
-        """The score of a live module in eval mode, differentiable in its own parameters."""
-        stack = Stack.recognise(model)
+    def of(cls, loss: nn.Module, wiring: Wiring) -> "Score":
+        """The score of a live loss in eval mode, differentiable in its own parameters."""
+        stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
         layers = stack.layers([p if p is None else p[None] for p in stack.parameters()]) if stack else []
-        return cls(lambda x: model(x[0])[None], stack, layers, torch.empty(1, 0, device="cpu"))
+        return cls(lambda x: scorer(x[0])[None], stack, layers, torch.empty(1, 0, device="cpu"))
+
+    def given(self, context: Tensor | None) -> "Score":
+        """For n people who have these (n, C) further inputs. It then takes only their x, in that order."""
+        bound = copy.copy(self)
+        bound._context = context
+        return bound
+
+    def at(self, people: Tensor) -> "Score":
+        """For some of those people. An index past the last starts again."""
+        return self if self._context is None else self.given(self._context[people % len(self._context)])
 
     def __call__(self, x: Tensor) -> Tensor:
-        output = self.outputs(x)
-        value = output[..., -1]
-        if output.shape[-1] > 1:
-            value = value - output[..., :-1].logsumexp(-1)
+        value = log_odds(self.outputs(x))
         return -value if self._negated else value
 
     def __neg__(self) -> "Score":
@@ -78,7 +96,13 @@ class Score:
             return self.outputs(x.unsqueeze(0)).squeeze(0)
         if self._is_tuned(x):
             return evaluate(self._layers, x)
-        return self._general(x).reshape(*x.shape[:2], -1)
+        if self._context is not None:
+            if x.shape[1] != len(self._context):
+                raise InputError(
+                    "This score has further inputs, so it takes all rows at once, in their order."
+                )
+            x = torch.cat([x, self._context.expand(len(x), -1, -1)], 2)
+        return self._general(x)
 
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's score and its gradient in that row, both detached."""
@@ -109,16 +133,10 @@ class Score:
         return self._stack is not None and self._stack.accepts(x, own_x=True)
 
 
-def find_model(loss: nn.Module) -> nn.Module:
-    """The predictor of a loss: its `model`, or else its only submodule with trainable parameters."""
-    inner = unwrap(loss)
-    children = dict(inner.named_children())
-    if "model" in children:
-        return children["model"]
-    candidates = [child for child in children.values() if trainable(child)]
-    if len(candidates) != 1:
-        raise InputError(
-            f"Agents respond to a predictor, but {type(inner).__name__} has {len(candidates)} submodules "
-            "with trainable parameters. Store the one that maps x to a score as `self.model`."
-        )
-    return candidates[0]
+def log_odds(outputs: Tensor) -> Tensor:
+    """(..., outputs) -> (...) the one output, or the log-odds of the last of several classes."""
+    return outputs[..., -1] - outputs[..., :-1].logsumexp(-1) if outputs.shape[-1] > 1 else outputs[..., -1]
+
+
+def _stack_of(loss: nn.Module, wiring: Wiring) -> Stack | None:
+    return None if has_own_score(loss) or wiring.features is not None else Stack.recognise(find_model(loss))

@@ -49,7 +49,12 @@ class RowLosses:
             self._squashes.insert(0, inner)
             inner = inner.loss
         self._direct: tuple[losses.PredictionLoss, Stack] | None = None
-        if isinstance(inner, _BUILT_IN) and type(inner) in _BUILT_IN and is_plain(inner):
+        if (
+            isinstance(inner, _BUILT_IN)
+            and type(inner) in _BUILT_IN
+            and is_plain(inner)
+            and not inner.class_weights
+        ):
             stack, own = Stack.recognise(inner.model), {id(weight) for weight in trainable(inner.model)}
             self._direct = (inner, stack) if stack and not stack.starts_frozen else None
             penalised = [w.new_full((w.numel(),), w.ndim > 1 and id(w) in own) for w in trainable(self.loss)]

@@ -1,15 +1,16 @@
 """Modules that are no function of θ and one row, and how they are found out."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torchperf.core.samples import Sample, take
-from torchperf.errors import InputError, TorchperfWarning
-from torchperf.evaluation.flat import Layout, snapshot
+from torchperf.errors import InputError, TorchperfWarning, warn
+from torchperf.evaluation.flat import Layout, snapshot, trainable
+from torchperf.evaluation.footprint import graph_of
 from torchperf.evaluation.functional import Functional, agree
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -58,6 +59,7 @@ def check_behaviour(loss: nn.Module, theta: Tensor, z: Sample) -> None:
     for name, part in _named(watched):
         part.register_forward_hook(partial(refuse_if_drawn, name))
     call = Functional(watched, Layout(watched)).careful
+    _refuse_escapes(loss, call, theta, take(z, slice(6)))
     whole = call(theta, *take(z, slice(6)))
     per_row = whole.shape == z[0][:6].shape[:1]
     if per_row and len(whole) > 3 and not agree(call(theta, *take(z, slice(1, 4))), whole[1:4]):
@@ -67,6 +69,25 @@ def check_behaviour(loss: nn.Module, theta: Tensor, z: Sample) -> None:
             TorchperfWarning,
             stacklevel=2,
         )
+
+
+def _refuse_escapes(loss: nn.Module, call: Callable[..., Tensor], theta: Tensor, z: Sample) -> None:
+    """A weight that is reached through a closure or an object stays as it was, whatever θ is."""
+    with torch.inference_mode(False), torch.enable_grad():
+        values = call(theta.detach().clone().requires_grad_(), *z)
+    leaves = [
+        node.variable for node in graph_of(values) if isinstance(getattr(node, "variable", 0), nn.Parameter)
+    ]
+    names = {id(weight): name for name, weight in loss.named_parameters()}
+    pairs = [(weight, leaf) for leaf in leaves for weight in trainable(loss) if weight.shape == leaf.shape]
+    problem = (
+        "through a closure, a tuple or some other object, where θ cannot replace it. Reach it through `self`"
+    )
+    for weight, leaf in pairs:
+        if agree(leaf.detach().to(weight), weight.detach()):
+            raise InputError(f"{type(loss).__name__} uses its weight {names[id(weight)]} {problem}.")
+    if pairs:
+        warn(f"{type(loss).__name__} uses a trainable weight {problem}, or freeze it.", TorchperfWarning)
 
 
 def _named(loss: nn.Module) -> Iterator[tuple[str, nn.Module]]:

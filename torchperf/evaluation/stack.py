@@ -1,6 +1,7 @@
 """Recognising stacks of `Linear` layers, which the tuned path evaluates without calling them."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -17,11 +18,15 @@ _KNOWN = (nn.Sequential, nn.Linear, *ACTIVATIONS, *_IDENTITIES)
 class Stack:
     """A `Linear`, or a `Sequential` of them with activations between, that maps (n, features) rows."""
 
-    def __init__(self, layers: list[tuple[nn.Linear, Activation | None]]) -> None:
+    def __init__(self, module: nn.Module, layers: list[tuple[nn.Linear, Activation | None]]) -> None:
+        self._module = module
         self.linears, self._activations = [linear for linear, _ in layers], [f for _, f in layers]
         self.features = self.linears[0].weight.shape[1]
         self.widths = [len(linear.weight) for linear in self.linears]
         self._frozen = Constants()
+
+    def __reduce__(self) -> tuple[Any, tuple[nn.Module]]:
+        return Stack.recognise, (self._module,)  # activations are functions, which cannot be pickled
 
     @classmethod
     def recognise(cls, module: nn.Module) -> "Stack | None":
@@ -38,7 +43,7 @@ class Stack:
                 layers[-1] = (layers[-1][0], ACTIVATIONS[type(leaf)](leaf))
             else:
                 return None
-        return cls(layers) if layers else None
+        return cls(module, layers) if layers else None
 
     @property
     def starts_frozen(self) -> bool:

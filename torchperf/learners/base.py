@@ -12,14 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import Device
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, check_alike, first_row, own_sample
+from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError, optional, positive, whole_number
 from torchperf.evaluation import DPR, get_theta
+from torchperf.evaluation.admission import admit
 from torchperf.learners.pacing import Pacing
-from torchperf.spaces import Space
+from torchperf.spaces import Space, around
 
 STATE_FORMAT = 3
+_ENTRIES = (
+    "__init__ ask tell tell_outcomes end_hold best bounds estimate report response metrics load_state_dict"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class Learner(ABC):
     `_state` any other attribute that changes. It rebinds those attributes and never mutates them, which is
     what lets a failed `tell` be undone.
 
+    Without a space, it gets a ball that holds its starting model.
     It works on `device`, by default that of the loss. Rows may come from any device.
 
     `max_deployments` holds models longer so that this many fill the horizon, and makes the last one `best()`.
@@ -47,10 +53,16 @@ class Learner(ABC):
     is_oracle: ClassVar[bool] = False  # whether it is given the true distribution map
     _state: ClassVar[tuple[str, ...]] = ()
 
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchperf."):
+            for name in vars(cls).keys() & _ENTRIES.split():
+                setattr(cls, name, in_plain_modes(vars(cls)[name]))
+
+    @in_plain_modes
     def __init__(
         self,
         loss: nn.Module,
-        space: Space,
+        space: Space | None = None,
         *,
         horizon: int,
         samples_per_step: int,
@@ -59,7 +71,8 @@ class Learner(ABC):
         max_deployments: int | None = None,
         switch_cost: float = 0.0,
     ) -> None:
-        if not isinstance(space, Space):
+        start = get_theta(loss, device=device)
+        if not isinstance(space := around(start) if space is None else space, Space):
             raise InputError(f"The space must be a Ball or a Box, not {type(space).__name__}.")
         self.space = space
         self.horizon = whole_number("horizon", horizon)
@@ -69,7 +82,8 @@ class Learner(ABC):
         self.switch_cost = positive("switch_cost", switch_cost, or_zero=True)
         self.loss_range = (-math.inf, math.inf)
         self._dpr = DPR(loss)
-        self._theta = _checked_start(get_theta(loss, device=device), space)
+        self._theta = _checked_start(start, space)
+        self._columns: dict[int, list[Any]] = {}  # of the parts that first came as data frames
         self._elapsed = 0
         self._deployments = 0
         self._pending: tuple[Tensor, int] | None = None
@@ -85,6 +99,7 @@ class Learner(ABC):
     def done(self) -> bool:
         return self._elapsed >= self.horizon
 
+    @in_plain_modes
     def ask(self) -> Deployment:
         """The next deployment, and the same one until it is told."""
         if self.done:
@@ -94,6 +109,7 @@ class Learner(ABC):
             self._pending = (theta.detach(), min(steps, self.horizon - self._elapsed))
         return Deployment(self._deployments, self._pending[0].clone(), self._pending[1])
 
+    @in_plain_modes
     def tell(self, deployment: Deployment, z: Sequence[Tensor]) -> None:
         """Report the rows seen under a deployment. If this raises, the learner is as it was."""
         theta, steps = self._awaited(deployment)
@@ -130,6 +146,7 @@ class Learner(ABC):
         header = {"format": STATE_FORMAT, "learner": type(self).__name__, "seed": self.seed}
         return copy.deepcopy(header | state)
 
+    @in_plain_modes
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()` of a learner built with the same arguments."""
         if state.get("format") == 1:
@@ -200,11 +217,23 @@ class Learner(ABC):
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         """A private copy of the rows, once they have passed every check."""
-        sample = own_sample(z, theta, name)
-        if self._example is not None:
-            check_alike(sample, self._example, name)
-        self._dpr.check_losses(theta, sample, self.loss_range)
-        return sample
+        return admit(
+            self._dpr, theta, self._in_order(z, name), name, like=self._example, loss_range=self.loss_range
+        )
+
+    def _in_order(self, z: Sequence[Any], name: str) -> Sequence[Any]:
+        """A data frame's columns go by their names, in the order that they first had."""
+        if not isinstance(z, tuple | list):
+            return z
+        parts = list(z)
+        for index, part in enumerate(parts):
+            if hasattr(part, "columns") and (names := list(part.columns)) != (
+                first := self._columns.setdefault(index, names)
+            ):
+                if set(names) != set(first):
+                    raise InputError(f"{name} has the columns {names}, but earlier rows had {first}.")
+                parts[index] = part[first]
+        return parts
 
     def _awaited(self, deployment: Deployment, spent: int = 0) -> tuple[Tensor, int]:
         """Its model and the steps that it has left, of which `spent` more may have been asked for."""
@@ -233,7 +262,7 @@ def _checked_start(theta: Tensor, space: Space) -> Tensor:
     if not space.contains(theta):
         raise InputError(
             f"The starting model (norm {float(theta.norm()):.4g}) lies outside the space {space!r}. "
-            "Enlarge the space, centre it on the model, or start from `torchperf.fit(loss, space, z)`."
+            "Leave the space out to get one that holds it, or start from `torchperf.fit(loss, space, z)`."
         )
     return theta
 

@@ -18,7 +18,7 @@ class BoundedLearner(Learner):
     """
 
     def __init__(
-        self, loss: nn.Module, space: Space, *, loss_range: tuple[float, float] | None, **options: Any
+        self, loss: nn.Module, space: Space | None, *, loss_range: tuple[float, float] | None, **options: Any
     ) -> None:
         super().__init__(loss, space, **options)
         stated = getattr(loss, "loss_range", (0.0, 1.0)) if loss_range is None else loss_range

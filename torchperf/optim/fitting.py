@@ -1,27 +1,33 @@
 """Ordinary risk minimisation on a fixed sample."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchperf.core.devices import Device
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, own_sample, resample
+from torchperf.core.samples import Sample, resample
+from torchperf.errors import InputError
 from torchperf.evaluation import DPR, get_theta, with_theta
+from torchperf.evaluation.admission import admit, warn_of_raw_columns
 from torchperf.evaluation.flat import ModuleT
 from torchperf.optim.search import Search
-from torchperf.spaces import Space
+from torchperf.spaces import Space, around
 
 _BATCH = 4096  # rows in a step on a large sample
 _STEP = 0.1  # of a typical weight, at first
+_WORKING_NORM = 7.0  # of the largest network whose steps grow with its weights
 _LEAST_WEIGHT = 0.5  # taken as typical, since a fresh network's weights have yet to grow
 
 
+@in_plain_modes
 def fit(
     loss: ModuleT,
-    space: Space,
-    z: Sequence[Tensor],
+    space: Space | None = None,
+    z: Sequence[Any] = (),
     *,
     steps: int = 500,
     seed: int = 0,
@@ -29,12 +35,15 @@ def fit(
 ) -> ModuleT:
     """A copy of `loss` whose parameters minimise its mean on `z` within `space`, as if nobody responded.
 
+    By default the space is a ball that holds the loss as it is.
     The work is done on `device`; the copy stays where `loss` is.
     """
     theta, dpr = get_theta(loss, device=device), DPR(loss)
+    space = around(theta) if space is None else space
+    if not isinstance(space, Space):
+        raise InputError("The space must be a Ball, a Box or None. To leave it out, write fit(loss, z=rows).")
     space.check_dimension(len(theta))
-    sample = own_sample(z, theta)
-    dpr.check_losses(theta, sample)
+    warn_of_raw_columns(dpr.loss, theta, sample := admit(dpr, theta, z))
     return with_theta(loss, minimize_mean(dpr, space, theta, sample, steps, stream(seed, "fit")))
 
 
@@ -56,12 +65,16 @@ def minimize_mean(
     def minibatch(thetas: Tensor) -> Tensor:
         return objective(thetas, resample(z, _BATCH, generator))
 
-    search = Search(steps=steps, rate=training_rate(space, start))
+    search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
     estimate = minibatch if len(z[0]) > 2 * _BATCH else None
-    return search.descend(objective, space, start[None], estimate=estimate).theta
+    return search.descend(objective, space, start[None], estimate=estimate).warn_if_broken().theta
 
 
-def training_rate(space: Space, theta: Tensor) -> float:
-    """A `Search` rate for training a predictor, where a very wide space must not mean very long steps."""
+def training_rate(space: Space, theta: Tensor, is_network: bool) -> float:
+    """A `Search` rate for training a predictor, where a very wide space must not mean very long steps.
+
+    Nor must large weights, in a network: its units saturate at the same inputs, whatever its norm.
+    """
     weights = max(_LEAST_WEIGHT, float(theta.square().mean().sqrt()))
+    weights = min(weights, _WORKING_NORM / len(theta) ** 0.5) if is_network else weights
     return _STEP * min(1.0, weights / max(float(space.scale(theta).mean()), 1e-12))

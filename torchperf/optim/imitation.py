@@ -29,6 +29,7 @@ def imitate(
     centred, target = ((part - part.mean(0)).cpu().double().numpy() for part in (x, scores))
     slope = send(torch.from_numpy(np.linalg.lstsq(centred, target, rcond=1e-5)[0]), x)
     jitter = _JITTER * x.std(0, correction=0) * normal(tuple(x.shape), x, generator)
+    jitter[:, predictor.wiring.features or x.shape[1] :] = 0
     rows, wanted = torch.cat([x, x + jitter]), torch.cat([scores, scores + jitter @ slope])
 
     def objective(thetas: Tensor) -> Tensor:
@@ -45,5 +46,5 @@ def imitate(
     theta = send(torch.from_numpy(found), start)
     if space is None or space.contains(theta):
         return theta
-    search = Search(steps=_STEPS, rate=training_rate(space, start), rotate=True)
+    search = Search(steps=_STEPS, rate=training_rate(space, start, True), rotate=True)
     return search.descend(objective, space, torch.stack([theta, start])).theta

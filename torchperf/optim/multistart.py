@@ -46,7 +46,7 @@ class MultiStart:
                 return risk(thetas, z, self.agent_steps)
 
             search = Search(steps=self.steps, rate=rate, rotate=True)
-            return search.descend(judge, space, starts, estimate=estimate)
+            return search.descend(judge, space, starts, estimate=estimate).warn_if_broken()
 
         if self.restarts:
             starts = torch.cat([starts, self._fresh(space, starts[0], generator)])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.randomness import normal
-from torchperf.errors import positive, whole_number
+from torchperf.errors import TorchperfWarning, positive, warn, whole_number
 from torchperf.optim.adam import adam_for
 from torchperf.spaces import Space
 
@@ -28,6 +28,16 @@ class SearchResult:
     values: Tensor  # (K,)
     start_values: Tensor  # (K,)
     drift: Tensor  # (K,) distance covered in the last tenth of the steps, in units of the space's size
+    broken: Tensor | int = 0  # the steps at which a finite value had a gradient that was not
+
+    def warn_if_broken(self) -> "SearchResult":
+        if self.broken:
+            warn(
+                "The gradient of the loss was NaN or infinite where the loss was finite, and those weights "
+                "stood still. Look for a square root or a norm of 0, or a NaN that `torch.where` hides.",
+                TorchperfWarning,
+            )
+        return self
 
     @property
     def theta(self) -> Tensor:
@@ -103,8 +113,11 @@ class Search:
         with torch.no_grad():
             start_values = lowest = _worst_if_nan(objective(thetas))
         adam, landmark = adam_for(space, thetas, self.rotate), thetas
+        broken: Tensor | int = 0
         for step in range(1, self.steps + 1):
-            values, gradient = value_and_gradient(estimate or objective, thetas)
+            values, gradient = _differentiated(estimate or objective, thetas)
+            broken = broken + (values.isfinite() > gradient.sum(1).isfinite()).any()
+            gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
             if estimate is None:
                 best, lowest = _keep_better(best, lowest, thetas, values)
             thetas = adam.step(thetas, gradient, self._rate(step))
@@ -113,7 +126,7 @@ class Search:
         with torch.no_grad():
             best, lowest = _keep_better(best, lowest, thetas, objective(thetas))
         drift = (thetas - landmark).norm(dim=-1) / scale.norm().clamp_min(1e-12)
-        return SearchResult(best, lowest, start_values, drift)
+        return SearchResult(best, lowest, start_values, drift, broken)
 
     def _rate(self, step: int) -> float:
         """A short warm-up, which spares a good start Adam's blind first steps, then a cosine."""
@@ -131,13 +144,18 @@ def _nearby(space: Space, starts: Tensor, n: int, generator: torch.Generator) ->
 
 
 def value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
+    values, gradient = _differentiated(objective, thetas)
+    return values, gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _differentiated(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         thetas = thetas.detach().requires_grad_()
         values = objective(thetas)
         if not values.requires_grad:
             return values, torch.zeros_like(thetas)
         (gradient,) = torch.autograd.grad(values.sum(), thetas, materialize_grads=True)
-    return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0)
+    return values.detach(), gradient
 
 
 def _keep_better(best: Tensor, lowest: Tensor, thetas: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchperf.evaluation import Score
 from torchperf.evaluation.layers import Slopes
 
 _FLATTEST = 0.1  # the least curvature that a step size is based on
@@ -19,14 +20,14 @@ _GROWTH, _BACKTRACK = 4.0, 0.5  # the most that a step size is multiplied by, af
 _CEILING_RATE = 0.3  # of the running mean that a step may not exceed: secant steps need some slack
 
 
-def advance(slopes: Slopes, origin: Tensor, mobility: Tensor, steps: int | None) -> Tensor:
+def advance(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) -> Tensor:
     """Where the agents are after `steps` steps of descent, or once they are all at rest."""
     with torch.inference_mode():
-        agents = _Agents.start(slopes, origin, mobility.sqrt())
+        agents = _Agents.start(score.slopes, origin, mobility.sqrt())
         reach = agents.reach
         for _ in range(steps or 0):
-            agents = agents.step(slopes)
-        effort = _settle(slopes, agents) if steps is None else agents.effort
+            agents = agents.step(score.slopes)
+        effort = _settle(score, agents) if steps is None else agents.effort
     return torch.addcmul(origin.detach(), reach, effort)
 
 
@@ -47,7 +48,7 @@ class _Agents(NamedTuple):
     @classmethod
     def start(cls, slopes: Slopes, origin: Tensor, reach: Tensor) -> "_Agents":
         value, gradient = slopes(origin)
-        gradient = reach * gradient
+        gradient, value = (reach * gradient).nan_to_num_(0.0, 0.0, 0.0), value.nan_to_num(0.0, 0.0, 0.0)
         size = value.abs() + _dot(gradient, gradient).clamp_max(16) + 1
         rounding, effort = 4 * torch.finfo(origin.dtype).eps * size, torch.zeros_like(gradient)
         return cls(origin, reach, rounding, effort, gradient, torch.ones_like(value), value, value)
@@ -59,8 +60,14 @@ class _Agents(NamedTuple):
         value, slope = slopes(torch.addcmul(origin, reach, trial))
         reached, remaining = value.add(_dot(trial, trial), alpha=0.5), torch.addcmul(trial, reach, slope)
         promised = _dot(gradient, gradient).mul_(rate).clamp_min_(1e-30)
-        taken = reached.add(promised, alpha=_SUFFICIENT_DECREASE).sub_(rounding).le_(ceiling)
-        curvature = _dot(gradient, gradient - remaining).div_(promised).clamp_min_(_FLATTEST)
+        curvature = _dot(gradient, gradient - remaining).div_(promised)
+        # Zero times anything that is not finite is NaN, and a step to such a place is never taken.
+        needed = reached.add(promised, alpha=_SUFFICIENT_DECREASE).add_((curvature + reached).mul_(0))
+        taken, curvature = (
+            needed.sub_(rounding).le_(ceiling),
+            curvature.nan_to_num_(0.0).clamp_min_(_FLATTEST),
+        )
+        reached, remaining = reached.nan_to_num_(0.0, 0.0, 0.0), remaining.nan_to_num_(0.0, 0.0, 0.0)
         most = rate.addcmul(rate, taken, value=_GROWTH / _BACKTRACK - 1).mul_(_BACKTRACK)
         rate = torch.minimum(curvature.reciprocal_(), most).clamp_min_(1e-6)
         objective = objective.lerp(reached, taken)
@@ -77,17 +84,17 @@ class _Agents(NamedTuple):
         return unsolved.any((0, 1)).nonzero()[:, 0]
 
 
-def _settle(slopes: Slopes, agents: _Agents) -> Tensor:
+def _settle(score: Score, agents: _Agents) -> Tensor:
     """Descend until everyone is at rest, setting aside those who arrive early. Returns u."""
     effort = torch.empty_like(agents.effort)
     rows = torch.arange(effort.shape[-1], device=effort.device)
     for _ in range(_MOST_STEPS // 2):
-        agents = agents.step(slopes).step(slopes)
+        agents = agents.step(score.slopes).step(score.slopes)
         moving = agents.moving()
         if len(moving) == 0:
             break
         if len(rows) > 128 and len(moving) < len(rows) // 2:
-            effort[..., rows] = agents.effort
+            effort[..., rows], score = agents.effort, score.at(moving)
             rows, agents = rows[moving], _Agents(*(part[..., moving] for part in agents))
     effort[..., rows] = agents.effort
     return effort

@@ -53,6 +53,7 @@ class BestResponse(nn.Module):
         self.legal: LegalValues | None = None
         self.crowd: Tensor | None = None  # the rows whose mean gradient a rumour follows
         self.mobility: nn.Parameter | None = None
+        self._rounded_off: Tensor | None = None  # of plain numbers, by float32; float64 rows get it back
         self.labels: list[float] = []
         if mobility is not None:
             values = torch.atleast_2d(torch.as_tensor(mobility)).detach() * 1.0
@@ -60,6 +61,10 @@ class BestResponse(nn.Module):
             if values.ndim != 2 or len(values) != len(self.labels) or not (values >= 0).all():
                 raise InputError("mobility must be (features,) or (labels, features), and not negative.")
             self.mobility = nn.Parameter(values)
+            if not isinstance(mobility, Tensor):
+                self._rounded_off = (
+                    torch.as_tensor(mobility, dtype=torch.float64, device="cpu") - values.cpu()
+                )
 
     def forward(self, x: Tensor, y: Tensor, score: Score) -> Tensor:
         return self.move(x, y, score, None)
@@ -85,7 +90,14 @@ class BestResponse(nn.Module):
             raise InputError("This BestResponse has no mobility: give one, or use `learner.response()`.")
         if self.mobility.shape[1] != x.shape[-1]:
             raise InputError(f"mobility has {self.mobility.shape[1]} features, but x has {x.shape[-1]}.")
-        return self.mobility.to(x).clamp_min(0)[group_of(y, self.labels)] * feature_mask(self.features, x)
+        mobility = self.mobility.to(x)
+        if (
+            x.dtype == torch.float64
+            and self._rounded_off is not None
+            and self._rounded_off.shape == mobility.shape
+        ):
+            mobility = mobility + self._rounded_off.to(x)
+        return mobility.clamp_min(0)[group_of(y, self.labels)] * feature_mask(self.features, x)
 
     def stated(self, x: Tensor) -> LegalValues:
         """What `ranges`, `rises` and `falls` say of rows like these."""

@@ -22,8 +22,10 @@ _UNDO_STEPS = 6  # of the fixed-point iteration that improves a guess of the ori
 class CustomFamily(Family):
     """ψ is the module's trainable parameters. It may use torch's global generator, which is put back."""
 
-    def __init__(self, response: nn.Module, predictor: Predictor, history: Sample, theta: Tensor) -> None:
-        x, self._predictor = history[0], predictor
+    def __init__(
+        self, response: nn.Module, predictor: Predictor, history: Sample, features: int, theta: Tensor
+    ) -> None:
+        x, self._predictor, self._features = history[0], predictor, features
         self._module = snapshot(response).to(x)
         self._call = Functional(self._module, Layout(self._module))
         guess = get_theta(self._module) if trainable(self._module) else x.new_zeros(0)
@@ -88,5 +90,7 @@ class CustomFamily(Family):
         with torch.random.fork_rng(on_cuda), torch.enable_grad():  # the module may differentiate the score
             for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in on_cuda)):
                 generator.manual_seed(seed)
-            moved = self._call.one(psi, z[0].clone(), z[1], score)
+            x, context = z[0][:, : self._features], z[0][:, self._features :]
+            moved = self._call.one(psi, x.clone(), z[1], score.given(context if context.numel() else None))
+        moved = torch.cat([moved, context], 1) if context.numel() else moved
         return moved if tracked else moved.detach()

@@ -60,12 +60,14 @@ class Drift:
 
 class DriftModel:
     """For a simulation of samples at `times`. Drift is `expected` where the share of labels has changed.
+    Columns after the first `features` may be codes, so they can change but never be moved along.
 
     Its methods take (G, 1 + S, M) gaps between summaries, and the `shifts` that a response gives to them.
     """
 
-    def __init__(self, simulation: Simulation, times: Tensor, expected: bool) -> None:
+    def __init__(self, simulation: Simulation, times: Tensor, features: int, expected: bool) -> None:
         self._simulation, self._times, moments, mix = simulation, times, simulation.moments, simulation.mix
+        self._numbers = features
         self._features = _Series(moments, moments.of_features, moments.bins)
         self._scores = _Series(moments, moments.of_scores, SCORE_BINS)
         self._kernels, labels = time_kernels(times, times), mix.shape[1]
@@ -86,6 +88,7 @@ class DriftModel:
         """Given `shifts`, a response of another strength is preferred to drift wherever it would do."""
         accounts, shapes, solved, evidence = self._choose(self._features, gaps, shifts)
         by_label = self._simulation.mix.T @ solved.unflatten(1, (-1, len(self._times)))
+        by_label[self._numbers :] = 0
         evidence += self._choose(self._scores, gaps, shifts)[3]
         return Drift(self._times, accounts, shapes, self._ties[accounts] @ by_label, evidence)
 

@@ -54,7 +54,7 @@ class Update:
     def ignoring_drift(self) -> Belief:
         """What it is if all change is put down to the response."""
         contest = self._contest(simulation := self._simulation(None))
-        drifts = DriftModel(simulation, self._times, False)
+        drifts = DriftModel(simulation, self._times, self.model.features, False)
         gaps = contest.fits[contest.winner].gaps
         return self._belief(contest, drifts, drifts.fit(0 * gaps), gaps, contest.beats_nothing)
 
@@ -63,12 +63,14 @@ class Update:
         contest = steady = self._contest(self._simulation(None))
         moments, fit = steady.simulation.moments, steady.fits[steady.winner]
         labels = self._prevalence(None, None)
-        drifts = plain = DriftModel(steady.simulation, self._times, labels.has_changed)
+        drifts = plain = DriftModel(steady.simulation, self._times, self.model.features, labels.has_changed)
         alone, gaps = plain.fit(moments.observed - moments.unmoved), fit.gaps
         rival = alone
         if steady.beats_nothing and (drift := plain.fit(gaps, fit.shifts)).moved.any():
             offsets = drift.at(self._times)
-            drifts = DriftModel(simulation := self._simulation(offsets), self._times, labels.has_changed)
+            drifts = DriftModel(
+                simulation := self._simulation(offsets), self._times, self.model.features, labels.has_changed
+            )
             drifts.allow_for(drift)
             contest = self._contest(simulation)
             fit = contest.fits[contest.winner]

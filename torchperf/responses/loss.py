@@ -1,17 +1,22 @@
 """The performative loss, for a training loop of your own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.modes import in_plain_modes
+from torchperf.core.samples import Sample, as_sample, cast, take
 from torchperf.errors import InputError, whole_number
-from torchperf.evaluation import Score
-from torchperf.evaluation.flat import snapshot
-from torchperf.evaluation.predictor import find_model
+from torchperf.evaluation import DPR, Score, get_theta
+from torchperf.evaluation.admission import admit, as_numbers, check_table, predictor_for
+from torchperf.evaluation.flat import snapshot, trainable
+from torchperf.evaluation.predictor import FEW_ROWS
+from torchperf.evaluation.scorer import Wiring, find_model, has_own_score
+from torchperf.losses import PredictionLoss, unwrap
 from torchperf.responses.best import BestResponse
-from torchperf.responses.rows import check_table
 
 
 class PerformativeLoss(nn.Module):
@@ -33,28 +38,53 @@ class PerformativeLoss(nn.Module):
             raise InputError(f"The response must be a module with forward(x, y, score), not {response!r}.")
         if agent_steps is not None and not isinstance(response, BestResponse):
             raise InputError("agent_steps applies to a BestResponse alone.")
-        find_model(loss)
+        if not has_own_score(loss):
+            find_model(loss)
         self.loss = loss
         self.agent_steps = None if agent_steps is None else whole_number("agent_steps", agent_steps)
         # Not a submodule: no optimiser, and no `requires_grad_()` or `train()`, may reach it.
         self._response = [snapshot(response).requires_grad_(False)]
+        self._wirings: dict[tuple[torch.Size, ...], Wiring] = {}
 
-    def forward(self, x: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+    def forward(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """(n,) one value per row, like any loss here."""
-        return self.loss(self.respond(x, y), y, *rest)
+        z = self._admitted((x, y, *rest))
+        return self.loss(self._respond(z), *z[1:])
 
-    def respond(self, x: Tensor, y: Tensor) -> Tensor:
+    def respond(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """Where the rows move under the model as it is now, differentiable in its parameters."""
-        check_table((x, y), "The batch")
-        model, response = find_model(self.loss), self._response[0].to(x)
-        with _deployed(model):
-            score = Score.of(model)
+        return self._respond(self._admitted((x, y, *rest)))
+
+    @in_plain_modes
+    def _admitted(self, given: Sequence[Any]) -> Sample:
+        """The modules are checked once for each shape of row, and labels every time."""
+        weight = next(self.loss.parameters())
+        z = as_numbers(self.loss, cast(as_sample(given, "The batch"), weight), weight)
+        z = tuple(part.clone() if part.is_inference() else part for part in z)
+        if (shapes := _shapes(z)) not in self._wirings:
+            check_table(z, "The batch")
+            loss = self.loss if trainable(self.loss) else snapshot(self.loss).requires_grad_()
+            few = admit(DPR(loss), theta := get_theta(loss), take(z, slice(FEW_ROWS)), "The batch")
+            self._wirings[shapes] = predictor_for(loss, theta, few, "The batch").wiring
+        if isinstance(inner := unwrap(self.loss), PredictionLoss):
+            inner.check_labels(z[1])
+        return z
+
+    @in_plain_modes
+    def _respond(self, z: Sample) -> Tensor:
+        (x, y, *rest), wiring, response = z, self._wirings[_shapes(z)], self._response[0].to(z[0])
+        with _deployed(self.loss):
+            score = Score.of(self.loss, wiring).given(wiring.context(rest, x))
             if isinstance(response, BestResponse) and self.agent_steps is not None:
                 return response.move(x, y, score, self.agent_steps)
             tracked = torch.is_grad_enabled()
             with torch.set_grad_enabled(tracked or not isinstance(response, BestResponse)):
                 moved = response(x.clone(), y, score)  # a user's may differentiate the score
         return moved if tracked else moved.detach()
+
+
+def _shapes(z: Sample) -> tuple[torch.Size, ...]:
+    return tuple(part.shape[1:] for part in z)
 
 
 @contextmanager

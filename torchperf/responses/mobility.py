@@ -193,7 +193,7 @@ class MobilityFamily(Family):
         result = copy.deepcopy(self._response)
         result.mobility = nn.Parameter(send(psi[:-3].view(self._shape).clamp_min(0), self._crowd))
         result.labels, result.habits = list(self._labels or [0]), self.habits(psi)
-        result.legal, result.crowd = self._legal, self._crowd
+        result.legal, result.crowd, result._rounded_off = self._legal, self._crowd, None
         return result
 
     def unknowns(self) -> dict[int, tuple[int | str, float | None]]:

@@ -1,16 +1,17 @@
 """A user's response, bound to a predictor and a history."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor
 from torchperf.evaluation.flat import snapshot
-from torchperf.losses import threshold
 from torchperf.responses.batches import Batch
 from torchperf.responses.belief import Belief
 from torchperf.responses.best import BestResponse
@@ -27,19 +28,33 @@ _CHECKED_ROWS = 8192  # of each sample, for the legal values
 
 
 class ResponseModel:
-    """It does not change."""
+    """It does not change. Rows are joined, and only their first `features` columns can move or drift."""
 
-    def __init__(self, response: nn.Module, loss: nn.Module, history: Sample, theta: Tensor) -> None:
+    def __init__(
+        self,
+        response: nn.Module,
+        predictor: Predictor,
+        cutoff: float,
+        history: Sample,
+        features: int,
+        theta: Tensor,
+    ) -> None:
         if not isinstance(response, nn.Module):
             raise InputError(f"The response must be a module with forward(x, y, score), not {response!r}.")
-        self.predictor = predictor = Predictor(loss)
+        self.predictor, self.features = predictor, features
         self.labels = distinct_labels(history[1])
         stated = response if isinstance(response, BestResponse) else BestResponse()
-        self.wants, self.cutoff = stated.wants, threshold(loss) if stated.cutoff is None else stated.cutoff
+        self.wants, self.cutoff = stated.wants, cutoff if stated.cutoff is None else stated.cutoff
         self.history = shuffled(subsample(history, _CHECKED_ROWS, stream(0, "history")), stream(0, "order"))
-        self._response = snapshot(response)
+        self._response, self._stated = snapshot(response), stated.features
+        if type(self._response) is BestResponse and (further := history[0].shape[1] - features):
+            own = self._response
+            own.features = feature_mask(own.features, history[0][:, :features]).nonzero()[:, 0].tolist()
+            own.mobility = None if own.mobility is None else nn.Parameter(pad(own.mobility, (0, further)))
         self._custom = (
-            None if type(response) is BestResponse else CustomFamily(response, predictor, history, theta)
+            None
+            if type(response) is BestResponse
+            else CustomFamily(response, predictor, history, features, theta)
         )
 
     def families(self, samples: Sequence[Batch]) -> list[Family]:
@@ -53,6 +68,15 @@ class ResponseModel:
         legal = response.stated(x)
         legal = legal.narrowed(x, seen, feature_mask(response.features, x)) if seen else legal
         return [MobilityFamily(response, aim, x, self.labels, legal, self.cutoff) for aim in STRATEGIES]
+
+    def narrowed(self, response: nn.Module) -> nn.Module:
+        """A family's module, for rows that are not joined."""
+        if type(response) is BestResponse and self.history[0].shape[1] > self.features:
+            assert response.mobility is not None and response.legal and response.crowd is not None
+            response.features, response.crowd = self._stated, response.crowd[:, : self.features]
+            response.mobility = nn.Parameter(response.mobility[:, : self.features].detach().clone())
+            response.legal = replace(response.legal, limits=response.legal.limits[:, : self.features])
+        return response
 
     def prior(self, samples: Sequence[Batch]) -> Belief:
         """Given only the history."""

@@ -99,9 +99,10 @@ class Report:
     ) -> "Report":
         """`latest` holds the last batch, if there is one."""
         belief, spread = risk.belief, spread_of(risk.model.history[0])
-        if names is not None and len(names) != len(spread):
-            raise InputError(f"There are {len(spread)} features, but {len(names)} names.")
-        names = [f"feature {index}" for index in range(len(spread))] if names is None else names
+        if names is not None and len(names) != risk.model.features:
+            raise InputError(f"There are {risk.model.features} features, but {len(names)} names.")
+        names = [f"feature {index}" for index in range(risk.model.features)] if names is None else names
+        names = [*names, *(f"further input {index}" for index in range(len(spread) - len(names)))]
         thetas = [batch.theta for batch in latest if batch.theta is not None]
         moves = [(risk.moves(theta) / spread).norm(dim=1) > _NOTICEABLE for theta in thetas]
         findings, labels = _findings(risk, confidence, names), belief.prevalence

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import Score
 
@@ -23,14 +22,6 @@ def check_preference(wants: Preference) -> Preference:
 def minimised(score: Score, wants: Preference) -> Score:
     """The score with the sign that agents minimise."""
     return score if wants == "low" else -score
-
-
-def check_table(z: Sample, name: str) -> None:
-    if len(z) < 2 or z[0].ndim != 2 or not z[0].is_floating_point():
-        found = [f"{str(part.dtype).removeprefix('torch.')} {tuple(part.shape)}" for part in z]
-        raise InputError(
-            f"{name} must be (x, y), with x floating-point of shape (rows, features), not {', '.join(found)}."
-        )
 
 
 def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:

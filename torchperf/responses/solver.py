@@ -25,7 +25,9 @@ def best_response(score: Score, origin: Tensor, mobility: Tensor, *, steps: int 
     if origin.is_cpu and mobility.ndim == 2 and not mobility.requires_grad:
         movers = mobility.sum(1).nonzero()[:, 0]
         if 0 < len(movers) < 0.7 * len(mobility):
-            moved = _solve(score, origin.index_select(-2, movers), mobility.index_select(0, movers), steps)
+            moved = _solve(
+                score.at(movers), origin.index_select(-2, movers), mobility.index_select(0, movers), steps
+            )
             return origin.index_copy(-2, movers, moved)
     return _solve(score, origin, mobility, steps)
 
@@ -34,7 +36,7 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
     if origin.ndim == 2:
         return _solve(score, origin[None], mobility, steps)[0]
     origin, mobility = (_rows_last(part) for part in torch.broadcast_tensors(origin, mobility))
-    moved = advance(score.slopes, origin.mT, mobility.mT, steps).mT
+    moved = advance(score, origin.mT, mobility.mT, steps).mT
     if not torch.is_grad_enabled():
         return moved
     probe = moved.detach().requires_grad_()

@@ -84,6 +84,7 @@ class Rumour(Strategy):
         return x + mobility * self._direction(score, x)
 
     def _direction(self, score: Score, like: Tensor) -> Tensor:
+        score = score.at(torch.arange(len(self._crowd), device=like.device))
         return _linearised(score, self._crowd.to(like).expand(len(like), -1, -1))[1].mean(1, keepdim=True)
 
 

@@ -7,11 +7,12 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
@@ -84,19 +85,24 @@ class _Charts(ABC):
 class Monitor(_Charts):
     """Writes a run as it goes.
 
-    Unless `resume` is set, a folder that already holds events is left as it is and the run goes to a
+    A run that goes on after the step `resume` replaces whatever the last one there logged later, and takes
+    over its `regret`. Otherwise a folder that already holds events is left as it is and the run goes to a
     numbered folder inside it, so that two runs never share a curve.
     """
 
-    def __init__(self, logdir: Path, resume: bool, feature_names: Sequence[str] = ()) -> None:
+    def __init__(self, logdir: Path, resume: int, feature_names: Sequence[str] = ()) -> None:
         super().__init__(feature_names)
         self._is_arranged = False
         folders = (logdir / f"run-{n}" if n > 1 else logdir for n in count(1))
-        self.logdir = next(f for f in folders if not any(f.glob("events.out.tfevents.*")) or resume)
+        used = list(takewhile(lambda folder: any(folder.glob("events.out.tfevents.*")), folders))
+        self.logdir = used[-1] if used and resume else logdir / f"run-{len(used) + 1}" if used else logdir
+        self.regret = _logged(self.logdir, "regret/cumulative", resume) if used and resume else 0.0
         try:
             self._writer = FileWriter(str(self.logdir.absolute()))
         except OSError as error:
             raise InputError(f"TensorBoard events cannot be written to {self.logdir}: {error}.") from error
+        if resume:
+            self._writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), resume + 1)
 
     def __enter__(self) -> Self:
         return self
@@ -155,6 +161,15 @@ class Recording(_Charts):
     def _write(self, event: Any) -> None:
         event.wall_time = self._time
         RecordWriter(self._content).write(event.SerializeToString())
+
+
+def _logged(logdir: Path, tag: str, step: int) -> float:
+    """The last value up to a step, or 0."""
+    log = EventAccumulator(str(logdir), {"scalars": 0}, purge_orphaned_data=False).Reload()
+    events = (
+        [event for event in log.Scalars(tag) if event.step <= step] if tag in log.Tags()["scalars"] else []
+    )
+    return max(reversed(events), key=lambda event: event.step).value if events else 0.0
 
 
 def _can_draw(charts: Mapping[str, list[Any]], tags: Collection[str]) -> bool:

@@ -67,12 +67,14 @@ def run(
         monitor = None
         plotter = BoundsPlotter(learner, getattr(environment, "risk", None))
         if logdir is not None:
-            monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed > 0, feature_names))
+            monitor = stack.enter_context(Monitor(Path(logdir), learner.elapsed, feature_names))
             monitor.begin(_config(learner, environment), hparams, getattr(learner, "guarantee", None))
         for deployment, spent in deployments(learner, environment):
             seconds += spent
             metrics = tracker.charge(deployment.theta, deployment.steps)
             if monitor:
+                if "regret/cumulative" in metrics:
+                    metrics["regret/cumulative"] += monitor.regret
                 metrics |= learner.metrics() | _optional(environment, "metrics", {}, deployment.theta)
                 if pictures and (figure := plotter.add(deployment.theta)):
                     monitor.show("bounds", learner.elapsed, pixels(figure))

@@ -26,10 +26,11 @@ from torchperf.scenarios.habits import POPULATIONS, PopulationName
 from torchperf.scenarios.populations import Columns, population_of
 from torchperf.scenarios.scenario import Scenario
 from torchperf.scenarios.strategic import Gaming, Network, split, starting_loss
-from torchperf.spaces import Ball
+from torchperf.spaces import Ball, around
 from torchperf.storage.files import write_json, writing
 from torchperf.storage.text import snake_case
 from torchperf.tables.model import MODEL_FILE, TableModel
+from torchperf.tables.own_network import OwnNetwork
 from torchperf.tables.policy import Policy
 from torchperf.tables.preprocessing import Preprocessing, Rows
 
@@ -54,6 +55,7 @@ class Job:
     population: PopulationName = "exact"
     policy: Policy = field(default_factory=Policy)
     max_deployments: int | None = None  # of our learner
+    model: str | None = None  # module:Class, in place of the perceptron
 
 
 @dataclass(frozen=True)
@@ -73,14 +75,17 @@ class Training:
         x, y = rows.x.to(device), rows.y.to(device)
         self.movable = [preprocessing.features[index] for index in movable]
         history, people = split((x, y), job.seed, LARGEST_POPULATION)
-        network = starting_loss(history, job.network, job.seed).get_submodule("model")
+        own = OwnNetwork(job.model, x.shape[1], job.seed) if job.model else None
+        space = Ball(max(job.network.radius, around(get_theta(own)).radius) if own else job.network.radius)
+        network = starting_loss(
+            history, replace(job.network, radius=space.radius), job.seed, own
+        ).get_submodule("model")
         with torch.no_grad():
             self.notes = job.policy.notes(network(history[0]), history[1])
         loss, cutoff = job.policy.loss(network), job.policy.threshold
         columns = Columns(movable, _units(rows.x, preprocessing), next(iter(preprocessing.categories), ()))
         habits = replace(POPULATIONS[job.population], whole=True)
         world = population_of(loss, history, people, columns, job.gaming, habits, cutoff, job.seed)
-        space = Ball(job.network.radius)
         self.problem = Scenario(loss, space, world, job.horizon, job.samples_per_step, {"base": history})
         # The learner is told nothing of who games, what they move, or how.
         response = BestResponse(wants=job.gaming.wants, cutoff=cutoff)

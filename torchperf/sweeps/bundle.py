@@ -14,8 +14,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchperf.errors import InputError
+from torchperf.storage.references import REFERENCE
 
-REFERENCE = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
 _PATH_KEY = re.compile(r"data|(.*_)?(path|file)")
 
 

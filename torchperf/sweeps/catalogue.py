@@ -1,10 +1,8 @@
 """From the names and options in a config to things that can be built."""
 
-import importlib
 import inspect
 import typing
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,10 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 import torchperf as tp
 from torchperf.errors import InputError
 from torchperf.scenarios.factory import Factory, parameters_of
+from torchperf.storage.references import REFERENCE, imported
 from torchperf.storage.settings import unknown
 from torchperf.storage.text import snake_case
-from torchperf.sweeps.bundle import REFERENCE, is_path
+from torchperf.sweeps.bundle import is_path
 
 Catalogue = Mapping[str, Callable[..., Any]]
 
@@ -35,25 +34,9 @@ def look_up(name: str, what: str, catalogue: Catalogue) -> Callable[..., Any]:
     """A built-in by its name, or anything of the user's as `module:Class`."""
     if name in catalogue:
         return catalogue[name]
-    match = REFERENCE.fullmatch(name)
-    if match is None:
+    if not REFERENCE.fullmatch(name):
         raise InputError(unknown(what, name, catalogue) + " One of your own is named as module:Class.")
-    try:
-        module = importlib.import_module(match[1])
-    except Exception as error:
-        missing = isinstance(error, ModuleNotFoundError) and match[1].startswith(error.name or "?")
-        advice = " Put it beside the config, or install it." if missing else ""
-        raise InputError(
-            f"{match[1]} cannot be imported: {type(error).__name__}: {error}.{advice}"
-        ) from error
-    try:
-        found: Any = reduce(getattr, match[2].split("."), module)
-    except AttributeError as error:
-        own = [member for member, value in vars(module).items() if callable(value) and member[0] != "_"]
-        raise InputError(unknown(f"name in {match[1]} like", match[2], own)) from error
-    if not callable(found):
-        raise InputError(f"{name} is a {type(found).__name__}, not a class or a function.")
-    return found
+    return imported(name, "beside the config")
 
 
 def prepare(

@@ -17,6 +17,7 @@ from torchperf.core.networks import perceptron
 from torchperf.errors import InputError, probability
 from torchperf.storage.files import write_whole, writing
 from torchperf.tables.identifiers import Lottery
+from torchperf.tables.own_network import Builder, OwnNetwork, asked_for
 from torchperf.tables.preprocessing import Preprocessing
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
@@ -94,12 +95,21 @@ class TableModel:
             "cutoff": self.cutoff,
             "preprocessing": self.preprocessing.to_json(),
         } | ({"lottery": asdict(self.lottery)} if self.lottery else {})
-        weights = {name: value.cpu().contiguous() for name, value in self.network.state_dict().items()}
+        if isinstance(self.network, OwnNetwork):
+            description |= {"network": self.network.name, "hidden": []}
+        weights = {
+            name: value.cpu().contiguous().clone() for name, value in self.network.state_dict().items()
+        }
         return safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)})
 
 
-def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> TableModel:
-    """The model in a folder, such as a run's or an export's, or in a model file."""
+def load_model(
+    path: str | os.PathLike[str], *, device: str | torch.device = "cpu", model: Builder | None = None
+) -> TableModel:
+    """The model in a folder, such as a run's or an export's, or in a model file.
+
+    One with a network of a user's own needs that as `model`, since the code that a file names is never run.
+    """
     path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     if not path.is_file():
         advice = (
@@ -116,10 +126,15 @@ def load_model(path: str | os.PathLike[str], *, device: str | torch.device = "cp
             )
         preprocessing = Preprocessing.from_json(description["preprocessing"])
         activation = description["activation"]
-        network = perceptron(
-            len(preprocessing.features), description["hidden"], activation, torch.Generator()
-        )
-        network.load_state_dict(safetensors.torch.load_file(path))
+        features, weights = len(preprocessing.features), safetensors.torch.load_file(path)
+        network: nn.Module
+        if "network" in description:
+            network = OwnNetwork(asked_for(model, str(description["network"]), path), features).holding(
+                weights
+            )
+        else:
+            network = perceptron(features, description["hidden"], activation, torch.Generator())
+            network.load_state_dict(weights)
         cutoff = probability(f"The cutoff in {path}", description.get("cutoff", 0.5))
         lottery = Lottery(**description["lottery"]) if "lottery" in description else None
     except _DAMAGED as error:

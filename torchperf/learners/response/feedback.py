@@ -13,11 +13,14 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, as_sample, cast, concatenate, subsample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, Score
+from torchperf.evaluation.admission import trying
 from torchperf.evaluation.flat import snapshot, trainable
+from torchperf.evaluation.predictor import log_odds
+from torchperf.losses import Brier, predictions
 from torchperf.optim.imitation import imitate
 from torchperf.responses.batches import Batch, Selection, is_known, labelled
 from torchperf.responses.model import ResponseModel
-from torchperf.responses.rows import check_table, distinct_labels
+from torchperf.responses.rows import distinct_labels
 
 _LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
 _SCORED_ROWS = 2**16  # of a batch, from which it is read whose outcomes are known
@@ -62,7 +65,8 @@ class Feedback:
 
 def accept_partial(z: Sequence[Tensor], check: Check, example: Tensor | None, name: str) -> Sample:
     """The rows, checked as if each NaN label were the `example`, or else the first that is known."""
-    check_table(sample := as_sample(z, name), name)
+    if len(sample := as_sample(z, name)) < 2:
+        return check(sample)
     x, y, *rest = sample
     if (known := is_known(y)).all():
         return check(sample)
@@ -91,20 +95,21 @@ def completed(history: Sample, score: Score) -> tuple[Sample, Sample]:
 
 
 def incumbent_of(
-    given: nn.Module | Tensor | None, predictor: Predictor, start: Tensor, x: Tensor
+    given: nn.Module | Tensor | None, predictor: Predictor, start: Tensor, z: Sample
 ) -> Tensor | None:
-    """θ for the model that the history x had responded to: its own, or that of an imitation."""
+    """θ for the model that the joined history had responded to: its own, or that of an imitation."""
     if given is None:
         return None
+    x = z[0]
     if isinstance(given, nn.Module):
-        module = snapshot(given).to(x).eval()
-        try:
-            given = Score.of(module)(x).detach()
-        except (RuntimeError, TypeError) as error:
-            raise InputError(f"The incumbent cannot score the base sample: {error}") from error
+        module, own = Brier(snapshot(given).to(x)).eval(), (x[:, : predictor.wiring.features], *z[1:])
+        with trying("The incumbent cannot score the base sample"):
+            inputs = own[2 : len(own) - module.has_row_weights(len(own) - 2)]
+            given = log_odds(predictions(module.model(own[0], *inputs))).detach()
         weights = torch.cat([start[:0], *(weight.detach().flatten() for weight in trainable(module))])
         if weights.shape == start.shape and torch.allclose(predictor.score(weights)(x), given, atol=1e-4):
             return weights
+    given = as_sample(given, "incumbent")[0] if hasattr(given, "__array__") else given
     if not isinstance(given, Tensor) or given.numel() != len(x) or not given.isfinite().all():
         raise InputError(
             f"incumbent must be a module, or a tensor of {len(x)} finite scores for the base sample."
@@ -115,9 +120,10 @@ def incumbent_of(
 def relabelled(parts: Sequence[Sample], rows: Tensor, y: Tensor, check: Check) -> list[Sample]:
     """With the labels y at these `rows`, which are numbered through all the parts."""
     total = sum(len(z[0]) for z in parts)
-    if not (isinstance(rows, Tensor) and rows.ndim == 1 and rows.dtype in (torch.int32, torch.int64)):
+    rows, y = as_sample((rows, y), "The outcomes")
+    if not (rows.ndim == 1 and rows.dtype in (torch.int32, torch.int64)):
         raise InputError("rows must be a tensor of whole numbers: each row's place among all that were told.")
-    rows, y = as_sample((rows.cpu().long(), y), "The outcomes")
+    rows = rows.cpu().long()
     if rows.min() < 0 or rows.max() >= total or len(rows.unique()) < len(rows):
         raise InputError(f"rows must be distinct, and lie among the {total} that have been told, from 0.")
     result, start = [], 0

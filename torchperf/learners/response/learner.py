@@ -25,7 +25,9 @@ from torchperf.errors import (
     warn,
     whole_number,
 )
-from torchperf.evaluation import Predictor
+from torchperf.evaluation import DPR
+from torchperf.evaluation.admission import predictor_for, warn_of_raw_columns
+from torchperf.evaluation.scorer import Narrowed
 from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner, risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
@@ -40,15 +42,16 @@ from torchperf.learners.response.feedback import (
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.safety import RiskConstraint
+from torchperf.losses import PredictionLoss, threshold
 from torchperf.optim.search import Search
 from torchperf.responses import BestResponse
-from torchperf.responses.batches import Batch
+from torchperf.responses.batches import Batch, labelled
 from torchperf.responses.belief import Belief
 from torchperf.responses.inference import Update
 from torchperf.responses.model import ResponseModel
+from torchperf.responses.rehearsal import rehearse
 from torchperf.responses.report import Report, missing_share
 from torchperf.responses.risk import ModelledRisk
-from torchperf.responses.rows import check_table
 from torchperf.spaces import Space
 
 # A history that had responded is traced back and refitted so many times, after each early batch.
@@ -99,7 +102,7 @@ class ResponseLearner(BoundedLearner):
     def __init__(
         self,
         loss: nn.Module,
-        space: Space,
+        space: Space | None = None,
         *,
         base: Sequence[Tensor],
         response: nn.Module | None = None,
@@ -135,14 +138,21 @@ class ResponseLearner(BoundedLearner):
         self._constraint = RiskConstraint.of(max_risk, self.loss_range)
         self._staying = False
         self.partial_labels = bool(partial_labels)
-        given, predictor = self._accept(base, self._theta, "The base sample"), Predictor(loss)
-        check_table(given, "The base sample")
+        if loss_range is None and _has_row_weights(loss, base):
+            self.loss_range = (self.loss_range[0], math.inf)
+        given = self._accept(base, self._theta, "The base sample")
+        predictor = predictor_for(loss, self._theta, given, "The base sample")
+        warn_of_raw_columns(loss, self._theta, given)
         with torch.no_grad():
-            history, self._guessed = completed(given, predictor.score(self._theta))
-            older = incumbent_of(incumbent, predictor, self._theta, given[0])
-        self._example = first_row(history)
-        response = BestResponse() if response is None else response
-        self._model = ResponseModel(response, loss, history, self._theta)
+            history, self._guessed = completed(
+                joined := predictor.joined(given), predictor.score(self._theta)
+            )
+            older = incumbent_of(incumbent, predictor, self._theta, joined)
+        self._example = first_row(labelled(given))
+        response, features = BestResponse() if response is None else response, given[0].shape[1]
+        self._joined_dpr = self._dpr if joined is given else DPR(Narrowed(loss, features))
+        self._model = ResponseModel(response, predictor, threshold(loss), history, features, self._theta)
+        rehearse(self._model, self._joined_dpr, self._theta)
         self._feedback, self._response_name = Feedback(self._model, history, older), repr(response)
         # State holds plain tuples, so that it loads with `weights_only`.
         self._batches: tuple[tuple[Any, Sample], ...] = ((None, given),)  # and then each part, with its model
@@ -153,6 +163,9 @@ class ResponseLearner(BoundedLearner):
         self._warned: tuple[str, ...] = ()
         self._cached: tuple[object, ModelledRisk] | None = None
         self._search_metrics: dict[str, float] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cached": None}
 
     @property
     def staying(self) -> bool:
@@ -247,7 +260,9 @@ class ResponseLearner(BoundedLearner):
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
         risk = self._risk
-        return risk.family.module(risk.estimate if self._deployments else risk.belief.estimate)
+        return self._model.narrowed(
+            risk.family.module(risk.estimate if self._deployments else risk.belief.estimate)
+        )
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
@@ -256,7 +271,7 @@ class ResponseLearner(BoundedLearner):
         theta, risk, complexity = self._deployed[-1], self._risk, self._complexity()
         metrics = risk_metrics(*self._bounds(complexity).with_estimate(torch.stack([theta, self._theta])))
         if len((z := risk.samples[-1].labelled)[0]):
-            metrics["risk/observed"] = float(self._dpr(theta[None], [z]))
+            metrics["risk/observed"] = float(risk.dpr(theta[None], [z]))
         metrics |= {
             "rademacher/estimate": complexity.value,
             "rademacher/standard_error": complexity.standard_error,
@@ -293,8 +308,10 @@ class ResponseLearner(BoundedLearner):
 
     @property
     def _parts(self) -> list[Part]:
-        told = zip(self._batches[1:], self._times, strict=True)
-        return [Part(theta, z, number, (start + end) / 2) for (theta, z), (number, start, end) in told]
+        told, joined = zip(self._batches[1:], self._times, strict=True), self._model.predictor.joined
+        return [
+            Part(theta, joined(z), number, (start + end) / 2) for (theta, z), (number, start, end) in told
+        ]
 
     @property
     def _held_parts(self) -> list[Part]:
@@ -318,7 +335,7 @@ class ResponseLearner(BoundedLearner):
         """It follows from the state, and is kept for as long as the belief is the same."""
         if self._cached is None or self._cached[0] is not self._belief:
             risk = ModelledRisk(
-                self._dpr, self._model, Belief(*self._belief), self._samples, self._seed("risk")
+                self._joined_dpr, self._model, Belief(*self._belief), self._samples, self._seed("risk")
             )
             self._cached = (self._belief, risk)
         return self._cached[1]
@@ -326,7 +343,9 @@ class ResponseLearner(BoundedLearner):
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         check = partial(super()._accept, theta=theta, name=name)
         example = self._example[1] if self._example else None
-        return accept_partial(z, check, example, name) if self.partial_labels else check(z)
+        return (
+            accept_partial(self._in_order(z, name), check, example, name) if self.partial_labels else check(z)
+        )
 
     def _propose(self) -> tuple[Tensor, int]:
         steps, left = max(1, self._elapsed // 2), self.horizon - self._elapsed
@@ -338,7 +357,9 @@ class ResponseLearner(BoundedLearner):
 
     def _watch(self) -> None:
         assert self._promise is not None
-        if breach := Promise(*self._promise).breach(self._held_parts, self._feedback, self._dpr, self._model):
+        if breach := Promise(*self._promise).breach(
+            self._held_parts, self._feedback, self._joined_dpr, self._model
+        ):
             ends = not self._pacing.is_last
             outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
             self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"
@@ -423,7 +444,7 @@ class ResponseLearner(BoundedLearner):
 
     def _complexity(self) -> RademacherEstimate:
         rows, generator = self._risk.pooling.rows(_NOISE_ROWS, "noise"), self._stream("rademacher")
-        return ascend(self._dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
+        return ascend(self._joined_dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
 
     @torch.no_grad()
     def _bounds(self, complexity: RademacherEstimate | None = None) -> ResponseBounds:
@@ -431,6 +452,11 @@ class ResponseLearner(BoundedLearner):
         noise = complexity.upper_quantile(self.confidence) * complexity.rows**0.5
         held = [self._feedback.batch(parts)] if (parts := self._held_parts) else []
         return ResponseBounds(self._risk, held, noise, self._guessed, self.confidence, self.loss_range)
+
+
+def _has_row_weights(loss: nn.Module, base: Sequence[Any]) -> bool:
+    is_sample = isinstance(base, tuple | list)
+    return is_sample and isinstance(loss, PredictionLoss) and loss.has_row_weights(max(0, len(base) - 2))
 
 
 def _times_of(state: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:

@@ -58,7 +58,7 @@ class Proposal:
         def objective(thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
             return risk(thetas, people, steps) + price * (thetas - out).square().sum(1)
 
-        rate = training_rate(self.space, out) / (1 + self.elapsed / _ANNEALING) ** 0.5
+        rate = training_rate(self.space, out, risk.dpr.is_network) / (1 + self.elapsed / _ANNEALING) ** 0.5
         batch = _BATCH * (4 if not belief.responds else 2 if self.elapsed >= _LONG_HOLD else 1)
         search = MultiStart(self._scaled(_STEPS), _RESTARTS.get(self.told, 0), rate, batch)
         return search.minimize(objective, pool, self.space, starts, self.stream("search"))

@@ -1,0 +1,50 @@
+"""Trying everything that learning will ask of a user's modules, before any model is deployed."""
+
+import torch
+from torch import Tensor
+
+from torchperf.core.samples import take
+from torchperf.errors import InputError, TorchperfWarning, warn
+from torchperf.evaluation import DPR, Score
+from torchperf.evaluation.admission import trying
+from torchperf.evaluation.footprint import graph_of
+from torchperf.evaluation.predictor import FEW_ROWS
+from torchperf.responses.habits import luck
+from torchperf.responses.model import ResponseModel
+
+_MODELS = 3  # the fewest that are evaluated together as a search's are
+_FAILURE = (
+    "The loss cannot be differentiated through people's response, which takes the score's second derivative"
+)
+
+
+def rehearse(model: ResponseModel, dpr: DPR, theta: Tensor) -> None:
+    """A few people respond to a few models, and the loss on their rows is differentiated."""
+    family, (x, y, *rest) = model.families([])[0], take(model.history, slice(FEW_ROWS))
+    traits = family.traits(y, luck(len(x), x), family.first_guess + family.prior.spread / 100)
+
+    def gradient() -> Tensor:
+        with trying(_FAILURE), torch.enable_grad():
+            thetas = theta.repeat(_MODELS, 1).requires_grad_()
+            _refuse_once_differentiable(model.predictor.score(thetas), x.repeat(_MODELS, 1, 1))
+            rows = family.move(model.predictor.score(thetas), (x, y, traits), 2).rows
+            return torch.autograd.grad(dpr.rows(thetas, (rows, y, *rest), own_x=True).sum(), thetas)[0]
+
+    try:
+        slopes = gradient()
+    except InputError:
+        model.predictor.general.may_vectorise = False  # some second derivatives fail only under `vmap`
+        slopes = gradient()
+    if not slopes.isfinite().all():
+        warn(
+            "The gradient of the loss through people's response is NaN or infinite at the starting model, so "
+            "some weights cannot be trained. Look for a square root or a norm of 0.",
+            TorchperfWarning,
+        )
+
+
+def _refuse_once_differentiable(score: Score, x: Tensor) -> None:
+    """`autograd.grad` would pass over such a function's second derivative in silence."""
+    (slope,) = torch.autograd.grad(score(x.requires_grad_()).sum(), x, create_graph=True)
+    if any(node.name().endswith("::Error") for node in graph_of(slope)):
+        raise RuntimeError("a function in the model is marked once_differentiable")
