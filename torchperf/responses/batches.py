@@ -25,6 +25,7 @@ class Selection(NamedTuple):
     below: float = 1.0
     above: float = 1.0
     truncated: Literal["below", "above"] | None = None  # the side whose rows are missing altogether
+    is_abrupt: bool = False  # whether the rows go right up to that edge
 
     @classmethod
     def of(
@@ -37,9 +38,9 @@ class Selection(NamedTuple):
         if usual is not None:
             labels, before, earlier = _plain(y), _plain(usual[0]), _plain(usual[1])
             if (edge := _cut_at(own, labels, before, earlier, cutoff)) is not None:
-                return cls(edge, share, 0.0, "above")
+                return cls(edge, share, 0.0, "above", edge == own.max())
             if (edge := _cut_at(-own, labels, -before, earlier, -cutoff)) is not None:
-                return cls(-edge - _ROUNDING, 0.0, share, "below")
+                return cls(-edge - _ROUNDING, 0.0, share, "below", edge == -own.min())
         return cls(math.inf, share, share)
 
     @property
@@ -114,9 +115,11 @@ def _cut_at(
         return None
     abrupt = top[0] - top[_FEW - 1] < _ABRUPT * (top[_FEW - 1] - top[-1])
     edge = float(top[0]) if abrupt else cutoff
-    if top[0] > edge or (usual > edge).all() or (usual > edge).mean() * len(scores) < _MISSED:
+    if top[0] > edge or (usual > edge).mean() * len(scores) < _MISSED:
         return None
     if 0 <= cutoff - top[0] < _AT_THE_CUTOFF or np.isnan(y).all():
+        return edge
+    if (usual > edge).all():
         return edge
     expected, found = usual_y[usual <= edge].mean() - usual_y.mean(), np.nanmean(y) - usual_y.mean()
     return edge if found * expected > _LABELS_LOST * expected**2 else None

@@ -24,6 +24,7 @@ from torchperf.responses.rows import distinct_labels
 
 _LATEST = 32  # the batches that are used beside the history, which bounds the time that a deployment takes
 _SCORED_ROWS = 2**16  # of a batch, from which it is read whose outcomes are known
+_SURELY_CUT = 0.05  # of the score: no response ends a batch abruptly this close to the cutoff
 
 Check = Callable[[Sequence[Tensor]], Sample]
 
@@ -50,7 +51,9 @@ class Feedback:
 
     def samples(self, parts: Sequence[Part]) -> list[Batch]:
         holds = [list(own) for _, own in groupby(parts, lambda part: part.deployment)]
-        return [*self._first, *map(self.batch, holds[-_LATEST:])]
+        batches = [self.batch(own) for own in holds[-_LATEST:]]
+        cuts = [each.selection for each in batches if self._is_at_the_cutoff(each.selection)]
+        return [*self._first, *(self._cut_alike(each, cuts[0]) if cuts else each for each in batches)]
 
     def batch(self, parts: Sequence[Part]) -> Batch:
         """Of parts that came under one model."""
@@ -61,6 +64,21 @@ class Feedback:
         )
         selection = Selection.of(score(x), y, (score(model.history[0]), model.history[1]), model.cutoff)
         return Batch(parts[0].theta, z, tuple((part.time, len(part.z[0])) for part in parts), selection)
+
+    def _is_at_the_cutoff(self, selection: Selection) -> bool:
+        return selection.is_abrupt and abs(selection.edge - self._model.cutoff) < _SURELY_CUT
+
+    def _cut_alike(self, batch: Batch, cut: Selection) -> Batch:
+        """Where one batch was surely cut, so was any other that has no rejected row, whatever its tail."""
+        assert batch.theta is not None
+        cut = cut._replace(edge=self._model.cutoff)
+        if (
+            batch.selection.follows_score
+            or not cut.presence(self._model.predictor.score(batch.theta)(batch.z[0])).all()
+        ):
+            return batch
+        share, sides = batch.selection.below, (cut.truncated == "above", cut.truncated == "below")
+        return batch._replace(selection=cut._replace(below=share * sides[0], above=share * sides[1]))
 
 
 def accept_partial(z: Sequence[Tensor], check: Check, example: Tensor | None, name: str) -> Sample:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.samples import Sample, subsample
+from torchperf.learners.response.roughness import Roughness
 from torchperf.optim.fitting import minimize_mean, training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
@@ -21,6 +22,7 @@ _ANNEALING = 40  # the time steps after which a search's steps are √2 times sh
 _RESTARTS = {2: 1, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh networks in the search, by batches told
 _RETRAINING_STEPS, _RETRAINING_ROWS = 100, 2048  # of the plain refit that joins with them
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
+_SMOOTHNESS = 0.1  # the price of a unit of `Roughness`, in deviations of the loss
 _UNTESTED = 1.5  # the doubt that labels differ falls as this power of the batches told
 _BLIND_PER_ERROR = 2.0  # and rises by this much with the family's relative error
 _CLEARLY = 2.0  # standard errors
@@ -53,10 +55,12 @@ class Proposal:
         error = max(0.0, belief.unexplained / max(belief.shift, 1e-12) - APPROXIMATE)
         pool = risk.redrawn(shift, self.told**-_UNTESTED + _BLIND_PER_ERROR * min(1.0, error))
         length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
-        price = _PROXIMITY * error * belief.shift * self._real_losses(out[None]).std(correction=0) / length
+        deviation, roughness = self._real_losses(out[None]).std(correction=0), Roughness(risk.dpr.loss, out)
+        price, smoothness = _PROXIMITY * error * belief.shift * deviation / length, _SMOOTHNESS * deviation
 
         def objective(thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
-            return risk(thetas, people, steps) + price * (thetas - out).square().sum(1)
+            penalty = price * (thetas - out).square().sum(1) + smoothness * roughness(thetas)
+            return risk(thetas, people, steps) + penalty
 
         rate = training_rate(self.space, out, risk.dpr.is_network) / (1 + self.elapsed / _ANNEALING) ** 0.5
         batch = _BATCH * (4 if not belief.responds else 2 if self.elapsed >= _LONG_HOLD else 1)
