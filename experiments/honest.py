@@ -54,10 +54,8 @@ def campaign(name, seed):
     """How much worse than the first the worst model handed out is, and whether a column is ever named."""
     random = np.random.default_rng(seed)
     table = (real(name) if name in REAL else invented(name, random)).sample(frac=1, random_state=random)
-    size, week = (
-        min(len(table) // 4, random.choice([500, 2000])),
-        min(len(table) // 10, random.choice([100, 256, 500])),
-    )
+    size = min(len(table) // 4, random.choice([500, 2000]))
+    week = min(len(table) // 10, random.choice([100, 256, 500]))
     unseen, risks, named = table[size + TELLS * week :], [], False
     with tempfile.TemporaryDirectory() as folder:
         own = tp.Campaign.create(folder, table[:size], target="target", positive="1", seed=seed)

@@ -128,11 +128,9 @@ def test_knowing_the_slope_in_theta_only_narrows_a_learners_bounds(kind, options
     advance(both, example, 5)
     plain = kind(example.loss, example.space, **options)
     plain.load_state_dict(both.state_dict())
-    (lower, upper), (plain_lower, plain_upper), risks = (
-        both.bounds(LINE),
-        plain.bounds(LINE),
-        example.risks(LINE),
-    )
+    (lower, upper) = both.bounds(LINE)
+    (plain_lower, plain_upper) = plain.bounds(LINE)
+    risks = example.risks(LINE)
     assert ((plain_lower <= lower) & (lower <= risks) & (risks <= upper) & (upper <= plain_upper)).all()
     assert "complexity" not in options or (upper - lower).min() < (plain_upper - plain_lower).min() / 3
     assert "L_θ is at most" in str(both.guarantee)

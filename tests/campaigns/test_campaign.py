@@ -56,10 +56,8 @@ def test_a_campaign_from_the_shell_beats_its_starting_model(command):
         assert command("campaign", "tell", "my loans", "week.csv")[0] == 0
         told += len(rows)
     assert "predict 'my loans/export/model.safetensors'" in command("campaign", "export", "my loans")[1]
-    risk, status = (
-        true_risk("my loans/export"),
-        json.loads(command("campaign", "status", "my loans", "--json")[1]),
-    )
+    risk = true_risk("my loans/export")
+    status = json.loads(command("campaign", "status", "my loans", "--json")[1])
     assert risk < 0.5 * start and status["risk"]["lower"] < risk < status["risk"]["upper"]
     assert status["rows"] == told and len(status["deployments"]) == 4 and status["warnings"] == []
 
@@ -184,10 +182,8 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
 @pytest.mark.parametrize(("name", "model"), [("campaign-1", "model-2"), ("campaign-2", "model-3")])
 def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     campaign = tp.Campaign(shutil.copytree(FIXTURES / name, tmp_path / "campaign"))
-    stored, status = (
-        json.loads((campaign.folder / "status.json").read_text()),
-        json.loads(campaign.status().as_json()),
-    )
+    stored = json.loads((campaign.folder / "status.json").read_text())
+    status = json.loads(campaign.status().as_json())
     for each in (*stored["deployments"], *status["deployments"]):
         del each["model"]
     status["deployments"] = [

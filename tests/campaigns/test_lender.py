@@ -89,10 +89,8 @@ def test_contradictions_and_strangers_are_refused_and_the_remedies_work(waiting)
 
 
 def test_ids_survive_a_spreadsheet(tmp_path):
-    campaign, rows = (
-        create(tmp_path, id=KEY),
-        applicants(40, 1).assign(**{KEY: [f"{n:05d}" for n in range(40)]}),
-    )
+    campaign = create(tmp_path, id=KEY)
+    rows = applicants(40, 1).assign(**{KEY: [f"{n:05d}" for n in range(40)]})
     campaign.ask(), campaign.tell(rows.drop(columns="default"))
     assert campaign.outcomes(rows.assign(**{KEY: np.arange(40.0)})).rows == 40
 

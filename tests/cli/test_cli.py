@@ -19,10 +19,8 @@ QUICK = ["--horizon", "8", "--effort", "0.2"]
 def applicants(path, rows=600):
     x, y = (part.numpy() for part in table(rows))
     frame = pd.DataFrame({"income": 50 - 9 * x[:, 0], "debt [red], net": np.exp(x[:, 1])})
-    frame["home"], frame["outcome"] = (
-        np.where(x[:, 2] > 0, "Rent", "Own"),
-        np.where(y > 0, "Default", "Repaid"),
-    )
+    frame["home"] = np.where(x[:, 2] > 0, "Rent", "Own")
+    frame["outcome"] = np.where(y > 0, "Default", "Repaid")
     frame.loc[::50, "income"], frame.loc[7, "outcome"] = None, None
     frame.to_csv(path)
     return frame

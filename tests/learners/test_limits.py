@@ -84,10 +84,8 @@ def test_where_nothing_qualifies_it_stays_and_says_so_once(name, tmp_path):
 def test_a_budget_of_deployments_always_fills_the_horizon(horizon, budget):
     elapsed = deployments = 0
     while elapsed < horizon:
-        elapsed, deployments = (
-            elapsed + Pacing(horizon, budget, 0.0, elapsed, deployments).least_steps,
-            deployments + 1,
-        )
+        elapsed = elapsed + Pacing(horizon, budget, 0.0, elapsed, deployments).least_steps
+        deployments = deployments + 1
     assert elapsed == horizon and deployments <= budget
 
 

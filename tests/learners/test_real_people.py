@@ -35,10 +35,8 @@ def test_it_finds_the_share_who_bother():
 def test_it_sees_the_pile_up_and_raises_the_bar_for_those_who_just_clear_the_cutoff():
     loss = linear(history := table(3000, 1))
     loss = tp.losses.Decision(loss.model)
-    learner, world = (
-        learner_for(loss, history, effort=0.5),
-        Population(loss, table(8000, 2), MOBILITY, cutoff=0),
-    )
+    learner = learner_for(loss, history, effort=0.5)
+    world = Population(loss, table(8000, 2), MOBILITY, cutoff=0)
     advance(learner, world)
     report, (moved, _) = learner.report(), world.respond(tp.get_theta(loss))
     share = (moved != world.population[0]).any(1).float().mean().item()

@@ -20,10 +20,8 @@ def test_the_model_of_the_shift_is_one_gaussian_process_over_all_values(sizes, p
     model = ShiftModel(points[:known], means, counts, units if paired else None, Sizes(*sizes))
 
     (common, own, dense, curved), u = (math.exp(2 * size) for size in sizes), points - points[:known].mean(0)
-    shared, direct = (
-        1e6 + dense * u @ u.T / 2 + curved * matern(torch.cdist(u, u) / 2**0.5),
-        (u * units).T * paired,
-    )
+    shared = 1e6 + dense * u @ u.T / 2 + curved * matern(torch.cdist(u, u) / 2**0.5)
+    direct = (u * units).T * paired
     kernel = torch.block_diag(*(shared + own * column.outer(column) for column in direct))
     kernel = kernel + common * direct.flatten().outer(direct.flatten())
     seen = torch.arange(len(kernel)) % len(points) < known

@@ -68,10 +68,8 @@ def test_any_optimiser_trains_against_a_learned_response(activation, steps):
     advance(learner, world)
     loss = tp.fit(tp.losses.Brier(mlp(3, 4, 1, activation=activation)), space, history, steps=60)
     world = tp.environments.Strategic(loss, world.population, MOBILITY, gamers=1)
-    wrapped, before = (
-        tp.PerformativeLoss(loss, learner.response(), agent_steps=steps),
-        world.risk(tp.get_theta(loss)),
-    )
+    wrapped = tp.PerformativeLoss(loss, learner.response(), agent_steps=steps)
+    before = world.risk(tp.get_theta(loss))
     optimizer = torch.optim.Adam(loss.parameters(), 0.05)
     for _ in range(40):
         optimizer.zero_grad()
@@ -82,10 +80,8 @@ def test_any_optimiser_trains_against_a_learned_response(activation, steps):
 
 def test_it_is_a_loss_like_any_other():
     loss, z = tp.losses.Brier(mlp(3, 4, 1)), table(20)
-    thetas, world = (
-        tp.get_theta(loss) * torch.tensor([[1.0], [2.0], [-1.0]]),
-        tp.environments.Strategic(loss, z, MOBILITY),
-    )
+    thetas = tp.get_theta(loss) * torch.tensor([[1.0], [2.0], [-1.0]])
+    world = tp.environments.Strategic(loss, z, MOBILITY)
     risks = tp.DPR(tp.PerformativeLoss(loss, BestResponse(mobility=MOBILITY)))(thetas, [z])
     assert risks[0].tolist() == pytest.approx([world.risk(theta) for theta in thetas], abs=1e-4)
 

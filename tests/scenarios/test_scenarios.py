@@ -176,10 +176,8 @@ def test_a_gradual_population_closes_the_same_share_of_the_gap_at_each_step():
     settled = tp.environments.Sampler(lambda theta, n, generator: theta.expand(n), risk=lambda theta: 7.0)
     world = tp.environments.Gradual(settled, (torch.zeros(5),), rate=0.25, samples_per_step=5000)
     for _ in range(2):
-        (first,), (second,) = (
-            world.sample(torch.ones(1), 15_000, rng()),
-            world.sample(-torch.ones(1), 5000, rng(1)),
-        )
+        (first,) = world.sample(torch.ones(1), 15_000, rng())
+        (second,) = world.sample(-torch.ones(1), 5000, rng(1))
         means = [*first.view(3, -1).mean(1).tolist(), second.mean().item()]
         assert means == pytest.approx([0.25, 0.4375, 0.578, 0.75 * 0.578 - 0.25], abs=0.03)
         world.reset()

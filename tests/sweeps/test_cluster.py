@@ -58,10 +58,8 @@ def test_losing_a_worker_midway_changes_no_result(tmp_path):
         (ours / name).write_text(text)
     Sweep(ours / "sweep.toml").run(tmp_path / "serial")
 
-    contact, local = (
-        theirs / "scheduler.json",
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    contact = theirs / "scheduler.json"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     remote = {"cwd": theirs, "env": os.environ | {"VICTIM": str(victim), "TMPDIR": str(theirs)}}
     with contextlib.ExitStack() as stack:
         stack.enter_context(

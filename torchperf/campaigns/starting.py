@@ -16,7 +16,7 @@ from torchperf.campaigns.settings import Settings
 from torchperf.campaigns.store import Store
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta, with_theta
-from torchperf.learners.response.feedback import incumbent_of
+from torchperf.learners.response.history import incumbent_of
 from torchperf.losses import Brier, Logistic
 from torchperf.optim.fitting import fit
 from torchperf.optim.imitation import imitate
@@ -45,10 +45,8 @@ class Start:
         if settings.accept_at_random and settings.id is None:
             raise InputError("--accept-at-random needs --id, the column from which each one's luck follows.")
         self._table = table = read_table(data, reading, column=settings.target)
-        own, older = (
-            _source(table, settings.start, "--start", builder),
-            _source(table, settings.incumbent, "--incumbent", builder),
-        )
+        own = _source(table, settings.start, "--start", builder)
+        older = _source(table, settings.incumbent, "--incumbent", builder)
         notes: list[str] = []
         if isinstance(own, TableModel):
             if builder and older is None and not isinstance(own.network, OwnNetwork):

@@ -167,10 +167,8 @@ class Status(BaseModel):
         return aligned(rows)
 
     def _drift(self) -> list[str]:
-        lines, rows = (
-            [],
-            [("shifted, not shown to follow the model", "mean in the history", "in the last rows")],
-        )
+        lines = []
+        rows = [("shifted, not shown to follow the model", "mean in the history", "in the last rows")]
         rows += [
             (name, _figure(self.shifts[name].history), _figure(self.shifts[name].latest))
             for name in self.shifted

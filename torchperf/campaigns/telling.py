@@ -1,9 +1,6 @@
 """One file of rows or of outcomes: from reading it to its entry in the journal."""
 
 import os
-import time
-import warnings
-from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.campaigns.findings import findings_of
-from torchperf.campaigns.learning import Learning, save
-from torchperf.campaigns.observing import observed
+from torchperf.campaigns.entries import entry_of
+from torchperf.campaigns.learning import Learning
 from torchperf.campaigns.packing import pack
 from torchperf.campaigns.record import Telling
 from torchperf.campaigns.repeats import check_repeats
-from torchperf.core.samples import Sample, concatenate, take
-from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, SafetyWarning
-from torchperf.evaluation import with_theta
+from torchperf.core.samples import Sample, take
+from torchperf.errors import InputError
 from torchperf.learners.response.learner import ResponseLearner
-from torchperf.responses.rows import Preference
 from torchperf.tables.identifiers import identifiers
 from torchperf.tables.preprocessing import Preprocessing, Rows
 from torchperf.tables.reader import Source, read_table
 from torchperf.tables.reading import Reading
 from torchperf.tables.table import Table
 
-_CLEARLY = 4.0  # standard errors by which the mean score has to move the unwanted way, for a second look
 _FEWEST_WINNERS = 5  # with fewer, it may be chance that every rejected row was accepted at random
-_TURNED = "The rows show that people want the prediction {} = {!r}, so that is taken to be so from now on."
 
 
 def tell_rows(
@@ -59,9 +51,7 @@ def tell_rows(
         (x, y), ids = take((x, y), torch.from_numpy(~winners)), ids[~winners]
     before = learning.batches
     z = (x, y if ids is None else torch.from_numpy(learning.ledger.add_rows(ids, y.numpy())))
-    entry = _entry(
-        learning, lambda learner: learner.tell(learner.ask(), z, steps=steps), [*before, z], [number]
-    )
+    entry = entry_of(learning, lambda each: each.tell(each.ask(), z, steps=steps), [*before, z], [number])
     entry.source, entry.rows, entry.notes = _name(source), len(x), [*notes, *entry.notes]
     return _stored(learning, entry, "batch", (x, y), ids)
 
@@ -71,12 +61,8 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     if key is None:
         raise InputError("Late outcomes are matched by ID, and this campaign was started without --id.")
     table = read_table(source, Reading.of(reading), column=rules.target)
-    ids, labels, ledger, before = (
-        identifiers(table, key),
-        rules.labels(table).numpy(),
-        learning.ledger,
-        learning.batches,
-    )
+    ids, labels = identifiers(table, key), rules.labels(table).numpy()
+    ledger, before = learning.ledger, learning.batches
     new, notes = ledger.news(table, key, ids, labels, replace)
     if not new.any():
         raise InputError(f"{table.source}: all these outcomes were already told. Nothing has been changed.")
@@ -85,16 +71,16 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     sizes, owners = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
     after = [(x, own) for (x, _), own in zip(before, torch.tensor(ledger.labels).split(sizes), strict=True)]
     touched = np.unique(np.repeat(owners, sizes)[rows.numpy()]).tolist()
-    entry = _entry(
-        learning, lambda learner: learner.tell_outcomes(rows, y) if len(rows) else None, after, touched
-    )
+    entry = entry_of(learning, lambda each: each.tell_outcomes(rows, y) if len(y) else None, after, touched)
     entry.kind, entry.source, entry.rows = "outcomes", _name(source), len(rows)
     entry.notes = [*table.notes, *notes, *entry.notes]
     return _stored(learning, entry, "outcomes", (torch.from_numpy(labels),), ids)
 
 
 def end_hold(learning: Learning) -> Telling:
-    return _entry(learning, ResponseLearner.end_hold, learning.batches, []).model_copy(update={"kind": "end"})
+    return entry_of(learning, ResponseLearner.end_hold, learning.batches, []).model_copy(
+        update={"kind": "end"}
+    )
 
 
 def nothing_out(learning: Learning) -> InputError:
@@ -107,9 +93,8 @@ def _rows(table: Table, rules: Preprocessing, learning: Learning) -> Rows:
     settings = learning.record.settings
     if settings.id and not table.has(rules.target):
         x, notes = rules.encode_noting(table)
-        rows = Rows(
-            x, torch.full((len(x),), torch.nan), [*notes, f"no column {rules.target!r}, so no outcomes yet"]
-        )
+        notes.append(f"no column {rules.target!r}, so no outcomes yet")
+        rows = Rows(x, torch.full((len(x),), torch.nan), notes)
     else:
         rows = rules.rows(table, unlabelled=settings.keeps_unlabelled)
     if len(rows.x) == 0:
@@ -126,79 +111,8 @@ def _only_winners(learning: Learning, table: Table, x: Tensor, number: int) -> n
         return nobody
     predicted = model.probabilities(x) > model.cutoff
     winners = model.lottery.winners(table, predicted)
-    return (
-        winners
-        if _FEWEST_WINNERS <= winners.sum() == (predicted == model.lottery.rejected).sum() < len(x)
-        else nobody
-    )
-
-
-def _entry(
-    learning: Learning,
-    act: Callable[[ResponseLearner], None],
-    batches: Sequence[Sample],
-    touched: Iterable[int],
-) -> Telling:
-    """Let the learner `act`. Then `batches` are the rows of every tell, and it has `touched` deployments."""
-    record, loss = learning.record, learning.blueprint.loss
-    number = record.out.number if record.out else None
-    owners = [*(each.deployment for each in record.batches()), number]
-
-    def rows_of(deployment: int | None) -> Sample:
-        return concatenate([z for z, owner in zip(batches, owners, strict=False) if owner == deployment])
-
-    learner, wants, notes = _acted(learning.load(), act), record.wants, []
-    findings, recommended = None, learning.recommended
-    if not learner.is_holding:
-        last = owners[len(batches) - 1] or 0
-        theta, z = learning.theta(last), rows_of(last)
-        if turned := _turned(learning, learner, act, theta, z):
-            (learner, wants), rules = turned, learning.preprocessing
-            notes = [_TURNED.format(rules.target, rules.classes[wants == "high"])]
-        findings, recommended = findings_of(learner, learning, theta, z)
-        findings.wants = None if wants == record.settings.wants else wants
-    return Telling(
-        deployment=number,
-        steps=learner.elapsed - record.elapsed,
-        notes=notes,
-        time=time.time(),
-        revision=record.revision + 1,
-        state=save(learning.store, learner, recommended),
-        observed={n: observed(with_theta(loss, learning.theta(n)), rows_of(n), wants) for n in touched},
-        findings=findings,
-        breach=learner.breach,
-    )
-
-
-def _acted(learner: ResponseLearner, act: Callable[[ResponseLearner], None]) -> ResponseLearner:
-    with warnings.catch_warnings():  # the status repeats these, for as long as they hold
-        for category in (MisfitWarning, SafetyWarning, FeedbackWarning):
-            warnings.simplefilter("ignore", category)
-        act(learner)
-    return learner
-
-
-@torch.no_grad()
-def _turned(
-    learning: Learning,
-    learner: ResponseLearner,
-    act: Callable[[ResponseLearner], None],
-    theta: Tensor,
-    z: Sample,
-) -> tuple[ResponseLearner, Preference] | None:
-    """The learner for the opposite wish, if only that explains the rows, or a past turn has no support."""
-    record, report = learning.record, learner.report()
-    if record.wants_stated or (report.habits and report.fits):
-        return None
-    network, sign = learning.blueprint.network(theta), 1 if record.wants == "low" else -1
-    then, now = (sign * network(x[: 2**16]) for x in (learning.history[0], z[0]))
-    moved_away = now.mean() - then.mean() > _CLEARLY * then.std() * (1 / len(then) + 1 / len(now)) ** 0.5
-    unsupported = record.wants != record.settings.wants and not report.habits
-    if not (moved_away or unsupported):
-        return None
-    opposite: Preference = "high" if record.wants == "low" else "low"
-    theirs = (other := _acted(learning.load(opposite), act)).report()
-    return (other, opposite) if unsupported or (theirs.habits and theirs.fits) else None
+    rejected = (predicted == model.lottery.rejected).sum()
+    return winners if _FEWEST_WINNERS <= winners.sum() == rejected < len(x) else nobody
 
 
 def _stored(

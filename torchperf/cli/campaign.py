@@ -204,10 +204,8 @@ def outcomes(
     sheet: options.Sheet = None,
 ) -> None:
     """Add late outcomes to rows that were told before. The file needs only the ID and the target."""
-    campaign, reading = (
-        _opened(folder, model),
-        asdict(Reading(encoding, delimiter, decimal, header_row, sheet)),
-    )
+    campaign = _opened(folder, model)
+    reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
     campaign.outcomes(file, replace=replace, na=na or (), **reading)
     _show(campaign, model, "Added {:,} outcomes.")
 

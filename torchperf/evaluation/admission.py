@@ -45,12 +45,9 @@ def as_numbers(loss: nn.Module, z: Sample, like: Tensor) -> Sample:
     """Whole numbers in x are codes only to a model that has an embedding."""
     if z[0].is_floating_point() or not isinstance(unwrap(loss), PredictionLoss):
         return z
-    has_codes = any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in loss.modules())
-    return (
-        z
-        if has_codes or not any(isinstance(p, nn.Linear) for p in loss.modules())
-        else (z[0].to(like), *z[1:])
-    )
+    kinds = {type(part) for part in loss.modules()}
+    takes_numbers = nn.Linear in kinds and not kinds & {nn.Embedding, nn.EmbeddingBag}
+    return (z[0].to(like), *z[1:]) if takes_numbers else z
 
 
 def predictor_for(loss: nn.Module, theta: Tensor, z: Sample, name: str) -> Predictor:

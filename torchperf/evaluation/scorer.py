@@ -67,11 +67,8 @@ class Wiring(NamedTuple):
         takes_x = (
             len(inputs) == 1 and isinstance(inputs[0], Tensor) and agree(inputs[0].detach(), z[0].detach())
         )
-        return (
-            cls()
-            if takes_x and key is None and not is_softmax
-            else cls(z[0].shape[1], example, key, is_softmax)
-        )
+        is_plain = takes_x and key is None and not is_softmax
+        return cls() if is_plain else cls(z[0].shape[1], example, key, is_softmax)
 
     def context(self, rest: Sequence[Tensor], like: Tensor) -> Tensor | None:
         """(n, C) the parts after y as further columns, if the score may depend on them."""

@@ -29,7 +29,7 @@ class BoundedLearner(Learner):
     @property
     def guarantee(self) -> Guarantee:
         """Whether `bounds` is guaranteed or estimated, and on what assumptions."""
-        return sampled_within(self.loss_range) & self._assumed()
+        return self._sampling() & self._assumed()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"bounds": self.guarantee.kind}
@@ -48,6 +48,9 @@ class BoundedLearner(Learner):
 
     @abstractmethod
     def _assumed(self) -> Guarantee: ...
+
+    def _sampling(self) -> Guarantee:
+        return sampled_within(self.loss_range)
 
     def _informed(self) -> bool:
         return True

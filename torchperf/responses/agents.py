@@ -63,10 +63,8 @@ class _Agents(NamedTuple):
         curvature = _dot(gradient, gradient - remaining).div_(promised)
         # Zero times anything that is not finite is NaN, and a step to such a place is never taken.
         needed = reached.add(promised, alpha=_SUFFICIENT_DECREASE).add_((curvature + reached).mul_(0))
-        taken, curvature = (
-            needed.sub_(rounding).le_(ceiling),
-            curvature.nan_to_num_(0.0).clamp_min_(_FLATTEST),
-        )
+        taken = needed.sub_(rounding).le_(ceiling)
+        curvature = curvature.nan_to_num_(0.0).clamp_min_(_FLATTEST)
         reached, remaining = reached.nan_to_num_(0.0, 0.0, 0.0), remaining.nan_to_num_(0.0, 0.0, 0.0)
         most = rate.addcmul(rate, taken, value=_GROWTH / _BACKTRACK - 1).mul_(_BACKTRACK)
         rate = torch.minimum(curvature.reciprocal_(), most).clamp_min_(1e-6)

@@ -146,11 +146,9 @@ class Update:
         self, contest: _Contest, drifts: DriftModel, drift: Drift, gaps: Tensor, responds: bool
     ) -> Belief:
         """Rows are brought forward along any drift, but only a steady trend counts as explained."""
-        moments, fit, offsets = (
-            contest.simulation.moments,
-            contest.fits[contest.winner],
-            drift.at(self._times),
-        )
+        moments = contest.simulation.moments
+        fit = contest.fits[contest.winner]
+        offsets = drift.at(self._times)
         left = Residuals(moments, gaps - drifts.effect(offsets))
         unexplained = Residuals(
             moments, gaps - drifts.effect(offsets * drift.is_trend * (len(offsets) > _FEW))

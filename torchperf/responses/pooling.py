@@ -43,13 +43,11 @@ class Pooling:
     def __init__(
         self, model: ResponseModel, family: Family, belief: Belief, samples: Sequence[Batch], seed: int
     ) -> None:
-        self._model, self._family, self._belief, self._samples, self._seed = (
-            model,
-            family,
-            belief,
-            samples,
-            seed,
-        )
+        self._model = model
+        self._family = family
+        self._belief = belief
+        self._samples = samples
+        self._seed = seed
         self._labelled = [batch.labelled for batch in samples]
         self._drift = None if belief.drift is None else send(belief.drift, model.history[0])
         self._is_fair = not (belief.prevalence.has_changed or any(b.selection.follows_score for b in samples))
@@ -100,11 +98,9 @@ class Pooling:
 
     def drift(self, y: Tensor, index: int) -> Tensor | float:
         """How far people with these labels have drifted since a sample."""
-        return (
-            0.0
-            if self._drift is None
-            else self._drift[index].index_select(0, group_of(y, self._model.labels))
-        )
+        if self._drift is None:
+            return 0.0
+        return self._drift[index].index_select(0, group_of(y, self._model.labels))
 
     def brought_forward(self, z: Sample, index: int) -> Sample:
         return z if self._drift is None else (z[0] + self.drift(z[1], index), *z[1:])

@@ -69,10 +69,8 @@ def prevalence(
     usual = (corrected.sum(0) + 1) / (corrected.sum() + counts.shape[1])
     if len(labels) < 2 or times.max() == 0:
         return Prevalence(times[:1], usual[None])
-    shares, expected = (
-        (corrected + 1) / (rows + 1 / usual),
-        (counts + 1).sqrt() * (rows * usual * seen).sqrt(),
-    )
+    shares = (corrected + 1) / (rows + 1 / usual)
+    expected = (counts + 1).sqrt() * (rows * usual * seen).sqrt()
     errors = _SELECTION_ERROR * (seen / seen.mean(1, keepdim=True)).log().abs().amax(1, keepdim=True)
     errors = 2 * errors + ((1 / seen - 1).clamp_min(0) / STAND_INS).sqrt()
     moves = _IMPROVEMENT * moves[list(owners)] * (list(labels) == [0, 1])
@@ -120,10 +118,8 @@ def _fit(
     solved, gains = torch.linalg.solve(
         covariances, torch.stack([values.expand_as(towards), towards], 3)
     ).unbind(3)
-    levels, left = (
-        (kernels[:, :, :-1] @ solved[..., None])[..., 0],
-        kernels[:, -1, -1] - (towards * gains).sum(2),
-    )
+    levels = (kernels[:, :, :-1] @ solved[..., None])[..., 0]
+    left = kernels[:, -1, -1] - (towards * gains).sum(2)
     level = torch.tensordot(chances, levels)
     variance = (chances * (left.clamp_min(1e-9) + (levels[..., -1] - level[-1]).square())).sum()
     return (

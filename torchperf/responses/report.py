@@ -178,11 +178,9 @@ def _findings(risk: ModelledRisk, confidence: float, names: Sequence[str]) -> tu
     unknowns, doubt = risk.family.unknowns(), risk.belief.uncertainty
     estimates = risk.estimate.to(risk.model.history[0].dtype).tolist()  # as `response()` holds them
     quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
-    centres, margins, findings = (
-        doubt.mean.tolist(),
-        (_COUNTED_TWICE * quantile * doubt.standard_error).tolist(),
-        [],
-    )
+    centres = doubt.mean.tolist()
+    margins = (_COUNTED_TWICE * quantile * doubt.standard_error).tolist()
+    findings = []
     for index, (key, label) in unknowns.items():
         estimate, centre, margin = estimates[index], centres[index], margins[index]
         low, high = min(estimate, centre - margin), max(estimate, centre + margin)

@@ -77,11 +77,9 @@ class ModelledRisk:
         """
         if not self.belief.responds:
             return self._people.training
-        pool, posterior, generator = (
-            Pool.of(self._people.training),
-            self.belief.posterior,
-            stream(self.seed, "redrawn"),
-        )
+        pool = Pool.of(self._people.training)
+        posterior = self.belief.posterior
+        generator = stream(self.seed, "redrawn")
         y = pool.z[1]
         chosen = send(torch.rand(len(y), *[1] * (y.ndim - 1), generator=generator, device="cpu") < blind, y)
         y = shuffled((y,), generator)[0].where(chosen, y)

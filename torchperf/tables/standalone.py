@@ -60,10 +60,8 @@ class Model(nn.Module):
         values = [
             [value for column in self.columns for value in self._features(column, row)] for row in named
         ]
-        like, width = (
-            next(self.parameters()),
-            sum(len(column.get("categories", [0])) for column in self.columns),
-        )
+        like = next(self.parameters())
+        width = sum(len(column.get("categories", [0])) for column in self.columns)
         return like.new_tensor(values).reshape(len(values), width)
 
     @torch.no_grad()

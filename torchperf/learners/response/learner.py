@@ -3,10 +3,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -25,31 +23,22 @@ from torchperf.errors import (
     warn,
     whole_number,
 )
-from torchperf.evaluation import DPR
-from torchperf.evaluation.admission import predictor_for, warn_of_raw_columns
-from torchperf.evaluation.scorer import Narrowed
+from torchperf.evaluation.admission import warn_of_raw_columns
 from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner, risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
-from torchperf.learners.response.feedback import (
-    Feedback,
-    Part,
-    accept_partial,
-    completed,
-    incumbent_of,
-    relabelled,
-)
+from torchperf.learners.response.feedback import Feedback, Part, Times, Told
+from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
+from torchperf.learners.response.outcomes import accept_partial, relabelled
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.safety import RiskConstraint
-from torchperf.losses import PredictionLoss, threshold
+from torchperf.losses import PredictionLoss
 from torchperf.optim.search import Search
 from torchperf.responses import BestResponse
 from torchperf.responses.batches import Batch, labelled
 from torchperf.responses.belief import Belief
 from torchperf.responses.inference import Update
-from torchperf.responses.model import ResponseModel
-from torchperf.responses.rehearsal import rehearse
 from torchperf.responses.report import Report, missing_share
 from torchperf.responses.risk import ModelledRisk
 from torchperf.spaces import Space
@@ -141,22 +130,14 @@ class ResponseLearner(BoundedLearner):
         if loss_range is None and _has_row_weights(loss, base):
             self.loss_range = (self.loss_range[0], math.inf)
         given = self._accept(base, self._theta, "The base sample")
-        predictor = predictor_for(loss, self._theta, given, "The base sample")
+        response = BestResponse() if response is None else response
+        self._feedback = Feedback(self._dpr, self._theta, given, response, incumbent)
         warn_of_raw_columns(loss, self._theta, given)
-        with torch.no_grad():
-            history, self._guessed = completed(
-                joined := predictor.joined(given), predictor.score(self._theta)
-            )
-            older = incumbent_of(incumbent, predictor, self._theta, joined)
+        self._model, self._response_name = self._feedback.model, repr(response)
         self._example = first_row(labelled(given))
-        response, features = BestResponse() if response is None else response, given[0].shape[1]
-        self._joined_dpr = self._dpr if joined is given else DPR(Narrowed(loss, features))
-        self._model = ResponseModel(response, predictor, threshold(loss), history, features, self._theta)
-        rehearse(self._model, self._joined_dpr, self._theta)
-        self._feedback, self._response_name = Feedback(self._model, history, older), repr(response)
         # State holds plain tuples, so that it loads with `weights_only`.
-        self._batches: tuple[tuple[Any, Sample], ...] = ((None, given),)  # and then each part, with its model
-        self._times: tuple[tuple[int, int, int], ...] = ()  # each part's deployment, start and end
+        self._batches: Told = ((None, given),)
+        self._times: Times = ()
         self._belief: tuple[Any, ...] = tuple(self._model.prior(self._feedback.samples([])))
         self._promise: tuple[Any, ...] | None = None
         self._breach: str | None = None
@@ -189,9 +170,8 @@ class ResponseLearner(BoundedLearner):
         While it has steps left, the rows are only held against what was expected. If they clearly contradict
         that, the hold ends early, with a `FeedbackWarning`. If this raises, the learner is as it was.
         """
-        theta, left = self._awaited(
-            deployment, sum(b - a for n, a, b in self._times if n == self._deployments)
-        )
+        spent = sum(end - start for number, start, end in self._times if number == self._deployments)
+        theta, left = self._awaited(deployment, spent)
         steps = left if steps is None else whole_number("steps", steps)
         if steps > (most := self.horizon - self._elapsed):
             raise InputError(f"steps is {steps}, but the horizon has only {most} left.")
@@ -203,7 +183,10 @@ class ResponseLearner(BoundedLearner):
             self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
             self._spend(theta, steps)
             self._pending, self._breach = (theta, left - steps), None
-            self._watch() if steps < left else self.end_hold()
+            if steps < left:
+                self._watch()
+            else:
+                self.end_hold()
 
     @torch.no_grad()
     def tell_outcomes(self, rows: Tensor, y: Tensor) -> None:
@@ -212,9 +195,9 @@ class ResponseLearner(BoundedLearner):
         If a deployment is out, they are held against what was expected, and learned from once its hold ends.
         """
         (history, *told), theta = self._batches, self._theta
-        labelled = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
+        parts = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
         with self._all_or_nothing():
-            self._batches = (history, *zip((theta for theta, _ in told), labelled, strict=True))
+            self._batches = (history, *zip((theta for theta, _ in told), parts, strict=True))
             self._cached = self._breach = None
             if self._pending is None:
                 self._observe(*self._batches[-1])
@@ -253,16 +236,13 @@ class ResponseLearner(BoundedLearner):
     @torch.no_grad()
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""
-        return Report.of(
-            self._risk, self._risk.samples[-1:] if self._deployments else [], self.confidence, feature_names
-        )
+        latest = self._risk.samples[-1:] if self._deployments else []
+        return Report.of(self._risk, latest, self.confidence, feature_names)
 
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
-        risk = self._risk
-        return self._model.narrowed(
-            risk.family.module(risk.estimate if self._deployments else risk.belief.estimate)
-        )
+        psi = self._risk.estimate if self._deployments else self._risk.belief.estimate
+        return self._model.narrowed(self._risk.family.module(psi))
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
@@ -290,16 +270,8 @@ class ResponseLearner(BoundedLearner):
     @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """A state without a belief, as formats 1 and 2 are, has one worked out from its batches."""
-        if state.get("format") in (1, 2):
-            state = {
-                "promise": None,
-                "breach": None,
-                "warned": ("misfit",) * bool(state.get("misfits")),
-                **state,
-            }
-            state |= {"times": _times_of(state), "belief": None}
         with self._all_or_nothing():
-            super().load_state_dict(state)
+            super().load_state_dict(upgraded(state))
             if self._belief is None:
                 self._belief, told = tuple(self._model.prior(self._feedback.samples([]))), self._deployments
                 self._deployments = 0
@@ -307,44 +279,39 @@ class ResponseLearner(BoundedLearner):
                     self._learn(count)
 
     @property
-    def _parts(self) -> list[Part]:
-        told, joined = zip(self._batches[1:], self._times, strict=True), self._model.predictor.joined
-        return [
-            Part(theta, joined(z), number, (start + end) / 2) for (theta, z), (number, start, end) in told
-        ]
-
-    @property
     def _held_parts(self) -> list[Part]:
-        return [part for part in self._parts if part.deployment == self._deployments]
+        return self._feedback.parts(
+            self._batches, self._times, range(self._deployments, self._deployments + 1)
+        )
 
     @property
     def _samples(self) -> list[Batch]:
         """The history and the latest deployments that have ended."""
-        return self._feedback.samples([part for part in self._parts if part.deployment < self._deployments])
+        return self._feedback.samples(
+            self._feedback.parts(self._batches, self._times, range(self._deployments))
+        )
 
     @property
     def _deployed(self) -> list[Tensor]:
-        return [
-            batch.theta
-            for batch in self._risk.samples[-self._deployments :]
-            if batch.time and batch.theta is not None
-        ]
+        return [batch.theta for batch in self._risk.samples if batch.time > 0 and batch.theta is not None]
 
     @property
     def _risk(self) -> ModelledRisk:
         """It follows from the state, and is kept for as long as the belief is the same."""
         if self._cached is None or self._cached[0] is not self._belief:
-            risk = ModelledRisk(
-                self._joined_dpr, self._model, Belief(*self._belief), self._samples, self._seed("risk")
+            belief, seed = Belief(*self._belief), self._seed("risk")
+            self._cached = (
+                self._belief,
+                ModelledRisk(self._feedback.dpr, self._model, belief, self._samples, seed),
             )
-            self._cached = (self._belief, risk)
         return self._cached[1]
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         check = partial(super()._accept, theta=theta, name=name)
-        example = self._example[1] if self._example else None
-        return (
-            accept_partial(self._in_order(z, name), check, example, name) if self.partial_labels else check(z)
+        if not self.partial_labels:
+            return check(z)
+        return accept_partial(
+            self._in_order(z, name), check, self._example[1] if self._example else None, name
         )
 
     def _propose(self) -> tuple[Tensor, int]:
@@ -357,9 +324,7 @@ class ResponseLearner(BoundedLearner):
 
     def _watch(self) -> None:
         assert self._promise is not None
-        if breach := Promise(*self._promise).breach(
-            self._held_parts, self._feedback, self._joined_dpr, self._model
-        ):
+        if breach := Promise(*self._promise).breach(self._held_parts, self._feedback):
             ends = not self._pacing.is_last
             outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
             self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"
@@ -381,9 +346,8 @@ class ResponseLearner(BoundedLearner):
         self._pending = self._promise = None
         belief, last = self._risk.belief, self._deployments - 1
         if not belief.fits:
-            self._warn_once(
-                "misfit", _MISFIT.format(last, belief.misfit.index(max(belief.misfit))), MisfitWarning
-            )
+            worst = belief.misfit.index(max(belief.misfit))
+            self._warn_once("misfit", _MISFIT.format(last, worst), MisfitWarning)
         if missing := missing_share(self._risk):
             self._warn_once("truncated", _TRUNCATED.format(last, missing), FeedbackWarning)
         proposal = self._proposal()
@@ -432,36 +396,29 @@ class ResponseLearner(BoundedLearner):
     def _beyond_format_1(self) -> dict[str, Any]:
         return super()._beyond_format_1() | {"staying": False}
 
-    @property
-    def guarantee(self) -> Guarantee:
-        return self._assumed()
-
-    def _assumed(self) -> Guarantee:
-        rows = Guarantee.given(
+    def _sampling(self) -> Guarantee:
+        """Unlike other learners', its population may change with time."""
+        return Guarantee.given(
             "rows are independent", "the loss lies in [{:g}, {:g}]".format(*self.loss_range)
         )
-        return rows & response_guarantee(self._risk.belief, self._risk.samples, len(self._guessed[0]) > 0)
+
+    def _assumed(self) -> Guarantee:
+        return response_guarantee(self._risk.belief, self._risk.samples, len(self._feedback.guessed[0]) > 0)
 
     def _complexity(self) -> RademacherEstimate:
         rows, generator = self._risk.pooling.rows(_NOISE_ROWS, "noise"), self._stream("rademacher")
-        return ascend(self._joined_dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
+        return ascend(self._risk.dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
 
     @torch.no_grad()
     def _bounds(self, complexity: RademacherEstimate | None = None) -> ResponseBounds:
         complexity = complexity or self._complexity()
         noise = complexity.upper_quantile(self.confidence) * complexity.rows**0.5
         held = [self._feedback.batch(parts)] if (parts := self._held_parts) else []
-        return ResponseBounds(self._risk, held, noise, self._guessed, self.confidence, self.loss_range)
+        return ResponseBounds(
+            self._risk, held, noise, self._feedback.guessed, self.confidence, self.loss_range
+        )
 
 
 def _has_row_weights(loss: nn.Module, base: Sequence[Any]) -> bool:
     is_sample = isinstance(base, tuple | list)
     return is_sample and isinstance(loss, PredictionLoss) and loss.has_row_weights(max(0, len(base) - 2))
-
-
-def _times_of(state: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:
-    """Formats 1 and 2 do not say how long each batch took, so the time is shared out by their rows."""
-    rows = np.cumsum([0, *(len(z[0]) for _, z in state.get("batches", ())[1:])])
-    spare = state.get("elapsed", 0) - len(rows) + 1
-    ends = [index + round(spare * int(count) / max(1, int(rows[-1]))) for index, count in enumerate(rows)]
-    return tuple((index, start, end) for index, (start, end) in enumerate(pairwise(ends)))

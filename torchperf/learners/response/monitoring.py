@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchperf.core.randomness import stream
 from torchperf.core.samples import subsample
 from torchperf.evaluation import DPR
 from torchperf.learners.response.feedback import Feedback, Part
@@ -40,14 +41,14 @@ class Promise(NamedTuple):
         worth, holds = min(risk.worth, len(scores)), risk.belief.prevalence.improvement is None
         return cls(margin, worth, scores.cpu(), groups.cpu(), losses.cpu(), holds)
 
-    def breach(self, parts: Sequence[Part], feedback: Feedback, dpr: DPR, model: ResponseModel) -> str | None:
+    def breach(self, parts: Sequence[Part], feedback: Feedback) -> str | None:
         """What the parts of its hold clearly contradict, if anything."""
         sizes = sorted({min(size, len(parts)) for size in (*_WINDOWS, len(parts))})
-        found = (self._breach(feedback.batch(parts[-size:]), dpr, model) for size in sizes)
+        found = (self._breach(feedback.batch(parts[-size:]), feedback.dpr, feedback.model) for size in sizes)
         return next(filter(None, found), None)
 
     def _breach(self, batch: Batch, dpr: DPR, model: ResponseModel) -> str | None:
-        z = subsample(batch.labelled, _CHECKED_ROWS, torch.Generator().manual_seed(0))
+        z = subsample(batch.labelled, _CHECKED_ROWS, stream(0, "watched"))
         weights, rows = batch.selection.chance(self.scores.cpu()), len(z[0])
         if rows < _FEWEST_ROWS or weights.sum() == 0 or batch.theta is None:
             return None
@@ -57,12 +58,11 @@ class Promise(NamedTuple):
             limit = promised + self.margin
             return f"its loss is {float(losses.mean()):.4f}, where at most {limit:.4f} was promised"
         groups, worth = group_of(z[1], model.labels).cpu(), self.worth / len(weights) / weights.square().sum()
-        for index, label in list(enumerate(model.labels))[1 : None if self.holds_shares else 1]:
+        for index, label in enumerate(model.labels[1:] if self.holds_shares else [], 1):
             own = (self.groups.cpu() == index).to(weights)
             expected, share = weights @ own, (groups == index).float().mean()
             error = ((expected * (1 - expected) + 1 / rows) * (1 / rows + 1 / worth)).sqrt()
-            if (share - expected).abs() > _CLEARLY_OTHER * error + _SELECTION_ERROR * (
-                expected - own.mean()
-            ).abs():
+            allowed = _CLEARLY_OTHER * error + _SELECTION_ERROR * (expected - own.mean()).abs()
+            if (share - expected).abs() > allowed:
                 return f"label {label:g} is {share:.1%} of its outcomes, where {expected:.1%} was expected"
         return None

@@ -1,0 +1,24 @@
+"""States of formats 1 and 2, which hold the batches but no belief."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from torchperf.learners.response.feedback import Times
+
+
+def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if state.get("format") not in (1, 2):
+        return state
+    added = {"promise": None, "breach": None, "warned": ("misfit",) * bool(state.get("misfits"))}
+    return {**state, **added, "times": _times_of(state), "belief": None}
+
+
+def _times_of(state: Mapping[str, Any]) -> Times:
+    """They do not say how long each batch took, so the time is shared out by their rows."""
+    rows = np.cumsum([0, *(len(z[0]) for _, z in state.get("batches", ())[1:])])
+    spare = state.get("elapsed", 0) - len(rows) + 1
+    ends = [index + round(spare * int(count) / max(1, int(rows[-1]))) for index, count in enumerate(rows)]
+    return tuple((index, start, end) for index, (start, end) in enumerate(pairwise(ends)))
