@@ -1,7 +1,7 @@
 """How a deployment did, from its own rows and no model of the response."""
 
+import pandas as pd
 import torch
-from scipy.stats import rankdata
 from torch import Tensor, nn
 
 from torchperf.campaigns.record import Observed, Risk
@@ -50,4 +50,4 @@ def _auc(scores: Tensor, y: Tensor) -> float | None:
     ones = int(y.sum())
     if ones in (0, len(y)):
         return None
-    return float(rankdata(scores.numpy())[(y == 1).numpy()].mean() - (ones + 1) / 2) / (len(y) - ones)
+    return float(pd.Series(scores.numpy()).rank()[(y == 1).numpy()].mean() - (ones + 1) / 2) / (len(y) - ones)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from torchperf.core.devices import send
@@ -25,6 +24,8 @@ def imitate(
     People respond to slopes, and from places that their rows no longer show. So away from the rows, the
     imitation is drawn towards the plane that fits the scores best.
     """
+    from scipy.optimize import minimize  # here, since it takes longer to import than most commands to run
+
     x, scores = subsample((x, scores), _ROWS, generator := stream(0, "imitate"))
     centred, target = ((part - part.mean(0)).cpu().double().numpy() for part in (x, scores))
     slope = send(torch.from_numpy(np.linalg.lstsq(centred, target, rcond=1e-5)[0]), x)

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import xlogy
 from torch import Tensor
 
 from torchperf.core.samples import Sample, take
@@ -129,7 +128,7 @@ def _best_split(scores: np.ndarray, known: np.ndarray) -> Selection | None:
     """The step in the score that best accounts for who has an outcome, if any does."""
 
     def likelihood(count: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return xlogy(count, count / rows) + xlogy(rows - count, 1 - count / rows)
+        return np.sum([part * np.log(np.maximum(part, 1) / rows) for part in (count, rows - count)], 0)
 
     order = scores.argsort()
     scores, counts, rows = scores[order], known[order].cumsum(), np.arange(1.0, len(order) + 1)
