@@ -58,6 +58,8 @@ def snapshot(module: ModuleT) -> ModuleT:
         for value in vars(part).values()
         if isinstance(value, Tensor) and not value.is_leaf
     }
+    stand_ins = (w for w in module.parameters() if not w.is_leaf)  # for weights, while θ is being evaluated
+    memo |= {id(weight): nn.Parameter(weight.detach().clone()) for weight in stand_ins}
     return copy.deepcopy(module, memo).eval()
 
 

@@ -90,6 +90,8 @@ class Scorer(nn.Module):
     def __init__(self, loss: nn.Module, wiring: Wiring) -> None:
         super().__init__()
         self.loss, self._wiring = loss, wiring
+        model = None if has_own_score(loss) else find_model(loss)  # now, while its weights are its own
+        self._path = next((path for path, part in loss.named_modules() if part is model), "")
 
     def forward(self, rows: Tensor) -> Tensor:
         with _unfused(rows.is_cuda):
@@ -100,13 +102,13 @@ class Scorer(nn.Module):
     def _output(self, rows: Tensor) -> Any:
         (features, example, key, is_softmax), inner = self._wiring, unwrap(self.loss)
         if features is None:
-            return (getattr(inner, _OWN_SCORE, None) or find_model(inner))(rows)
+            return getattr(inner, _OWN_SCORE, self.loss.get_submodule(self._path))(rows)
         x, *columns = rows.split([features, *(part.numel() for part in example[2:])], 1)
         rest = [_restored(own, part) for own, part in zip(columns, example[2:], strict=True)]
         if own_score := getattr(inner, _OWN_SCORE, None):
             return own_score(x, *rest)
         label = example[1].to(rows.device, rows.dtype if example[1].is_floating_point() else None)
-        with calls_of(find_model(inner)) as calls:
+        with calls_of(self.loss.get_submodule(self._path)) as calls:
             inner(x, label.expand(len(x), *label.shape[1:]), *rest)
         output = calls[0].output if key is None else calls[0].output[key]
         return predictions(output).clamp_min(torch.finfo(rows.dtype).tiny).log() if is_softmax else output

@@ -5,6 +5,7 @@ import json
 import math
 import re
 import textwrap
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from itertools import count, takewhile
@@ -97,6 +98,8 @@ class Monitor(_Charts):
         used = list(takewhile(lambda folder: any(folder.glob("events.out.tfevents.*")), folders))
         self.logdir = used[-1] if used and resume else logdir / f"run-{len(used) + 1}" if used else logdir
         self.regret = _logged(self.logdir, "regret/cumulative", resume) if used and resume else 0.0
+        if used and resume:  # event files are read in the order of their names, which start with the second
+            time.sleep(1 - time.time() % 1)
         try:
             self._writer = FileWriter(str(self.logdir.absolute()))
         except OSError as error:
