@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from harness import arguments, mean_and_error, print_table, run_cells
 from populations import GRID, learn
-from rivals import best_retraining
+from rivals import best_retraining, on_seeds, seeds_to_compare
 
 import torchperf as tp
 from torchperf.core.randomness import stream
@@ -63,14 +63,16 @@ def ours(table, people, seed):
 def main():
     parser, tables = arguments(__doc__, "decisions"), ["loans", "credit", "wide"]
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    options = parser.parse_args()
-    problems, seeds = list(product(options.tables, ("cutoff", "mixed"))), range(options.seeds)
+    options = seeds_to_compare(parser)
+    problems, seeds = list(product(options.tables, ("cutoff", "mixed"))), options.compared
     cells = [(*problem, seed) for seed in seeds for problem in problems]
     theirs = run_cells(retraining, [(*p, t, options.seeds) for p in problems for t in TEMPERATURES], options)
     known, learned = run_cells(informed, cells, options), run_cells(ours, cells, options)
     rows = []
     for problem in problems:
-        rivals = [theirs[*problem, temperature, options.seeds] for temperature in TEMPERATURES]
+        rivals = [
+            on_seeds(theirs[*problem, temperature, options.seeds], seeds) for temperature in TEMPERATURES
+        ]
         columns = (
             np.array(rivals[0]["never"]) / 52,
             min((rival["final"] for rival in rivals), key=np.mean),

@@ -10,7 +10,7 @@ import torch
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
 from populations import GRID, LOOKS
 from populations import lowest as lowest_when_steady
-from rivals import best_retraining
+from rivals import best_retraining, on_seeds, seeds_to_compare
 
 import torchperf as tp
 from torchperf.core.randomness import stream
@@ -152,8 +152,8 @@ def learn(year, looks=LOOKS):
 def main():
     parser = arguments(__doc__, "feedback")
     parser.add_argument("--tables", nargs="+", choices=["loans", "credit"], default=["loans", "credit"])
-    options = parser.parse_args()
-    problems, seeds = list(product(options.tables, SETTINGS, PEOPLE)), range(options.seeds)
+    options = seeds_to_compare(parser)
+    problems, seeds = list(product(options.tables, SETTINGS, PEOPLE)), options.compared
     problems = [(table, people, setting) for table, setting, people in problems]
     theirs = run_cells(retraining, [(*problem, options.seeds) for problem in problems], options)
     searched = run_cells(lowest_when_steady, product(options.tables, PEOPLE, seeds), options)
@@ -161,7 +161,7 @@ def main():
 
     rows, ratios, excess = [], [], []
     for table, people, setting in problems:
-        rival = theirs[table, people, setting, options.seeds]
+        rival = on_seeds(theirs[table, people, setting, options.seeds], seeds)
         runs = [learned[table, people, setting, seed] for seed in seeds]
         totals = np.array([rival["total"], [run["total"] for run in runs]])
         excess.append((totals[1] - totals[0]) / WEEKS)

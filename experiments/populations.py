@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import torch
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
-from rivals import Grid, best_retraining
+from rivals import Grid, best_retraining, on_seeds, seeds_to_compare
 
 import torchperf as tp
 from torchperf.core.randomness import normal, stream
@@ -66,15 +66,18 @@ def problems_of(tables):
 def main():
     parser = arguments(__doc__, "populations")
     parser.add_argument("--tables", nargs="+", choices=["loans", "credit"], default=["loans", "credit"])
-    options = parser.parse_args()
-    problems, seeds = problems_of(options.tables), range(options.seeds)
+    options = seeds_to_compare(parser)
+    problems, seeds = problems_of(options.tables), options.compared
     cells = [(*problem, seed) for seed in seeds for problem in problems]
     theirs = run_cells(retraining, [(*problem, options.seeds) for problem in problems], options)
     searched, learned = run_cells(lowest, cells, options), run_cells(ours, cells, options)
 
     rows, ratios, excess, coverage = [], [], [], []
     for problem in problems:
-        rival, runs = theirs[*problem, options.seeds], [learned[*problem, seed] for seed in seeds]
+        rival, runs = (
+            on_seeds(theirs[*problem, options.seeds], seeds),
+            [learned[*problem, seed] for seed in seeds],
+        )
         floors = ([searched[*problem, seed] for seed in seeds], rival["lowest"], [r["lowest"] for r in runs])
         totals = np.array([rival["total"], [run["total"] for run in runs]])
         best, mine = totals - 52 * np.min(floors, 0)

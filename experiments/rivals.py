@@ -58,6 +58,18 @@ class Grid:
         return problem.learner(kind, seed=seed, **options)
 
 
+def seeds_to_compare(parser):
+    """The options, with the `compared` seeds: by default all those on which the rival is chosen."""
+    parser.add_argument("--first", type=int, help="run our learner on only so many of the seeds")
+    options = parser.parse_args()
+    options.compared = range(options.seeds)[: options.first]
+    return options
+
+
+def on_seeds(rival, seeds):
+    return {key: value if key == "name" else value[: len(seeds)] for key, value in rival.items()}
+
+
 def title(setting):
     method, *values = setting
     if len(values) == 1:

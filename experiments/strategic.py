@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
-from rivals import Grid, best_retraining
+from rivals import Grid, best_retraining, on_seeds, seeds_to_compare
 
 import torchperf as tp
 from torchperf.scenarios import datasets
@@ -50,14 +50,17 @@ def floors(table, gaming, runs):
 def main():
     parser = arguments(__doc__, "strategic")
     parser.add_argument("--tables", nargs="+", choices=["loans", "credit"], default=["loans", "credit"])
-    options = parser.parse_args()
-    problems, seeds = list(product(options.tables, GAMING)), range(options.seeds)
+    options = seeds_to_compare(parser)
+    problems, seeds = list(product(options.tables, GAMING)), options.compared
     theirs = run_cells(retraining, [(*problem, options.seeds) for problem in problems], options)
     learned = run_cells(ours, [(*problem, seed) for problem in problems for seed in seeds], options)
 
     rows, ratios = [], []
     for table, gaming in problems:
-        rival, runs = theirs[table, gaming, options.seeds], [learned[table, gaming, seed] for seed in seeds]
+        rival, runs = (
+            on_seeds(theirs[table, gaming, options.seeds], seeds),
+            [learned[table, gaming, seed] for seed in seeds],
+        )
         floor = floors(table, gaming, runs)
         never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
         ratios.append(ratio := best.mean() / mine.mean())
