@@ -12,7 +12,7 @@ from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
 from torchperf.tables.reading import Reading
 
-_DEMO_DEPLOYMENTS = 10  # which keeps it under half a minute
+_DEMO_DEPLOYMENTS = 9  # which keeps it under half a minute
 
 app = typer.Typer(
     help="Train PyTorch models whose deployment changes their data.",
