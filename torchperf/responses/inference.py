@@ -149,11 +149,13 @@ class Update:
         moments = contest.simulation.moments
         fit = contest.fits[contest.winner]
         offsets = drift.at(self._times)
-        left = Residuals(moments, gaps - drifts.effect(offsets))
         unexplained = Residuals(
             moments, gaps - drifts.effect(offsets * drift.is_trend * (len(offsets) > _FEW))
         )
-        shares, own = left.shares([len(batch.z[0]) for batch in self._matched]), matched(len(self.samples))
+        rows, own = [len(batch.z[0]) for batch in self._matched], matched(len(self.samples))
+        # A drift that is only chance must not make a sample count for less than it would without it.
+        either = (Residuals(moments, each).shares(rows) for each in (gaps, gaps - drifts.effect(offsets)))
+        shares = [*map(max, *either)]
         nearest = [
             next(k for k, index in enumerate(own) if index >= each) for each in range(len(self.samples))
         ]
