@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -22,21 +21,19 @@ from torchperf.errors import (
     positive,
     probability,
     warn,
-    whole_number,
 )
 from torchperf.evaluation.admission import warn_of_raw_columns
-from torchperf.learners.base import Deployment
-from torchperf.learners.bounded import BoundedLearner, has_row_weights, risk_metrics
+from torchperf.learners.bounded import has_row_weights, risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
-from torchperf.learners.response.feedback import Feedback, Part, Times, Told
+from torchperf.learners.response.feedback import Feedback
+from torchperf.learners.response.holds import HoldingLearner
 from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
-from torchperf.learners.response.outcomes import accept_partial, relabelled
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.safety import RiskConstraint
 from torchperf.optim.search import Search
 from torchperf.responses import BestResponse
-from torchperf.responses.batches import Batch, is_known, labelled
+from torchperf.responses.batches import is_known, labelled
 from torchperf.responses.belief import Belief
 from torchperf.responses.inference import Update
 from torchperf.responses.report import Report, missing_share
@@ -46,7 +43,6 @@ from torchperf.spaces import Ball, Space
 # A history that had responded is traced back and refitted so many times, after each early batch.
 _UNDOINGS = {1: 3, 2: 3, 3: 1}
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
-_LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
 # The Rademacher process is measured on few rows and scaled: it only has to be right to within a tenth.
 _NOISE_ROWS, _NOISE_DRAWS, _ASCENT = 512, 8, Search(steps=25, restarts=1, candidates=16, rate=0.5)
 _MISFIT = (
@@ -60,7 +56,7 @@ _TRUNCATED = (
 )
 
 
-class ResponseLearner(BoundedLearner):
+class ResponseLearner(HoldingLearner):
     """Learns how rows respond to a model, and deploys the model that is best once they have.
 
     It trains on the real rows, each moved by just the change in response that the evidence supports. The
@@ -81,16 +77,7 @@ class ResponseLearner(BoundedLearner):
     """
 
     supported_norm: float | None = None  # of one that was pickled without it
-    _state = (
-        "_batches",
-        "_times",
-        "_belief",
-        "_promise",
-        "_breach",
-        "_warned",
-        "_search_metrics",
-        "_staying",
-    )
+    _state = (*HoldingLearner._state, "_belief", "_warned", "_search_metrics", "_staying")
 
     def __init__(
         self,
@@ -124,6 +111,7 @@ class ResponseLearner(BoundedLearner):
             device=device,
             max_deployments=max_deployments,
             switch_cost=switch_cost,
+            partial_labels=partial_labels,
         )
         self.exploration = positive("exploration", exploration, or_zero=True)
         self.confidence = probability("confidence", confidence)
@@ -134,7 +122,6 @@ class ResponseLearner(BoundedLearner):
         self.max_risk = max_risk
         self._constraint = RiskConstraint.of(max_risk, self.loss_range)
         self._staying = False
-        self.partial_labels = bool(partial_labels)
         if loss_range is None and has_row_weights(loss, base):
             self.loss_range = (self.loss_range[0], math.inf)
         given = self._accept(base, self._theta, "The base sample")
@@ -143,12 +130,8 @@ class ResponseLearner(BoundedLearner):
         warn_of_raw_columns(loss, self._theta, given)
         self._model, self._response_name = self._feedback.model, repr(response)
         self._example = first_row(labelled(given))
-        # State holds plain tuples, so that it loads with `weights_only`.
-        self._batches: Told = ((None, given),)
-        self._times: Times = ()
+        self._batches = ((None, given),)
         self._belief: tuple[Any, ...] = tuple(self._model.prior(self._feedback.samples([])))
-        self._promise: tuple[Any, ...] | None = None
-        self._breach: str | None = None
         self._warned: tuple[str, ...] = ()
         self._cached: tuple[object, ModelledRisk] | None = None
         self._search_metrics: dict[str, float] = {}
@@ -160,65 +143,6 @@ class ResponseLearner(BoundedLearner):
     def staying(self) -> bool:
         """Whether no model was found to qualify under `max_risk`, so that a deployed one is kept."""
         return self._staying
-
-    @property
-    def is_holding(self) -> bool:
-        """Whether a deployment has been asked for, and its hold has not ended."""
-        return self._pending is not None
-
-    @property
-    def breach(self) -> str | None:
-        """How the rows or outcomes that were told last contradict what was expected, if they do."""
-        return self._breach
-
-    @torch.no_grad()
-    def tell(self, deployment: Deployment, z: Sequence[Tensor], *, steps: int | None = None) -> None:
-        """Report the rows of so many `steps` under a deployment, by default of all that it has left.
-
-        While it has steps left, the rows are only held against what was expected. If they clearly contradict
-        that, the hold ends early, with a `FeedbackWarning`. If this raises, the learner is as it was.
-        """
-        spent = sum(end - start for number, start, end in self._times if number == self._deployments)
-        theta, left = self._awaited(deployment, spent)
-        steps = left if steps is None else whole_number("steps", steps)
-        if steps > (most := self.horizon - self._elapsed):
-            raise InputError(f"steps is {steps}, but the horizon has only {most} left.")
-        sample = self._accept(z, theta, "The batch")
-        with self._all_or_nothing():
-            if steps < left:
-                self._promise = self._promise or tuple(self._promised(theta))
-            self._batches = (*self._batches, (theta, sample))
-            self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
-            self._spend(theta, steps)
-            self._pending, self._breach = (theta, left - steps), None
-            if steps < left:
-                self._watch()
-            else:
-                self.end_hold()
-
-    @torch.no_grad()
-    def tell_outcomes(self, rows: Tensor, y: Tensor) -> None:
-        """Report labels that came late. `rows` are their places among all rows told so far, from 0.
-
-        If a deployment is out, they are held against what was expected, and learned from once its hold ends.
-        """
-        (history, *told), theta = self._batches, self._theta
-        parts = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
-        with self._all_or_nothing():
-            self._batches = (history, *zip((theta for theta, _ in told), parts, strict=True))
-            self._cached = self._breach = None
-            if self._pending is None:
-                self._observe(*self._batches[-1])
-            elif self._held_parts:
-                self._watch()
-
-    @torch.no_grad()
-    def end_hold(self) -> None:
-        """Learn now from the rows told for the deployment that is out. Its other steps go to later ones."""
-        if not self._held_parts:
-            raise InputError("No rows have been told for a deployment that is still out.")
-        with self._all_or_nothing():
-            self._observe(*self._batches[-1])
 
     @torch.no_grad()
     def best(self) -> Tensor:
@@ -287,19 +211,6 @@ class ResponseLearner(BoundedLearner):
                     self._learn(count)
 
     @property
-    def _held_parts(self) -> list[Part]:
-        return self._feedback.parts(
-            self._batches, self._times, range(self._deployments, self._deployments + 1)
-        )
-
-    @property
-    def _samples(self) -> list[Batch]:
-        """The history and the latest deployments that have ended."""
-        return self._feedback.samples(
-            self._feedback.parts(self._batches, self._times, range(self._deployments))
-        )
-
-    @property
     def _deployed(self) -> list[Tensor]:
         return [batch.theta for batch in self._risk.samples if batch.time > 0 and batch.theta is not None]
 
@@ -314,31 +225,12 @@ class ResponseLearner(BoundedLearner):
             )
         return self._cached[1]
 
-    def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
-        check = partial(super()._accept, theta=theta, name=name)
-        if not self.partial_labels:
-            return check(z)
-        return accept_partial(
-            self._in_order(z, name), check, self._example[1] if self._example else None, name
-        )
-
-    def _propose(self) -> tuple[Tensor, int]:
-        steps, left = max(1, self._elapsed // 2), self.horizon - self._elapsed
-        return self._theta, left if left < _LAST_HOLD * steps else steps
+    def _relabelled(self) -> None:
+        self._cached = None
 
     def _promised(self, theta: Tensor) -> Promise:
         estimate, _, upper = self.estimate(theta[None])
         return Promise.of(self._risk, theta, float(upper - estimate), self._stream("promise"))
-
-    def _watch(self) -> None:
-        assert self._promise is not None
-        if breach := Promise(*self._promise).breach(self._held_parts, self._feedback):
-            ends = not self._pacing.is_last
-            outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
-            self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"
-            warn(self._breach, FeedbackWarning)
-            if ends:
-                self.end_hold()
 
     def _warn_once(self, topic: str, message: str, category: type[TorchperfWarning]) -> None:
         if topic not in self._warned:
