@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchperf.core.networks import linear
 from torchperf.errors import InputError
-from torchperf.evaluation import with_theta
 from torchperf.losses import Logistic
 from torchperf.optim.fitting import fit
 from torchperf.responses.batches import labelled
@@ -52,7 +52,7 @@ def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> T
         )
         return scores.logit(_SUREST) * (-1 if is_reversed else 1)
     points, y = labelled((((scores - scores.mean()) / scores.std())[:, None], rows.y))
-    line = with_theta(Logistic(nn.utils.skip_init(nn.Linear, 1, 1)), torch.zeros(2))
+    line = Logistic(linear(torch.zeros(1, 1), torch.zeros(1)))
     line = fit(line, Ball(10.0), (points, (y == len(rules.classes) - 1).float()))
     return line.model(((scores - scores.mean()) / scores.std())[:, None]).detach()[:, 0]
 

@@ -1,5 +1,7 @@
 """The `torchperf` command. Commands import the library when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -11,6 +13,7 @@ from torchperf.errors import InputError, TorchperfWarning
 
 def main() -> None:
     """Bad input ends in one message and exit status 2."""
+    atexit.register(gc.freeze)  # the last collection of torch's objects would take about a second
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a plain terminal
     with warnings.catch_warnings():

@@ -5,11 +5,20 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchperf.errors import InputError, whole_number
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "softplus": nn.Softplus, "gelu": nn.GELU, "silu": nn.SiLU}
+
+
+def linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    """A layer of these very tensors. It draws no random numbers, and unlike `skip_init` imports no sympy."""
+    layer = nn.Linear(weight.shape[1], len(weight), bias=bias is not None, device="meta")
+    layer.weight = nn.Parameter(weight)
+    if bias is not None:
+        layer.bias = nn.Parameter(bias)
+    return layer
 
 
 def perceptron(
@@ -21,8 +30,11 @@ def perceptron(
     widths = [features, *(whole_number("A layer's width", width) for width in hidden), outputs]
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
-        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=generator.device)
-        for parameter in linear.parameters():
-            nn.init.uniform_(parameter, -1 / math.sqrt(inputs), 1 / math.sqrt(inputs), generator=generator)
-        layers += [linear, ACTIVATIONS[activation]()]
+        weight, bias = (
+            torch.empty(shape, device=generator.device).uniform_(
+                -1 / math.sqrt(inputs), 1 / math.sqrt(inputs), generator=generator
+            )
+            for shape in ((outputs, inputs), (outputs,))
+        )
+        layers += [linear(weight, bias), ACTIVATIONS[activation]()]
     return nn.Sequential(*layers[:-1])

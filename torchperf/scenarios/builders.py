@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import nn
 
 from torchperf.core.devices import resolve_device
+from torchperf.core.networks import linear
 from torchperf.environments import Gradual, ResampleIfRejected, Strategic
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR, get_theta, with_theta
@@ -130,7 +130,7 @@ def perdomo_credit(device: str, data: Path | None = None, sensitivity: float = 1
     the bias can undo a shift that is the same for everyone.
     """
     rows = tuple(part.to(resolve_device(device)) for part in datasets.perdomo_rows(data))
-    model = nn.utils.skip_init(nn.Linear, 10, 1, device=rows[0].device)
+    model = linear(rows[0].new_zeros(1, 10), rows[0].new_zeros(1))
     loss, space = Logistic(model, l2=1 / len(rows[0])), Ball(10.0)
     dpr, theta = DPR(loss), torch.zeros_like(get_theta(loss))
     for rate in (0.1, 1e-3):  # the features are badly conditioned

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import send
+from torchperf.core.networks import linear
 from torchperf.core.randomness import normal, stream
 from torchperf.core.samples import Sample
 from torchperf.environments.closed_form import ClosedForm, gaussians
@@ -140,8 +141,7 @@ def regression(seed: int, dimension: int = 20, sensitivity: float = 1.0, noise: 
     truth, other = nn.functional.normalize(draws, dim=1)
     shift = positive("sensitivity", sensitivity, or_zero=True) * nn.functional.normalize(truth + other, dim=0)
     variances = torch.linspace(0.2, 1, dimension, device="cpu")
-    model = nn.utils.skip_init(nn.Linear, dimension, 1, bias=False, device="cpu")
-    nn.init.zeros_(model.weight)
+    model = linear(truth.new_zeros(1, dimension), None)
     loss, stable, noise = SquaredError(model), 2 * truth, positive("noise", noise, or_zero=True)
 
     def draw(theta: Tensor, n: int, generator: torch.Generator) -> Sample:

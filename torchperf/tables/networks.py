@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchperf.core.networks import perceptron
+from torchperf.core.networks import linear, perceptron
 
 Numbers = Literal["plain", "steps"]
 
@@ -69,6 +69,4 @@ def behind(first: nn.Sequential, rest: nn.Sequential) -> nn.Sequential:
 
 
 def _frozen(weight: Tensor, bias: Tensor) -> nn.Sequential:
-    linear = nn.utils.skip_init(nn.Linear, *weight.shape[::-1])
-    linear.load_state_dict({"weight": weight, "bias": bias})
-    return nn.Sequential(linear.requires_grad_(False), nn.Tanh())
+    return nn.Sequential(linear(weight, bias).requires_grad_(False), nn.Tanh())

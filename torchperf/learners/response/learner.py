@@ -147,7 +147,7 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def best(self) -> Tensor:
         """The minimiser of the modelled risk, with no optimism."""
-        if self.done or not (self.exploration and self._risk.belief.responds):
+        if not (self._optimism and self._risk.belief.responds):
             return super().best()
         proposal = self._proposal()
         theta = proposal.harmless(proposal.search(0.0).theta)
@@ -211,6 +211,11 @@ class ResponseLearner(HoldingLearner):
                     self._learn(count)
 
     @property
+    def _optimism(self) -> float:
+        """There is none once no later deployment could gain from what the next one shows."""
+        return 0.0 if self.done or self._pacing.is_last else self.exploration
+
+    @property
     def _deployed(self) -> list[Tensor]:
         return [batch.theta for batch in self._risk.samples if batch.time > 0 and batch.theta is not None]
 
@@ -251,7 +256,7 @@ class ResponseLearner(HoldingLearner):
         if missing := missing_share(self._risk):
             self._warn_once("truncated", _TRUNCATED.format(last, missing), FeedbackWarning)
         proposal = self._proposal()
-        found = proposal.search(0.0 if self.done else self.exploration)
+        found = proposal.search(self._optimism)
         self._theta, self._search_metrics = proposal.harmless(found.theta), found.metrics()
         if self._constraint:
             self._theta, kept, lowest = self._admitted(self._constraint, self._theta)
