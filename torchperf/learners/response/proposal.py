@@ -15,6 +15,7 @@ from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
 from torchperf.responses.belief import APPROXIMATE
 from torchperf.responses.risk import ModelledRisk
+from torchperf.responses.rows import spread_of
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search
@@ -97,7 +98,18 @@ class Proposal:
             return False
         people = subsample(risk.people, _CHECKED_ROWS, self.stream("check"))
         gain, doubt = -risk(pair, people, None).diff(), risk.deviations(pair).diff().square().mean().sqrt()
-        return bool(gain > _DOUBT * doubt + risk.belief.error * (gain + excess.mean()))
+        return bool(gain > _DOUBT * doubt + self._error_at(theta) * (gain + excess.mean()))
+
+    def _error_at(self, theta: Tensor) -> float:
+        """The family's error holds for moves as long as those seen, and grows in step with longer ones."""
+        risk = self.risk
+        if not risk.belief.error:
+            return 0.0
+        spread = spread_of(risk.model.history[0])
+        seen = [risk.moves(batch.theta) / spread for batch in risk.samples if batch.theta is not None]
+        change = (risk.moves(theta) - risk.moves(self.out)) / spread
+        reach = float(change.norm()) / max(1e-12, *(float(moves.norm()) for moves in seen))
+        return risk.belief.error * max(1.0, reach)
 
     def _real_losses(self, thetas: Tensor) -> Tensor:
         return self.risk.dpr.rows(thetas, self._real_rows)
