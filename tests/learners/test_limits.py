@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchperf as tp
 from torchperf.environments import LocationFamily, PaperExample
 from torchperf.learners.pacing import Pacing
+from torchperf.scenarios import datasets
 from torchperf.scenarios.closed_form import cosine
+from torchperf.scenarios.strategic import Gaming, Network, strategic_problem
 
 OURS = ["response_learner", "optimistic", "elimination", "location_ucb", "shift_learner"]
 PAPER = {"horizon": 150, "samples_per_step": 32, "lipschitz": 1 / 16, "sensitivity": 1.6}
@@ -77,6 +80,20 @@ def test_response_learner_feels_its_way_where_gaming_is_far_cheaper_than_its_pri
     learner = tp.ResponseLearner(loss, space, max_risk=0.3, **options)
     assert max(safely(learner, environment)) <= 0.3 and environment.risk(learner.best()) < 0.225
     assert learner.guarantee.kind == "estimated"
+
+
+@pytest.mark.filterwarnings("ignore::torchperf.errors.SafetyWarning")
+def test_the_first_move_from_a_flat_model_allows_for_one_label_gaming_alone(credit_path):
+    data = datasets.credit()
+    problem = strategic_problem(data.tensors(), data.movable_columns, Gaming(8, 1), Network(), 2)
+    loss = tp.with_theta(problem.loss, tp.get_theta(problem.loss))
+    with torch.no_grad():
+        loss.model[-1].weight.zero_()
+        loss.model[-1].bias.fill_(problem.known["base"][1].mean().logit())
+    learner = replace(problem, loss=loss).learner(tp.ResponseLearner, seed=2, max_risk=0.268)
+    while torch.equal(learner.ask().theta, tp.get_theta(loss)):
+        advance(learner, problem.environment)
+    assert problem.environment.risk(learner.ask().theta) <= 0.268
 
 
 @pytest.mark.parametrize("name", ["response_learner", "optimistic", "shift_learner"])

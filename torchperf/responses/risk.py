@@ -114,15 +114,24 @@ class ModelledRisk:
 
     def deviations(self, thetas: Tensor) -> Tensor:
         """(members, K) how the risk changes from the estimate of ψ to each of some plausible ones."""
-        groups = [concatenate(self._ensemble)] if self.family.mixes else self._ensemble
-        losses = torch.cat([self.losses(thetas, people, AGENT_STEPS) for people in groups], 1)
-        risks = losses.unflatten(1, (1 + _MEMBERS, -1)).mean(2).T
+        risks = self._ensemble_losses(thetas).mean(2).T
         return risks[1:] - risks[0]
+
+    def worst_deviation(self, thetas: Tensor) -> Tensor:
+        """(K,) how the risk rises if each person responds by whichever plausible ψ costs the most."""
+        losses = self._ensemble_losses(thetas)
+        return (losses.amax(1) - losses[:, 0]).mean(1)
 
     def most_hopeful(self, theta: Tensor) -> Tensor:
         """(P,) the change of ψ by one standard error that lowers a model's risk the most."""
         deviations = self.deviations(theta[None])[:, 0].cpu().double()
         return -(deviations @ self._shifts) / (_MEMBERS * deviations.square().mean().sqrt().clamp_min(1e-12))
+
+    def _ensemble_losses(self, thetas: Tensor) -> Tensor:
+        """(K, 1 + members, n) on the same people, under the estimate of ψ and then each plausible one."""
+        groups = [concatenate(self._ensemble)] if self.family.mixes else self._ensemble
+        losses = torch.cat([self.losses(thetas, people, AGENT_STEPS) for people in groups], 1)
+        return losses.unflatten(1, (1 + _MEMBERS, -1))
 
     def _losses(self, thetas: Tensor, people: Sample, steps: int | None) -> Tensor:
         if len(people) == len(self.model.history):

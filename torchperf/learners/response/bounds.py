@@ -94,6 +94,15 @@ class ResponseBounds(ConfidenceBounds):
         )
         return estimate, lower, upper
 
+    def cautious_upper(self, thetas: Tensor) -> Tensor:
+        """What `max_risk` is held to. Before any gaming is seen, the doubt about it is far from normal: the
+        labels' moves cancel under most ψ, and do the most harm under the few where one label moves alone.
+        """
+        upper = self.upper(thetas)
+        if self._risk.belief.responds:
+            return upper
+        return (upper + self._risk.worst_deviation(thetas)).clamp(*self._range)
+
     def _margin(self, thetas: Tensor) -> Tensor:
         risk, belief = self._risk, self._risk.belief
         some = take(self._pool, slice(None, None, max(1, len(self._pool[0]) // _RELIANCE_ROWS)))

@@ -299,7 +299,7 @@ class ResponseLearner(HoldingLearner):
         return Ball(min(self.space.radius, max(grown, float(self._theta.norm()))))
 
     def _admitted(self, constraint: RiskConstraint, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return constraint.approach(wanted, self._deployed, self._bounds().upper)
+        return constraint.approach(wanted, self._deployed, self._bounds().cautious_upper)
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self.bounds(current[None])[1] > self._constraint.level:
