@@ -85,10 +85,8 @@ def risks_of(grid, setting, problem, seed):
     yield problem.environment.risk(learner.best())
 
 
-def race(grid, problem, seed, risks_of):
+def race(grid, problem, seed, risks_of, floor):
     """The `CONTENDERS` settings with the least regret on one seed, with their risks."""
-    environment = problem.environment
-    floor = environment.risk(environment.optimum(problem.space, restarts=2, steps=200))
     risks = {}
 
     def regrets(setting):
@@ -103,10 +101,15 @@ def race(grid, problem, seed, risks_of):
     }
 
 
-def best_retraining(grid, problems, risks_of=risks_of):
-    """The contender with the least mean regret over `problems`, one for each seed, and what all reached."""
+def best_retraining(grid, problems, risks_of=risks_of, floor=None):
+    """The contender with the least mean regret over `problems`, one for each seed, and what all reached.
+
+    The race is the quicker, the nearer `floor` is to the lowest risk that there is on the first seed.
+    """
     (first, problem), *others = problems.items()
-    runs = {setting: [risks] for setting, risks in race(grid, problem, first, risks_of).items()}
+    if floor is None:
+        floor = problem.environment.risk(problem.environment.optimum(problem.space, restarts=2, steps=200))
+    runs = {setting: [risks] for setting, risks in race(grid, problem, first, risks_of, floor).items()}
     for setting, (seed, problem) in product(runs, others):
         runs[setting].append(list(risks_of(grid, setting, problem, seed)))
     risks = np.array(list(runs.values()))  # (setting, seed, time), the final model last
