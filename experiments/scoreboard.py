@@ -57,7 +57,9 @@ def rival(name, first_seed, seeds):
 def at_commit(commit):
     """The same cells of ours, run by the source of another commit."""
     with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.check_output(["git", "archive", commit, "torchperf"], cwd=Path(__file__).parents[1])
+        archive = subprocess.check_output(
+            ["git", "archive", commit, "torchperf"], cwd=Path(__file__).parents[1]
+        )
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(source, filter="data")
         command = [sys.executable, *sys.argv, "--cells-as-json"]
@@ -86,7 +88,12 @@ def main():
     rows, ratios = [], []
     for (name, own), theirs in zip(runs.items(), rivals, strict=True):
         mine, best = mean_and_final(own), np.array([np.array(theirs["total"]) / WEEKS, theirs["final"]])
-        row = [name, theirs["name"], f"{best[0].mean():.4f}", *(mean_and_error(gap, 4) for gap in mine - best)]
+        row = [
+            name,
+            theirs["name"],
+            f"{best[0].mean():.4f}",
+            *(mean_and_error(gap, 4) for gap in mine - best),
+        ]
         ratio = ""
         if SETTINGS[name].people != "honest" and SETTINGS[name].feedback not in ("drift", "recession"):
             floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
@@ -94,8 +101,19 @@ def main():
             ratio = f"{ratios[-1]:.1f}"
         looks = np.array([run["intervals"] for run in own])  # (seed, look, covered and width)
         row += [ratio, f"{looks[..., 0].mean():.0%}", f"{np.median(looks[:, -1, 1]):.3f}"]
-        rows.append(row + [mean_and_error(gap, 4) for gap in (mine - mean_and_final(earlier[name]))] if earlier else row)
-    header = ["trial", "best retraining", "its mean risk", "ours less that", "final, less its", "regret ratio"]
+        rows.append(
+            row + [mean_and_error(gap, 4) for gap in (mine - mean_and_final(earlier[name]))]
+            if earlier
+            else row
+        )
+    header = [
+        "trial",
+        "best retraining",
+        "its mean risk",
+        "ours less that",
+        "final, less its",
+        "regret ratio",
+    ]
     header += ["covered", "last width"]
     print_table(header + [f"{risk} less {options.against}'s" for risk in ("mean", "final") if earlier], rows)
     if ratios:

@@ -220,5 +220,3 @@ def learn(trial, looks=LOOKS, **options):
 def with_known_response(trial, starts=None):
     """The best model that a search finds on the applicants themselves, through their true response."""
     return trial.applicants.optimum(trial.space, starts=starts, restarts=2, steps=150)
-
-

@@ -15,7 +15,7 @@ import typer
 from pydantic import BaseModel
 
 import torchperf as tp
-from torchperf.campaigns.record import Settings
+from torchperf.campaigns.folder.record import Settings
 from torchperf.cli.commands import app
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.scenarios.factory import parameters_of
@@ -31,12 +31,12 @@ RETURNED = {
     "guarantee": "bounds.guarantee:Guarantee",
     "report": "responses.report:Report",
     "report.findings": "responses.report:Finding",
-    "load_model": "tables.model:TableModel",
+    "load_model": "tables.models.model:TableModel",
     "Campaign.ask": "campaigns.status:Deployed",
     "Campaign.status": "campaigns.status:Status",
-    "Campaign.status.risk": "campaigns.record:Risk",
-    "Campaign.status.gamed": "campaigns.record:Gaming campaigns.record:GamedColumn",
-    "Campaign.status.shifts": "campaigns.record:Shift",
+    "Campaign.status.risk": "campaigns.folder.record:Risk",
+    "Campaign.status.gamed": "campaigns.folder.record:GamedColumn",
+    "Campaign.status.shifts": "campaigns.folder.record:Shift",
 }
 
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from torchperf.responses.loss import PerformativeLoss
     from torchperf.running.runner import run
     from torchperf.spaces import Ball, Box
-    from torchperf.tables.model import load_model
+    from torchperf.tables.models.model import load_model
 
 __version__ = "0.4.0"
 
@@ -97,7 +97,7 @@ _HOMES = {
     "responses.loss": "PerformativeLoss",
     "running.runner": "run",
     "spaces": "Ball Box",
-    "tables.model": "load_model",
+    "tables.models.model": "load_model",
 }
 
 

@@ -11,8 +11,8 @@ from population import QUICK, applicants
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchperf as tp
-from torchperf.campaigns.learning import Learning
-from torchperf.campaigns.store import Store
+from torchperf.campaigns.folder.store import Store
+from torchperf.campaigns.steps.learning import Learning
 
 pytestmark = pytest.mark.usefixtures("hasty")
 HISTORY = ["--data", "h.csv", "--target", "default", *QUICK]

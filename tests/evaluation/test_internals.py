@@ -9,7 +9,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchperf as tp
-from torchperf.evaluation import Predictor, internals
+from torchperf.evaluation import Predictor
+from torchperf.evaluation.kernel import internals
 
 
 @pytest.fixture(

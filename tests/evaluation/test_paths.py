@@ -14,9 +14,10 @@ from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf import losses
-from torchperf.evaluation import Predictor, kernel, onednn, pieces, rows
-from torchperf.evaluation.activations import ACTIVATIONS
+from torchperf.evaluation import Predictor, rows
 from torchperf.evaluation.functional import Functional
+from torchperf.evaluation.kernel import onednn, passes, pieces
+from torchperf.evaluation.kernel.activations import ACTIVATIONS
 
 TINY = 4000  # bytes: a few rows of one model at a time
 KINDS = [losses.Brier, losses.Logistic, losses.Hinge, losses.SquaredError, losses.CrossEntropy]
@@ -24,7 +25,7 @@ PATHS = {
     "autograd": {},
     "pieces and patches": {
         (pieces, "PIECE_BYTES"): 1,
-        (kernel, "_LARGE_LINEAR"): 1,
+        (passes, "_LARGE_LINEAR"): 1,
         (pieces, "_PIECE_ROWS"): 16,
         (rows, "_WORTH_A_PATCH"): 1,
     },
@@ -45,7 +46,7 @@ def forced(path):
 def kernel_calls():
     with (
         forced("pieces and patches"),
-        mock.patch("torchperf.evaluation.kernel.Pieces", wraps=pieces.Pieces) as spy,
+        mock.patch("torchperf.evaluation.kernel.passes.Pieces", wraps=pieces.Pieces) as spy,
     ):
         yield spy
 

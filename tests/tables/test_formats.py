@@ -19,9 +19,9 @@ from helpers import FIXTURES
 from population import applicants
 
 import torchperf as tp
-from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.reader import read_table
-from torchperf.tables.reading import Reading
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io.reader import read_table
+from torchperf.tables.io.reading import Reading
 
 ROWS = applicants(60).drop(columns="applicant_id").rename(columns={"default": "late"})
 ROWS.loc[3, "income"], ROWS.loc[5, "debt"] = np.nan, 0.0

@@ -13,11 +13,11 @@ from population import applicants
 from scipy.stats import skew
 
 import torchperf as tp
-from torchperf.tables.codes import find_codes
-from torchperf.tables.columns import Numeric
-from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.reader import read_table
-from torchperf.tables.wishes import direction
+from torchperf.tables.features.codes import find_codes
+from torchperf.tables.features.columns import Numeric
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.features.wishes import direction
+from torchperf.tables.io.reader import read_table
 
 AMOUNTS = list(range(30, 90, 2))
 STATES = ["Repaid"] * 14 + ["Running"] * 20 + ["Written off"] * 4 + ["Late, 31 days or more"] * 2

@@ -14,8 +14,8 @@ import torch
 from population import applicants
 
 from torchperf.scenarios.datasets import loans
-from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.reader import read_table
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io.reader import read_table
 
 
 @cache

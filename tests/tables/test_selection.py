@@ -11,10 +11,10 @@ from helpers import mlp, rng, table
 import torchperf as tp
 from torchperf.evaluation import Predictor
 from torchperf.optim.paths import regularisation_path
-from torchperf.tables.policy import Policy
-from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.quality import auc
-from torchperf.tables.selection import Stated, choose
+from torchperf.tables.features.policy import Policy
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.models.quality import auc
+from torchperf.tables.models.selection import Stated, choose
 
 
 def chosen(frame, **stated):

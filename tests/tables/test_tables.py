@@ -15,10 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchperf as tp
-from torchperf.tables import limits
-from torchperf.tables.preprocessing import Preprocessing
-from torchperf.tables.reader import read_table
-from torchperf.tables.reading import Reading
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io import limits
+from torchperf.tables.io.reader import read_table
+from torchperf.tables.io.reading import Reading
 
 CLEAN = "income,city,late\n1200.5,Köln,no\n,Bonn,yes\n900,Köln,no\n1000,,no\n"
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchperf.baselines.two_stage import TwoStage
 from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError
-from torchperf.evaluation.admission import predictor_for
+from torchperf.evaluation.checks.admission import predictor_for
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses.rows import distinct_labels, group_of

@@ -13,8 +13,8 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import as_sample, own_sample, subsample
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
+from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.flat import snapshot
-from torchperf.evaluation.screening import trying
 from torchperf.optim.geometry import Distance, euclidean
 
 _ROWS = 256  # on which models are compared, which measures a distance to within a few percent

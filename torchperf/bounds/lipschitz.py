@@ -11,8 +11,8 @@ from torchperf.core.samples import Sample, cast, own_sample
 from torchperf.errors import InputError
 from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.flat import Layout, uncompiled
-from torchperf.evaluation.internals import is_plain
-from torchperf.evaluation.stack import Stack
+from torchperf.evaluation.kernel.internals import is_plain
+from torchperf.evaluation.kernel.stack import Stack
 
 # The greatest norm of each loss's gradient in the predictor's outputs. Brier's is 2p²(1 − p), at p = 2/3.
 _STEEPEST = {losses.Brier: 8 / 27, losses.Logistic: 1.0, losses.Hinge: 1.0, losses.CrossEntropy: math.sqrt(2)}

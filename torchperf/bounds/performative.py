@@ -13,7 +13,7 @@ from torchperf.core.devices import Device, placed
 from torchperf.core.samples import Sample, as_sample, cast
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR
-from torchperf.evaluation.pack import Pack
+from torchperf.evaluation.tiling.pack import Pack
 from torchperf.optim.geometry import Distance, euclidean
 from torchperf.optim.search import Search, SearchResult
 from torchperf.spaces import Space

@@ -6,7 +6,7 @@ They follow from the record alone, so any command can complete what an interrupt
 import re
 from pathlib import Path
 
-from torchperf.campaigns.record import Record
+from torchperf.campaigns.folder.record import Record
 from torchperf.errors import TorchperfWarning, warn
 from torchperf.storage.files import write_whole
 

@@ -6,19 +6,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchperf.campaigns import telling
 from torchperf.campaigns.board import update_board
 from torchperf.campaigns.checking import checked_status
-from torchperf.campaigns.learning import Learning, save
-from torchperf.campaigns.record import DeploymentRecord, Record, Risk, Telling
-from torchperf.campaigns.starting import Start
+from torchperf.campaigns.folder.record import DeploymentRecord, Record, Risk, Telling
+from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.status import Deployed, Status, Step
-from torchperf.campaigns.store import Store
+from torchperf.campaigns.steps import telling
+from torchperf.campaigns.steps.learning import Learning, save
+from torchperf.campaigns.steps.starting import Start
 from torchperf.errors import InputError, optional, whole_number
 from torchperf.running.processes import torch_threads
-from torchperf.tables.model import TableModel
-from torchperf.tables.own_network import Builder
-from torchperf.tables.reader import Source
+from torchperf.tables.io.reader import Source
+from torchperf.tables.models.model import TableModel
+from torchperf.tables.models.own_network import Builder
 
 
 class Campaign:

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from torchperf.campaigns.board import update_board
+from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.status import Status
-from torchperf.campaigns.store import Store
 
 
 def checked_status(folder: Path) -> Status:

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torchperf.campaigns.record import Record, Telling
-from torchperf.campaigns.settings import Settings
+from torchperf.campaigns.folder.record import Record, Telling
+from torchperf.campaigns.folder.settings import Settings
 from torchperf.campaigns.status import Status
 from torchperf.responses.report import Scores
 from torchperf.responses.rows import MOST_LABELS
 from torchperf.running.monitor import Dashboard, Recording
 from torchperf.running.pictures import draw_scores, pixels
-from torchperf.tables.preprocessing import Preprocessing
+from torchperf.tables.features.preprocessing import Preprocessing
 
 
 def events(record: Record, count: int, folder: Path) -> bytes:

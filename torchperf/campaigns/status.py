@@ -6,10 +6,18 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from torchperf.campaigns.record import DeploymentRecord, GamedColumn, Observed, Record, Risk, Shift, Telling
+from torchperf.campaigns.folder.record import (
+    DeploymentRecord,
+    GamedColumn,
+    Observed,
+    Record,
+    Risk,
+    Shift,
+    Telling,
+)
 from torchperf.storage.files import MODEL_FILE
 from torchperf.storage.text import aligned, figure, printable
-from torchperf.tables.policy import task_of
+from torchperf.tables.features.policy import task_of
 
 _LEARNED = {
     "guarantee",

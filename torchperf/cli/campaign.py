@@ -12,7 +12,7 @@ from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
 from torchperf.storage.text import argument
-from torchperf.tables.reading import Reading
+from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.campaigns.campaign import Campaign
@@ -127,7 +127,7 @@ def init(
 
     from torchperf.campaigns.campaign import Campaign
     from torchperf.storage.settings import read_toml
-    from torchperf.tables.reader import read_table
+    from torchperf.tables.io.reader import read_table
 
     given = read_toml(config) if config else {}
     if config and "data" in given:

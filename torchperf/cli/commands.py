@@ -10,7 +10,7 @@ from typer import Argument, Option
 from torchperf.cli import campaign, options, reports, tables
 from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
-from torchperf.tables.reading import Reading
+from torchperf.tables.io.reading import Reading
 
 _DEMO_DEPLOYMENTS = 9  # which keeps it under half a minute
 
@@ -74,7 +74,7 @@ def demo(
     from torchperf.running.training import Job
     from torchperf.scenarios.datasets import loans
     from torchperf.scenarios.strategic import Gaming, Network
-    from torchperf.tables.preprocessing import Preprocessing
+    from torchperf.tables.features.preprocessing import Preprocessing
 
     folder, data = training.run_folder(out, "demo"), loans(married=population == "category")
     preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True, indicators=False)
@@ -130,12 +130,12 @@ def train(
     from torchperf.cli import training
     from torchperf.running.training import Job
     from torchperf.scenarios.strategic import Gaming
-    from torchperf.tables.own_network import takes_indicators
-    from torchperf.tables.policy import Policy
-    from torchperf.tables.preprocessing import Preprocessing
-    from torchperf.tables.reader import read_table
-    from torchperf.tables.selection import Stated
-    from torchperf.tables.wishes import direction
+    from torchperf.tables.features.policy import Policy
+    from torchperf.tables.features.preprocessing import Preprocessing
+    from torchperf.tables.features.wishes import direction
+    from torchperf.tables.io.reader import read_table
+    from torchperf.tables.models.own_network import takes_indicators
+    from torchperf.tables.models.selection import Stated
 
     folder = training.run_folder(out, "train")
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)

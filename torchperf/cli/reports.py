@@ -8,7 +8,7 @@ from typer import Argument, Option
 from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
-from torchperf.tables.reading import Reading
+from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.reports.evidence import Evidence
@@ -34,7 +34,7 @@ def report(
     """Write one HTML page on a campaign or a `train` run. A run also gets a leaderboard and figures."""
     from torchperf.cli import sweeps
     from torchperf.reports.page import PAGE_FILE, write_page
-    from torchperf.tables.reader import read_table
+    from torchperf.tables.io.reader import read_table
 
     out = out or folder / "report"
     page_only = out.suffix.lower() in (".html", ".htm")
@@ -53,12 +53,12 @@ def report(
 
 def _evidence(folder: Path, model: str | None, needed: bool) -> "Evidence | None":
     """None for a folder that gets no page, unless one is `needed`."""
-    from torchperf.campaigns.store import RECORD_FILE
+    from torchperf.campaigns.folder.store import RECORD_FILE
     from torchperf.reports.of_campaign import campaign_evidence
     from torchperf.reports.of_run import run_evidence
     from torchperf.storage.files import MODEL_FILE
     from torchperf.sweeps.folder import SUMMARY_FILE
-    from torchperf.tables.model import load_model
+    from torchperf.tables.models.model import load_model
 
     if (folder / RECORD_FILE).exists():
         return campaign_evidence(folder, model)

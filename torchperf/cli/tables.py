@@ -13,8 +13,8 @@ from torchperf.cli.output import say, write_data
 from torchperf.errors import InputError
 from torchperf.storage.files import write_whole, writing
 from torchperf.storage.text import aligned
-from torchperf.tables.policy import Policy
-from torchperf.tables.reading import Reading
+from torchperf.tables.features.policy import Policy
+from torchperf.tables.io.reading import Reading
 
 StoredModel = Annotated[Path, Argument(metavar="MODEL", help="A model's file, or the folder that holds it.")]
 
@@ -37,9 +37,9 @@ def inspect(
     sheet: options.Sheet = None,
 ) -> None:
     """Show how a table is read."""
-    from torchperf.tables.reader import read_table
-    from torchperf.tables.roles import Roles
-    from torchperf.tables.survey import survey
+    from torchperf.tables.features.roles import Roles
+    from torchperf.tables.features.survey import survey
+    from torchperf.tables.io.reader import read_table
 
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
     named = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
@@ -75,8 +75,8 @@ def predict(
     sheet: options.Sheet = None,
 ) -> None:
     """Score a table. Each row gets its probabilities and a class, or a predicted number."""
-    from torchperf.tables.model import load_model
-    from torchperf.tables.predictions import predictions_csv
+    from torchperf.tables.models.model import load_model
+    from torchperf.tables.models.predictions import predictions_csv
 
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another --out.")
@@ -106,6 +106,6 @@ def export(
     own: options.Model = None,
 ) -> None:
     """Write a model as ONNX with its preprocessing inside, or beside code that runs it in plain PyTorch."""
-    from torchperf.tables.model import load_model
+    from torchperf.tables.models.model import load_model
 
     say(f"Wrote {load_model(model, model=own).export(out)}")

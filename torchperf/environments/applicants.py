@@ -13,7 +13,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, resample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.admission import admit, predictor_for
+from torchperf.evaluation.checks.admission import admit, predictor_for
 from torchperf.losses import accuracy
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart

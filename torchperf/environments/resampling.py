@@ -12,7 +12,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, resample
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.admission import admit, predictor_for
+from torchperf.evaluation.checks.admission import admit, predictor_for
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses.rows import feature_mask

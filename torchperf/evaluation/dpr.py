@@ -10,12 +10,12 @@ from torchperf.core.devices import Device, placed, resolve_device, send
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, whole_number
+from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.flat import get_theta, trainable
-from torchperf.evaluation.pack import Pack, Segment
-from torchperf.evaluation.planning import Planner
 from torchperf.evaluation.rows import RowLosses
-from torchperf.evaluation.screening import trying
-from torchperf.evaluation.tiles import Tiling
+from torchperf.evaluation.tiling.pack import Pack, Segment
+from torchperf.evaluation.tiling.planning import Planner
+from torchperf.evaluation.tiling.tiles import Tiling
 from torchperf.losses import PredictionLoss, unwrap
 
 

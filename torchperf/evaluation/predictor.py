@@ -10,12 +10,12 @@ from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, uncompiled
 from torchperf.evaluation.functional import Functional
-from torchperf.evaluation.internals import has_global_hooks
-from torchperf.evaluation.kernel import evaluate
-from torchperf.evaluation.layers import Layer
-from torchperf.evaluation.pieces import slopes_in_pieces
+from torchperf.evaluation.kernel.internals import has_global_hooks
+from torchperf.evaluation.kernel.layers import Layer
+from torchperf.evaluation.kernel.passes import evaluate
+from torchperf.evaluation.kernel.pieces import slopes_in_pieces
+from torchperf.evaluation.kernel.stack import Stack
 from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score
-from torchperf.evaluation.stack import Stack
 
 LARGE = 2000  # weights, from which the arithmetic of a model outweighs the overhead of each operation
 FEW_ROWS = 16  # on which a module is tried

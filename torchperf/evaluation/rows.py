@@ -7,15 +7,15 @@ from torchperf import losses
 from torchperf.core.devices import Constants, is_out_of_memory
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError
+from torchperf.evaluation.checks.screening import check_behaviour, refuse_known_misfits
 from torchperf.evaluation.flat import Layout, trainable, uncompiled
-from torchperf.evaluation.footprint import Footprint
 from torchperf.evaluation.functional import Functional
-from torchperf.evaluation.heads import Head
-from torchperf.evaluation.internals import is_plain
-from torchperf.evaluation.kernel import evaluate, total_loss
-from torchperf.evaluation.patching import PatchedFunctional
-from torchperf.evaluation.screening import check_behaviour, refuse_known_misfits
-from torchperf.evaluation.stack import Stack
+from torchperf.evaluation.kernel.heads import Head
+from torchperf.evaluation.kernel.internals import is_plain
+from torchperf.evaluation.kernel.passes import evaluate, total_loss
+from torchperf.evaluation.kernel.patching import PatchedFunctional
+from torchperf.evaluation.kernel.stack import Stack
+from torchperf.evaluation.tiling.footprint import Footprint
 
 _BUILT_IN = (
     losses.Brier,

@@ -17,7 +17,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError, optional, positive, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.admission import admit
+from torchperf.evaluation.checks.admission import admit
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space, around
 

@@ -12,7 +12,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, resample
 from torchperf.errors import InputError
 from torchperf.evaluation import DPR, get_theta, with_theta
-from torchperf.evaluation.admission import admit, warn_of_raw_columns
+from torchperf.evaluation.checks.admission import admit, warn_of_raw_columns
 from torchperf.evaluation.flat import ModuleT
 from torchperf.optim.search import Search
 from torchperf.spaces import Space, around

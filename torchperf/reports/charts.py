@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 from torchperf.reports.estimates import mean_of, share_of
 from torchperf.reports.evidence import Evidence, Hold, Scored
 from torchperf.storage.text import figure
-from torchperf.tables.columns import Numeric
+from torchperf.tables.features.columns import Numeric
 
 _OURS, _BEFORE, _CUTOFF = "#1f5fa8", "#c9ced6", "#b3261e"
 _RIVALS = ("#6b7280", "#c77700", "#2e7d5b")

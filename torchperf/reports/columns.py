@@ -8,7 +8,7 @@ from torch import Tensor
 from torchperf.reports import charts
 from torchperf.reports.evidence import Evidence
 from torchperf.storage.text import figure
-from torchperf.tables.columns import Numeric
+from torchperf.tables.features.columns import Numeric
 
 _MOST_CHARTS = 30  # the columns that changed least are given in figures alone
 _MOST_CATEGORIES = 8

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchperf.evaluation.predictor import log_odds
 from torchperf.responses.batches import Selection, is_known
 from torchperf.responses.rows import Preference
-from torchperf.tables.groups import Groups, members
-from torchperf.tables.model import TableModel
+from torchperf.tables.features.groups import Groups, members
+from torchperf.tables.models.model import TableModel
 
 
 class People(NamedTuple):

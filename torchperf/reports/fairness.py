@@ -14,8 +14,8 @@ from torchperf.reports.estimates import Estimate, mean_of, share_of
 from torchperf.reports.evidence import Evidence, People, Scored
 from torchperf.responses.rows import minimised
 from torchperf.storage.text import figure
-from torchperf.tables.cells import fold
-from torchperf.tables.groups import members
+from torchperf.tables.features.groups import members
+from torchperf.tables.io.cells import fold
 
 _MOST_GROUPS, _BANDS = 12, 4  # beyond which the rarest are pooled, or numbers are cut at their quartiles
 _STRIDE, _STRIDES = 0.05, 120  # of the way to acceptance, in standard deviations of the easiest column

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import torch
 
-from torchperf.campaigns.learning import Learning
-from torchperf.campaigns.record import Telling
+from torchperf.campaigns.folder.record import Telling
+from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.status import Deployed, Status
-from torchperf.campaigns.store import Store
+from torchperf.campaigns.steps.learning import Learning
 from torchperf.reports.evidence import Advice, Evidence, Gamed, Hold, People, Scored
 from torchperf.storage.text import argument, listing
-from torchperf.tables.model import TableModel
-from torchperf.tables.own_network import Builder
+from torchperf.tables.models.model import TableModel
+from torchperf.tables.models.own_network import Builder
 
 _ENOUGH = 2000  # outcomes: earlier deployments are judged too, until there are so many
 

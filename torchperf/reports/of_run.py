@@ -15,8 +15,8 @@ from torchperf.running.training import ROWS_FILE, ROWS_FORMAT
 from torchperf.storage.packing import unpack
 from torchperf.storage.text import argument
 from torchperf.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, read_stored
-from torchperf.tables.model import TableModel
-from torchperf.tables.policy import Policy
+from torchperf.tables.features.policy import Policy
+from torchperf.tables.models.model import TableModel
 
 _OURS = "response_learner"
 _NAMES = {

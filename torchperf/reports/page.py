@@ -17,9 +17,9 @@ from torchperf.reports.fairness import Comparison, compare
 from torchperf.storage.files import write_whole, writing
 from torchperf.storage.release import release
 from torchperf.storage.text import figure, listing
-from torchperf.tables.groups import groups_of
-from torchperf.tables.table import Table, find_column
-from torchperf.tables.wishes import wish
+from torchperf.tables.features.groups import groups_of
+from torchperf.tables.features.wishes import wish
+from torchperf.tables.io.table import Table, find_column
 
 PAGE_FILE = "report.html"
 _FEWEST_OUTCOMES = 20  # for a chart of calibration

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation import Score
-from torchperf.evaluation.layers import Slopes
+from torchperf.evaluation.kernel.layers import Slopes
 
 _FLATTEST = 0.1  # the least curvature that a step size is based on
 _MOST_STEPS = 200

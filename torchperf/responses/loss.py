@@ -11,7 +11,7 @@ from torchperf.core.modes import in_plain_modes
 from torchperf.core.samples import Sample, as_sample, cast, take
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, Score, get_theta
-from torchperf.evaluation.admission import admit, as_numbers, check_table, predictor_for
+from torchperf.evaluation.checks.admission import admit, as_numbers, check_table, predictor_for
 from torchperf.evaluation.flat import snapshot, trainable
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.scorer import Wiring, find_model, has_own_score

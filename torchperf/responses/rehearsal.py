@@ -6,9 +6,9 @@ from torch import Tensor
 from torchperf.core.samples import take
 from torchperf.errors import InputError, TorchperfWarning, warn
 from torchperf.evaluation import DPR, Score
-from torchperf.evaluation.footprint import graph_of
+from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import FEW_ROWS
-from torchperf.evaluation.screening import trying
+from torchperf.evaluation.tiling.footprint import graph_of
 from torchperf.responses.habits import luck
 from torchperf.responses.model import ResponseModel
 

@@ -31,13 +31,13 @@ from torchperf.spaces import Ball
 from torchperf.storage.files import MODEL_FILE, write_json, write_whole, writing
 from torchperf.storage.packing import pack
 from torchperf.storage.text import snake_case
-from torchperf.tables.groups import Groups
-from torchperf.tables.model import TableModel
-from torchperf.tables.networks import Architecture
-from torchperf.tables.policy import Policy
-from torchperf.tables.preprocessing import Preprocessing, Rows
-from torchperf.tables.quality import judging_loss
-from torchperf.tables.selection import Choice, Stated, choose
+from torchperf.tables.features.groups import Groups
+from torchperf.tables.features.policy import Policy
+from torchperf.tables.features.preprocessing import Preprocessing, Rows
+from torchperf.tables.models.model import TableModel
+from torchperf.tables.models.networks import Architecture
+from torchperf.tables.models.quality import judging_loss
+from torchperf.tables.models.selection import Choice, Stated, choose
 
 SUMMARY_FORMAT = ROWS_FORMAT = 1
 ROWS_FILE = "rows.safetensors"

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchperf.bounds import LipschitzBounds, PerformativeBounds
 from torchperf.bounds.base import tighter
 from torchperf.core.samples import Sample, take
-from torchperf.evaluation.pack import Pack
+from torchperf.evaluation.tiling.pack import Pack
 from torchperf.learners.optimistic.kriging import Kriging
 from torchperf.optim.search import Objective, Search, SearchResult
 from torchperf.spaces import Space

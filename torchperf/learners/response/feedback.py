@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.evaluation import DPR
-from torchperf.evaluation.admission import predictor_for
+from torchperf.evaluation.checks.admission import predictor_for
 from torchperf.evaluation.scorer import Narrowed
 from torchperf.learners.response.history import completed, incumbent_of
 from torchperf.losses import threshold

@@ -8,9 +8,9 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, as_sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, Score
+from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.flat import snapshot, trainable
 from torchperf.evaluation.predictor import log_odds
-from torchperf.evaluation.screening import trying
 from torchperf.losses import Brier, predictions
 from torchperf.optim.imitation import imitate
 from torchperf.responses.batches import Selection, is_known, labelled

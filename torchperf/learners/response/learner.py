@@ -22,7 +22,7 @@ from torchperf.errors import (
     probability,
     warn,
 )
-from torchperf.evaluation.admission import warn_of_raw_columns
+from torchperf.evaluation.checks.admission import warn_of_raw_columns
 from torchperf.learners.bounded import has_row_weights, risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
 from torchperf.learners.response.feedback import Feedback

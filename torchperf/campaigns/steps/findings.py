@@ -1,0 +1,108 @@
+"""What a learner has found out, in the table's own names and units."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchperf.campaigns.folder.record import Bands, Findings, GamedColumn, Risk, Shift
+from torchperf.campaigns.steps.learning import Learning
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, subsample
+from torchperf.evaluation import Predictor
+from torchperf.learners.response.learner import ResponseLearner
+from torchperf.responses.batches import labelled
+from torchperf.responses.report import Report
+
+_MISFIT = (
+    "People do not move as the response model says, least of all in {!r}. So the learner leans on recent "
+    "rows, its bounds are wider, and its account of the gaming is rough. Perhaps that column is not movable, "
+    "or is now recorded differently, or other people now apply."
+)
+_STAYING = (
+    "No model is yet known to keep to max_risk, so the deployed model with the lowest upper bound stays. "
+    "More rows narrow the bounds."
+)
+_ACCEPTED_ONLY = (
+    "The last rows end at one score, and about {:.0%} of applicants would lie beyond it, so they are taken "
+    "to be the accepted only. The others' risk cannot be identified from them, and rests on the history. "
+    "Tell every applicant, with no outcome for the rejected, and pass --partial-labels."
+)
+_NEVER_SEEN = (
+    "The rejected have no outcomes, so the risk cannot be identified from these rows alone. Its bounds take "
+    "such people to fare as they did in the history and under earlier models."
+)
+
+
+@torch.no_grad()
+def findings_of(
+    learner: ResponseLearner, learning: Learning, deployed: Tensor, z: Sample
+) -> tuple[Findings, Tensor]:
+    """Just after the learner has learned, with what it recommends. `z` are the `deployed` model's rows."""
+    metrics, history, recommended = learner.metrics(), learning.history, learner.best()
+    estimate, lower, upper = map(float, learner.estimate(recommended[None]))
+    best = Risk(estimate=estimate, lower=lower, upper=upper)
+    metrics |= {f"recommended/{name}": value for name, value in best}
+    metrics["rows/in_deployment"], shifts = len(z[0]), {}
+    present = [learning.preprocessing.has_amounts(x) for x in (history[0], z[0])]
+    for index, column in learning.preprocessing.numeric.items():
+        amounts = [x[has[:, index], index] for x, has in zip((history[0], z[0]), present, strict=True)]
+        amounts = amounts if len(amounts[1]) else amounts[:1] * 2
+        before, now = (float(column.in_own_units(own.numpy()).mean()) for own in amounts)
+        shifts[column.name] = Shift(history=before, latest=now)
+        metrics[f"shift_in_own_units/feature_{index}"] = now - before
+        metrics[f"shift_in_deviations/feature_{index}"] = float(amounts[1].mean() - amounts[0].mean())
+    features = learning.preprocessing.features
+    report = learner.report([str(index) for index in range(len(features))])  # as names may coincide
+    misfit = [] if report.unexplained is None else [_MISFIT.format(features[int(report.unexplained)])]
+    gamed = _gamed(report, learner.response(), learning, deployed, labelled(history))
+    changed = sorted(map(int, {*report.shifted, *(finding.name for finding in report.gamed)}))
+    for index in (index for index in changed if index not in learning.preprocessing.numeric):
+        shifts[features[index]] = Shift(
+            history=float(history[0][:, index].mean()), latest=float(z[0][:, index].mean())
+        )
+    unseen = (
+        [_ACCEPTED_ONLY.format(report.missing)] if report.missing else [_NEVER_SEEN] * report.unidentified
+    )
+    then, now = (shares[-1] for shares in report.label_shares or [(0.0, 0.0)] * 2)
+    is_binary = learning.preprocessing.outcome.task == "binary"
+    findings = Findings(
+        recommended=best,
+        guarantee=str(learner.guarantee),
+        gamed=gamed,
+        shifts=shifts,
+        warnings=unseen + misfit + [_STAYING] * learner.staying,
+        metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
+        share=report.share,
+        pile_up=report.pile_up if is_binary else None,
+        manner=(report.manner if is_binary else report.conduct) if report.share else None,
+        scores=Bands(**vars(report.scores)) if is_binary and report.scores else None,
+        shifted=[features[int(name)] for name in report.shifted],
+        label_share=Shift(history=then, latest=now) if report.label_shares else None,
+    )
+    return findings, recommended
+
+
+def _gamed(
+    report: Report, response: nn.Module, learning: Learning, deployed: Tensor, history: Sample
+) -> list[GamedColumn]:
+    """Each move is that of the history's rows, responding as has been learned."""
+    rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
+    moved, gamed = response(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
+    for finding in report.gamed:
+        index, rows = int(finding.name), (y == finding.label) | (finding.label is None)
+        own = rules.numeric[index].in_own_units if index in rules.numeric else np.asarray
+        moves = own(moved[rows, index].numpy()) - own(x[rows, index].numpy())
+        moves = moves[moves != 0]
+        gamed.append(
+            GamedColumn(
+                column=rules.features[index],
+                by="any" if finding.label is None or not rules.classes else rules.classes[int(finding.label)],
+                move=float(np.median(moves)) if len(moves) else 0.0,
+                mobility=finding.estimate,
+                low=finding.low,
+                high=finding.high,
+            )
+        )
+    return gamed

@@ -1,0 +1,82 @@
+"""The model that was in use before a campaign, known by its file or by a column of its scores."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchperf.core.networks import linear
+from torchperf.errors import InputError
+from torchperf.losses import Logistic
+from torchperf.optim.fitting import fit
+from torchperf.responses.batches import labelled
+from torchperf.spaces import Ball
+from torchperf.tables.features.preprocessing import Preprocessing, Rows
+from torchperf.tables.io.table import Table
+from torchperf.tables.models.model import TableModel, load_model
+from torchperf.tables.models.own_network import Builder
+
+Older = TableModel | str
+
+_SUREST = 1e-4  # a probability nearer than this to 0 or 1 counts as this near
+
+
+def find_older(table: Table, name: str | None, flag: str, builder: Builder | None) -> Older | None:
+    """A column of the history, or else a stored model."""
+    if name is None:
+        return None
+    try:
+        return table.find(name)
+    except InputError as error:
+        if not Path(name).exists():
+            raise InputError(
+                f"{flag} {name} is neither a model's file or folder, nor a column. {error}"
+            ) from error
+    return load_model(name, model=builder)
+
+
+def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor:
+    """For the rows: the log-odds of the last class, or a standardised prediction.
+
+    Points that are not probabilities are calibrated to the labels.
+    """
+    scores = _values(older, table, rules, rows)
+    if scores.std() == 0:
+        raise InputError("The older model gives every row the same score, so nobody had a reason to move.")
+    if not rules.classes:
+        return (scores - rules.outcome.mean) / rules.outcome.scale
+    if scores.min() >= 0 and scores.max() <= 1:
+        is_reversed = (
+            not isinstance(older, str) and len(rules.classes) == 2 and older.classes == rules.classes[::-1]
+        )
+        return scores.logit(_SUREST) * (-1 if is_reversed else 1)
+    points, y = labelled((((scores - scores.mean()) / scores.std())[:, None], rows.y))
+    line = Logistic(linear(torch.zeros(1, 1), torch.zeros(1)))
+    line = fit(line, Ball(10.0), (points, (y == len(rules.classes) - 1).float()))
+    return line.model(((scores - scores.mean()) / scores.std())[:, None]).detach()[:, 0]
+
+
+def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows) -> str:
+    values, scores = _values(column, table, rules, rows), scores_of(column, table, rules, rows)
+    if not rules.classes:
+        return f"{column}: an older model's prediction of {rules.target}, in the same units"
+    rises = bool(scores[values.argmax()] > scores[values.argmin()])
+    other = repr(rules.classes[0]) if len(rules.classes) == 2 else f"not {rules.classes[-1]!r}"
+    meaning = repr(rules.classes[-1]) if rises else other
+    return f"{column}: an older model's score, in which a high value is taken to mean {meaning}"
+
+
+def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor:
+    if isinstance(older, str):
+        values = table.numbers(older, rules.na)[places := rows.places.numpy()]
+        if (blank := np.isnan(values)).any():
+            table.cells(older).refuse(int(places[blank.argmax()]), "is no score. Every row needs one")
+        return torch.tensor(values, dtype=torch.float32)
+    if (task := older.preprocessing.outcome.task) != rules.outcome.task or (
+        task == "multiclass" and rules.classes[-1] not in older.classes
+    ):
+        raise InputError(f"The older model does not predict {rules.target!r} as this campaign does.")
+    values = older.score(table)
+    values = values[:, older.classes.index(rules.classes[-1])] if task == "multiclass" else values
+    return torch.tensor(values, dtype=torch.float32)[rows.places]

@@ -1,0 +1,1 @@
+"""The checks on users' modules and rows."""

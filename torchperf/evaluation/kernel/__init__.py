@@ -1,0 +1,1 @@
+"""The tuned path: stacks of `Linear` layers, evaluated for many models without calling them."""

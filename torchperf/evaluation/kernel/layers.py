@@ -1,0 +1,96 @@
+"""The layers of K models at once, with rows as the last axis so that every operation vectorises."""
+
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchperf.evaluation.kernel.activations import Activation
+
+Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""(K, features, n) rows -> their (K, 1, n) scores and the gradients of those."""
+
+
+class Layer(NamedTuple):
+    weight: Tensor  # (K, out, in)
+    bias: Tensor | None  # (K, out, 1)
+    activation: Activation | None
+
+    def output(self, kept: Tensor) -> Tensor:
+        """What the layer gave, from what `trace` kept of it."""
+        return self.activation.forward(kept) if self.activation and not self.activation.in_place else kept
+
+
+def run_layers(layers: Sequence[Layer], hidden: Tensor) -> Tensor:
+    """(features, n) shared rows or (K, features, n) -> (K, outputs, n), differentiable to any order."""
+    for weight, bias, activation in layers:
+        assert bias is not None
+        hidden = torch.baddbmm(bias, weight, hidden) if hidden.ndim == 3 else _fused(weight, bias, hidden)
+        if activation:
+            hidden = activation.forward(hidden)
+    return hidden
+
+
+def thread_shares(tensor: Tensor) -> int:
+    """The CPU's threads if they divide the first axis evenly, else 1."""
+    return threads if tensor.is_cpu and len(tensor) % (threads := torch.get_num_threads()) == 0 else 1
+
+
+def _fused(weight: Tensor, bias: Tensor, x: Tensor) -> Tensor:
+    """One product for all models, or on a CPU one for each thread's share of them.
+
+    Left to itself BLAS would divide the rows among threads, and the operations that follow divide the models.
+    """
+    (models, outputs, features), threads = weight.shape, thread_shares(weight)
+    if threads > 1:
+        shares = (bias.reshape(threads, -1, 1), weight.reshape(threads, -1, features))
+        product = torch.baddbmm(*shares, x.expand(threads, -1, -1))
+    else:  # column-major weights get their gradient in that layout, which is faster for a wide layer
+        matrix = weight.flatten(0, 1)
+        product = torch.addmm(
+            bias.flatten(0, 1), matrix.T.contiguous().T if len(matrix) > features else matrix, x
+        )
+    return product.view(models, outputs, -1)
+
+
+def trace(
+    layers: Sequence[Layer], hidden: Tensor, room: Sequence[Tensor] = ()
+) -> tuple[Tensor, list[Tensor]]:
+    """(K, features, n) -> the outputs, and what each layer's derivative needs; in place, outside autograd.
+
+    The first layers write into `room`, if there is any.
+    """
+    kept = []
+    for (weight, bias, activation), out in zip_longest(layers, room):
+        hidden = torch.bmm(weight, hidden, out=out)
+        kept.append(hidden if bias is None else hidden.add_(bias))
+        if activation:
+            hidden = (activation.in_place or activation.forward)(hidden)
+    return hidden, kept
+
+
+def room_for(layers: Sequence[Layer], rows: int) -> list[Tensor]:
+    """An empty (K, out, rows) tensor for each layer."""
+    return [layer.weight.new_empty(*layer.weight.shape[:2], rows) for layer in layers]
+
+
+def input_slopes(layers: Sequence[Layer]) -> Slopes:
+    """For one output: maps (K, features, n) to the outputs and their gradients in it, outside autograd."""
+    layers = [Layer(w.detach(), b if b is None else b.detach(), f) for w, b, f in layers]
+    backwards = [(layer.weight.mT, layer.activation) for layer in reversed(layers)]
+
+    def slopes(x: Tensor) -> tuple[Tensor, Tensor]:
+        (outputs, kept), gradient = trace(layers, x), None
+        for (transposed, activation), value in zip(backwards, reversed(kept), strict=True):
+            if activation and gradient is None:
+                gradient = activation.backward(torch.ones_like(value), value, torch.empty_like(value))
+            elif activation and gradient is not None:
+                gradient = activation.backward(gradient, value, value)
+            # Until an activation has been passed, the gradient is the same for all rows.
+            gradient = transposed if gradient is None else torch.bmm(transposed, gradient)
+        assert gradient is not None
+        return outputs, gradient.expand_as(x)
+
+    return slopes

@@ -1,0 +1,1 @@
+"""Cutting the work on many models and rows into tiles that fit in memory."""

@@ -1,0 +1,66 @@
+"""Telling special codes, such as -9 and 999999, from the amounts among which they stand."""
+
+import re
+
+import numpy as np
+
+from torchperf.tables.io.cells import spelled
+
+_MOST_CODES = 6  # at either end of a column
+_VARIED = 20  # distinct amounts, among which a lone odd value stands out
+_FAR = 3.0  # times the range of the amounts, for a code that is rare or has no telling digits
+_APART = 0.1  # of that range, for a greatest value of three nines or more
+_COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
+_DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
+
+
+def find_codes(values: np.ndarray) -> list[float]:
+    """Values that look made up: by their digits, their sign, or their distance from all the rest."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    is_code = (counts > 1) & np.isin(np.abs(distinct), [10.0**digits - 1 for digits in range(6, 16)])
+    for rule in (_negative, _greatest, _least):
+        if (~is_code).sum() > 2:
+            is_code[~is_code] = rule(distinct[~is_code], counts[~is_code])
+    return [] if is_code.all() else distinct[is_code].tolist()
+
+
+def _has_code_digits(value: float) -> bool:
+    digits = f"{abs(value):.{1 if value % 1 else 0}f}".replace(
+        ".", ""
+    )  # float32 turns 999999.4 into 999999.375
+    return abs(value) > 9 and bool(_DIGITS.fullmatch(digits))
+
+
+def _negative(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A few small whole numbers below a column that is otherwise never negative."""
+    below, none = distinct < 0, np.zeros(len(distinct), bool)
+    codes, rest = distinct[below], counts[~below]
+    if not 0 < len(codes) <= _MOST_CODES or len(rest) < 2 or counts[below].sum() < 2:
+        return none
+    if not all(value in range(-9, 0) or _has_code_digits(value) for value in codes):
+        return none
+    if codes[-1] <= -7:
+        return below
+    is_tail = distinct[len(codes)] == codes[-1] + 1 and counts[len(codes) - 1] <= rest[0] <= 2 * rest[1]
+    return below if len(rest) >= _VARIED and counts[below].min() > 1 and not is_tail else none
+
+
+def _greatest(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The last few values, if a gap parts them from the others."""
+    least = next(
+        (value for value in distinct[:_MOST_CODES] if value > 0 or not _has_code_digits(value)), distinct[0]
+    )
+    for first in range(max(2, len(distinct) - _MOST_CODES), len(distinct)):
+        gap = (distinct[first] - distinct[first - 1]) / ((distinct[first - 1] - least) or np.inf)
+        codes, rows = distinct[first:], counts[first:].sum()
+        if all(map(_has_code_digits, codes)):
+            is_nines = rows > 2 and re.fullmatch(r"-?9{3,}", spelled(float(codes[-1])))
+            if gap > (_APART if is_nines else 1 if rows > 1 else _FAR):
+                return distinct >= codes[0]
+        elif len(codes) == 1 and codes[0] != 0 and first >= _VARIED and gap > _FAR:
+            return (distinct == codes[0]) & (rows >= max(_COMMON_ROWS, _COMMON_SHARE * counts.sum()))
+    return np.zeros(len(distinct), bool)
+
+
+def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return _greatest(-distinct[::-1], counts[::-1])[::-1] & (distinct < 0)

@@ -1,0 +1,137 @@
+"""How one column becomes features. The rule is fitted once, and then applied to every later table."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchperf.tables.features.codes import find_codes
+from torchperf.tables.io.cells import canonical, numbers_among, spelled, with_synonyms
+from torchperf.tables.io.table import Table
+
+FARTHEST = 1e6  # standard deviations, at which a value is clipped
+_SKEWED = 2.0
+_STRANGE = 5.0  # standard deviations from the history
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """One feature for the amount: a signed log1p if that mends a skew, then standardised.
+
+    A gap or a special code has the median there, and sets an indicator of its own.
+    """
+
+    name: str
+    median: float
+    log: bool
+    mean: float
+    scale: float
+    percent: bool = False  # whether it was written with percent signs
+    unit: str = ""  # the word that may follow each number
+    codes: list[str] = field(default_factory=list)
+    has_gaps: bool = False  # whether the first table had any, so that they have an indicator
+
+    @classmethod
+    def fit(cls, name: str, amounts: np.ndarray, always_log: bool) -> "Numeric":
+        """`amounts` are NaN at gaps and codes."""
+        known = amounts[~np.isnan(amounts)]
+        helps = len(np.unique(known)) > 2 and _skew(known) > max(_SKEWED, _skew(_signed_log(known)))
+        unscaled = cls(name, float(np.median(known)), always_log or helps, 0.0, 1.0)
+        raw = unscaled.standardised(amounts)
+        return replace(unscaled, mean=float(raw.mean()), scale=float(raw.std()) or 1.0)
+
+    @property
+    def features(self) -> list[str]:
+        return [self.name]
+
+    @property
+    def indicators(self) -> list[str]:
+        return [f"{self.name}={code}" for code in self.codes] + [f"{self.name} is missing"] * self.has_gaps
+
+    def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
+        """(rows, 1 + indicators), and what the user should know."""
+        values, coded = read_amounts(table, self.name, na, self.codes, self.unit)
+        gaps, notes = np.isnan(values) & ~coded.any(1), []
+        if gaps.any() and not self.has_gaps:
+            notes.append(f"{gaps.sum():,} missing values filled with the median, {self.median:g}")
+        if (factor := self._rescaling(values, table.numerals(self.name, self.unit).is_percentage)) != 1:
+            notes.append(f"multiplied by {factor:g}, to agree with how its percentages were first written")
+        x = self.standardised(factor * values)
+        if len(x) >= 10 and abs(np.median(x)) > _STRANGE:
+            typical = f"{factor * np.nanmedian(values):g}, where it was {self.median:g}"
+            notes.append(f"its median is {typical}. Is it in other units, or read with the wrong --decimal?")
+        return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
+
+    def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
+        """Values of a later table that look like codes, lie far out, and are nevertheless read as amounts."""
+        found = np.array(find_codes(read_amounts(table, self.name, na, self.codes, self.unit)[0]))
+        return [spelled(float(code)) for code in found[np.abs(self.standardised(found)) > _STRANGE]]
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        values = np.where(np.isnan(values), self.median, values)
+        return ((_signed_log(values) if self.log else values) - self.mean) / self.scale
+
+    def in_own_units(self, feature: np.ndarray) -> np.ndarray:
+        values = feature.astype(float) * self.scale + self.mean
+        return np.sign(values) * np.expm1(np.abs(values).clip(max=200)) if self.log else values
+
+    def _rescaling(self, values: np.ndarray, percent: bool) -> float:
+        """12% may come back as 12 or as 0.12. A factor of 100 is too large to mistake for a shift."""
+        if percent == self.percent or not np.nansum(np.abs(values)):
+            return 1.0
+        then = float(np.abs(self.in_own_units(np.array([-1.0, 1.0]))).mean())
+        ratio, factor = then / float(np.nanmean(np.abs(values))), 100.0 if self.percent else 0.01
+        return factor if abs(math.log(ratio / factor)) < abs(math.log(ratio)) else 1.0
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One indicator per category. A missing, rare or unseen category sets none of them."""
+
+    name: str
+    categories: list[str]
+
+    @property
+    def features(self) -> list[str]:
+        return [f"{self.name}={category}" for category in self.categories]
+
+    @property
+    def indicators(self) -> list[str]:
+        return []
+
+    def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
+        """(rows, categories), and what the user should know."""
+        cells, known = table.cells(self.name), with_synonyms(self.categories)
+        known = {category.removesuffix(".0"): index for category, index in known.items()} | known
+        text = cells.text(na, kept=self.categories)
+        codes = text.map(known).astype(float).fillna(canonical(text).map(known).astype(float))
+        unknown, notes = cells.counts(text.where(codes.isna())), []
+        if len(unknown):
+            listed = ", ".join(repr(name[:40]) for name in unknown.index[:3]) + ", ..." * (len(unknown) > 3)
+            notes.append(
+                f"{unknown.sum():,} rows set no indicator, as their category is rare or new: {listed}"
+            )
+        return cells.per_row(codes.to_numpy(), np.nan)[:, None] == np.arange(len(self.categories)), notes
+
+
+def read_amounts(
+    table: Table, name: str, na: Collection[str], codes: Sequence[str], unit: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (rows,) numbers, NaN at gaps and codes, and (rows, codes) which code each row holds."""
+    values = table.numbers(name, [*na, *(code for code in codes if not numbers_among([code]))], unit)
+    coded, cells = np.zeros((len(table), len(codes)), bool), table.cells(name)
+    for index, code in enumerate(codes):
+        if number := numbers_among([code]):
+            coded[:, index] = values == number[0]
+        else:
+            coded[:, index] = cells.per_row((cells.folded == code).to_numpy(dtype=bool), False)
+    return np.where(coded.any(1), np.nan, values), coded
+
+
+def _signed_log(values: np.ndarray) -> np.ndarray:
+    return np.sign(values) * np.log1p(np.abs(values))
+
+
+def _skew(values: np.ndarray) -> float:
+    return abs(float((((values - values.mean()) / (values.std() or 1.0)) ** 3).mean()))

@@ -1,0 +1,30 @@
+"""Columns that sort people into groups for the report. They are kept beside the rows, and are no features."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchperf.tables.io.cells import MISSING, fold
+from torchperf.tables.io.table import Table
+
+Groups = Mapping[str, Sequence[Any]]
+"""For each column, its distinct values as they were written, and (rows,) each row's index among them."""
+
+
+def groups_of(table: Table, names: Iterable[str], places: Tensor) -> Groups:
+    """Of the rows at these places. A column that the table lacks is left out."""
+    found = {}
+    for name in filter(table.has, names):
+        cells = table.cells(name)
+        values = ["" if fold(value) in MISSING else value.strip() for value in cells.written.tolist()]
+        found[name] = ([*values, ""], torch.from_numpy(cells.codes % (len(values) + 1))[places])
+    return found
+
+
+def members(groups: Groups, name: str, rows: int) -> np.ndarray:
+    """(rows,) each one's value, and "" where it is not known."""
+    values, codes = groups.get(name, ([""], torch.zeros(rows, dtype=torch.long)))
+    return np.array(values, dtype=object)[codes.numpy()]

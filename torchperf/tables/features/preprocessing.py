@@ -1,0 +1,200 @@
+"""From a table to features and labels, by rules that are fitted once and stored with the model."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from itertools import count, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchperf.errors import InputError
+from torchperf.tables.features.columns import Categorical, Numeric
+from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.roles import Roles
+from torchperf.tables.features.survey import survey
+from torchperf.tables.io import limits
+from torchperf.tables.io.cells import fold
+from torchperf.tables.io.reader import read_table
+from torchperf.tables.io.table import Table, find_column
+
+_FEWEST_ROWS, _FEWEST_PER_CLASS = 30, 2
+
+
+class Rows(NamedTuple):
+    """The rows of a table, and a line for the user about each thing that was done to them."""
+
+    x: Tensor
+    y: Tensor
+    notes: list[str]
+    places: Tensor  # in the table
+
+    def check_trainable(self, outcome: Outcome) -> None:
+        y = self.y[~self.y.isnan()]
+        if len(y) < _FEWEST_ROWS and not outcome.classes:
+            raise InputError(f"The table has {len(y)} labelled rows. Training needs at least {_FEWEST_ROWS}.")
+        counts = sorted(int((y == label).sum()) for label in range(len(outcome.classes)))[-2:]
+        if counts and (len(y) < _FEWEST_ROWS or min(counts) < _FEWEST_PER_CLASS):
+            raise InputError(
+                f"The table has {len(y)} labelled rows, {min(counts)} of them in the rarer class. "
+                f"Training needs at least {_FEWEST_ROWS} rows and {_FEWEST_PER_CLASS} of each of two classes."
+            )
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The features are each column's own in turn, and then the indicators of gaps and codes."""
+
+    columns: list[Numeric | Categorical]
+    outcome: Outcome
+    na: list[str] = field(default_factory=list)  # further spellings of a missing value
+    twins: list[str] = field(default_factory=list)  # the names that several columns had in the first table
+
+    @classmethod
+    def fit(
+        cls,
+        table: Table | pd.DataFrame,
+        target: str,
+        *,
+        always_log: bool = False,
+        indicators: bool = True,
+        **roles: Any,
+    ) -> tuple["Preprocessing", list[str]]:
+        """The rules for a table's labelled rows, and a line for the user about each choice made.
+
+        `roles` are the fields of `Roles`.
+        """
+        found = survey(table := read_table(table), target, Roles(**roles), always_log, indicators)
+        assert found.outcome is not None
+        if not found.columns:
+            raise InputError(f"The table has no usable column beside {found.outcome.name!r}.")
+        return cls(found.columns, found.outcome, list(roles.get("na", ())), table.ambiguous), found.notes
+
+    @property
+    def target(self) -> str:
+        return self.outcome.name
+
+    @property
+    def classes(self) -> list[str]:
+        """The text of each label; none if the target is a number."""
+        return self.outcome.classes
+
+    @property
+    def features(self) -> list[str]:
+        own = [feature for column in self.columns for feature in column.features]
+        return own + [feature for column in self.columns for feature in column.indicators]
+
+    @property
+    def numeric(self) -> dict[int, Numeric]:
+        """By the index of its feature."""
+        return {own[0]: column for column, own, _ in self.places if isinstance(column, Numeric)}
+
+    @property
+    def categories(self) -> list[list[int]]:
+        """The features of each categorical column."""
+        return [own for column, own, _ in self.places if isinstance(column, Categorical)]
+
+    @property
+    def gaps(self) -> dict[int, list[int]]:
+        """For each amount that may be absent, the indicators that say when it is."""
+        return {own[0]: indicators for _, own, indicators in self.places if indicators}
+
+    @cached_property
+    def places(self) -> list[tuple[Numeric | Categorical, list[int], list[int]]]:
+        """Each column, with the indices of its own features and of its indicators."""
+        index = count()
+        own = [list(islice(index, len(column.features))) for column in self.columns]
+        indicators = [list(islice(index, len(column.indicators))) for column in self.columns]
+        return list(zip(self.columns, own, indicators, strict=True))
+
+    def has_amounts(self, x: Tensor) -> Tensor:
+        """(rows, features) false where an amount stands in for a gap or a code."""
+        present = torch.ones_like(x, dtype=torch.bool)
+        for index, indicators in self.gaps.items():
+            present[:, index] = x[:, indicators].sum(1) == 0
+        return present
+
+    def features_of(self, names: Sequence[str]) -> list[int]:
+        """Those of the named columns, of either kind."""
+        spans = {column.name: own for column, own, _ in self.places}
+        return list(dict.fromkeys(i for name in names for i in spans[find_column(spans, name, "The model")]))
+
+    def movable(self, names: Sequence[str] | None, how: str = "movable") -> list[int]:
+        """The features of the named numeric columns, or of every one."""
+        numeric = {column.name: index for index, column in self.numeric.items()}
+        if not numeric:
+            raise InputError("The table has no numeric column, so there is nothing that agents could move.")
+        for name in names or ():
+            if fold(name) not in map(fold, numeric):
+                raise InputError(
+                    f"{name!r} cannot be {how}: the numeric features are {', '.join(map(repr, numeric))}."
+                )
+        return list(dict.fromkeys(numeric[find_column(numeric, name)] for name in names or numeric))
+
+    def encode(self, frame: Table | pd.DataFrame) -> Tensor:
+        """(rows, features) float32. Columns are found by name; others are ignored."""
+        return self.encode_noting(read_table(frame))[0]
+
+    def encode_noting(self, table: Table) -> tuple[Tensor, list[str]]:
+        if len(table) * len(self.features) > limits.CELLS:
+            raise InputError(
+                f"{table.source} would give more than the limit of {limits.CELLS:,} feature values. "
+                "Use a sample of its rows."
+            )
+        x, notes = np.empty((len(table), len(self.features)), np.float32), []
+        for column, own, indicators in self.places:
+            if column.name not in self.twins:
+                table.check_single(column.name)
+            x[:, own + indicators], said = column.encode(table, self.na)
+            notes += [f"{column.name}: {note}" for note in said]
+        return torch.from_numpy(x), table.notes + notes
+
+    def new_codes(self, table: Table) -> list[str]:
+        """A note for each column of a later table that seems to have a code which the first one lacked."""
+        return [
+            f"{column.name}: read as amounts, though they look like codes: {', '.join(codes)}. "
+            "Name them in --na if they mean missing"
+            for column in self.numeric.values()
+            if (codes := column.new_codes(table, self.na))
+        ]
+
+    def labels(self, frame: Table | pd.DataFrame) -> Tensor:
+        """(rows,) float32: the index of a class or a standardised number, and NaN where there is none."""
+        return torch.from_numpy(self.outcome.read(read_table(frame), self.na)[0].astype(np.float32))
+
+    def rows(self, table: Table, *, unlabelled: bool = False) -> Rows:
+        """Those with a label, or with `unlabelled` all of them."""
+        labels, said = self.outcome.read(table, self.na)
+        (x, notes), y = self.encode_noting(table), torch.from_numpy(labels.astype(np.float32))
+        notes, labelled = notes + [f"{self.target}: {note}" for note in said], ~y.isnan()
+        if unlabelled or labelled.all():
+            return Rows(x, y, notes, torch.arange(len(y)))
+        notes.append(f"{int((~labelled).sum()):,} rows without a label left out")
+        return Rows(x[labelled], y[labelled], notes, labelled.nonzero()[:, 0])
+
+    def missing_too(self, na: Collection[str]) -> "Preprocessing":
+        return replace(self, na=[*self.na, *([na] if isinstance(na, str) else na)])
+
+    def to_json(self) -> dict[str, Any]:
+        columns = [{"kind": type(column).__name__.lower(), **asdict(column)} for column in self.columns]
+        outcome = asdict(self.outcome)
+        return {
+            "target": outcome.pop("name"),
+            **outcome,
+            "na": self.na,
+            "twins": self.twins,
+            "columns": columns,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Preprocessing":
+        """What an earlier format lacks has its default."""
+        kinds: dict[str, Any] = {"numeric": Numeric, "categorical": Categorical}
+        columns = [kinds[c["kind"]](**{k: v for k, v in c.items() if k != "kind"}) for c in stored["columns"]]
+        outcome = {key: stored[key] for key in ("classes", "states", "mean", "scale") if key in stored}
+        return cls(
+            columns, Outcome(stored["target"], **outcome), stored.get("na", []), stored.get("twins", [])
+        )

@@ -1,0 +1,119 @@
+"""Going through a table's columns: what each one is, and the rule that turns it into features."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchperf.errors import InputError
+from torchperf.tables.features.codes import find_codes
+from torchperf.tables.features.columns import Categorical, Numeric, read_amounts
+from torchperf.tables.features.kinds import LEFT_OUT, MOST_CATEGORIES, Kind, categories_of, kind_of
+from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.roles import Roles
+from torchperf.tables.io.cells import fold, numbers_among, spelled
+from torchperf.tables.io.table import Table
+
+
+@dataclass
+class Survey:
+    outcome: Outcome | None = None
+    columns: list[Numeric | Categorical] = field(default_factory=list)
+    described: dict[str, dict[str, Any]] = field(default_factory=dict)  # each one's kind, missing and mean
+    notes: list[str] = field(default_factory=list)
+
+    def describe(
+        self, name: str, kind: Kind, missing: int, mean: float | None = None, note: str = ""
+    ) -> None:
+        self.described[name] = {"kind": kind, "missing": missing, "mean": mean}
+        self.notes += [f"{name}: {note}"] * bool(note)
+
+
+def survey(
+    table: Table, target: str | None, roles: Roles, always_log: bool = False, indicators: bool = True
+) -> Survey:
+    """The descriptions cover every row, and numbers are standardised on those that have a label.
+
+    Without `indicators`, a gap only takes the median, and a code is an amount.
+    """
+    found, labelled, stated = Survey(), np.ones(len(table), bool), _stated_kinds(table, roles)
+    if target is not None:
+        target = table.find(target)
+        if stated.get(target) == "group":
+            raise InputError(f"The target {target!r} cannot be a --group.")
+        kind = stated.get(target)
+        found.outcome, said = Outcome.fit(table, target, roles, None if kind == "ignored" else kind)
+        labels = found.outcome.read(table, roles.na)[0]
+        labelled, mean = ~np.isnan(labels), float(np.nanmean(found.outcome.in_own_units(labels)))
+        found.describe(target, "target", int((~labelled).sum()), mean, "; ".join(said))
+    for name in (name for name in table.names if name != target):
+        kind = stated.get(name) or kind_of(table, name, roles.na)
+        if kind == "numeric":
+            amounts, gaps, unit, codes = _numbers(table, name, roles, name in stated, indicators)
+        if kind == "numeric" and not np.isnan(amounts[labelled]).all():
+            rule = replace(
+                Numeric.fit(name, amounts[labelled], always_log),
+                percent=table.numerals(name, unit).is_percentage,
+                unit=unit,
+                codes=codes,
+                has_gaps=indicators and bool(gaps.any()),
+            )
+            note = _account(rule, int(gaps.sum()), always_log, name in stated)
+            found.describe(name, kind, int(np.isnan(amounts).sum()), float(np.nanmean(amounts)), note)
+            found.columns.append(rule)
+        elif kind == "categorical" and (common := categories_of(table, name, roles.na))[0]:
+            note = f"categorical, one indicator for each of {len(common[0])} categories"
+            note += f"; {common[1]:,} missing values set none" * bool(common[1])
+            found.describe(name, kind, common[1], note=note)
+            found.columns.append(Categorical(name, common[0]))
+        else:
+            kind, cells = (
+                "constant" if kind in ("numeric", "categorical") else kind,
+                table.cells(name, unused=True),
+            )
+            missing = int(cells.per_row(cells.text(roles.na).isna().to_numpy(), True).sum())
+            found.describe(
+                name, kind, missing, note=f"left out, as {LEFT_OUT[kind]}" if kind in LEFT_OUT else ""
+            )
+    found.described = {name: found.described[name] for name in table.names}
+    return found
+
+
+def _numbers(
+    table: Table, name: str, roles: Roles, is_stated: bool, indicators: bool
+) -> tuple[np.ndarray, np.ndarray, str, list[str]]:
+    """A column's amounts, its gaps, its unit and its codes. In one that is stated, no codes are guessed."""
+    cells, numerals = table.cells(name), table.numerals(name)
+    unit = numerals.common_unit if is_stated and numerals.share(roles.na) <= 0.5 else ""
+    given = [spelled(number[0]) if (number := numbers_among([code])) else fold(code) for code in roles.code]
+    try:
+        amounts, coded = read_amounts(table, name, roles.na, given := list(dict.fromkeys(given)), unit)
+    except InputError as error:
+        if "--na if it means missing" not in str(error):
+            raise
+        few = ", or the column in --categorical" * (len(cells.distinct) <= MOST_CATEGORIES)
+        raise InputError(f"{error} If it says something, name it in --code{few}.") from error
+    gaps = np.isnan(amounts) & ~coded.any(1)
+    guessed = find_codes(amounts) if indicators and not is_stated else []
+    codes = [code for code, rows in zip(given, coded.T, strict=True) if rows.any()] + [*map(spelled, guessed)]
+    return np.where(np.isin(amounts, guessed), np.nan, amounts), gaps, unit, codes
+
+
+def _account(rule: Numeric, gaps: int, always_log: bool, is_stated: bool) -> str:
+    advice = " (if it holds only amounts, name the column in --numeric)" * (not is_stated)
+    remarks = {
+        f"read as numbers of {rule.unit!r}": rule.unit,
+        f"special codes, each with an indicator: {', '.join(rule.codes)}{advice}": rule.codes,
+        f"{gaps:,} missing values set an indicator": rule.has_gaps,
+        "skewed, so its logarithm is used": rule.log and not always_log,
+    }
+    return "; ".join(remark for remark, holds in remarks.items() if holds)
+
+
+def _stated_kinds(table: Table, roles: Roles) -> dict[str, Kind]:
+    stated: dict[str, Kind] = {table.find(name): "numeric" for name in roles.numeric}
+    for name in map(table.find, roles.categorical):
+        if stated.setdefault(name, "categorical") != "categorical":
+            raise InputError(f"{name!r} is named in both --numeric and --categorical.")
+    stated |= {table.find(name): "ignored" for name in roles.ignore}
+    return stated | {table.find(name): "group" for name in roles.group}

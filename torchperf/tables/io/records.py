@@ -1,0 +1,76 @@
+"""Text formats that name each value or column themselves: JSON, JSON Lines and ARFF."""
+
+import io
+import json
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import arff
+import pandas as pd
+
+from torchperf.errors import InputError
+from torchperf.tables.io import limits
+from torchperf.tables.io.containers import Opener
+
+_START = 2**16  # characters, in which the format shows
+_JSON_LINES = re.compile(r'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*"(?:[^"\\]|\\.)*"\s*:')
+_NO_RECORD = re.compile(r"\s*($|#|//|```)")
+_JSON_LIST = re.compile(r'\s*\[\s*\{\s*"')
+_ARFF = re.compile(r"(?:\s*+%.*+)*+\s*+@relation\s", re.IGNORECASE)
+
+
+def record_frame(source: str, opener: Opener, encoding: str) -> pd.DataFrame | None:
+    """The table, if the text is in one of these formats."""
+    with io.TextIOWrapper(opener(), encoding) as file:
+        start = file.read(_START).lstrip("\ufeff")
+    with io.TextIOWrapper(opener(), "utf-8-sig" if encoding == "utf-8" else encoding) as file:
+        if _ARFF.match(start):
+            return _arff(source, file)
+        if _JSON_LIST.match(start):
+            return _frame(source, dict(enumerate(_parsed(source, file.read(), 1), 1)), "row")
+        if _JSON_LINES.match(start):
+            lines = ((number, line) for number, line in enumerate(file, 1) if not _NO_RECORD.match(line))
+            return _frame(source, {n: _parsed(source, line.rstrip(), n) for n, line in lines}, "line")
+    return None
+
+
+def _parsed(source: str, text: str, first_line: int) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        line, problem = first_line + getattr(error, "lineno", 1) - 1, getattr(error, "msg", error)
+        raise InputError(
+            f"{source}, line {line}, is not valid JSON ({problem}). A table is one object on each line, "
+            "or one list of objects."
+        ) from error
+
+
+def _frame(source: str, records: dict[int, Any], unit: str) -> pd.DataFrame:
+    if wrong := next((number for number, record in records.items() if not isinstance(record, dict)), 0):
+        raise InputError(f"{source}, {unit} {wrong}, is not a JSON object like the rest.")
+    rows = [dict(_flattened(record)) for record in records.values()]
+    limits.check_shape(source, len(rows), len({name for row in rows for name in row}))
+    if len(rows) == 1 and all(isinstance(value, list) for value in rows[0].values()):
+        raise InputError(f"{source} holds lists, not rows. Save it with one JSON object for each row.")
+    return pd.DataFrame(rows, index=pd.Index(records, name=unit), dtype=object)  # which keeps long IDs exact
+
+
+def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _arff(source: str, file: IO[str]) -> pd.DataFrame:
+    # The library knows no dates, and would cut the fraction off a number that is declared whole.
+    types = re.compile(r"^(\s*@attribute\s+(?:'.*'|\".*\"|\S+)\s+)(?:(date\b.*)|integer\s*)$", re.IGNORECASE)
+    lines = (types.sub(lambda m: m[1] + ("string" if m[2] else "numeric"), line.rstrip()) for line in file)
+    try:
+        content = arff.load(lines)
+    except arff.ArffException as error:
+        raise InputError(f"{source} is not valid ARFF: {error}") from error
+    rows, names = content["data"], [name for name, _ in content["attributes"]]
+    return pd.DataFrame(rows, columns=names, index=pd.RangeIndex(1, len(rows) + 1, name="row"))

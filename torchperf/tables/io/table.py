@@ -1,0 +1,125 @@
+"""A table whose cells have not yet been given a meaning."""
+
+import difflib
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+import pandas as pd
+
+from torchperf.errors import InputError
+from torchperf.tables.io import limits
+from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold
+from torchperf.tables.io.numerals import Numerals
+from torchperf.tables.io.reading import Reading
+
+
+class Table:
+    """`notes` say what reading it left out or guessed. Its index places each row in the `source`."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        source: str,
+        reading: Reading,
+        notes: Sequence[str] = (),
+        *,
+        is_workbook: bool = False,
+    ) -> None:
+        limits.check_shape(source, *frame.shape)
+        self.source, self.notes, self.index = source, list(notes), frame.index
+        self._frame, self._reading, self._is_workbook = frame, reading, is_workbook
+        self.ambiguous: list[str] = []  # the names that several different columns had
+        self._places: dict[str, int] = {}
+        self._name_columns()
+        self.names = list(self._places)
+        self._cells: dict[str, Cells] = {}
+        self._numerals: dict[tuple[str, str], Numerals] = {}
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def find(self, wanted: str) -> str:
+        """The name of the column called `wanted`, in any case."""
+        return wanted if wanted in self._places else find_column(self.names, wanted, self.source)
+
+    def check_single(self, wanted: str) -> None:
+        if (name := self.find(wanted)) in self.ambiguous:
+            raise InputError(
+                f"{self.source} has more than one column named {name!r}, and they differ. Rename one of them."
+            )
+
+    def has(self, wanted: str) -> bool:
+        try:
+            return bool(find_column(self.names, wanted))
+        except InputError:
+            return False
+
+    def cells(self, name: str, *, unused: bool = False) -> Cells:
+        """Formulas that were never worked out are refused, unless the column is `unused`."""
+        if (name := self.find(name)) not in self._cells:
+            self._cells[name] = Cells(self._frame.iloc[:, self._places[name]].rename(name))
+        cells = self._cells[name]
+        if self._is_workbook and not unused and (lacking := cells.column == UNCOMPUTED).any():
+            raise InputError(
+                f"Column {name!r}, row {lacking.idxmax()}, holds a formula with no stored value. Open "
+                f"{self.source} in Excel or LibreOffice and save it, which works the formulas out."
+            )
+        return cells
+
+    def numerals(self, name: str, unit: str = "") -> Numerals:
+        if (key := (self.find(name), unit)) not in self._numerals:
+            self._numerals[key] = Numerals(self.cells(name), unit, self._is_workbook)
+        return self._numerals[key]
+
+    def numbers(self, name: str, na: Collection[str] = (), unit: str = "") -> np.ndarray:
+        """float64 values, NaN where missing. Anything else is refused, with its place."""
+        numerals, reading = self.numerals(name, unit), self._reading
+        mark = reading.decimal or numerals.shown_mark
+        if mark is None and numerals.is_unclear:
+            mark = self._common_mark or numerals.likely_mark(reading.delimiter)
+            word, other = ("point", "comma") if mark == "." else ("comma", "point")
+            note = (
+                f"{self.find(name)}: the decimal mark is taken to be a {word}; if not, give --decimal {other}"
+            )
+            self.notes += [note] * (self._common_mark is None and note not in self.notes)
+        return numerals.values(mark or ".", na)
+
+    @cached_property
+    def _common_mark(self) -> str | None:
+        """The decimal mark of the columns that show one, if they agree."""
+        columns = (Numerals(self.cells(name, unused=True)) for name in self.names)
+        marks = {numerals.shown_mark for numerals in columns if numerals.share() > 0.5} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _name_columns(self) -> None:
+        """Of identical twins one is kept. Others are numbered, as pandas would."""
+        given = [str(name).strip() or f"Unnamed: {index}" for index, name in enumerate(self._frame.columns)]
+        for place, name in enumerate(given):
+            if name not in self._places:
+                self._places[name] = place
+            elif self._frame.iloc[:, place].equals(self._frame.iloc[:, self._places[name]]):
+                self.notes.append(f"{name}: two identical columns have this name, and one is kept")
+            else:
+                numbered = (f"{name}.{number}" for number in count(1))
+                new = next(each for each in numbered if each not in self._places and each not in given)
+                self._places[new] = place
+                self.ambiguous.append(name)
+                self.notes.append(f"{name}: another column has the same name, and is called {new!r} here")
+
+
+def find_column(names: Iterable[str], wanted: str, source: str = "The table") -> str:
+    """Case, and spaces for underscores, do not matter unless they tell two columns apart."""
+    known = list(names)
+    for form in (str, fold, lambda name: "".join(fold(name).replace("_", " ").split())):
+        key = form(wanted)
+        if len(matches := {name for name in known if form(name) == key}) == 1:
+            return matches.pop()
+    near = difflib.get_close_matches(wanted, known, 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    listed = ", ".join(map(repr, known[:30])) + (", ..." if len(known) > 30 else "")
+    raise InputError(
+        f"{source} has no column {wanted!r}.{hint} Its columns are {listed}."
+        + ("" if near else " If those are not its names, give the right --header-row or --encoding.")
+    )

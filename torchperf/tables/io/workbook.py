@@ -1,0 +1,127 @@
+"""The rows of an Excel workbook's sheet, as text."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import openpyxl
+from openpyxl.cell.read_only import EMPTY_CELL
+
+from torchperf.errors import InputError
+from torchperf.storage.extras import from_extra
+from torchperf.tables.io.cells import UNCOMPUTED, fold, spelled
+from torchperf.tables.io.containers import Format, Opener
+from torchperf.tables.io.framing import Row
+
+_LITERAL = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')  # in a number format: text, a colour, an escape or padding
+
+
+class Sheet(NamedTuple):
+    title: str
+    is_visible: bool
+    cells: Callable[[], Iterator[list[str]]]
+
+    def rows(self) -> Iterator[Row]:
+        for number, cells in enumerate(self.cells(), 1):
+            while cells and not cells[-1]:
+                cells.pop()
+            yield number, cells
+
+
+@contextmanager
+def sheet_rows(
+    source: str, kind: Format, opener: Opener, sheet: str | None, column: str | None
+) -> Iterator[tuple[Iterator[Row], str | None]]:
+    """The rows of the sheet named, else of the only one with a table, else of the only one with `column`.
+
+    The sheet's name is given too, if there was a choice.
+    """
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
+        sheets = _xlsx(opener, stack) if kind == "xlsx" else _xls(source, opener)
+        if sheet is not None and len(sheets) > 1:
+            found = [each for each in sheets if fold(each.title) == fold(sheet)]
+        else:
+            found = _likeliest(sheets, column)
+        if len(found) != 1:
+            titles = ", ".join(repr(each.title) for each in sheets)
+            raise InputError(f"{source} has the sheets {titles}. Name one of them with --sheet.")
+        yield found[0].rows(), found[0].title if len(sheets) > 1 else None
+
+
+def _likeliest(sheets: list[Sheet], column: str | None) -> list[Sheet]:
+    tops = {sheet: [cells for _, cells in islice(sheet.rows(), 100)] for sheet in sheets}
+    for test in (
+        lambda sheet: sheet.is_visible,
+        lambda sheet: sum(sum(map(bool, cells)) > 1 for cells in tops[sheet]) > 1,
+        lambda sheet: any(
+            fold(column or "") in map(fold, cells) and sum(map(bool, cells)) > 1 for cells in tops[sheet]
+        ),
+    ):
+        sheets = list(filter(test, sheets)) or sheets
+    return sheets
+
+
+def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:
+    def opened(values: bool) -> Any:
+        book = openpyxl.load_workbook(stack.enter_context(opener()), read_only=True, data_only=values)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # which some programs state wrongly
+        return stack.enter_context(closing(book))
+
+    @cache
+    def formulas(title: str) -> set[str]:
+        """It takes a second reading, so this is looked at only once a cell is there but has no value."""
+        rows = opened(values=False)[title].iter_rows()
+        return {cell.coordinate for row in rows for cell in row if cell.data_type == "f"}
+
+    def text(cell: Any, title: str) -> str:
+        if cell.data_type != "n" or cell is EMPTY_CELL:
+            return "" if cell.value is None else spelled(cell.value)
+        if cell.value is None:
+            return UNCOMPUTED if cell.coordinate in formulas(title) else ""
+        return _shown(cell.value, cell.number_format)
+
+    def cells(sheet: Any) -> Iterator[list[str]]:
+        return ([text(cell, sheet.title) for cell in row] for row in sheet.iter_rows())
+
+    sheets = opened(values=True).worksheets
+    return [Sheet(each.title, each.sheet_state == "visible", partial(cells, each)) for each in sheets]
+
+
+def _xls(source: str, opener: Opener) -> list[Sheet]:
+    xlrd = from_extra("xlrd", "formats", f"{source} looks like an old Excel workbook, and reading one")
+    try:
+        with opener() as file:
+            book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True, logfile=io.StringIO())
+    except Exception as error:  # of many kinds, for a damaged file
+        raise InputError(
+            f"{source} cannot be read as an old Excel workbook ({error}). If it has a password, save it "
+            "without one."
+        ) from error
+
+    def text(cell: Any) -> str:
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            return _shown(cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return str(xlrd.xldate_as_datetime(cell.value, book.datemode))
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return str(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+
+    def cells(sheet: Any) -> Iterator[list[str]]:
+        return ([*map(text, row)] for row in sheet.get_rows())
+
+    return [Sheet(each.name, not each.visibility, partial(cells, each)) for each in book.sheets()]
+
+
+def _shown(number: float, number_format: str) -> str:
+    """A percentage is read as it is shown, which is also how it would be saved as CSV."""
+    if "%" in number_format and "%" in _LITERAL.sub("", number_format):
+        return spelled(float(f"{100 * number:.15g}")) + "%"
+    return spelled(number)

@@ -1,0 +1,1 @@
+"""Choosing, storing and exporting the model for a table."""

@@ -1,0 +1,161 @@
+"""A trained network with its preprocessing, in one safetensors file. Nothing is pickled."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from torchperf.core.devices import resolve_device
+from torchperf.errors import InputError, probability
+from torchperf.storage.files import MODEL_FILE, write_whole, writing
+from torchperf.tables.features.identifiers import Lottery
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io.reader import Source, read_table
+from torchperf.tables.io.reading import Reading
+from torchperf.tables.io.table import Table
+from torchperf.tables.models.networks import Architecture, Numbers
+from torchperf.tables.models.onnx_export import onnx_bytes
+from torchperf.tables.models.own_network import Builder, OwnNetwork, asked_for
+
+MODEL_FORMAT = 4
+_DAMAGED = (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError, RuntimeError, OSError)
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """Scores raw rows. `network` maps `preprocessing.encode(table)` to the logit of `classes[1]`, to a
+    logit for each of more classes, or to a standardised number.
+    """
+
+    network: nn.Module
+    activation: str
+    preprocessing: Preprocessing
+    cutoff: float = 0.5  # the probability above which `classes[1]` is predicted
+    lottery: Lottery | None = None
+    numbers: Numbers = "plain"
+
+    @property
+    def classes(self) -> list[str]:
+        return self.preprocessing.classes
+
+    @property
+    def hidden(self) -> list[int]:
+        widths = [layer.out_features for layer in self.network.modules() if isinstance(layer, nn.Linear)]
+        return widths[self.numbers == "steps" : -1]
+
+    def score(self, table: Source, **reading: Any) -> np.ndarray:
+        """For a data frame or a file with the training columns: (rows,) the probability of `classes[1]`,
+        (rows, classes) those of more than two, or (rows,) the predicted number.
+
+        `reading` settles an ambiguous file: `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
+        """
+        rules = self.preprocessing.missing_too(reading.pop("na", ()))
+        return self.predictions(rules.encode(self.read(table, Reading.of(reading))))
+
+    def read(self, table: Source, reading: Reading) -> Table:
+        return read_table(table, reading, column=self.preprocessing.columns[0].name)
+
+    @torch.no_grad()
+    def outputs(self, x: torch.Tensor) -> torch.Tensor:
+        """(rows, outputs) of the network, on the CPU."""
+        like = next(self.network.parameters())
+        return torch.cat([self.network(rows.to(like)).cpu() for rows in x.split(2**16)])
+
+    def probabilities(self, x: torch.Tensor) -> np.ndarray:
+        outputs = self.outputs(x)
+        return (outputs.softmax(1) if outputs.shape[1] > 1 else outputs.sigmoid()[:, 0]).numpy()
+
+    def predictions(self, x: torch.Tensor) -> np.ndarray:
+        """`score` for rows that are encoded."""
+        if self.classes:
+            return self.probabilities(x)
+        return self.preprocessing.outcome.in_own_units(self.outputs(x)[:, 0].numpy())
+
+    def save(self, path: Path) -> None:
+        with writing(path):
+            write_whole(Path(path), self._bytes(), durable=True)
+
+    def export(self, out: Path, *, replace: bool = False) -> Path:
+        """Write the model to a .safetensors file or a folder, beside code that runs it in plain PyTorch,
+        or to an .onnx file that holds the preprocessing too.
+
+        Gives the model's file. Files that hold something else are refused, unless `replace` is set.
+        """
+        out = Path(out)
+        path = out if out.suffix.lower() in (".safetensors", ".onnx") else out / MODEL_FILE
+        if path.suffix.lower() == ".onnx":
+            files = {path: onnx_bytes(self.network, self.preprocessing, self.cutoff)}
+        else:
+            code = Path(__file__).with_name("standalone.py").read_bytes()
+            files = {path.with_suffix(".py"): code, path: self._bytes()}
+        with writing(path):
+            changed = [file for file in files if not file.is_file() or file.read_bytes() != files[file]]
+            if not replace and (taken := [file for file in changed if file.exists()]):
+                raise InputError(f"{taken[-1]} exists, and is left as it is. Choose another --out.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            for file in changed:
+                write_whole(file, files[file], durable=True)
+        return path
+
+    def _bytes(self) -> bytes:
+        description = {
+            "format": MODEL_FORMAT,
+            "hidden": self.hidden,
+            "activation": self.activation,
+            "numbers": self.numbers,
+            "cutoff": self.cutoff,
+            "preprocessing": self.preprocessing.to_json(),
+        } | ({"lottery": asdict(self.lottery)} if self.lottery else {})
+        if isinstance(self.network, OwnNetwork):
+            description |= {"network": self.network.name, "hidden": []}
+        weights = {
+            name: value.cpu().contiguous().clone() for name, value in self.network.state_dict().items()
+        }
+        return safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)})
+
+
+def load_model(
+    path: str | os.PathLike[str], *, device: str | torch.device = "cpu", model: Builder | None = None
+) -> TableModel:
+    """The model in a folder, such as a run's or an export's, or in a model file.
+
+    One with a network of a user's own needs that as `model`, since the code that a file names is never run.
+    """
+    path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        advice = (
+            " `torchperf campaign export` writes a campaign's." * (path.parent / "campaign.json").exists()
+        )
+        raise InputError(f"There is no model at {path}.{advice}")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            description = json.loads((file.metadata() or {})["torchperf"])
+        if description["format"] not in range(1, MODEL_FORMAT + 1):
+            raise InputError(
+                f"{path} has format {description['format']!r}, but this release reads up to {MODEL_FORMAT}. "
+                "Upgrade torchperf to open it."
+            )
+        preprocessing = Preprocessing.from_json(description["preprocessing"])
+        activation, numbers = description["activation"], description.get("numbers", "plain")
+        features, weights = len(preprocessing.features), safetensors.torch.load_file(path)
+        network: nn.Module
+        if "network" in description:
+            builder = asked_for(model, str(description["network"]), path)
+            network = OwnNetwork(builder, features, preprocessing.outcome).holding(weights)
+        else:
+            architecture = Architecture(description["hidden"], activation, numbers)
+            network = architecture.holding(weights, features, preprocessing.outcome.outputs)
+        cutoff = probability(f"The cutoff in {path}", description.get("cutoff", 0.5))
+        lottery = Lottery(**description["lottery"]) if "lottery" in description else None
+    except _DAMAGED as error:
+        raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
+    return TableModel(
+        network.eval().to(resolve_device(device)), activation, preprocessing, cutoff, lottery, numbers
+    )

@@ -1,0 +1,46 @@
+"""How good a table's predictions are."""
+
+import numpy as np
+import pandas as pd
+from torch import Tensor, nn
+
+from torchperf.losses import Brier, CrossEntropy, Decision, Logistic, PredictionLoss, SquaredError
+from torchperf.tables.features.policy import Policy, Task
+
+
+def judging_loss(network: nn.Module, task: Task, policy: Policy) -> PredictionLoss:
+    """That which a learner minimises, and whose mean is called the risk."""
+    if task != "binary":
+        return fitting_loss(network, task)
+    return Decision(network, *policy.costs, threshold=policy.threshold) if policy.decides else Brier(network)
+
+
+def fitting_loss(network: nn.Module, task: Task) -> PredictionLoss:
+    """The negative log-likelihood, which gives calibrated predictions whatever they are judged by."""
+    if task == "regression":
+        return SquaredError(network)
+    return Logistic(network) if task == "binary" else CrossEntropy(network)
+
+
+def constant_outputs(y: Tensor, task: Task, outputs: int) -> Tensor:
+    """(outputs,) of the best model that ignores the features."""
+    if task == "multiclass":
+        return (y.long().bincount(minlength=outputs) / len(y)).clamp_min(1e-12).log()
+    return y.mean()[None] if task == "regression" else y.mean().logit(1e-7)[None]
+
+
+def auc(scores: np.ndarray, is_one: np.ndarray) -> float | None:
+    """The chance that a row of label 1 scores above one of label 0. It needs both."""
+    ones = int(is_one.sum())
+    if ones in (0, len(is_one)):
+        return None
+    return float(pd.Series(scores).rank()[is_one].mean() - (ones + 1) / 2) / (len(is_one) - ones)
+
+
+def merit(outputs: Tensor, y: Tensor, task: Task) -> str:
+    """The figure that people usually ask for."""
+    if task == "regression":
+        return f"R² {1 - float((outputs[:, 0] - y).square().mean() / y.var(correction=0)):.3f}"
+    if task == "multiclass":
+        return f"accuracy {float((outputs.argmax(1) == y).float().mean()):.3f}"
+    return f"AUC {auc(outputs[:, 0].cpu().numpy(), (y == 1).cpu().numpy()) or 0.5:.3f}"
