@@ -48,7 +48,10 @@ SETTINGS = {
         f"credit, {people}": Setting("credit", people)
         for people in (*(name for name in POPULATIONS if name != "category"), "one_column", "imitation")
     },
-    **{f"taiwan, {people}": Setting("taiwan", people) for people in ("exact", "label1", "whole", "honest")},
+    **{
+        f"taiwan, {people}": Setting("taiwan", people, history=2500)
+        for people in ("exact", "label1", "whole", "honest")
+    },
     "credit, honest, short history": Setting("credit", "honest", history=400),
     **{
         f"credit, {people}, {feedback}": Setting("credit", people, feedback)
