@@ -16,7 +16,7 @@ import torchperf as tp
 from torchperf.core.randomness import stream
 from torchperf.core.samples import concatenate, take
 from torchperf.evaluation import Predictor
-from torchperf.responses.batches import labelled
+from torchperf.responses.fitting.batches import labelled
 from torchperf.scenarios import datasets
 from torchperf.scenarios.builders import population
 from torchperf.scenarios.habits import POPULATIONS

@@ -22,16 +22,6 @@ def seeded_modules():
     torch.manual_seed(0)
 
 
-@pytest.fixture(scope="module")
-def hasty():
-    """For tests of what surrounds the learner: one account of gaming, and short fits."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchperf.responses.model.STRATEGIES", ["climb"])
-        patch.setattr("torchperf.learners.response.learner._ASCENT", Search(steps=3, restarts=0, rate=0.5))
-        patch.setattr("torchperf.optim.paths._STEPS", 40)
-        yield
-
-
 @pytest.fixture
 def credit_path():
     if CREDIT_VARIABLE not in os.environ:

@@ -31,12 +31,13 @@ if TYPE_CHECKING:
     from torchperf.learners.shift.learner import ShiftLearner
     from torchperf.optim.fitting import fit
     from torchperf.optim.search import Search
+    from torchperf.responses.fitted import fit_response
     from torchperf.responses.loss import PerformativeLoss
     from torchperf.running.runner import run
     from torchperf.spaces import Ball, Box
     from torchperf.tables.models.model import load_model
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "DPR",
@@ -67,6 +68,7 @@ __all__ = [
     "baselines",
     "environments",
     "fit",
+    "fit_response",
     "get_theta",
     "load_model",
     "losses",
@@ -94,6 +96,7 @@ _HOMES = {
     "learners.shift.learner": "ShiftLearner",
     "optim.fitting": "fit",
     "optim.search": "Search",
+    "responses.fitted": "fit_response",
     "responses.loss": "PerformativeLoss",
     "running.runner": "run",
     "spaces": "Ball Box",

@@ -280,6 +280,12 @@ def unwrap(loss: nn.Module) -> nn.Module:
     return loss
 
 
+def has_row_weights(loss: nn.Module, z: Sequence[Any]) -> bool:
+    """Whether a built-in loss takes the last part of z for weights, and so can exceed its stated range."""
+    is_sample = isinstance(z, tuple | list)
+    return is_sample and isinstance(loss, PredictionLoss) and loss.has_row_weights(max(0, len(z) - 2))
+
+
 def threshold(loss: nn.Module) -> float:
     """The score at which a classifier's decision changes."""
     return inner.threshold if isinstance(inner := unwrap(loss), Decision) else 0.0

@@ -151,8 +151,8 @@ KINDS = MODELS | {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_module_is_fitted_gamed_and_learned_from(kind, monkeypatch):
     """People who stop on a kink have no first-order condition, so a few may miss it."""
-    monkeypatch.setattr("torchperf.responses.estimation._ROUNDS", 1)
-    monkeypatch.setattr("torchperf.responses.mobility.MobilityFamily.leaps", lambda *_: [])
+    monkeypatch.setattr("torchperf.responses.fitting.estimation._ROUNDS", 1)
+    monkeypatch.setattr("torchperf.responses.fitting.mobility.MobilityFamily.leaps", lambda *_: [])
     monkeypatch.setattr("torchperf.responses.model.STRATEGIES", ["climb"])
     fresh, mobility = Brier(KINDS[kind]()), torch.tensor([0.6, 0, 0.3])
     x, y = table(200, dtype=tp.get_theta(fresh).dtype)

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchperf as tp
-from torchperf.responses.posterior import Prior, most_probable
+from torchperf.responses.fitting.posterior import Prior, most_probable
 
 BUDGET = {"horizon": 30, "samples_per_step": 256}
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchperf.responses.batches import Selection, resampled
-from torchperf.responses.summaries import Rows, summarise
+from torchperf.responses.fitting.batches import Selection, resampled
+from torchperf.responses.fitting.summaries import Rows, summarise
 
 
 def scored(n, seed):

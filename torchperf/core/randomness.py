@@ -36,3 +36,14 @@ def spread(n: int, dimension: int, like: Tensor, generator: torch.Generator) -> 
     with torch.device("cpu"):
         points = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed).draw(n)
     return send(points, like)
+
+
+def row_hashes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """(n,) an integer that follows from each row's values, and how many equal rows come before it."""
+    keys = torch.randint(2**62, (x.shape[1],), generator=stream(0, "hashes"), device="cpu")
+    bits = x.detach().float().contiguous().view(torch.int32).long()
+    mixed = (bits + 1) * send(2 * keys + 1, x)
+    hashes = (mixed ^ (mixed >> 32)).sum(1) * 0x2545F4914F6CDD1D >> 24
+    ordered, order = hashes.sort(stable=True)
+    repeats = torch.arange(len(x), device=x.device) - torch.searchsorted(ordered, ordered)
+    return hashes, repeats.index_copy(0, order, repeats)

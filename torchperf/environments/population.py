@@ -14,8 +14,8 @@ from torchperf.environments.applicants import Applicants
 from torchperf.environments.moves import climb, reach, slope
 from torchperf.errors import InputError, optional, positive, real_number
 from torchperf.evaluation import Score
+from torchperf.responses.models.solver import best_response
 from torchperf.responses.rows import Preference, feature_mask, minimised
-from torchperf.responses.solver import best_response
 
 _MARGIN = 0.1  # by which those who clear the cutoff do so
 _LARGEST_GAIN = 2.0  # what acceptance is worth to each is uniform up to this

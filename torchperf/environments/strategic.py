@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torchperf.core.devices import Device
 from torchperf.core.samples import Sample, take
 from torchperf.environments.applicants import Applicants
+from torchperf.responses.models.solver import best_response
 from torchperf.responses.rows import Preference, minimised
-from torchperf.responses.solver import best_response
 
 
 class Strategic(Applicants):

@@ -51,7 +51,8 @@ class Functional:
             self._vectorises[key] = self.vmap_agrees(thetas[:1], (z[0][0] if own_x else z[0], *z[1:]), own_x)
         return self._vectorises[key]
 
-    def one(self, theta: Tensor, *z: Any) -> Tensor:
+    def anything(self, theta: Tensor, *z: Any) -> Any:
+        """Whatever the module returns at one θ."""
         place = (theta.dtype, theta.device)
         if place not in self._placed:
             self._placed[place] = self._copy(theta)
@@ -60,11 +61,13 @@ class Functional:
         try:  # what `functional_call` does, at a fifth of its cost
             for owner, name, index in slots:
                 owner[name] = pieces[index]
-            output = module(*z)
+            return module(*z)
         finally:
             for (owner, name, _), parameter in zip(slots, resting, strict=True):
                 owner[name] = parameter
-        if not isinstance(output, Tensor):
+
+    def one(self, theta: Tensor, *z: Any) -> Tensor:
+        if not isinstance(output := self.anything(theta, *z), Tensor):
             raise InputError(
                 f"{type(self._module).__name__} must return a tensor, but returned a {type(output).__name__}."
             )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.modes import deployed
 from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation.flat import Layout, uncompiled
@@ -16,8 +17,8 @@ from torchperf.evaluation.kernel.passes import evaluate
 from torchperf.evaluation.kernel.pieces import slopes_in_pieces
 from torchperf.evaluation.kernel.stack import Stack
 from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score
+from torchperf.losses import predictions
 
-LARGE = 2000  # weights, from which the arithmetic of a model outweighs the overhead of each operation
 FEW_ROWS = 16  # on which a module is tried
 
 
@@ -31,16 +32,13 @@ class Predictor:
         self.general = Functional(Scorer(self._loss, self.wiring), self.layout)
 
     def score(self, thetas: Tensor, rest: Sequence[Tensor] = ()) -> "Score":
-        """Of `joined` rows or, given the parts that come after y, of the x that goes with those."""
+        """Of (d,) or (K, d) models, for people whose rows have these parts after y."""
         thetas = torch.atleast_2d(thetas)
         layers = self.stack.bind(thetas, self.layout) if self.stack else []
-        score = Score(lambda x: self.general(thetas, (x,), own_x=True), self.stack, layers, thetas)
-        return score.given(self.wiring.context(rest, thetas))
-
-    def joined(self, z: Sample) -> Sample:
-        """With all else that the score depends on as further columns of x."""
-        context = self.wiring.context(z[2:], z[0])
-        return z if context is None else (torch.cat([z[0], context], 1), *z[1:])
+        score = Score(
+            lambda own, x: self.general(own, (x,), own_x=True), thetas, self.wiring, self.stack, layers
+        )
+        return score.given(rest)
 
 
 class Score:
@@ -51,32 +49,69 @@ class Score:
     """
 
     def __init__(
-        self, general: Callable[[Tensor], Tensor], stack: Stack | None, layers: list[Layer], thetas: Tensor
+        self,
+        general: Callable[[Tensor, Tensor], Tensor],
+        thetas: Tensor,
+        wiring: Wiring,
+        stack: Stack | None,
+        layers: list[Layer],
     ) -> None:
-        self._general, self._stack, self.thetas, self._negated = general, stack, thetas, False
-        self._context: Tensor | None = None
+        self._general, self.thetas, self._wiring, self._stack = general, thetas, wiring, stack
+        self._negated, self._context = False, wiring.context((), thetas)
         self._adopt(layers)
 
     @classmethod
     def of(cls, loss: nn.Module, wiring: Wiring) -> "Score":
-        """The score of a live loss in eval mode, differentiable in its own parameters."""
-        stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
+        """The score of a live loss in eval mode, differentiable in its own parameters. Its θ is empty."""
+        with deployed(loss):
+            stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
         layers = stack.layers([p if p is None else p[None] for p in stack.parameters()]) if stack else []
-        return cls(lambda x: scorer(x[0])[None], stack, layers, torch.empty(1, 0, device="cpu"))
+
+        def general(_: Tensor, x: Tensor) -> Tensor:
+            with deployed(loss):
+                return scorer(x[0])[None]
+
+        return cls(general, torch.empty(1, 0, device="cpu"), wiring, stack, layers)
+
+    @classmethod
+    def of_function(cls, function: Callable[[Tensor], Tensor]) -> "Score":
+        """From any function of (n, features) rows. A `Score` is returned as it is."""
+        if isinstance(function, Score):
+            return function
+        empty = torch.empty(1, 0, device="cpu")
+        return cls(lambda _, x: predictions(function(x[0]))[None], empty, Wiring(), None, [])
 
     @property
-    def is_large(self) -> bool:
-        return self.thetas.shape[1] >= LARGE
+    def models(self) -> int:
+        return len(self.thetas)
 
-    def given(self, context: Tensor | None) -> "Score":
-        """For n people who have these (n, C) further inputs. It then takes only their x, in that order."""
+    def each(self) -> list["Score"]:
+        """The score of every model on its own."""
+        if self.models == 1:
+            return [self]
+        scores = [copy.copy(self) for _ in self.thetas]
+        for k, score in enumerate(scores):
+            score.thetas = self.thetas[k : k + 1]
+            score._adopt(
+                [Layer(w[k : k + 1], b if b is None else b[k : k + 1], f) for w, b, f in self._layers]
+            )
+        return scores
+
+    def given(self, rest: Sequence[Tensor], like: Tensor | None = None) -> "Score":
+        """For n people whose rows have these parts after y. It then takes only their x, in that order."""
         bound = copy.copy(self)
-        bound._context = context
+        bound._context = self._wiring.context(rest, self.thetas if like is None else like)
         return bound
+
+    def among(self, z: Sample) -> "Score":
+        """For the people of these rows (x, y, *rest), wherever their x may move."""
+        return self.given(z[2:], z[0])
 
     def at(self, people: Tensor) -> "Score":
         """For some of those people. An index past the last starts again."""
-        return self if self._context is None else self.given(self._context[people % len(self._context)])
+        bound = copy.copy(self)
+        bound._context = None if self._context is None else self._context[people % len(self._context)]
+        return bound
 
     def __call__(self, x: Tensor) -> Tensor:
         value = log_odds(self.outputs(x))
@@ -107,7 +142,7 @@ class Score:
                     "This score has further inputs, so it takes all rows at once, in their order."
                 )
             x = torch.cat([x, self._context.expand(len(x), -1, -1)], 2)
-        return self._general(x)
+        return self._general(self.thetas, x)
 
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's score and its gradient in that row, both detached."""
@@ -136,6 +171,37 @@ class Score:
 
     def _is_tuned(self, x: Tensor) -> bool:
         return self._stack is not None and self._stack.accepts(x, own_x=True)
+
+
+class Scores(Score):
+    """Models of any architectures, as one score of (K, n, features) rows."""
+
+    def __init__(self, members: Sequence[Score]) -> None:
+        self._members = list(members)
+        self.thetas = torch.empty(len(members), 0, device="cpu")
+
+    def each(self) -> list[Score]:
+        return self._members
+
+    def given(self, rest: Sequence[Tensor], like: Tensor | None = None) -> Score:
+        return Scores([score.given(rest, like) for score in self._members])
+
+    def at(self, people: Tensor) -> Score:
+        return Scores([score.at(people) for score in self._members])
+
+    def rounded(self) -> Score:
+        return Scores([score.rounded() for score in self._members])
+
+    def __neg__(self) -> Score:
+        return Scores([-score for score in self._members])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.stack([score(rows) for score, rows in zip(self._members, x, strict=True)])
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        each = (score.slopes(rows) for score, rows in zip(self._members, x.split(1), strict=True))
+        values, gradients = zip(*each, strict=True)
+        return torch.cat(values), torch.cat(gradients)
 
 
 def log_odds(outputs: Tensor) -> Tensor:

@@ -114,17 +114,6 @@ class Scorer(nn.Module):
         return predictions(output).clamp_min(torch.finfo(rows.dtype).tiny).log() if is_softmax else output
 
 
-class Narrowed(nn.Module):
-    """A loss that takes joined rows in place of x."""
-
-    def __init__(self, loss: nn.Module, features: int) -> None:
-        super().__init__()
-        self.loss, self._features = loss, features
-
-    def forward(self, rows: Tensor, *rest: Tensor) -> Tensor:
-        return self.loss(rows[:, : self._features], *rest)
-
-
 def has_own_score(loss: nn.Module) -> bool:
     return hasattr(unwrap(loss), _OWN_SCORE)
 

@@ -17,13 +17,14 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError, optional, positive, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.checks.admission import admit
+from torchperf.evaluation.checks.admission import admit, in_order
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space, around
 
-STATE_FORMAT = 3
+STATE_FORMAT = 4
 _ENTRIES = (
-    "__init__ ask tell tell_outcomes end_hold best bounds estimate report response metrics load_state_dict"
+    "__init__ ask tell tell_outcomes end_hold best bounds estimate report response fitted metrics "
+    "load_state_dict"
 )
 
 
@@ -151,7 +152,7 @@ class Learner(ABC):
         """Continue from `state_dict()` of a learner built with the same arguments."""
         if state.get("format") == 1:
             state = self._beyond_format_1() | dict(state)
-        elif state.get("format") not in (2, STATE_FORMAT):
+        elif state.get("format") not in (2, 3, STATE_FORMAT):
             raise InputError(
                 f"This state has format {state.get('format')!r}; this release reads up to {STATE_FORMAT}."
             )
@@ -218,22 +219,13 @@ class Learner(ABC):
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         """A private copy of the rows, once they have passed every check."""
         return admit(
-            self._dpr, theta, self._in_order(z, name), name, like=self._example, loss_range=self.loss_range
+            self._dpr,
+            theta,
+            in_order(z, self._columns, name),
+            name,
+            like=self._example,
+            loss_range=self.loss_range,
         )
-
-    def _in_order(self, z: Sequence[Any], name: str) -> Sequence[Any]:
-        """A data frame's columns go by their names, in the order that they first had."""
-        if not isinstance(z, tuple | list):
-            return z
-        parts = list(z)
-        for index, part in enumerate(parts):
-            if hasattr(part, "columns") and (names := list(part.columns)) != (
-                first := self._columns.setdefault(index, names)
-            ):
-                if set(names) != set(first):
-                    raise InputError(f"{name} has the columns {names}, but earlier rows had {first}.")
-                parts[index] = part[first]
-        return parts
 
     def _awaited(self, deployment: Deployment, spent: int = 0) -> tuple[Tensor, int]:
         """Its model and the steps that it has left, of which `spent` more may have been asked for."""

@@ -1,7 +1,6 @@
 """What the learners that keep confidence bounds on the performative risk have in common."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,7 +9,6 @@ from torchperf.bounds import ConfidenceBounds, Guarantee
 from torchperf.bounds.guarantee import sampled_within
 from torchperf.errors import InputError
 from torchperf.learners.base import Learner
-from torchperf.losses import PredictionLoss
 from torchperf.spaces import Space
 
 
@@ -67,9 +65,3 @@ def risk_metrics(estimate: Tensor, lower: Tensor, upper: Tensor) -> dict[str, fl
         "pr_min": upper.min(),
     }
     return {f"risk/{name}": float(value) for name, value in values.items()}
-
-
-def has_row_weights(loss: nn.Module, z: Sequence[Any]) -> bool:
-    """Then a built-in loss can exceed the range that it states."""
-    is_sample = isinstance(z, tuple | list)
-    return is_sample and isinstance(loss, PredictionLoss) and loss.has_row_weights(max(0, len(z) - 2))

@@ -2,14 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchperf.errors import InputError, SafetyWarning, warn
 
-_SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model beyond the limit, tried in its place
+_SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model that fails a check, tried in its place
+
+
+def on_the_way(out: Tensor, wanted: Tensor) -> list[Tensor]:
+    """The model that is wanted, and then ever nearer ones to the model that is out."""
+    return [wanted, *(out.lerp(wanted, share) for share in _SHARES)]
 
 
 class RiskConstraint:
@@ -30,21 +35,20 @@ class RiskConstraint:
             raise InputError(f"max_risk is {max_risk:g}, but the loss is never below {loss_range[0]:g}.")
         return None if max_risk >= loss_range[1] else cls(float(max_risk))
 
-    def approach(
-        self, wanted: Tensor, deployed: Sequence[Tensor], upper: Callable[[Tensor], Tensor]
+    def first_of(
+        self, wanted: Iterable[Tensor], deployed: Sequence[Tensor], upper: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """What to deploy for a model, its upper bound, and the lowest upper bound that was seen.
+        """What to deploy, its upper bound, and the lowest upper bound of the models that were wanted.
 
-        That is the model, else the farthest one on the way to it that qualifies, else the safest deployed.
+        That is the first of them that qualifies, or else the safest that was deployed.
         """
-        lowest = wanted.new_tensor(math.inf)
-        for theta in (wanted, *(deployed[-1].lerp(wanted, share) for share in _SHARES)):
-            bound = upper(theta[None])[0]
-            if bound <= self.level:
+        lowest = deployed[0].new_tensor(math.inf)
+        for theta in wanted:
+            if (bound := upper(theta)) <= self.level:
                 return theta, bound, bound
             lowest = lowest.minimum(bound)
         distinct = torch.stack(list(deployed)).unique(dim=0)
-        bound, index = upper(distinct).min(0)
+        bound, index = torch.stack([upper(theta) for theta in distinct]).min(0)
         return distinct[index], bound, lowest
 
     def metrics(self, staying: bool) -> dict[str, float]:

@@ -31,7 +31,6 @@ class MultiStart:
     rate: float
     batch: int = 2048
     agent_steps: int = 12
-    race: bool = True  # otherwise the best start is the one that is best where it stands
 
     def minimize(
         self, risk: RowRisk, rows: Sample, space: Space, starts: Tensor, generator: torch.Generator
@@ -51,9 +50,6 @@ class MultiStart:
 
         if self.restarts:
             starts = torch.cat([starts, self._fresh(space, starts[0], generator)])
-        if len(starts) > 1 and not self.race:
-            with torch.no_grad():
-                starts = starts[judge(starts).nan_to_num(torch.inf).argmin()][None]
         if len(starts) == 1:
             return descend(starts, self.batch, _POLISH * self.rate)
         first = descend(starts, self.batch // 2, _BOLDNESS * self.rate)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation.predictor import log_odds
-from torchperf.responses.batches import Selection, is_known
+from torchperf.responses.fitting.batches import Selection, is_known
 from torchperf.responses.rows import Preference
 from torchperf.tables.features.groups import Groups, members
 from torchperf.tables.models.model import TableModel

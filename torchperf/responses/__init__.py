@@ -1,9 +1,16 @@
-"""Models of how rows move when a predictor is deployed.
+"""Models of how people respond when a predictor is deployed.
 
-A response is any module whose `forward(x, y, score)` gives the moved x, where `score` maps (n, features)
-rows to the deployed model's (n,) scores. Its trainable parameters are what a learner has to find out.
+A response is any module with `forward(x, y, score)`, where `score` maps (n, features) rows to the deployed
+model's (n,) scores. It returns the moved x, or weighted rows (x, y, weights) if labels or who comes change
+too. Its trainable parameters are what `fit_response` has to find out.
 """
 
-from torchperf.responses.best import BestResponse
+import sys
+
+from torchperf.responses.models import best, habits, legal
+from torchperf.responses.models.best import BestResponse
 
 __all__ = ["BestResponse"]
+
+# A response that was pickled by release 0.4 or earlier names these modules.
+sys.modules.update({module.__name__.replace(".models", ""): module for module in (best, habits, legal)})

@@ -1,26 +1,24 @@
-"""What a learner has found out about the response."""
+"""What has been found out about the response."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchperf.core.randomness import stream
-from torchperf.core.samples import subsample
+from torchperf.core.samples import Sample, subsample
 from torchperf.errors import InputError
-from torchperf.responses.batches import Batch
-from torchperf.responses.family import Family
-from torchperf.responses.habits import Habits
-from torchperf.responses.risk import ModelledRisk
-from torchperf.responses.rows import spread_of
+from torchperf.responses.fitting.log import CHECKED_ROWS, Log
+from torchperf.responses.models.best import BestResponse
+from torchperf.responses.models.habits import Habits
+from torchperf.responses.risk.pooling import Pooling
 
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
 _BAND = 0.25  # the width in the score of each band around the cutoff
 _BANDS = 8  # on each side of it
-_SCORED_ROWS = 8192
 _COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
 _MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
 _WAYS = {
@@ -40,6 +38,7 @@ class Finding:
     estimate: float
     low: float
     high: float
+    feature: int | None = None  # the column of x, if it is a mobility
 
     @property
     def gamed(self) -> bool:
@@ -62,18 +61,14 @@ class Scores:
     accepted: int  # the index of the band just on the wanted side of the cutoff
 
     @classmethod
-    def of(cls, risk: ModelledRisk, latest: Batch) -> "Scores":
-        assert latest.theta is not None
-        model, score = risk.model, risk.model.predictor.score(latest.theta)
-        edges = model.cutoff + _BAND * torch.arange(-_BANDS, _BANDS + 1, device="cpu")
+    def of(cls, log: Log, wants: str) -> "Scores":
+        latest, edges = log.batches[-1], log.cutoff + _BAND * torch.arange(-_BANDS, _BANDS + 1, device="cpu")
 
-        def shares(x: Tensor) -> tuple[float, ...]:
-            return tuple((score(x).cpu()[:, None] <= edges).double().mean(0).diff().tolist())
+        def shares(z: Sample) -> tuple[float, ...]:
+            return tuple((latest.scores(z).cpu()[:, None] <= edges).double().mean(0).diff().tolist())
 
-        rows = subsample(latest.z, _SCORED_ROWS, stream(0, "scores"))
-        return cls(
-            tuple(edges.tolist()), shares(model.history[0]), shares(rows[0]), _BANDS - (model.wants == "low")
-        )
+        rows = subsample(latest.z, CHECKED_ROWS, stream(0, "scores"))
+        return cls(tuple(edges.tolist()), shares(log.history), shares(rows), _BANDS - (wants == "low"))
 
 
 @dataclass(frozen=True)
@@ -89,39 +84,53 @@ class Report:
     scores: Scores | None = None
     shifted: tuple[str, ...] = ()  # the features that have changed, but are not shown to be gamed
     label_shares: tuple[tuple[float, ...], ...] = ()  # in the history and now, if they have drifted
-    improves: bool = False  # whether moving really sheds label 1
+    improves: bool = False  # whether moving really changes labels
     missing: float = 0.0  # the share of applicants that the latest batch lacks, if it ends at some score
     unidentified: bool = False  # whether some of that batch's people had no chance of an outcome
 
     @classmethod
-    def of(
-        cls, risk: ModelledRisk, latest: Sequence[Batch], confidence: float, names: Sequence[str] | None
-    ) -> "Report":
-        """`latest` holds the last batch, if there is one."""
-        belief, spread = risk.belief, spread_of(risk.model.history[0])
-        if names is not None and len(names) != risk.model.features:
-            raise InputError(f"There are {risk.model.features} features, but {len(names)} names.")
-        names = [f"feature {index}" for index in range(risk.model.features)] if names is None else names
-        names = [*names, *(f"further input {index}" for index in range(len(spread) - len(names)))]
-        thetas = [batch.theta for batch in latest if batch.theta is not None]
-        moves = [(risk.moves(theta) / spread).norm(dim=1) > _NOTICEABLE for theta in thetas]
-        findings, labels = _findings(risk, confidence, names), belief.prevalence
-        keys = (key for key, _ in risk.family.unknowns().values())
-        gamed = {key for key, finding in zip(keys, findings, strict=True) if finding.gamed}
+    def of(cls, pooling: Pooling, confidence: float) -> "Report":
+        """Its features are named by their numbers."""
+        log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.module()
+        findings, missing = _findings(pooling, confidence), 1 - pooling.shown[-1]
+        gamed = {finding.feature for finding in findings if finding.gamed}
         return cls(
             findings,
             confidence,
             belief.fits,
-            None if belief.fits else names[belief.misfit.index(max(belief.misfit))],
-            float(moves[0].float().mean()) if latest else 0.0,
-            risk.family.habits(risk.estimate) if belief.responds else None,
-            Scores.of(risk, latest[0]) if latest else None,
-            tuple(names[j] for j, changed in enumerate(belief.changed) if changed and j not in gamed),
+            None if belief.fits else _name(belief.misfit.index(max(belief.misfit))),
+            float(((pooling.moves / log.spread).norm(dim=1) > _NOTICEABLE).float().mean()),
+            module.habits if belief.responds and isinstance(module, BestResponse) else None,
+            Scores.of(log, getattr(module, "wants", "low")) if log.told else None,
+            tuple(_name(j) for j, changed in enumerate(belief.changed) if changed and j not in gamed),
             tuple(map(tuple, labels.shares[[0, -1]].tolist())) if labels.has_changed else (),
             labels.improves > confidence,
-            missing_share(risk),
-            risk.samples[-1].selection.excludes_some,
+            missing * (missing > max(_MISSING_SHARE, _MISSING_ROWS / max(1, len(log.batches[-1].z[0])))),
+            log.batches[-1].selection.excludes_some,
         )
+
+    @classmethod
+    def restored(cls, plain: Mapping[str, Any]) -> "Report":
+        """The inverse of `dataclasses.asdict`."""
+        habits, scores = (
+            plain["habits"] and Habits(**plain["habits"]),
+            plain["scores"] and Scores(**plain["scores"]),
+        )
+        findings = tuple(Finding(**finding) for finding in plain["findings"])
+        return replace(cls(**plain), findings=findings, habits=habits, scores=scores)
+
+    def named(self, names: Sequence[str] | None, features: int) -> "Report":
+        """With these names, if any, in place of the features' numbers."""
+        if names is None:
+            return self
+        if len(names) != features:
+            raise InputError(f"There are {features} features, but {len(names)} names.")
+        own = {_name(index): name for index, name in enumerate(names)}
+        findings = tuple(
+            replace(finding, name=own.get(finding.name, finding.name)) for finding in self.findings
+        )
+        shifted, unexplained = tuple(own[name] for name in self.shifted), own.get(self.unexplained or "")
+        return replace(self, findings=findings, shifted=shifted, unexplained=unexplained)
 
     @property
     def gamed(self) -> tuple[Finding, ...]:
@@ -146,12 +155,17 @@ class Report:
         who = f"{'About' if self.gamed else 'If the shift is gaming, about'} {self.share:.0%} of people game."
         return who + way
 
-    def metrics(self, family: Family) -> dict[str, float]:
+    def metrics(self, family: object = None) -> dict[str, float]:
+        """Its figures by TensorBoard tag. `family` is accepted from older programs, and ignored."""
         metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
-        for (key, label), finding in zip(family.unknowns().values(), self.findings, strict=True):
-            who = "" if label is None else f"_label_{label:g}"
-            tag = f"inverse_cost{who}/feature_{key}" if isinstance(key, int) else f"response/{key}"
-            metrics[tag] = finding.estimate
+        for each in self.findings:
+            who = "" if each.label is None else f"_label_{each.label:g}"
+            tag = (
+                f"response/{each.name}"
+                if each.feature is None
+                else f"inverse_cost{who}/feature_{each.feature}"
+            )
+            metrics[tag] = each.estimate
         return metrics
 
     def __str__(self) -> str:
@@ -173,24 +187,25 @@ class Report:
         return "\n".join(lines)
 
 
-def missing_share(risk: ModelledRisk) -> float:
-    share = 1 - risk.pooling.shown[-1]
-    return share * (share > max(_MISSING_SHARE, _MISSING_ROWS / max(1, len(risk.samples[-1].z[0]))))
+def _name(feature: int) -> str:
+    return f"feature {feature}"
 
 
-def _findings(risk: ModelledRisk, confidence: float, names: Sequence[str]) -> tuple[Finding, ...]:
+def _findings(pooling: Pooling, confidence: float) -> tuple[Finding, ...]:
     """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model."""
-    unknowns, doubt = risk.family.unknowns(), risk.belief.uncertainty
-    estimates = risk.estimate.to(risk.model.history[0].dtype).tolist()  # as `response()` holds them
+    unknowns, belief, findings = pooling.family.unknowns(), pooling.belief, []
+    estimates = pooling.estimate.to(pooling.log.history[0].dtype).tolist()  # as the module holds them
     quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
-    centres = doubt.mean.tolist()
-    margins = (_COUNTED_TWICE * quantile * doubt.standard_error).tolist()
-    findings = []
+    centres = belief.uncertainty.mean.tolist()
+    margins = (_COUNTED_TWICE * quantile * belief.uncertainty.standard_error).tolist()
     for index, (key, label) in unknowns.items():
         estimate, centre, margin = estimates[index], centres[index], margins[index]
         low, high = min(estimate, centre - margin), max(estimate, centre + margin)
-        if isinstance(key, int):
-            follows = risk.belief.responds and risk.belief.separation[key] > quantile
-            key, low, high = names[key], max(0.0, low) * follows, max(margin, high)
-        findings.append(Finding(key, label, estimate, low, high))
+        if isinstance(key, str):
+            findings.append(Finding(key, label, estimate, low, high))
+        else:
+            follows = belief.responds and belief.separation[key] > quantile
+            findings.append(
+                Finding(_name(key), label, estimate, max(0.0, low) * follows, max(margin, high), key)
+            )
     return tuple(findings)

@@ -12,7 +12,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.evaluation import Predictor
 from torchperf.learners.response.learner import ResponseLearner
-from torchperf.responses.batches import labelled
+from torchperf.responses.fitting.batches import labelled
 from torchperf.responses.report import Report
 
 _MISFIT = (

@@ -15,9 +15,8 @@ from torchperf.campaigns.steps.learning import Blueprint, save
 from torchperf.campaigns.steps.older import Older, find_older, meaning_of, scores_of
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
-from torchperf.learners.response.history import incumbent_of
-from torchperf.optim.imitation import imitate
-from torchperf.responses.batches import labelled
+from torchperf.optim.imitation import imitate, incumbent_of
+from torchperf.responses.fitting.batches import labelled
 from torchperf.spaces import around
 from torchperf.storage.packing import pack
 from torchperf.storage.settings import validated
@@ -80,7 +79,9 @@ class Start:
         self._theta = get_theta(first.network)
         if isinstance(own, str):
             scores = scores_of(own, table, rules, rows)
-            self._theta = imitate(Predictor(blueprint.loss), self._theta, rows.x, scores, blueprint.space)
+            self._theta = imitate(
+                Predictor(blueprint.loss), self._theta, self._history, scores, blueprint.space
+            )
         self._incumbent = None if older is None else self._older_model(older)
         self._learner = blueprint.learner(self._theta, self._history, self._incumbent, settings.wants)
         (x, y), is_binary = labelled(self._history), rules.outcome.task == "binary"

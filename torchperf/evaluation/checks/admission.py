@@ -40,6 +40,21 @@ def admit(
     return sample
 
 
+def in_order(z: Sequence[Any], columns: dict[int, list[Any]], name: str) -> Sequence[Any]:
+    """A data frame's columns go by their names, in the order that they first had, which `columns` notes."""
+    if not isinstance(z, tuple | list):
+        return z
+    parts = list(z)
+    for index, part in enumerate(parts):
+        if hasattr(part, "columns") and (names := list(part.columns)) != (
+            first := columns.setdefault(index, names)
+        ):
+            if set(names) != set(first):
+                raise InputError(f"{name} has the columns {names}, but earlier rows had {first}.")
+            parts[index] = part[first]
+    return parts
+
+
 def as_numbers(loss: nn.Module, z: Sample, like: Tensor) -> Sample:
     """Whole numbers in x are codes only to a model that has an embedding."""
     if z[0].is_floating_point() or not isinstance(unwrap(loss), PredictionLoss):

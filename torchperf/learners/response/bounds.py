@@ -1,4 +1,4 @@
-"""Confidence bounds on the present performative risk under a learned response."""
+"""A learner's bounds: those of its fitted response, held to the real rows of any model that was deployed."""
 
 import math
 from collections.abc import Sequence
@@ -8,22 +8,17 @@ import torch
 from torch import Tensor
 
 from torchperf.bounds import ConfidenceBounds, Guarantee
-from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, concatenate, subsample, take
-from torchperf.responses.batches import Batch
-from torchperf.responses.belief import APPROXIMATE, Belief
-from torchperf.responses.risk import ModelledRisk
-from torchperf.responses.rows import group_of
-
-_OWN_ROWS = 2**16  # of a deployed model, which bound it by themselves
-_RELIANCE_ROWS = 1024  # on which the modelled change in the loss is measured
-_IMPROVEMENT_ERROR = 0.25  # the least share of it that may be wrong, where moving changes labels
+from torchperf.core.samples import concatenate, take
+from torchperf.learners.response.knowledge import Knowledge
+from torchperf.responses.fitting.batches import Batch
+from torchperf.responses.fitting.log import SORTED_ROWS
+from torchperf.responses.risk.bounds import Margins
+from torchperf.responses.risk.pooling import Pooling
 
 
-def response_guarantee(belief: Belief, samples: Sequence[Batch], guessed: bool) -> Guarantee:
-    """`guessed` says whether some outcomes of the history were drawn from the starting model."""
-    model = "the response model" if belief.fits else "the response model, which does not fit,"
-    selection, unseen = samples[-1].selection, []
+def response_guarantee(pooling: Pooling) -> Guarantee:
+    model = "the response model" if pooling.belief.fits else "the response model, which does not fit,"
+    selection, unseen = pooling.log.batches[-1].selection, []
     if selection.follows_score and min(selection.below, selection.above) > 0:
         unseen = ["the rejected whose outcomes are known were picked at random"]
     elif selection.follows_score:
@@ -34,106 +29,71 @@ def response_guarantee(belief: Belief, samples: Sequence[Batch], guessed: bool) 
         f"{model} errs for other models by no more than it has for those deployed",
         "the population has changed only as the rows so far show",
         *unseen,
-        *["outcomes that the history lacks may be anything"] * guessed,
+        *["outcomes that the history lacks may be anything"] * bool(len(pooling.log.guessed[0])),
         "the errors of the response's parameters are normal",
         "ascent finds the Rademacher supremum",
     )
 
 
 class ResponseBounds(ConfidenceBounds):
-    """The modelled risk, give or take the sampling error, the belief's doubts and the family's own error.
-
-    A model that was deployed is also held to its own rows, where all their outcomes are known.
-
-    Args:
-        held: the rows of the model that is out, which the belief has yet to see.
-        noise: the sampling error of a mean loss over one row, uniformly in θ; it shrinks as 1/√rows.
-        guessed: the rows of the history whose outcomes are not known.
-    """
+    """`held` are the rows of the model that is out, which have yet to be fitted."""
 
     def __init__(
-        self,
-        risk: ModelledRisk,
-        held: Sequence[Batch],
-        noise: float,
-        guessed: Sample,
-        confidence: float,
-        loss_range: tuple[float, float],
+        self, known: Knowledge, margins: Margins, held: Sequence[Batch], loss_range: tuple[float, float]
     ) -> None:
         super().__init__()
-        self._risk, self._range, self._pool, self._held = risk, loss_range, risk.people, held
-        width = loss_range[1] - loss_range[0]
-        width = width if math.isfinite(width) else 1.0
-        self._rare = 3 * width  # for rows too rare to have shown in the noise: the rule of three
-        self._radius = (
-            noise / risk.worth**0.5 + self._rare / risk.worth + width * risk.pooling.share_of(guessed)
-        )
-        self._own_quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * len(risk.samples)))
-        self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
-        self.guarantee = response_guarantee(risk.belief, risk.samples, len(guessed[0]) > 0)
+        self._known, self.margins, self._held, self._range = known, margins, held, loss_range
+        self.guarantee = response_guarantee(known.pooling)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         _, lower, upper = self.with_estimate(thetas)
         return lower, upper
 
-    def with_estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        estimate, margin = self._risk(thetas, self._pool, None), self._margin(thetas)
-        lower, upper = estimate - margin, estimate + margin
-        own, own_margin = self._own(thetas.detach())
-        gap, low, high = (own - estimate).abs(), own - own_margin, own + own_margin
-        if self._risk.belief.is_steady:  # unless each interval holds the other's centre, the model is wrong
-            agree = own_margin.isinf() | (gap <= margin.minimum(own_margin))
-            low, high = lower.maximum(low).where(agree, low), upper.minimum(high).where(agree, high)
-        else:  # the rows are of the past, so they cannot narrow anything
-            agree = own_margin.isinf() | (gap <= margin)
-            low, high = lower.where(agree, lower.minimum(low)), upper.where(agree, upper.maximum(high))
-        # A deployed model's bounds keep the gradient of their neighbours', so that a search can leave it.
-        lower, upper = low.detach() + (lower - lower.detach()), high.detach() + (upper - upper.detach())
-        estimate, lower, upper = (
-            part.clamp(*self._range) for part in (estimate.where(agree, own), lower, upper)
-        )
-        return estimate, lower, upper
+    def with_estimate(self, thetas: Tensor) -> Tensor:
+        """(3, K) the estimates of the risk, and its lower and upper bounds."""
+        return torch.stack([self._interval(theta) for theta in thetas], 1).clamp(*self._range)
 
-    def cautious_upper(self, thetas: Tensor) -> Tensor:
-        """What `max_risk` is held to. Before any gaming is seen, the doubt about it is far from normal: the
+    def cautious_upper(self, theta: Tensor) -> Tensor:
+        """What `max_risk` is held to. Before any gaming is seen, the error of ψ is far from normal: the
         labels' moves cancel under most ψ, and do the most harm under the few where one label moves alone.
+        So each person is then taken to respond by whichever plausible ψ costs the most.
         """
-        upper = self.upper(thetas)
-        if self._risk.belief.responds:
+        upper = self.upper(theta[None])[0]
+        if self._known.pooling.belief.responds:
             return upper
-        return (upper + self._risk.worst_deviation(thetas)).clamp(*self._range)
+        plausible = self._known.assessed(theta).plausible
+        return (upper + (plausible.amax(0) - plausible[0]).mean()).clamp(*self._range)
 
-    def _margin(self, thetas: Tensor) -> Tensor:
-        risk, belief = self._risk, self._risk.belief
-        some = take(self._pool, slice(None, None, max(1, len(self._pool[0]) // _RELIANCE_ROWS)))
-        losses, variance = risk.losses(thetas, some, None), risk.deviations(thetas).square().mean(0)
-        if doubt := belief.prevalence.doubt:
-            last = (group_of(some[1], risk.model.labels) == len(risk.model.labels) - 1).to(losses)
-            contrast = last / last.sum().clamp_min(1) - (1 - last) / (1 - last).sum().clamp_min(1)
-            variance = variance + (doubt * losses @ contrast).square()
-        reliance = (losses - risk.dpr.rows(thetas, risk.seen(some))).abs().mean(1)
-        # The search has sought out the family's errors, so a misfit multiplies them.
-        least = APPROXIMATE if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
-        error = min(1.0, max(least, belief.error) * max(1.0, *belief.misfit))
-        return self._radius + self._quantile * variance.clamp_min(1e-20).sqrt() + error * reliance
+    def _interval(self, theta: Tensor) -> Tensor:
+        """Where the modelled interval and that of a model's own rows disagree, its own rows win."""
+        assessed = self._known.assessed(theta)
+        margin, sides = self.margins.of(assessed), theta.new_tensor([0, -1, 1])
+        modelled = assessed.risk + sides * margin
+        if (losses := self._own_losses(theta.detach())) is None:
+            return modelled
+        quantile = NormalDist().inv_cdf(
+            1 - (1 - self._known.confidence) / (2 * len(self._known.pooling.log.batches))
+        )
+        own_margin = quantile * losses.std(correction=0) / math.sqrt(len(losses)) + self.margins.rare / len(
+            losses
+        )
+        own, gap = losses.mean() + sides * own_margin, (losses.mean() - assessed.risk).abs()
+        if self._known.pooling.belief.is_steady:
+            narrower = torch.stack([modelled[0], modelled[1].maximum(own[1]), modelled[2].minimum(own[2])])
+            result = narrower if gap <= margin.minimum(own_margin) else own
+        else:  # the rows are of the past, so they cannot narrow anything
+            wider = torch.stack([own[0], modelled[1].minimum(own[1]), modelled[2].maximum(own[2])])
+            result = modelled if gap <= margin else wider
+        return result.detach() + (modelled - modelled.detach())  # the gradient lets a search leave this model
 
-    def _own(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(K,) the mean loss on each model's own rows, and a margin, which is infinite if it has none."""
-        risk, generator = self._risk, stream(self._risk.seed, "own")
-        means, margins = thetas.new_zeros(len(thetas)), thetas.new_full((len(thetas),), math.inf)
-        whole = {
-            index: batch
-            for index, batch in enumerate([*risk.samples, *self._held])
-            if batch.theta is not None and batch.selection.is_complete
-        }
-        for place, theta in enumerate(thetas):
-            own = [
-                risk.pooling.at_present(index, _OWN_ROWS, generator) if index < len(risk.samples) else batch.z
-                for index, batch in whole.items()
-                if batch.theta is not None and torch.equal(batch.theta, theta)
-            ]
-            if own:
-                losses = risk.dpr.rows(theta[None], subsample(concatenate(own), _OWN_ROWS, generator))[0]
-                means[place], error = losses.mean(), losses.std(correction=0) / math.sqrt(len(losses))
-                margins[place] = self._own_quantile * error + self._rare / len(losses)
-        return means, margins
+    def _own_losses(self, theta: Tensor) -> Tensor | None:
+        known = self._known
+        own = [known.pooling.at_present(index, SORTED_ROWS) for index in known.whole_batches(theta)]
+        own += [
+            b.z
+            for b in self._held
+            if b.score and b.selection.is_complete and b.score.thetas.equal(theta[None])
+        ]
+        return (
+            known.dpr.rows(theta[None], take(concatenate(own), slice(-SORTED_ROWS, None)))[0] if own else None
+        )

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from torchperf.core.samples import Sample
 from torchperf.errors import FeedbackWarning, InputError, warn, whole_number
+from torchperf.evaluation.checks.admission import in_order
 from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner
 from torchperf.learners.response.feedback import Feedback, Part, Times, Told
+from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.outcomes import accept_partial, relabelled
-from torchperf.responses.batches import Batch
 from torchperf.spaces import Space
 
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
@@ -108,24 +109,28 @@ class HoldingLearner(BoundedLearner):
         """What is expected of the rows under a model."""
 
     @property
-    def _held_parts(self) -> list[Part]:
-        return self._feedback.parts(
-            self._batches, self._times, range(self._deployments, self._deployments + 1)
-        )
+    @abstractmethod
+    def _known(self) -> Knowledge:
+        """What has been fitted to the deployments that have ended."""
 
     @property
-    def _samples(self) -> list[Batch]:
-        """The history and the latest deployments that have ended."""
-        return self._feedback.samples(
-            self._feedback.parts(self._batches, self._times, range(self._deployments))
-        )
+    def _parts(self) -> list[Part]:
+        return [Part(*told, *time) for told, time in zip(self._batches[1:], self._times, strict=True)]
+
+    @property
+    def _held_parts(self) -> list[Part]:
+        return [part for part in self._parts if part.deployment == self._deployments]
+
+    @property
+    def _ended_parts(self) -> list[Part]:
+        return [part for part in self._parts if part.deployment < self._deployments]
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         check = partial(super()._accept, theta=theta, name=name)
         if not self.partial_labels:
             return check(z)
         return accept_partial(
-            self._in_order(z, name), check, self._example[1] if self._example else None, name
+            in_order(z, self._columns, name), check, self._example[1] if self._example else None, name
         )
 
     def _propose(self) -> tuple[Tensor, int]:
@@ -134,7 +139,9 @@ class HoldingLearner(BoundedLearner):
 
     def _watch(self) -> None:
         assert self._promise is not None
-        if breach := Promise(*self._promise).breach(self._held_parts, self._feedback):
+        if breach := Promise(*self._promise).breach(
+            self._held_parts, self._feedback, self._known.pooling.log, self._dpr
+        ):
             ends = not self._pacing.is_last
             outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
             self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"

@@ -1,14 +1,13 @@
 """The learner for neural predictors under strategic shift."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchperf.bounds import Guarantee
-from torchperf.bounds.rademacher import RademacherEstimate, ascend
 from torchperf.core.devices import Device
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
@@ -22,31 +21,34 @@ from torchperf.errors import (
     probability,
     warn,
 )
-from torchperf.evaluation.checks.admission import warn_of_raw_columns
-from torchperf.learners.bounded import has_row_weights, risk_metrics
+from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
+from torchperf.evaluation.flat import snapshot
+from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
 from torchperf.learners.response.feedback import Feedback
 from torchperf.learners.response.holds import HoldingLearner
+from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
-from torchperf.learners.safety import RiskConstraint
-from torchperf.optim.search import Search
+from torchperf.learners.response.rehearsal import rehearse
+from torchperf.learners.safety import RiskConstraint, on_the_way
+from torchperf.losses import has_row_weights
+from torchperf.optim.imitation import incumbent_of
 from torchperf.responses import BestResponse
-from torchperf.responses.batches import is_known, labelled
-from torchperf.responses.belief import Belief
-from torchperf.responses.inference import Update
-from torchperf.responses.report import Report, missing_share
-from torchperf.responses.risk import ModelledRisk
+from torchperf.responses.entries import check_response, read_entries
+from torchperf.responses.fitted import FittedResponse, cutoff_of, explain
+from torchperf.responses.fitting.batches import is_known, labelled
+from torchperf.responses.fitting.belief import Belief
+from torchperf.responses.fitting.inference import families_of
+from torchperf.responses.report import Report
+from torchperf.responses.risk.bounds import Margins
+from torchperf.responses.risk.pooling import Pooling
 from torchperf.spaces import Ball, Space
 
-# A history that had responded is traced back and refitted so many times, after each early batch.
-_UNDOINGS = {1: 3, 2: 3, 3: 1}
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
-# The Rademacher process is measured on few rows and scaled: it only has to be right to within a tenth.
-_NOISE_ROWS, _NOISE_DRAWS, _ASCENT = 512, 8, Search(steps=25, restarts=1, candidates=16, rate=0.5)
 _MISFIT = (
-    "The response model does not explain the rows up to deployment {}, least of all feature {}. The learner "
+    "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
     "now leans on recent real rows and its bounds are wider. Check `features` and `wants`, or pass a "
     "response of your own."
 )
@@ -59,12 +61,14 @@ _TRUNCATED = (
 class ResponseLearner(HoldingLearner):
     """Learns how rows respond to a model, and deploys the model that is best once they have.
 
-    It trains on the real rows, each moved by just the change in response that the evidence supports. The
-    starting model is deployed for one step, and each later one for half the time elapsed.
+    After each deployment it fits the response as `fit_response` does, minimises the lower bound that
+    `PerformativeLoss` gives, and checks the result on the real rows. The starting model is deployed for one
+    step, and each later one for half the time elapsed.
 
     Args:
         base: (x, y) collected before any model was deployed, or else under the `incumbent`.
-        response: `BestResponse()` by default, or any module with `forward(x, y, score) -> x`.
+        log: the (model, rows) of any deployments between `base` and the start, as for `fit_response`.
+        response: `BestResponse()` by default, or any module with `forward(x, y, score)`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
             It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
@@ -76,7 +80,6 @@ class ResponseLearner(HoldingLearner):
             The search then keeps to a ball that grows from there with the rows, until it fills the space.
     """
 
-    supported_norm: float | None = None  # of one that was pickled without it
     _state = (*HoldingLearner._state, "_belief", "_warned", "_search_metrics", "_staying")
 
     def __init__(
@@ -85,6 +88,7 @@ class ResponseLearner(HoldingLearner):
         space: Space | None = None,
         *,
         base: Sequence[Tensor],
+        log: Sequence[tuple[Any, Any]] = (),
         response: nn.Module | None = None,
         horizon: int,
         samples_per_step: int,
@@ -119,25 +123,29 @@ class ResponseLearner(HoldingLearner):
         self.supported_norm = optional(positive, "supported_norm", supported_norm)
         if supported_norm and not (isinstance(self.space, Ball) and not self.space.center.any()):
             raise InputError(f"supported_norm needs a Ball around the origin, not {self.space!r}.")
-        self.max_risk = max_risk
-        self._constraint = RiskConstraint.of(max_risk, self.loss_range)
-        self._staying = False
+        self.max_risk, self._constraint = max_risk, RiskConstraint.of(max_risk, self.loss_range)
         if loss_range is None and has_row_weights(loss, base):
             self.loss_range = (self.loss_range[0], math.inf)
-        given = self._accept(base, self._theta, "The base sample")
-        response = BestResponse() if response is None else response
-        self._feedback = Feedback(self._dpr, self._theta, given, response, incumbent)
-        warn_of_raw_columns(loss, self._theta, given)
-        self._model, self._response_name = self._feedback.model, repr(response)
-        self._example = first_row(labelled(given))
-        self._batches = ((None, given),)
-        self._belief: tuple[Any, ...] = tuple(self._model.prior(self._feedback.samples([])))
+        self._response = snapshot(check_response(BestResponse() if response is None else response))
+        self._staying, self._cached = False, tuple[Any, ...]()
         self._warned: tuple[str, ...] = ()
-        self._cached: tuple[object, ModelledRisk] | None = None
         self._search_metrics: dict[str, float] = {}
+        with torch.no_grad():
+            self._feedback = self._before_the_start(base, incumbent, log)
+            warn_of_raw_columns(loss, self._theta, self._feedback.base)
+            self._fit(None)
+            pooling = self._known.pooling
+            rehearse(pooling.family, self._dpr, self._feedback.predictor, self._theta, pooling.log.history)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cached": None}
+    def _observe(self, theta: Tensor, z: Sample) -> None:
+        """One round, which ends the hold if there is one. `_propose` then says how long the next one is."""
+        earlier, self._deployments = self._known.pooling, self._times[-1][0] + 1
+        self._pending = self._promise = None
+        self._fit(earlier)
+        self._warn_of(self.report())
+        proposal = self._proposal()
+        found = proposal.search(self._optimism)
+        self._theta, self._search_metrics = self._checked(proposal, found.theta, warns=True), found.metrics()
 
     @property
     def staying(self) -> bool:
@@ -147,11 +155,11 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def best(self) -> Tensor:
         """The minimiser of the modelled risk, with no optimism."""
-        if not (self._optimism and self._risk.belief.responds):
+        is_stale = self._optimism or not self._deployments
+        if not (is_stale and self._known.pooling.belief.responds):
             return super().best()
         proposal = self._proposal()
-        theta = proposal.harmless(proposal.search(0.0).theta)
-        return (self._admitted(self._constraint, theta)[0] if self._constraint else theta).clone()
+        return self._checked(proposal, proposal.search(0.0).theta, warns=False).clone()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> estimated lower and upper bounds on the performative risk, each (K,)."""
@@ -162,53 +170,97 @@ class ResponseLearner(HoldingLearner):
     def estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """(K, d) -> the performative risk as it is estimated, and then its `bounds`, each (K,)."""
         self._dpr.check_thetas(thetas)
-        estimate, lower, upper = self._bounds().with_estimate(thetas.to(self._theta))
-        return estimate.to(thetas), lower.to(thetas), upper.to(thetas)
+        values = (
+            self._bounds().with_estimate(thetas.to(self._theta)) if len(thetas) else thetas.new_zeros(3, 0)
+        )
+        estimate, lower, upper = values.to(thetas)
+        return estimate, lower, upper
 
-    @torch.no_grad()
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""
-        latest = self._risk.samples[-1:] if self._deployments else []
-        return Report.of(self._risk, latest, self.confidence, feature_names)
+        return self._known.fitted.report(feature_names)
 
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
-        psi = self._risk.estimate if self._deployments else self._risk.belief.estimate
-        return self._model.narrowed(self._risk.family.module(psi))
+        pooling = self._known.pooling
+        return (
+            pooling.module() if pooling.belief.is_fitted else pooling.family.module(pooling.belief.estimate)
+        )
+
+    def fitted(self) -> FittedResponse:
+        """A copy of all that has been learned, as `fit_response` gives it, for a `PerformativeLoss`."""
+        return snapshot(self._known.fitted)
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
         if not self._deployments:
             return {}
-        theta, risk, complexity = self._deployed[-1], self._risk, self._complexity()
-        metrics = risk_metrics(*self._bounds(complexity).with_estimate(torch.stack([theta, self._theta])))
-        if len((z := risk.samples[-1].labelled)[0]):
-            metrics["risk/observed"] = float(risk.dpr(theta[None], [z]))
-        metrics |= {
-            "rademacher/estimate": complexity.value,
-            "rademacher/standard_error": complexity.standard_error,
-            "shift/estimated_distance": float(risk.moves(theta).norm(dim=1).mean()),
-            "response/misfit": max(risk.belief.misfit),
-            "response/relative_error": risk.belief.error,
-        }
+        theta, bounds = self._deployed[-1], self._bounds()
+        metrics = risk_metrics(*bounds.with_estimate(torch.stack([theta, self._theta])))
+        if len((z := self._known.pooling.log.batches[-1].labelled)[0]):
+            metrics["risk/observed"] = float(self._dpr(theta[None], [z]))
         safety = self._constraint.metrics(self._staying) if self._constraint else {}
-        return metrics | self.report().metrics(risk.family) | self._search_metrics | safety
+        return (
+            metrics | bounds.margins.metrics() | self._known.fitted.metrics() | self._search_metrics | safety
+        )
 
     def settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("exploration", "confidence", "effort", "max_risk")}
-        given = {"response": self._response_name, "base_rows": len(self._batches[0][1][0])}
+        given = {"response": repr(self._response), "base_rows": len(self._batches[0][1][0])}
         return super().settings() | given | own
 
     @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """A state without a belief, as formats 1 and 2 are, has one worked out from its batches."""
+        """A state without a belief, as formats 1 and 2 are, has one fitted to its batches."""
         with self._all_or_nothing():
             super().load_state_dict(upgraded(state))
             if self._belief is None:
-                self._belief, told = tuple(self._model.prior(self._feedback.samples([]))), self._deployments
-                self._deployments = 0
-                for count in sorted({min(1, told), min(2, told), told} - {0}):
-                    self._learn(count)
+                self._fit(None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cached": ()}
+
+    def _before_the_start(
+        self, base: Sequence[Tensor], incumbent: nn.Module | Tensor | None, log: Any
+    ) -> Feedback:
+        start, given = self._theta, self._accept(base, self._theta, "The base sample")
+        self._example, self._batches = first_row(labelled(given)), ((None, given),)
+        predictor, logged = (
+            predictor_for(self._dpr.loss, start, given, "The base sample"),
+            read_entries(log, given),
+        )
+        for entry in logged:
+            self._accept(entry.z, start, entry.name)
+        older, cutoff = (
+            incumbent_of(incumbent, predictor, start, given),
+            cutoff_of(self._response, self._dpr.loss),
+        )
+        return Feedback(predictor, start, given, older, logged, cutoff, self.samples_per_step)
+
+    def _fit(self, earlier: Pooling | None) -> None:
+        pooling = explain(self._feedback.log(self._ended_parts), self._response, self._seed, earlier)
+        self._belief: tuple[Any, ...] = tuple(pooling.belief)
+        self._cached = (
+            self._belief,
+            Knowledge(pooling, self._dpr, self._feedback.predictor, self.confidence),
+        )
+
+    @property
+    def _known(self) -> Knowledge:
+        """It follows from the state, and is kept for as long as the belief and the labels are the same."""
+        if not self._cached or self._cached[0] is not self._belief:
+            with torch.no_grad():
+                log, belief = self._feedback.log(self._ended_parts), Belief(*self._belief)
+                pooling = Pooling(log, families_of(self._response, log)[belief.family], belief, self._seed)
+            self._cached = (
+                self._belief,
+                Knowledge(pooling, self._dpr, self._feedback.predictor, self.confidence),
+            )
+        return self._cached[1]
+
+    @property
+    def _seed(self) -> int:
+        return stream(self.seed, self._deployments, "fit").initial_seed()
 
     @property
     def _optimism(self) -> float:
@@ -217,94 +269,62 @@ class ResponseLearner(HoldingLearner):
 
     @property
     def _deployed(self) -> list[Tensor]:
-        return [batch.theta for batch in self._risk.samples if batch.time > 0 and batch.theta is not None]
+        return [part.theta for part in self._ended_parts] or [self._feedback.start]
 
-    @property
-    def _risk(self) -> ModelledRisk:
-        """It follows from the state, and is kept for as long as the belief is the same."""
-        if self._cached is None or self._cached[0] is not self._belief:
-            belief, seed = Belief(*self._belief), self._seed("risk")
-            self._cached = (
-                self._belief,
-                ModelledRisk(self._feedback.dpr, self._model, belief, self._samples, seed),
-            )
-        return self._cached[1]
+    def _proposal(self) -> Proposal:
+        space = self.space
+        if self.supported_norm is not None and isinstance(space, Ball):
+            rows = [int(is_known(z[1]).sum()) for _, z in self._batches]
+            grown = self.supported_norm * (sum(rows) / max(1, rows[0])) ** _NORM_GROWTH
+            space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
+        return Proposal(
+            self._known, space, self._deployed[-1], self.effort, self.supported_norm, self._stream
+        )
+
+    def _checked(self, proposal: Proposal, wanted: Tensor, *, warns: bool) -> Tensor:
+        """The farthest model on the way to the one wanted that does no harm, and keeps to `max_risk`."""
+        harmless = filter(proposal.is_harmless, on_the_way(proposal.out, wanted))
+        if not (constraint := self._constraint):
+            return next(harmless, proposal.out)
+        theta, kept, lowest = constraint.first_of(harmless, self._deployed, self._bounds().cautious_upper)
+        if warns:
+            if (staying := bool(kept > constraint.level)) and not self._staying:
+                constraint.warn(kept, lowest)
+            self._staying = staying
+        return theta
+
+    def _warn_of(self, report: Report) -> None:
+        """Once for each topic."""
+        found: list[tuple[str, bool, str, type[TorchperfWarning]]] = [
+            (
+                "misfit",
+                not report.fits,
+                _MISFIT.format(self._deployments - 1, report.unexplained),
+                MisfitWarning,
+            ),
+            (
+                "truncated",
+                report.missing > 0,
+                _TRUNCATED.format(self._deployments - 1, report.missing),
+                FeedbackWarning,
+            ),
+        ]
+        for topic, applies, message, category in found:
+            if applies and topic not in self._warned:
+                self._warned = (*self._warned, topic)
+                warn(message, category)
 
     def _relabelled(self) -> None:
-        self._cached = None
+        self._cached = ()
 
     def _promised(self, theta: Tensor) -> Promise:
         estimate, _, upper = self.estimate(theta[None])
-        return Promise.of(self._risk, theta, float(upper - estimate), self._stream("promise"))
-
-    def _warn_once(self, topic: str, message: str, category: type[TorchperfWarning]) -> None:
-        if topic not in self._warned:
-            self._warned = (*self._warned, topic)
-            warn(message, category)
-
-    def _observe(self, theta: Tensor, z: Sample) -> None:
-        """End the hold, if there is one, and learn from all that has been told."""
-        told = self._times[-1][0] + 1
-        for _ in range(_UNDOINGS.get(told, 0) * self._feedback.has_incumbent):
-            self._learn(told, Update.ignoring_drift)
-        self._learn(told)
-        self._pending = self._promise = None
-        belief, last = self._risk.belief, self._deployments - 1
-        if not belief.fits:
-            worst = belief.misfit.index(max(belief.misfit))
-            self._warn_once("misfit", _MISFIT.format(last, worst), MisfitWarning)
-        if missing := missing_share(self._risk):
-            self._warn_once("truncated", _TRUNCATED.format(last, missing), FeedbackWarning)
-        proposal = self._proposal()
-        found = proposal.search(self._optimism)
-        self._theta, self._search_metrics = proposal.harmless(found.theta), found.metrics()
-        if self._constraint:
-            self._theta, kept, lowest = self._admitted(self._constraint, self._theta)
-            if (staying := bool(kept > self._constraint.level)) and not self._staying:
-                self._constraint.warn(kept, lowest)
-            self._staying = staying
-
-    def _learn(self, told: int, method: Callable[[Update], Belief] = Update.result) -> None:
-        """The people behind the rows so far stand in for the population, in explaining `told` deployments.
-
-        Tracing them through a response that does not fit would confirm its errors, so then the history does.
-        """
-        risk = self._risk
-        people = risk.origins() if risk.belief.fits or self._feedback.has_incumbent else self._model.history
-        origins, self._deployments = self._model.sampled(people, stream(self._seed("origins"))), told
-        now = max(end for number, _, end in self._times if number < told)
-        update = Update(self._model, risk.belief, self._samples, origins, told, now, self._seed("fit"))
-        self._belief = tuple(method(update))
-
-    def _seed(self, purpose: str) -> int:
-        return stream(self.seed, self._deployments + 1, purpose).initial_seed()
-
-    def _proposal(self) -> Proposal:
-        return Proposal(
-            self._risk,
-            self._searched_space(),
-            self._deployed[-1],
-            self._deployments,
-            self._elapsed,
-            self.effort,
-            self.supported_norm,
-            self._stream,
-        )
-
-    def _searched_space(self) -> Space:
-        if self.supported_norm is None or not isinstance(self.space, Ball):
-            return self.space
-        rows = [int(is_known(z[1]).sum()) for _, z in self._batches]
-        grown = self.supported_norm * (sum(rows) / max(1, rows[0])) ** _NORM_GROWTH
-        return Ball(min(self.space.radius, max(grown, float(self._theta.norm()))))
-
-    def _admitted(self, constraint: RiskConstraint, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return constraint.approach(wanted, self._deployed, self._bounds().cautious_upper)
+        return Promise.of(self._known, theta, float(upper - estimate))
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self.bounds(current[None])[1] > self._constraint.level:
             return math.inf
-        return -float(self._risk(torch.stack([current, proposed]), self._risk.people, None).diff())
+        return float(self._known.assessed(current).risk - self._known.assessed(proposed).risk)
 
     def _beyond_format_1(self) -> dict[str, Any]:
         return super()._beyond_format_1() | {"staying": False}
@@ -316,17 +336,10 @@ class ResponseLearner(HoldingLearner):
         )
 
     def _assumed(self) -> Guarantee:
-        return response_guarantee(self._risk.belief, self._risk.samples, len(self._feedback.guessed[0]) > 0)
+        return response_guarantee(self._known.pooling)
 
-    def _complexity(self) -> RademacherEstimate:
-        rows, generator = self._risk.pooling.rows(_NOISE_ROWS, "noise"), self._stream("rademacher")
-        return ascend(self._risk.dpr, self.space, self._theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
-
-    @torch.no_grad()
-    def _bounds(self, complexity: RademacherEstimate | None = None) -> ResponseBounds:
-        complexity = complexity or self._complexity()
-        noise = complexity.upper_quantile(self.confidence) * complexity.rows**0.5
-        held = [self._feedback.batch(parts)] if (parts := self._held_parts) else []
-        return ResponseBounds(
-            self._risk, held, noise, self._feedback.guessed, self.confidence, self.loss_range
-        )
+    def _bounds(self) -> ResponseBounds:
+        known, parts = self._known, self._held_parts
+        held = [known.pooling.log.with_selection(self._feedback.batch(parts))] if parts else []
+        margins = Margins(known.fitted, self._dpr, self.space, self._theta, self.loss_range)
+        return ResponseBounds(known, margins, held, self.loss_range)

@@ -1,19 +1,31 @@
-"""States of formats 1 and 2, which hold the batches but no belief."""
+"""States of earlier formats. Those of 1 and 2 hold the batches but no belief."""
 
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchperf.learners.response.feedback import Times
 
 
 def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if state.get("format") == 3 and state.get("belief") is not None and state.get("batches"):
+        return {**state, "belief": _belief_of(state)}
     if state.get("format") not in (1, 2):
         return state
     added = {"promise": None, "breach": None, "warned": ("misfit",) * bool(state.get("misfits"))}
     return {**state, **added, "times": _times_of(state), "belief": None}
+
+
+def _belief_of(state: Mapping[str, Any]) -> tuple[Any, ...] | None:
+    """Format 3 took any parts after y for further features, and let only label 1 improve."""
+    if len(state["batches"][0][1]) > 2:
+        return None
+    responds, family, guesses, _, gaussian, origins, (*shares, rates, improves), *rest = state["belief"]
+    rates = None if rates is None else torch.stack([0 * rates, rates])
+    return responds, family, guesses, gaussian, origins, (*shares, rates, improves), *rest
 
 
 def _times_of(state: Mapping[str, Any]) -> Times:

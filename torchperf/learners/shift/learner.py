@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torchperf.bounds import Guarantee
 from torchperf.core.samples import Sample, shuffled, trimmed
 from torchperf.errors import positive, probability
-from torchperf.learners.bounded import BoundedLearner, has_row_weights, risk_metrics
+from torchperf.learners.bounded import BoundedLearner, risk_metrics
 from torchperf.learners.pacing import optimism_growth
 from torchperf.learners.safety import RiskConstraint
 from torchperf.learners.shift.bounds import GUARANTEE, ShiftBounds
 from torchperf.learners.shift.forecast import BatchSummary, Forecast
+from torchperf.losses import has_row_weights
 from torchperf.shifts.model import Sizes
 from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space

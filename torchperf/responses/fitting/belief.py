@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchperf.core.samples import Sample
-from torchperf.responses.posterior import Gaussian, Posterior
-from torchperf.responses.prevalence import Prevalence
-
-APPROXIMATE = 0.1  # the relative error of a modelled move that even the right family leaves
+from torchperf.responses.fitting.posterior import Gaussian
+from torchperf.responses.fitting.prevalence import Prevalence
 
 
 class Belief(NamedTuple):
@@ -17,9 +15,8 @@ class Belief(NamedTuple):
     responds: bool  # whether the evidence supports any response
     family: int  # the most probable one
     guesses: tuple[Tensor, ...]  # ψ of each family
-    deviation: Tensor  # of the most probable family's ψ
-    doubt: tuple[Tensor, ...]  # a `Gaussian` over that ψ, from the data alone
-    origins: Sample  # the stand-ins for the population that all this was simulated on
+    gaussian: tuple[Tensor, ...]  # a `Gaussian` over the most probable one's ψ, from the data alone
+    origins: Sample  # the rows, before any response, that the particles were taken from
     label_shares: tuple[Any, ...]  # a `Prevalence`
     shares: tuple[float, ...]  # of the rows of the history and each batch that still count
     misfit: tuple[float, ...] = (0.0,)  # above 1 for a feature that the response does not explain
@@ -31,20 +28,22 @@ class Belief(NamedTuple):
 
     @property
     def error(self) -> float:
-        """Of a modelled move, relative to its size."""
-        return min(1.0, self.unexplained / max(self.shift, 1e-12))
+        """The share of a modelled move that may be wrong. A search seeks errors out, so a misfit adds to it."""
+        return min(1.0, self.unexplained / max(self.shift, 1e-12) * max(1.0, *self.misfit))
 
     @property
     def estimate(self) -> Tensor:
+        """ψ of the most probable family."""
         return self.guesses[self.family].cpu()
 
     @property
-    def posterior(self) -> Posterior:
-        return Posterior(self.estimate, self.deviation.cpu(), 0.0)
+    def is_fitted(self) -> bool:
+        """Whether any batch has gone into it, and not the history alone."""
+        return bool(self.shift or self.changed)
 
     @property
     def uncertainty(self) -> Gaussian:
-        return Gaussian(*(part.cpu() for part in self.doubt))
+        return Gaussian(*(part.cpu() for part in self.gaussian))
 
     @property
     def prevalence(self) -> Prevalence:

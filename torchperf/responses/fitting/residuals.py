@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchperf.responses.moments import Moments
+from torchperf.responses.fitting.moments import Moments
 
 _CHANCE = 2.0  # the χ² per summary that noise alone stays below
 _ALARM = 9.0  # for one feature of one label in one batch, since there are many and their tails are heavy
@@ -14,11 +14,11 @@ _HARMLESS = 0.1  # in standard deviations, an error in a feature that is not wor
 
 
 class Residuals:
-    """`gaps` are (G, 1 + S, M): the observed summaries less the simulated ones."""
+    """`residuals` are (G, 1 + S, M): the observed summaries less the simulated ones."""
 
-    def __init__(self, moments: Moments, gaps: Tensor) -> None:
-        self._moments, self._gaps = moments, gaps
-        self._own = moments.centred(gaps[..., None])[..., moments.of_features, 0]
+    def __init__(self, moments: Moments, residuals: Tensor) -> None:
+        self._moments, self._residuals = moments, residuals
+        self._own = moments.centred(residuals[..., None])[..., moments.of_features, 0]
         self._noise = (moments.variances * moments.usable[..., None])[..., moments.of_features]
 
     def misfit(self) -> Tensor:
@@ -31,8 +31,9 @@ class Residuals:
     def sizes(self) -> tuple[float, float]:
         """In standard deviations, the length of a batch's shift, and of what is unexplained beyond noise."""
         moments = self._moments
-        shifts = moments.observed - moments.unmoved
-        shifts = ((shifts - shifts[:, :1]) * moments.usable[..., None])[..., moments.of_features]
+        shifts = ((moments.shifts - moments.shifts[:, :1]) * moments.usable[..., None])[
+            ..., moments.of_features
+        ]
         excess = (self._own.square() - _ALARM * self._noise).clamp_min(0)
         count = moments.bins * max(1, int(moments.usable[:, 1:].sum()))
         return math.sqrt(float(shifts.square().sum()) / count), math.sqrt(float(excess.sum()) / count)
@@ -44,9 +45,9 @@ class Residuals:
         as much about the present as 1 / (1 / rows + δ²) rows would.
         """
         moments, columns = self._moments, self._moments.of_features
-        gaps = (self._gaps - self._gaps[:, -1:])[..., columns]
+        residuals = (self._residuals - self._residuals[:, -1:])[..., columns]
         covariances = (moments.covariances + moments.covariances[:, -1:])[..., columns, columns]
         usable = moments.usable & moments.usable[:, -1:]
-        statistics = (torch.linalg.solve(covariances, gaps) * gaps).mean(2)
-        biases = usable * gaps.square().mean(2) * (1 - _CHANCE / statistics.clamp_min(_CHANCE))
-        return (1 / (1 + gaps.new_tensor(rows) * biases.sum(0) / usable.sum(0).clamp_min(1))).tolist()
+        statistics = (torch.linalg.solve(covariances, residuals) * residuals).mean(2)
+        biases = usable * residuals.square().mean(2) * (1 - _CHANCE / statistics.clamp_min(_CHANCE))
+        return (1 / (1 + residuals.new_tensor(rows) * biases.sum(0) / usable.sum(0).clamp_min(1))).tolist()

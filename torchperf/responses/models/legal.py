@@ -1,7 +1,7 @@
 """The values that people keep to: a range, a few levels, as counts do, or one of some categories."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -20,7 +20,7 @@ _SOFTNESS = 0.12  # as a share of the gap between levels, the width of a roundin
 
 @dataclass(frozen=True)
 class LegalValues:
-    """Its tensors are on the CPU."""
+    """Calling it moves rows to legal values. Its tensors are on the CPU."""
 
     limits: Tensor  # (4, features) the least and greatest value, and the least and greatest change
     discrete: Tensor  # (D,) the columns that keep to levels
@@ -31,6 +31,17 @@ class LegalValues:
     @classmethod
     def within(cls, limits: Tensor) -> "LegalValues":
         return cls(limits, limits.new_zeros(0, dtype=torch.long), limits.new_zeros(0, 2))
+
+    @classmethod
+    def of(cls, tensors: Mapping[str, Tensor]) -> "LegalValues":
+        """The inverse of `tensors`."""
+        starts = {int(name[len("category_") :]): own for name, own in tensors.items() if "category_" in name}
+        categories = tuple((slice(start, start + own.shape[1]), own) for start, own in starts.items())
+        return cls(tensors["limits"], tensors["discrete"], tensors["levels"], categories)
+
+    def tensors(self) -> dict[str, Tensor]:
+        categories = {f"category_{columns.start}": patterns for columns, patterns in self.categories}
+        return {"limits": self.limits, "discrete": self.discrete, "levels": self.levels} | categories
 
     def narrowed(self, history: Tensor, batches: Sequence[Tensor], movable: Tensor) -> "LegalValues":
         """With what the history's `movable` columns keep to, and no batch has left."""
@@ -54,8 +65,8 @@ class LegalValues:
         )
 
     @property
-    def gaps(self) -> Tensor:
-        """(features,) the widest gap among each column's lowest levels; zero where it has none."""
+    def spacing(self) -> Tensor:
+        """(features,) the widest spacing among each column's lowest levels; zero where it has none."""
         return self.limits.new_zeros(self.limits.shape[1]).index_copy(
             0, self.discrete, self.levels[:, :3].diff().amax(1).to(self.limits)
         )
@@ -97,11 +108,13 @@ class LegalValues:
 
         That is halfway in the column's own units, which a logarithm may have bent: the levels show how much.
         """
-        gaps = self.levels.diff()
-        before, after = torch.cat([gaps[:, :1], gaps[:, :-1]], 1), torch.cat([gaps[:, 1:], gaps[:, -1:]], 1)
-        bend = (after.where(after > 0, gaps) - before) / gaps.clamp_min(1e-12)
+        steps = self.levels.diff()
+        before, after = (
+            torch.cat(each, 1) for each in ([steps[:, :1], steps[:, :-1]], [steps[:, 1:], steps[:, -1:]])
+        )
+        bend = (after.where(after > 0, steps) - before) / steps.clamp_min(1e-12)
         bend[:, :1] *= 2  # which has a neighbour on one side only
-        return self.levels[:, :-1] + gaps * (0.5 - bend.clamp(-1.5, 1.5) / 16)
+        return self.levels[:, :-1] + steps * (0.5 - bend.clamp(-1.5, 1.5) / 16)
 
     def _rounded(self, x: Tensor) -> Tensor:
         """(..., D) to the nearest level, with the gradient of a smooth staircase."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation.predictor import Score
-from torchperf.responses.agents import advance
+from torchperf.responses.models.agents import advance
 
 AGENT_STEPS = 12  # of a descent that need not come to rest; with fewer, a search exploits those left midway
 _FLATTEST = (
@@ -45,7 +45,7 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
     moved = advance(score, origin.mT, mobility.mT, steps).mT
     if not torch.is_grad_enabled():
         return moved
-    if steps is not None and score.is_large and moved.itemsize >= 4:
+    if steps is not None and score.thetas.numel() and moved.itemsize >= 4:
         return _Differenced.apply(score.thetas, origin, mobility, moved, score, max(1, steps // 4))
     probe = moved.detach().requires_grad_()
     (gradient,) = torch.autograd.grad(score(probe).sum(), probe, create_graph=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.samples import Sample, take
+from torchperf.evaluation import Score
 
 _EVIDENCE = 10.0  # in log likelihood, what it takes to show that having an outcome depends on the score
 _MISSED = 10  # the fewest rows that the history would put beyond a batch's last score, if it has been cut
@@ -68,7 +69,7 @@ class Selection(NamedTuple):
 class Batch(NamedTuple):
     """The rows of one deployment. A label is NaN where the outcome is not known."""
 
-    theta: Tensor | None  # None for a history that saw no model
+    score: Score | None  # None for a history that saw no model
     z: Sample
     parts: tuple[tuple[float, int], ...]  # the mean time step and the rows of each part that was told
     selection: Selection = Selection()
@@ -80,6 +81,10 @@ class Batch(NamedTuple):
     @property
     def labelled(self) -> Sample:
         return labelled(self.z)
+
+    def scores(self, z: Sample) -> Tensor:
+        """(n,) what its model gives to any rows; 0 if it had none."""
+        return self.score.among(z)(z[0]) if self.score and len(z[0]) else z[0].new_zeros(len(z[0]))
 
 
 def is_known(y: Tensor) -> Tensor:

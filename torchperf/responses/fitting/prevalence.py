@@ -11,16 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.responses.batches import Batch, is_known
+from torchperf.responses.fitting.batches import Batch, is_known
+from torchperf.responses.fitting.series import UNKNOWN, log_density, time_kernels
+from torchperf.responses.fitting.simulation import PARTICLES
 from torchperf.responses.rows import group_of
-from torchperf.responses.series import UNKNOWN, log_density, time_kernels
-from torchperf.responses.simulation import STAND_INS
 
 _PARTS = 64  # the latest that are looked at, beside the history
 _CHANGE = 0.4  # the size of a change in time, in the log of a share
-_SURPRISE = 2.5  # the log odds against a trend, against jumps, and against one step at any time
-_IMPROVEMENT = 0.25  # the size of the rate at which label 1 is shed, for a move of one standard deviation
-_SURPRISE_AT_IMPROVEMENT = 2.5  # about as great as at a change in time, so that the next models tell which
+_PENALTY = 2.5  # the negative log prior odds of a trend, of jumps, of one step, and of moving changing labels
+_IMPROVEMENT = 0.25  # the size of the rate at which a label is shed, for a move of one standard deviation
 _NEGLIGIBLE = 0.15  # a chance of improvement below this counts as none
 _SELECTION_ERROR = 0.15  # of the modelled effect of seeing only some outcomes
 
@@ -30,8 +29,8 @@ class Prevalence(NamedTuple):
 
     times: Tensor  # (T,) ascending, and ending at the present
     shares: Tensor  # (T, labels), as they would be if nobody moved
-    doubt: float = 0.0  # the standard error of the present shares, if they have changed
-    improvement: Tensor | None = None  # (features,) label 1 is kept with chance exp(−this · move)
+    standard_error: float = 0.0  # of the present shares, if they have changed
+    improvement: Tensor | None = None  # (2, features) each label is kept with chance exp(−its row · move)
     improves: float = 0.0  # the chance that there is any, by which that has been scaled
 
     @classmethod
@@ -41,7 +40,7 @@ class Prevalence(NamedTuple):
 
     @property
     def has_changed(self) -> bool:
-        return self.doubt > 0
+        return self.standard_error > 0
 
     def at(self, batch: Batch) -> Tensor:
         """(labels,) the mean over its rows."""
@@ -54,7 +53,7 @@ def prevalence(
     samples: Sequence[Batch], labels: Sequence[float], seen: Tensor, moves: Tensor, spread: Tensor, now: float
 ) -> Prevalence:
     """Given, for each sample, (labels,) the modelled share of each label that has its outcome `seen`, up to
-    a factor, and (features,) the mean of the last label's `moves`, in units of the features' `spread`.
+    a factor, and (labels, features) the mean of each label's `moves`, in units of the features' `spread`.
     """
     parts = [
         (index, time, counts)
@@ -72,30 +71,40 @@ def prevalence(
     shares = (corrected + 1) / (rows + 1 / usual)
     expected = (counts + 1).sqrt() * (rows * usual * seen).sqrt()
     errors = _SELECTION_ERROR * (seen / seen.mean(1, keepdim=True)).log().abs().amax(1, keepdim=True)
-    errors = 2 * errors + ((1 / seen - 1).clamp_min(0) / STAND_INS).sqrt()
-    moves = _IMPROVEMENT * moves[list(owners)] * (list(labels) == [0, 1])
+    errors = 2 * errors + ((1 / seen - 1).clamp_min(0) / PARTICLES).sqrt()
+    moves = _IMPROVEMENT * moves[list(owners)] * (len(labels) == 2)
     fits = [
-        _fit(shares[:, k].log(), (1 - usual[k]) / expected[:, k], errors[:, k], times, moves, now)
-        for k in range(1, len(labels))
+        _fit(shares[:, k].log(), (1 - usual[k]) / expected[:, k], errors[:, k], times, moves[:, k], now)
+        for k in range(len(labels))
     ]
-    levels, doubts, rates, chances = zip(*fits, strict=True)
-    others = torch.stack(levels, 1).exp()
-    others = others / (others.sum(1, keepdim=True) + 1e-3).clamp_min(1)
-    return Prevalence(
-        torch.cat([times, times.new_tensor([now])]),
-        torch.cat([1 - others.sum(1, keepdim=True), others], 1),
-        float((others[-1] * others.new_tensor(doubts)).norm()),
-        _IMPROVEMENT * rates[0] / spread if chances[0] and moves.any() else None,
-        chances[0] * bool(moves.any()),
-    )
+    # One label has what the others leave: the most common, unless people change to the other by moving.
+    shed = [float((moves[:, k] @ fit.rates).sum()) for k, fit in enumerate(fits)]
+    shedding = shed.index(max(shed)) if max(shed) > 0 else None
+    remainder = int(usual.argmax()) if shedding is None else 1 - shedding
+    levels = torch.stack([fit.levels.exp() * (k != remainder) for k, fit in enumerate(fits)], 1)
+    levels /= (levels.sum(1, keepdim=True) + 1e-3).clamp_min(1)
+    error = float((levels[-1] * levels.new_tensor([fit.standard_error for fit in fits])).norm())
+    levels[:, remainder] = 1 - levels.sum(1)
+    result = Prevalence(torch.cat([times, times.new_tensor([now])]), levels, error)
+    if shedding is None:
+        return result
+    rates = torch.stack([_IMPROVEMENT * fit.rates * (k == shedding) for k, fit in enumerate(fits)])
+    return result._replace(improvement=rates / spread, improves=fits[shedding].improves)
+
+
+class _Share(NamedTuple):
+    """The log of one label's share, averaged over the accounts of how it changes."""
+
+    levels: Tensor  # at each time and now, had nobody moved
+    standard_error: float  # of the level now; 0 if it has not changed
+    rates: Tensor  # (features,) what a unit of each move takes from it
+    improves: float  # the chance that moves matter
 
 
 def _fit(
     values: Tensor, variances: Tensor, errors: Tensor, times: Tensor, moves: Tensor, now: float
-) -> tuple[Tensor, float, Tensor, float]:
-    """The level at the `times` and `now`, its error now if it has changed, the factor on each move, and the
-    chance that moves matter. All are averaged over the accounts.
-    """
+) -> _Share:
+    """Gaussian process regression of (T,) log shares on time and on (T, features) moves."""
     when = torch.cat([times, times.new_tensor([now])])
     after = (when > times[:-1, None]).double()
     changes = [
@@ -104,11 +113,11 @@ def _fit(
         after[..., None] * after[:, None],
     ]
     kernels = UNKNOWN + _CHANGE**2 * torch.cat(changes)
-    surprises = when.new_tensor([0, _SURPRISE, _SURPRISE, *[_SURPRISE + np.log(len(after))] * len(after)])
+    penalties = when.new_tensor([0, _PENALTY, _PENALTY, *[_PENALTY + np.log(len(after))] * len(after)])
     noise = kernels[:, :-1, :-1] + torch.diag(variances + errors.square() / 2) + errors.outer(errors)
     covariances = torch.stack([noise, noise + moves @ moves.T])
-    evidence = log_density(values, covariances) - surprises
-    evidence[1] -= _SURPRISE_AT_IMPROVEMENT
+    evidence = log_density(values, covariances) - penalties
+    evidence[1] -= _PENALTY
     chances = (evidence - evidence.max()).exp()
     chances[1] *= chances[1].sum() > _NEGLIGIBLE * chances.sum()
     is_steady = bool(chances[:, 0].sum() > chances[:, 1:].sum())
@@ -122,7 +131,7 @@ def _fit(
     left = kernels[:, -1, -1] - (towards * gains).sum(2)
     level = torch.tensordot(chances, levels)
     variance = (chances * (left.clamp_min(1e-9) + (levels[..., -1] - level[-1]).square())).sum()
-    return (
+    return _Share(
         level,
         0.0 if is_steady else float(variance.sqrt()),
         -(chances[1] @ solved[1] @ moves),

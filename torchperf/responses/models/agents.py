@@ -19,7 +19,7 @@ _SUFFICIENT_DECREASE = 0.1  # Armijo's: the share of the promised fall that a st
 _GROWTH, _BACKTRACK = 4.0, 0.5  # the most that a step size is multiplied by, after a step taken and refused
 _NEAR_REST = 0.1  # of an agent's first gradient, from where one more step is too short to need checking
 _NEGLIGIBLE = 1e-3  # a squared gradient from which the same holds
-_WORTH_SORTING = 0.7  # the share of a large network's agents still moving, below which the rest are set aside
+_WORTH_SORTING = 0.7  # the share of agents still moving, below which the rest are set aside
 _FEW = 128  # agents, among whom that saves nothing
 _LAST_RATE = 2.0  # the most that the size of that step can be
 _CEILING_RATE = 0.3  # of the running mean that a step may not exceed: secant steps need some slack
@@ -32,7 +32,7 @@ def advance(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) -
         reach = agents.reach
         if steps is None:
             effort = _settle(score, agents, _MOST_STEPS, 0.0)
-        elif origin.is_cpu and score.is_large:  # a GPU would have to be waited for
+        elif origin.is_cpu:  # a GPU would have to be waited for
             effort = _settle(score, agents, steps, _NEAR_REST)
         else:
             for _ in range(steps):

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import take
+from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError, TorchperfWarning, warn
-from torchperf.evaluation import DPR, Score
+from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.tiling.footprint import graph_of
-from torchperf.responses.habits import luck
-from torchperf.responses.model import ResponseModel
+from torchperf.responses.fitting.family import Family
+from torchperf.responses.models.habits import quasi_random
+from torchperf.responses.risk.people import Candidates
 
 _MODELS = 3  # the fewest that are evaluated together as a search's are
 _FAILURE = (
@@ -18,22 +19,26 @@ _FAILURE = (
 )
 
 
-def rehearse(model: ResponseModel, dpr: DPR, theta: Tensor) -> None:
+def rehearse(family: Family, dpr: DPR, predictor: Predictor, theta: Tensor, history: Sample) -> None:
     """A few people respond to a few models, and the loss on their rows is differentiated."""
-    family, (x, y, *rest) = model.families([])[0], take(model.history, slice(FEW_ROWS))
-    traits = family.traits(y, luck(len(x), x), family.first_guess + family.prior.spread / 100)
+    response, z = (
+        family.response(family.first_guess + family.prior.spread / 100),
+        take(history, slice(FEW_ROWS)),
+    )
+    traits = response.traits(z[1], quasi_random(len(z[0]), z[0]))
 
     def gradient() -> Tensor:
         with trying(_FAILURE), torch.enable_grad():
-            thetas = theta.repeat(_MODELS, 1).requires_grad_()
-            _refuse_once_differentiable(model.predictor.score(thetas), x.repeat(_MODELS, 1, 1))
-            rows = family.move(model.predictor.score(thetas), (x, y, traits), 2).rows
-            return torch.autograd.grad(dpr.rows(thetas, (rows, y, *rest), own_x=True).sum(), thetas)[0]
+            models = Candidates.flat(dpr, predictor, thetas := theta.repeat(_MODELS, 1).requires_grad_())
+            _refuse_once_differentiable(score := models.score.among(z), z[0].repeat(_MODELS, 1, 1))
+            return torch.autograd.grad(
+                models.totals(response.respond(score, z, traits, 2), z[2:]).sum(), thetas
+            )[0]
 
     try:
         slopes = gradient()
     except InputError:
-        model.predictor.general.may_vectorise = False  # some second derivatives fail only under `vmap`
+        predictor.general.may_vectorise = False  # some second derivatives fail only under `vmap`
         slopes = gradient()
     if not slopes.isfinite().all():
         warn(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation import Score
-from torchperf.responses.solver import best_response
+from torchperf.responses.models.solver import best_response
 
 Aim = Literal["climb", "rumour", "near", "cutoff"]
 
@@ -19,10 +19,7 @@ _SOFTNESS = 0.2  # in log cost, the width over which a person's choice to move i
 
 class Move(NamedTuple):
     rows: Tensor  # where each person would go
-    chance: Tensor | None = None  # (K, n) that they do, if they may stay instead
-
-    def taken(self, origin: Tensor) -> Tensor:
-        return self.rows if self.chance is None else self.rows.where(self.chance[..., None] > 0.5, origin)
+    moves: Tensor | None = None  # (K, n) 1 if they do and 0 if they stay, with the gradient of that chance
 
 
 class Strategy(ABC):
@@ -108,7 +105,8 @@ class Cutoff(Strategy):
             for step in range(_NEWTON_STEPS):
                 x = x.lerp(newton(x, *score.with_gradient(x))[0], 1.0 if step == 0 else 0.6)
         x, way = newton(x, *_linearised(score, x))
-        return Move(x, (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid())
+        chance = (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid()
+        return Move(x, (chance > 0.5) + (chance - chance.detach()))
 
 
 STRATEGIES: dict[Aim, type[Strategy]] = {"climb": Climb, "rumour": Rumour, "near": Near, "cutoff": Cutoff}

@@ -1,25 +1,30 @@
 """The default response: people trade their score against a quadratic cost of moving."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchperf.core.devices import send
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
-from torchperf.responses.habits import Habits, luck
-from torchperf.responses.legal import LegalValues
+from torchperf.responses.models.form import WeightedRows
+from torchperf.responses.models.habits import Habits, draws_of
+from torchperf.responses.models.legal import LegalValues
+from torchperf.responses.models.strategies import STRATEGIES, Move
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
-from torchperf.responses.strategies import STRATEGIES
 
 
 class BestResponse(nn.Module):
     """People move from x₀ to a minimum of score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
 
-    One that a learner has fitted also has the `habits` and the legal values that it found.
+    One that was fitted also has the `habits`, legal values and change of label that were found. Its
+    `state_dict` holds them all.
 
     Args:
         features: the columns of x that may move; by default all.
@@ -57,6 +62,7 @@ class BestResponse(nn.Module):
         self.habits = Habits()
         self.legal: LegalValues | None = None
         self.crowd: Tensor | None = None  # the rows whose mean gradient a rumour follows
+        self.improvement: Tensor | None = None  # (2, features): a label is kept with chance exp(−row · move)
         self.mobility: nn.Parameter | None = None
         self._rounded_off: Tensor | None = None  # of plain numbers, by float32; float64 rows get it back
         self.labels: list[float] = []
@@ -71,23 +77,47 @@ class BestResponse(nn.Module):
                     torch.as_tensor(mobility, dtype=torch.float64, device="cpu") - values.cpu()
                 )
 
-    def forward(self, x: Tensor, y: Tensor, score: Score) -> Tensor:
+    def forward(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
         return self.move(x, y, score, None)
 
-    def move(self, x: Tensor, y: Tensor, score: Score, steps: int | None) -> Tensor:
-        """Where people differ, each one's effort follows from their place among the rows."""
-        habits, mobility = self.habits, self.where_present(self.mobility_of(x, y), x)
-        if habits.idle or habits.dispersion:
-            mobility = mobility * habits.effort(luck(len(x), x)).unsqueeze(1)
-        threshold = x.new_full((), habits.threshold * (1 if self.wants == "low" else -1))
-        strategy = STRATEGIES[habits.aim](x if self.crowd is None else self.crowd)
-        rows, chance = strategy.move(minimised(score, self.wants), x[None], mobility, threshold, steps)
-        if self.legal or self.ranges or self.rises or self.falls:
-            rows = (self.legal or self.stated(x))(x, rows)
-        if chance is None:
-            return rows[0]
-        moves = (chance > 0.5) + (chance - chance.detach())  # a yes or no, with the gradient of its chance
-        return x.lerp(rows[0], moves[0, :, None])
+    def move(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor], steps: int | None) -> Tensor:
+        """(n, features) where people go in at most `steps` steps. Their effort follows from their rows."""
+        rows, moves = self.wanted(Score.of_function(score), x, self.own_traits(x, y), steps)
+        rows = self._allowed(x, rows)[0]
+        return rows if moves is None else x.lerp(rows, moves[0, :, None])
+
+    def own_traits(self, x: Tensor, y: Tensor) -> Tensor:
+        """The `traits` of people of whom only their rows are known."""
+        return self._traits(self.mobility_of(x, y), draws_of(x))
+
+    def traits(self, y: Tensor, draws: Tensor) -> Tensor:
+        """(n, features + 1) each person's mobility and threshold."""
+        assert self.mobility is not None
+        return self._traits(self.mobility.detach().to(draws)[group_of(y, self.labels)].relu(), draws)
+
+    def wanted(self, score: Score, x: Tensor, traits: Tensor, steps: int | None) -> Move:
+        """Where people would go if every value were legal."""
+        strategy = STRATEGIES[self.habits.aim](x if self.crowd is None else self.crowd)
+        origin, mobility = x.expand(score.models, -1, -1), self.where_present(traits[:, :-1], x)
+        return strategy.move(minimised(score, self.wants), origin, mobility, traits[:, -1], steps)
+
+    def respond(self, score: Score, z: Sample, traits: Tensor, steps: int | None) -> WeightedRows:
+        """As `Response.respond`. A person may stay put, and may change their label by moving."""
+        (x, y, *_), (wanted, moves) = z, self.wanted(score, z[0], traits, steps)
+        rows = WeightedRows.certain(moved := self._allowed(x, wanted), y)
+        if self.improvement is not None:
+            rates = send(self.improvement, x)[group_of(y, self.labels)]
+            keeps = (-((moved - x) * rates).sum(-1).relu()).exp()
+            rows = rows.mixed(WeightedRows.certain(moved, (sum(self.labels) - y * 1.0).to(y)), keeps)
+        return rows if moves is None else rows.mixed(WeightedRows.certain(x.expand_as(moved), y), moves)
+
+    def undo(self, score: Score, z: Sample, traits: Tensor, guess: Tensor) -> Tensor:
+        """As `Response.undo`. A value that may have been rounded or stopped keeps its guess."""
+        assert self.legal and self.crowd is not None
+        x, strategy = z[0], STRATEGIES[self.habits.aim](self.crowd)
+        mobility = self.where_present(traits[:, :-1], x)
+        exact = strategy.undo(minimised(score, self.wants), x[None], mobility, traits[:, -1], guess[None])[0]
+        return self.legal.origin(x, torch.where(self.legal.is_bound(x), guess, exact))
 
     def mobility_of(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, features) the mean mobility of each row's label."""
@@ -111,13 +141,13 @@ class BestResponse(nn.Module):
         return feature_mask(self.features, x) * (1 - feature_mask(indicators, x))
 
     def where_present(self, mobility: Tensor, x: Tensor) -> Tensor:
-        """The (n, features) mobility of rows x, with none for their gaps."""
+        """The (n, features) mobility of rows x, with none for their missing values."""
         if not self.gaps:
             return mobility
         pairs = [(column, index) for column, own in self.gaps.items() for index in own]
         columns, indicators = send(torch.tensor(pairs, device="cpu").view(-1, 2), x).T
-        is_set = (x.detach().index_select(1, indicators) > 0.5).to(x)
-        return mobility * (torch.zeros_like(x).index_add(1, columns, is_set) == 0)
+        is_set = (x.detach().index_select(-1, indicators) > 0.5).to(x)
+        return mobility * (torch.zeros_like(x).index_add(-1, columns, is_set) == 0)
 
     def stated(self, x: Tensor) -> LegalValues:
         """What `ranges`, `rises` and `falls` say of rows like these."""
@@ -128,6 +158,44 @@ class BestResponse(nn.Module):
         limits[2, self.rises], limits[3, self.falls] = 0.0, 0.0
         return LegalValues.within(limits)
 
+    def _allowed(self, x: Tensor, wanted: Tensor) -> Tensor:
+        is_limited = self.legal or self.ranges or self.rises or self.falls
+        return (self.legal or self.stated(x))(x, wanted) if is_limited else wanted
+
+    def _traits(self, mobility: Tensor, draws: Tensor) -> Tensor:
+        threshold = self.habits.threshold * (1 if self.wants == "low" else -1)
+        return pad(mobility * self.habits.effort(draws).unsqueeze(1), (0, 1), value=threshold)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """What was fitted is stored as tensors alone, so that any format can hold it."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.legal:
+            aim, *numbers = astuple(self.habits)
+            values = [[*STRATEGIES].index(aim), *numbers, *self.labels]
+            own = {"habits": torch.tensor(values, dtype=torch.float64, device="cpu"), "crowd": self.crowd}
+            own |= {"improvement": self.improvement} | self.legal.tensors()
+            destination.update({f"{prefix}fitted_{k}": v.clone() for k, v in own.items() if v is not None})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        names = [name for name in state_dict if name.startswith(f"{prefix}fitted_")]
+        own = {name.removeprefix(f"{prefix}fitted_"): state_dict.pop(name).cpu().clone() for name in names}
+        if own:
+            aim, idle, dispersion, threshold, *self.labels = own["habits"].tolist()
+            self.habits = Habits([*STRATEGIES][int(aim)], idle, dispersion, threshold)
+            self.legal, self.crowd, self.improvement = (
+                LegalValues.of(own),
+                own["crowd"],
+                own.get("improvement"),
+            )
+        if (stored := state_dict.get(f"{prefix}mobility")) is not None:
+            self._rounded_off = None
+            if self.mobility is None or (own and self.mobility.shape != stored.shape):
+                self.mobility, self.labels = (
+                    nn.Parameter(stored.clone()),
+                    self.labels or [*range(len(stored))],
+                )
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One that was pickled by an earlier release lacks what was added since."""
         defaults = {name: value for name, value in vars(BestResponse()).items() if name != "mobility"}
@@ -137,6 +205,13 @@ class BestResponse(nn.Module):
         stated = {"ranges": self.ranges, "rises": self.rises, "falls": self.falls, "gaps": self.gaps}
         known = "".join(f", {name}={value}" for name, value in stated.items() if value)
         return f"features={self.features}, wants={self.wants!r}{known}"
+
+
+def is_best_response(module: nn.Module) -> TypeGuard[BestResponse]:
+    """Whether it moves people as a `BestResponse` does, which a subclass may have changed."""
+    return all(
+        getattr(type(module), name, None) is getattr(BestResponse, name) for name in ("forward", "move")
+    )
 
 
 def _checked_range(column: Any, ends: Sequence[float | None]) -> tuple[int, tuple[float, float]]:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchperf.responses.batches import resampled
-from torchperf.responses.summaries import SCORE_BINS, Rows, covariance, summarise
+from torchperf.responses.fitting.batches import resampled
+from torchperf.responses.fitting.summaries import SCORE_BINS, Rows, covariance, summarise
 
 _MOST_BINS, _MOST_MOMENTS = 6, 96  # for one feature, and for all: their covariance has to be estimated
 _FEWEST_ROWS = 8  # with fewer, a label's rows in a batch say nothing
@@ -39,7 +39,7 @@ class Group(NamedTuple):
 class Moments:
     """For G groups and S batches. Summaries are (G, 1 + S, M), and the history's come first.
 
-    The simulated people are only an estimate of the population. So whatever gap all batches share with the
+    The simulated people are only an estimate of the population. So whatever residual all batches share with the
     history is put down to that, and what is matched is how the batches differ.
     """
 
@@ -51,7 +51,7 @@ class Moments:
         parts = map(self._group, groups, self.unmoved)
         self.observed, covariances, self.usable = map(torch.stack, zip(*parts, strict=True))
         self._nuisance: tuple[Tensor, Tensor] | None = None
-        shifts = self.observed - self.unmoved
+        self.shifts = shifts = self.observed - self.unmoved  # what a response or a drift has to explain
         self.variances = covariances.diagonal(dim1=-2, dim2=-1)
         self.variances += _RESOLUTION**2
         self.slips = self._slips(shifts.new_tensor([[len(rows) for rows in group.real] for group in groups]))
@@ -71,13 +71,13 @@ class Moments:
         directions, sizes, _ = torch.linalg.svd(self.whitened(changes), full_matrices=False)
         self._nuisance = (directions, 1 - (1 + sizes.square()).rsqrt())
 
-    def centred(self, gaps: Tensor) -> Tensor:
-        """(G, 1 + S, M, C) gaps between summaries, less what all batches have in common."""
-        return (gaps - (self._shares @ gaps).sum(1, keepdim=True)) * self.usable[..., None, None]
+    def centred(self, residuals: Tensor) -> Tensor:
+        """(G, 1 + S, M, C) residuals of summaries, less what all batches have in common."""
+        return (residuals - (self._shares @ residuals).sum(1, keepdim=True)) * self.usable[..., None, None]
 
-    def whitened(self, gaps: Tensor) -> Tensor:
+    def whitened(self, residuals: Tensor) -> Tensor:
         """The same as (N, C) independent errors of unit variance."""
-        errors = (self._whitening @ self.centred(gaps)).flatten(0, 2)
+        errors = (self._whitening @ self.centred(residuals)).flatten(0, 2)
         if self._nuisance is None:
             return errors
         directions, shrinking = self._nuisance
@@ -85,8 +85,8 @@ class Moments:
 
     def by_feature(self, summaries: Tensor) -> Tensor:
         """(features,) the χ² of each one's own summaries, as if they were independent."""
-        gaps = self.centred((self.observed - summaries)[..., None])[..., 0]
-        squares = gaps.square() / self.covariances.diagonal(dim1=-2, dim2=-1)
+        residuals = self.centred((self.observed - summaries)[..., None])[..., 0]
+        squares = residuals.square() / self.covariances.diagonal(dim1=-2, dim2=-1)
         return squares[..., self.of_features].unflatten(2, (-1, self.bins)).sum((0, 1, 3))
 
     def _slips(self, rows: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ class Moments:
         covariances, repeats = [], _repeats(samples[1:], samples[0])
         for index, (rows, others) in enumerate(zip(samples, unmoved, strict=True)):
             own, usual = covariance(rows, self.bins), covariance(others, self.bins)
-            # The history shows how far the stand-ins' scores are off, which a pile-up does not inherit.
+            # The history shows how far the particles' scores are off, which a pile-up does not inherit.
             spread = (own.diagonal() / usual.diagonal().clamp_min(1e-12)).sqrt()
             inherited = (_PILED * spread + (_ROWS_PER_BIN * SCORE_BINS / len(rows)) ** 2).clamp_max(1)
             inherited[self.of_features] = 1
@@ -130,7 +130,7 @@ class Moments:
                 covariances[0][scores, scores] = 0
                 continue
             observed[index, scores] -= (inherited * (before - baseline)[index])[scores]
-            # Where only some are seen, the history cancels less of the stand-ins' noise, and alike each time.
+            # Where only some are seen, the history cancels less of the particles' noise, and alike each time.
             unseen = batches * (1 / group.seen[index] - 1)
             covariances[index] += one * (_SIMULATION_NOISE + unseen) * (1 / distinct + repeats)
             # The history's noise is in every batch's scores, so each gets only its share of the weight.

@@ -16,7 +16,9 @@ from torchperf.core.randomness import normal
 
 _SWEEPS, _DAMPING = 12, 0.6  # of expectation propagation, whose parallel updates would oscillate undamped
 _MANY = 100  # parameters, from which sweeps are so dear that half as many, good to a percent, have to do
-_SHARPEST = 1e4  # the most that a prior's stand-in may exceed the data's precision, for the sake of rounding
+_SHARPEST = (
+    1e4  # the most that a prior's Gaussian site may exceed the data's precision, for the sake of rounding
+)
 
 
 class Gaussian(NamedTuple):
@@ -45,7 +47,7 @@ class Prior(NamedTuple):
 class Posterior(NamedTuple):
     mean: Tensor  # (P,)
     deviation: Tensor  # (P,)
-    surprise: float  # Occam's penalty: the log likelihood at the mean, less this, is the log evidence
+    penalty: float  # Occam's: the log likelihood at the mean, less this, is the log evidence
 
 
 def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
@@ -63,10 +65,10 @@ def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
         wanted = (1 / variance - data_precision).clamp_min(1e-2).minimum(_SHARPEST * (1 + data_precision))
         site_pull = site_pull.lerp(mean * (wanted + data_precision) - data_pull, _DAMPING)
         site_precision = site_precision.lerp(wanted, _DAMPING)
-    surprise = (mean * (data_pull - data_precision * mean / 2) - log_mass).sum(1) - prior.log_odds
-    best = ((mean * (moment - (gram @ mean[..., None])[..., 0] / 2)).sum(1) - surprise).argmax()
+    penalty = (mean * (data_pull - data_precision * mean / 2) - log_mass).sum(1) - prior.log_odds
+    best = ((mean * (moment - (gram @ mean[..., None])[..., 0] / 2)).sum(1) - penalty).argmax()
     deviation = (designs[best].square() @ variance[best]).sqrt()
-    return Posterior(prior.centre + designs[best] @ mean[best], deviation, float(surprise[best]))
+    return Posterior(prior.centre + designs[best] @ mean[best], deviation, float(penalty[best]))
 
 
 def _solver(gram: Tensor, used: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:

@@ -11,14 +11,14 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchperf.responses.moments import Moments
-from torchperf.responses.series import UNKNOWN, log_density, time_kernels
-from torchperf.responses.simulation import Simulation
-from torchperf.responses.summaries import SCORE_BINS
+from torchperf.responses.fitting.moments import Moments
+from torchperf.responses.fitting.series import UNKNOWN, log_density, time_kernels
+from torchperf.responses.fitting.simulation import Simulation
+from torchperf.responses.fitting.summaries import SCORE_BINS
 
 _SIZES = (0.04, 0.12, 0.35, 1.0, 3.0)  # of a drift in location since the history
 _RESHAPINGS = (0.0, 2.0, 6.0, 20.0, 60.0)  # of one in shape, in standard errors of a typical sample
-_SURPRISE, _SURPRISE_IF_EXPECTED = 5.5, 3.5  # the log odds against each of those
+_PENALTY, _PENALTY_IF_EXPECTED = 5.5, 3.5  # the negative log prior odds of each of those
 _APART = 1.0  # and further against each label drifting in its own way
 _MOST_ALLOWED_FOR = 16  # columns, which bounds the work of a fit
 # A column is gamed only if its shift follows the model even though the history may just have been different.
@@ -35,7 +35,7 @@ class Drift:
     accounts: Tensor  # (F,) of each one's location, as an index of `_ACCOUNTS`
     shapes: Tensor  # (F,) an index of `_RESHAPINGS`
     weights: Tensor  # (F, labels, 1 + S) of the kernel at each sample
-    evidence: float  # the log likelihood of all columns, less the surprise at these accounts
+    evidence: float  # the log likelihood of all columns, plus the log prior odds of these accounts
 
     @property
     def moved(self) -> Tensor:
@@ -60,14 +60,12 @@ class Drift:
 
 class DriftModel:
     """For a simulation of samples at `times`. Drift is `expected` where the share of labels has changed.
-    Columns after the first `features` may be codes, so they can change but never be moved along.
 
-    Its methods take (G, 1 + S, M) gaps between summaries, and the `shifts` that a response gives to them.
+    Its methods take (G, 1 + S, M) residuals of summaries, and the `shifts` that a response gives to them.
     """
 
-    def __init__(self, simulation: Simulation, times: Tensor, features: int, expected: bool) -> None:
+    def __init__(self, simulation: Simulation, times: Tensor, expected: bool) -> None:
         self._simulation, self._times, moments, mix = simulation, times, simulation.moments, simulation.mix
-        self._numbers = features
         self._features = _Series(moments, moments.of_features, moments.bins)
         self._scores = _Series(moments, moments.of_scores, SCORE_BINS)
         self._kernels, labels = time_kernels(times, times), mix.shape[1]
@@ -80,16 +78,15 @@ class DriftModel:
             ]
         )
         self._shapes = mix.new_tensor(_RESHAPINGS)[:, None, None] ** 2 * self._each_group(self._kernels[1])
-        surprise = _SURPRISE_IF_EXPECTED if expected else _SURPRISE
-        self._surprises = mix.new_tensor([surprise * (size > 0) + _APART * own for _, own, size in _ACCOUNTS])
-        self._shape_surprises = surprise * mix.new_tensor(_RESHAPINGS).sign()
+        penalty = _PENALTY_IF_EXPECTED if expected else _PENALTY
+        self._penalties = mix.new_tensor([penalty * (size > 0) + _APART * own for _, own, size in _ACCOUNTS])
+        self._shape_penalties = penalty * mix.new_tensor(_RESHAPINGS).sign()
 
-    def fit(self, gaps: Tensor, shifts: Tensor | None = None) -> Drift:
+    def fit(self, residuals: Tensor, shifts: Tensor | None = None) -> Drift:
         """Given `shifts`, a response of another strength is preferred to drift wherever it would do."""
-        accounts, shapes, solved, evidence = self._choose(self._features, gaps, shifts)
+        accounts, shapes, solved, evidence = self._choose(self._features, residuals, shifts)
         by_label = self._simulation.mix.T @ solved.unflatten(1, (-1, len(self._times)))
-        by_label[self._numbers :] = 0
-        evidence += self._choose(self._scores, gaps, shifts)[3]
+        evidence += self._choose(self._scores, residuals, shifts)[3]
         return Drift(self._times, accounts, shapes, self._ties[accounts] @ by_label, evidence)
 
     def effect(self, offsets: Tensor) -> Tensor:
@@ -118,7 +115,7 @@ class DriftModel:
             changes.append(change)
         moments.allow_for(torch.cat(changes, 3))
 
-    def separation(self, gaps: Tensor, shifts: Tensor, drift: Drift, flags: Tensor) -> Tensor:
+    def separation(self, residuals: Tensor, shifts: Tensor, drift: Drift, flags: Tensor) -> Tensor:
         """(F,) in standard errors, how clearly each column follows the model rather than time.
 
         One of the `flags` has no shape, however many of its bins change, so only its mean is looked at.
@@ -127,22 +124,22 @@ class DriftModel:
         shapes = series.typical[:, :-1] * self._shapes[drift.shapes, None]
         found = torch.cat([shapes, self._locations[drift.accounts, None]], 1)
         jumps = [_OTHER_SHAPE] * (moments.bins - 1) + [_OTHER_LOCATION]
-        whole = self._separation(series, gaps, shifts, found, jumps, _OTHER_TREND)
+        whole = self._separation(series, residuals, shifts, found, jumps, _OTHER_TREND)
         means = _Series(moments, moments.of_features, moments.bins, means_only=True)
-        return self._separation(means, gaps, shifts, 0.0, [_OTHER_LOCATION], _OTHER_LOCATION).where(
+        return self._separation(means, residuals, shifts, 0.0, [_OTHER_LOCATION], _OTHER_LOCATION).where(
             flags, whole
         )
 
     def _separation(
         self,
         series: "_Series",
-        gaps: Tensor,
+        residuals: Tensor,
         shifts: Tensor,
         found: Tensor | float,
         jumps: list[float],
         trend: float,
     ) -> Tensor:
-        total, modelled, samples = series(gaps + shifts), series(shifts), len(self._times)
+        total, modelled, samples = series(residuals + shifts), series(shifts), len(self._times)
         since, usable = total.unflatten(2, (-1, samples)), self._simulation.moments.usable[:, 1:]
         squares = ((since[..., 1:] - since[..., :1]).square() * usable).sum(3) / usable.sum(1).clamp_min(1)
         later = self._times.sign()
@@ -154,17 +151,17 @@ class DriftModel:
         return (solved * total).sum((1, 2)) / (solved * modelled).sum((1, 2)).clamp_min(1e-12).sqrt()
 
     def _choose(
-        self, series: "_Series", gaps: Tensor, shifts: Tensor | None
+        self, series: "_Series", residuals: Tensor, shifts: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, float]:
-        values, noise = series(gaps), series.noise
+        values, noise = series(residuals), series.noise
         if shifts is not None:
             modelled = series(shifts)
             noise = noise + modelled[..., None] * modelled[..., None, :]
         covariances = noise[:, -1:] + self._locations
-        located, accounts = (log_density(values[:, -1:], covariances) - self._surprises).max(1)
+        located, accounts = (log_density(values[:, -1:], covariances) - self._penalties).max(1)
         shapes = [noise[:, :-1] + series.typical[:, :-1] * shape for shape in self._shapes]
         densities = torch.stack([log_density(values[:, :-1], each).sum(1) for each in shapes], 1)
-        shaped, reshapings = (densities - self._shape_surprises).max(1)
+        shaped, reshapings = (densities - self._shape_penalties).max(1)
         solved = torch.linalg.solve(noise[:, -1] + self._locations[accounts], values[:, -1])
         return accounts, reshapings, solved, float((located + shaped).sum())
 
@@ -200,7 +197,7 @@ class _Series:
         levels = torch.block_diag(*[mean.new_ones(moments.usable.shape[1:] * 2)] * len(moments.usable))
         self.noise = torch.diag_embed(variances.where(self._usable, UNKNOWN**2)) + UNKNOWN * levels
 
-    def __call__(self, gaps: Tensor) -> Tensor:
+    def __call__(self, residuals: Tensor) -> Tensor:
         """(F, bins, G · (1 + S))."""
-        own = gaps[..., self._columns].flatten(0, 1) * self._usable[:, None]
+        own = residuals[..., self._columns].flatten(0, 1) * self._usable[:, None]
         return self._transform @ own.T.unflatten(0, (len(self._transform), -1))

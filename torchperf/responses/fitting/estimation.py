@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchperf.responses.family import Family
-from torchperf.responses.posterior import Gaussian, Posterior, most_probable, untied
-from torchperf.responses.simulation import Simulation
+from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.posterior import Gaussian, Posterior, most_probable, untied
+from torchperf.responses.fitting.simulation import Simulation
+from torchperf.responses.models.form import WeightedRows
 
 _ROUNDS = 8  # of Gauss-Newton, at most
 _LEAPS = 2  # from where it has settled, at most
@@ -18,8 +19,8 @@ _SETTLED = 6.0  # in χ², a step or a setback that is within the noise
 
 class Fit(NamedTuple):
     posterior: Posterior
-    doubt: Gaussian  # under a prior so wide that it says nothing
-    gaps: Tensor  # (G, 1 + S, M) the observed summaries less the simulated ones
+    gaussian: Gaussian  # under a prior so wide that it says nothing
+    residuals: Tensor  # (G, 1 + S, M) the observed summaries less the simulated ones
     misfit: float  # their χ²
     shifts: Tensor  # (G, 1 + S, M) what the response does to the summaries
 
@@ -30,7 +31,7 @@ class Fit(NamedTuple):
 
 class _Point(NamedTuple):
     psi: Tensor
-    moved: Tensor
+    moved: WeightedRows
     summaries: Tensor
     errors: Tensor  # whitened
 
@@ -47,7 +48,7 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
     moments = simulation.moments
 
     def simulate(psi: Tensor) -> _Point:
-        summaries = simulation.summarise(moved := simulation.moved(family, psi := family.allowed(psi)))
+        summaries = simulation.summarise(moved := family.simulate(simulation, psi := family.allowed(psi)))
         return _Point(
             psi, moved, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0]
         )
@@ -56,9 +57,7 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
         return min([point, *others], key=lambda each: each.misfit)
 
-    point, leaps = simulate(start), 0
-    if not simulation.score.is_large:  # else it costs too much to leap both before and after
-        point = leap(point)
+    point, leaps = leap(simulate(start)), 0
     for _ in range(_ROUNDS):
         psi, errors, misfit = point.psi, point.errors, point.misfit
         slopes = moments.whitened(family.slopes(simulation, psi, point.summaries))
@@ -66,7 +65,7 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         rough = untied(family.prior.centre, family.reach, precision, pull).mean
         least = float((errors - slopes @ (rough - psi)).square().sum())
         noise = overdispersion(least, moments.freedom)
-        posterior = family.believed(most_probable(family.prior, precision / noise, pull / noise))
+        posterior = family.sparse(most_probable(family.prior, precision / noise, pull / noise))
         step = family.allowed(posterior.mean) - psi
         for share in _SHARES:
             trial = simulate(psi + share * step)
@@ -80,10 +79,10 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
             settled, point, leaps = point, leap(point), leaps + 1
             if point is settled or leaps == _LEAPS:
                 break
-    doubt = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
+    gaussian = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
     shifts = simulation.shifts(point.moved)
     posterior = family.pruned(posterior._replace(mean=point.psi), moments, shifts)
-    return Fit(posterior, doubt, moments.observed - point.summaries, point.misfit, shifts)
+    return Fit(posterior, gaussian, moments.observed - point.summaries, point.misfit, shifts)
 
 
 def overdispersion(misfit: float, freedom: int) -> float:

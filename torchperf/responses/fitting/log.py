@@ -1,0 +1,93 @@
+"""The log as it is fitted: the history, and then the rows that each model brought."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchperf.core.devices import send
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, shuffled, subsample, take
+from torchperf.errors import InputError
+from torchperf.evaluation import Score
+from torchperf.responses.fitting.batches import Batch, Selection, is_known, labelled
+from torchperf.responses.rows import distinct_labels, spread_of
+
+CHECKED_ROWS = 8192  # of a batch, wherever a sample of it will do
+SORTED_ROWS = 2**16  # of a batch, where rare rows must not be missed
+KEPT = 32  # the latest batches that are used beside the history, which bounds the time of a fit
+_FIRST, _LATEST = 3, 4  # the batches that are matched: the first models differ most, the last matter most
+_SURELY_CUT = 0.05  # of the score: no response ends a batch abruptly this close to the cutoff
+
+
+class Log:
+    """Checked rows in time order. The first of its `batches` saw no model, and may have no rows.
+
+    Args:
+        entries: batches whose selection has yet to be read. Only the first may lack a score.
+        cutoff: the score at which people are turned down.
+        now: the time at which the last entry ends.
+        start: a model whose guesses stand for the outcomes that the first entry lacks, if it has to.
+        told: how many entries have followed the first, with any that are too old to be among these.
+    """
+
+    def __init__(
+        self, entries: Sequence[Batch], cutoff: float, now: float, start: Score | None, told: int
+    ) -> None:
+        first, *later = entries
+        rows, self.guessed = _completed(first.z, start)
+        self.cutoff, self.now, self.told = cutoff, now, told
+        self.labels, self.has_history = distinct_labels(rows[1]), first.score is None
+        # What rows look like, in random order. If they had responded, no rows show the population unmoved.
+        self.history = shuffled(subsample(rows, CHECKED_ROWS, stream(0, "history")), stream(0, "order"))
+        self.spread = spread_of(self.history[0])
+        head = [Batch(first.score, rows, ((first.time, len(rows[0])),))]
+        head = head if self.has_history else [Batch(None, take(rows, slice(0)), ((0.0, 0),)), *head]
+        later = [self.with_selection(batch) for batch in later[-KEPT:]]
+        cuts = [
+            b.selection
+            for b in later
+            if b.selection.is_abrupt and abs(b.selection.edge - cutoff) < _SURELY_CUT
+        ]
+        self.batches = [*head, *(self._cut_alike(batch, cuts[0]) if cuts else batch for batch in later)]
+
+    @cached_property
+    def matched(self) -> list[int]:
+        """The batches that a response is fitted to, the history first."""
+        every = range(len(self.batches))
+        return [*every[: 1 + _FIRST], *every[1 + _FIRST :][-_LATEST:]]
+
+    def with_selection(self, batch: Batch) -> Batch:
+        """The batch, with whose outcomes it shows."""
+        z = subsample(batch.z, SORTED_ROWS, stream(0, "selection"))
+        usual = (batch.scores(self.history), self.history[1])
+        return batch._replace(selection=Selection.of(batch.scores(z), z[1], usual, self.cutoff))
+
+    def _cut_alike(self, batch: Batch, cut: Selection) -> Batch:
+        """Where one batch was surely cut, so was any other that has no rejected row, whatever its tail."""
+        cut = cut._replace(edge=self.cutoff)
+        if batch.selection.follows_score or not cut.presence(batch.scores(batch.z)).all():
+            return batch
+        share, sides = batch.selection.below, (cut.truncated == "above", cut.truncated == "below")
+        return batch._replace(selection=cut._replace(below=share * sides[0], above=share * sides[1]))
+
+
+def times_of(batches: Sequence[Batch], *later: float) -> Tensor:
+    return torch.tensor([*(batch.time for batch in batches), *later], dtype=torch.float64, device="cpu")
+
+
+def _completed(history: Sample, start: Score | None) -> tuple[Sample, Sample]:
+    """The history with an outcome in every row, and the rows in which that is a guess.
+
+    Rows that lack one at random are left out. If the lack follows the score, as when the rejected lack one,
+    leaving them out would hide such people, so theirs are drawn from the starting model.
+    """
+    (x, y, *rest), known = history, is_known(history[1])
+    if known.all() or not start or not Selection.of(scores := start.among(history)(x), y).follows_score:
+        return labelled(history), take(history, slice(0))
+    if distinct_labels(labelled(history)[1]) != [0, 1]:
+        raise InputError("The base sample may lack outcomes only if its labels are 0 and 1. Drop those rows.")
+    draws = send(torch.rand(len(x), generator=stream(0, "completed"), device="cpu"), x)
+    history = (x, y.where(~y.isnan(), (draws < scores.sigmoid()).to(y).view_as(y)), *rest)
+    return history, take(history, (~known).nonzero()[:, 0])

@@ -1,0 +1,1 @@
+"""What people do when a model is deployed: rows in, weighted rows out."""

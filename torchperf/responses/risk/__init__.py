@@ -1,0 +1,1 @@
+"""The performative risk under a response, as a loss with confidence bounds."""

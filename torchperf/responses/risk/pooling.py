@@ -1,0 +1,173 @@
+"""Real rows from many times and models, as one fair sample of the people who apply now.
+
+Each row with an outcome is traced to a person, moved along the drift since, and weighted by the inverse of
+the chances that such a person had of giving a row with an outcome. That is multiple importance sampling.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.core.devices import send
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, subsample, take
+from torchperf.responses.fitting.batches import resampled
+from torchperf.responses.fitting.belief import Belief
+from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.log import Log
+from torchperf.responses.fitting.simulation import LEAST_SEEN, PARTICLES, particles
+from torchperf.responses.models.custom import response_of
+from torchperf.responses.models.form import Response
+from torchperf.responses.models.solver import AGENT_STEPS
+from torchperf.responses.risk.people import People
+from torchperf.responses.risk.tracing import Tracer
+from torchperf.responses.rows import group_of
+
+MEMBERS = 10  # plausible values of ψ, by which the error of its estimate is measured
+_ENSEMBLE_ROWS = 640  # on which that is done
+_TRACED_ROWS = 2**15  # bounds the work of a fit, however many rows there are
+_PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
+_MOVED_ROWS = 1024  # on which the response is described
+
+
+class Pooling:
+    """A log, as a belief explains it. `family` is the one that the belief finds most probable."""
+
+    def __init__(self, log: Log, family: Family, belief: Belief, seed: int) -> None:
+        self.log, self.family, self.belief, self.seed = log, family, belief, seed
+        self.estimate = belief.estimate if belief.responds else family.unresponsive(belief.estimate)
+        self.response = response_of(self.module(), seed=0)
+        self._labelled = [batch.labelled for batch in log.batches]
+        self._drift = None if belief.drift is None else send(belief.drift, log.history[0])
+
+    def module(self) -> nn.Module:
+        """A copy of the user's response, with all that has been learned."""
+        return self.family.module(self.estimate, self.belief.prevalence.improvement)
+
+    @cached_property
+    def people(self) -> tuple[People, float]:
+        """Those behind all the rows that count, and their effective sample size."""
+        if self.belief.responds:
+            people = self._traced(_TRACED_ROWS, [self.response], None)
+        else:
+            people = People.joined(
+                [self._brought_forward(People(z), i) for i, z in self._thinned(_PLAIN_ROWS)]
+            )
+        if not (
+            self.belief.prevalence.has_changed or any(b.selection.follows_score for b in self.log.batches)
+        ):
+            return people, people.size
+        weights = self._weights(people)
+        return people.take(resampled(weights)), float(weights.sum().square() / weights.square().sum())
+
+    def ensemble(self) -> People:
+        """A few people, as the estimate of ψ traces them and then as each of the `MEMBERS` does."""
+        gaussian = self.belief.uncertainty
+        half = gaussian.deviations(MEMBERS // 2, stream(self.seed, "ensemble"))
+        members = map(self.family.response, gaussian.mean + torch.cat([half, -half]))
+        return self._traced(_ENSEMBLE_ROWS, [self.response, *members], AGENT_STEPS)
+
+    def origins(self) -> Sample:
+        """The people's rows before they responded, as they were at the time of the history."""
+        people = self.people[0]
+        return people.shifted(-self._since(people.z[1], 0)).z
+
+    def at_present(self, index: int, most: int) -> Sample:
+        """So many rows of one batch, as they would be now under the same model."""
+        z = subsample(self._labelled[index], most, stream(self.seed, "present"))
+        z, labels = self._brought_forward(People(z), index).z, self.belief.prevalence
+        if not labels.has_changed:
+            return z
+        ratios = labels.shares[-1] / labels.at(self.log.batches[index])
+        return take(z, resampled(ratios[group_of(z[1], self.log.labels).cpu()]))
+
+    @cached_property
+    def moves(self) -> Tensor:
+        """(n, features) how the last model moves some of the history's rows."""
+        people, score = self._unmoved(take(self.log.history, slice(_MOVED_ROWS))), self.log.batches[-1].score
+        return (
+            people.under(self.response, score, AGENT_STEPS).likeliest[0] if score else people.z[0]
+        ) - people.z[0]
+
+    @cached_property
+    def shown(self) -> list[float]:
+        """The modelled share of its applicants that each batch holds: 1, unless it is truncated."""
+        z, shown = particles(self.belief.origins, self.log.labels)[0], [1.0] * len(self.log.batches)
+        for index, batch in enumerate(self.log.batches):
+            if batch.selection.truncated:
+                seen = batch.selection.presence(
+                    self._scores(self._brought_forward(self._unmoved(z), 0), index)
+                )
+                by_label = seen.unflatten(0, (-1, PARTICLES)).mean(1)
+                shown[index] = max(LEAST_SEEN, float(by_label @ self.belief.prevalence.at(batch)))
+        return shown
+
+    def guessed_share(self) -> float:
+        """The weight, among all rows, of those of the history whose outcomes are guesses."""
+        rows = self.log.guessed
+        return (
+            self.belief.shares[0] * float(self._weights(self._unmoved(rows)).sum()) if len(rows[0]) else 0.0
+        )
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        return Tracer(self.response, self.belief.origins, self.log.labels, self.family.is_repeatable)
+
+    def _unmoved(self, z: Sample) -> People:
+        return self._tracer.unmoved(z, [self.response]) if self.belief.responds else People(z)
+
+    def _traced(self, most: int, members: Sequence[Response], steps: int | None) -> People:
+        """About so many people for each member in turn."""
+        groups, labels = [], particles(self.belief.origins, self.log.labels)[0][1]
+        for index, z in self._thinned(most):
+            score, by_then = (
+                self.log.batches[index].score,
+                self._since(labels, 0) - self._since(labels, index),
+            )
+            people = (
+                self._tracer.traced(z, score, by_then, members, steps)
+                if score
+                else self._tracer.unmoved(z, members)
+            )
+            groups.append(self._brought_forward(people, index))
+        member = torch.cat([torch.arange(g.size, device="cpu") * len(members) // g.size for g in groups])
+        return People.joined(groups).take(member.argsort(stable=True))
+
+    def _thinned(self, most: int) -> list[tuple[int, Sample]]:
+        """Rows from each batch, with its index, in proportion to those of its rows that count."""
+        counts = [share * len(z[0]) for share, z in zip(self.belief.shares, self._labelled, strict=True)]
+        kept, generator = min(1.0, most / sum(counts)), stream(self.seed, "rows", most)
+        sizes = [round(kept * count) for count in counts]
+        sizes[counts.index(max(counts))] = max(1, *sizes)
+        return [(i, subsample(self._labelled[i], n, generator)) for i, n in enumerate(sizes) if n]
+
+    def _weights(self, people: People) -> Tensor:
+        """(n,) those of all rows sum to about 1."""
+        labels, group = self.belief.prevalence, group_of(people.z[1], self.log.labels).cpu()
+        chances = torch.full(group.shape, 1e-9, dtype=torch.float64, device="cpu")
+        for index, (batch, share) in enumerate(zip(self.log.batches, self.belief.shares, strict=True)):
+            rows: Tensor | float = len(self._labelled[index][0])
+            if batch.selection.follows_score:
+                rows = (
+                    len(batch.z[0]) / self.shown[index] * batch.selection.chance(self._scores(people, index))
+                )
+            chances += share * rows * labels.at(batch)[group]
+        return labels.shares[-1, group] / chances
+
+    def _scores(self, people: People, index: int) -> Tensor:
+        """(n,) the scores that people of the present would have had in one batch."""
+        score = self.log.batches[index].score
+        assert score is not None
+        then = people.shifted(-self._since(people.z[1], index))
+        return then.scores(self.response, score, AGENT_STEPS).cpu().double()
+
+    def _brought_forward(self, people: People, index: int) -> People:
+        return people.shifted(self._since(people.z[1], index))
+
+    def _since(self, y: Tensor, index: int) -> Tensor | float:
+        """How far people with these labels have drifted since one batch."""
+        return (
+            0.0 if self._drift is None else self._drift[index].index_select(0, group_of(y, self.log.labels))
+        )
