@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchperf.core.devices import Constants, send
 from torchperf.core.randomness import spread
@@ -24,6 +24,28 @@ class Space(ABC):
 
         With `metric` (positive, shaped like `thetas`), nearest in Σ metric · difference².
         """
+
+    @torch.no_grad()
+    def project_(self, module: nn.Module) -> None:
+        """Move a module's trainable parameters, in place, to the nearest point of the space.
+
+        Call it after `optimizer.step()` for projected gradient descent. The parameters stay the same
+        objects, so the optimiser keeps its state.
+        """
+        if not isinstance(module, nn.Module):
+            raise InputError(
+                f"project_ takes a torch.nn.Module, not {type(module).__name__}. For tensors, use project."
+            )
+        parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        if not parameters or any(map(nn.parameter.is_lazy, parameters)):
+            raise InputError(
+                f"{type(module).__name__} has no θ to project: its parameters are absent, frozen or lazy."
+            )
+        theta = torch.cat([parameter.reshape(-1) for parameter in parameters])
+        self.check_dimension(len(theta))
+        pieces = self.project(theta).split([parameter.numel() for parameter in parameters])
+        for parameter, values in zip(parameters, pieces, strict=True):
+            parameter.copy_(values.view_as(parameter))
 
     @abstractmethod
     def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:

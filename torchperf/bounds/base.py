@@ -1,5 +1,6 @@
 """What all bounds share."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -7,22 +8,49 @@ from torch import Tensor, nn
 
 from torchperf.bounds.guarantee import Guarantee
 from torchperf.errors import InputError
+from torchperf.evaluation.flat import live_theta
 
 
 class ConfidenceBounds(nn.Module, ABC):
-    """`a & b` is the tighter of two on each side. It holds whenever both do."""
+    """A lower and an upper bound on the performative risk, PR_LB and PR_UB.
+
+    Called on (K, d) models, it gives two (K,) tensors. Called on a live module, it gives two scalars whose
+    `backward()` reaches that module's trainable parameters, and nothing else of the module is read. Where
+    such a scalar is clipped to `loss_range` it keeps the gradient of the unclipped bound (a straight-through
+    gradient), so that an optimiser does not stall there.
+
+    `a & b` is the tighter of two on each side. It holds whenever both do.
+    """
 
     guarantee: Guarantee
+    loss_range: tuple[float, float] = (-math.inf, math.inf)
 
     @abstractmethod
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> PR_LB and PR_UB, each (K,)."""
 
-    def lower(self, thetas: Tensor) -> Tensor:
+    def __call__(self, thetas: Tensor | nn.Module) -> tuple[Tensor, Tensor]:
+        if not isinstance(thetas, nn.Module):
+            return super().__call__(thetas)
+        theta = live_theta(thetas)
+        self._check_module(thetas, len(theta))
+        lower, upper = self._unclipped(theta[None])
+        return _straight_through(lower[0], self.loss_range), _straight_through(upper[0], self.loss_range)
+
+    def lower(self, thetas: Tensor | nn.Module) -> Tensor:
+        """PR_LB: (K,) for (K, d) models, or a scalar for a live module."""
         return self(thetas)[0]
 
-    def upper(self, thetas: Tensor) -> Tensor:
+    def upper(self, thetas: Tensor | nn.Module) -> Tensor:
+        """PR_UB: (K,) for (K, d) models, or a scalar for a live module."""
         return self(thetas)[1]
+
+    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds of (K, d) models before they are clipped to `loss_range`."""
+        return self.forward(thetas)
+
+    def _check_module(self, module: nn.Module, dimension: int) -> None:
+        """Refuse a live module, with this many trainable weights, that these bounds are not about."""
 
     def __and__(self, other: "ConfidenceBounds") -> "ConfidenceBounds":
         return _Intersection(self, other) if isinstance(other, ConfidenceBounds) else NotImplemented
@@ -32,9 +60,24 @@ class _Intersection(ConfidenceBounds):
     def __init__(self, first: ConfidenceBounds, second: ConfidenceBounds) -> None:
         super().__init__()
         self.first, self.second, self.guarantee = first, second, first.guarantee & second.guarantee
+        lows, highs = zip(first.loss_range, second.loss_range, strict=True)
+        self.loss_range = max(lows), min(highs)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         return tighter(self.first(thetas), self.second(thetas))
+
+    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        return tighter(self.first._unclipped(thetas), self.second._unclipped(thetas))
+
+    def _check_module(self, module: nn.Module, dimension: int) -> None:
+        self.first._check_module(module, dimension)
+        self.second._check_module(module, dimension)
+
+
+def _straight_through(bound: Tensor, loss_range: tuple[float, float]) -> Tensor:
+    """The value of `bound` clipped to the range, with the gradient of `bound` itself."""
+    fixed = bound.detach()
+    return fixed.clamp(*loss_range) + (bound - fixed).nan_to_num(0.0)  # an infinite bound less itself is NaN
 
 
 def tighter(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

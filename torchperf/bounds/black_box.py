@@ -2,7 +2,7 @@
 
 import math
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchperf.bounds.base import ConfidenceBounds, per_model
 from torchperf.bounds.guarantee import Guarantee
@@ -45,8 +45,18 @@ class LipschitzBounds(ConfidenceBounds):
         )
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self.around(self.distance(self.deployed.to(thetas), thetas))
+        lower, upper = self._unclipped(thetas)
         return lower.clamp(*self.loss_range), upper.clamp(*self.loss_range)
+
+    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        return self.around(self.distance(self.deployed.to(thetas), thetas))
+
+    def _check_module(self, module: nn.Module, dimension: int) -> None:
+        if dimension != self.deployed.shape[1]:
+            raise InputError(
+                f"This {type(module).__name__} has {dimension} trainable weights, but the deployed models "
+                f"have {self.deployed.shape[1]}. Pass the loss that was deployed, with the same parts frozen."
+            )
 
     def around(self, distances: Tensor, share: float = 1.0) -> tuple[Tensor, Tensor]:
         """The bounds at (S, K) distances, with this share of the radii, before clipping."""

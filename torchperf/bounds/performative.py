@@ -13,6 +13,7 @@ from torchperf.core.devices import Device, placed
 from torchperf.core.samples import Sample, as_sample, cast
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR
+from torchperf.evaluation.flat import trainable
 from torchperf.evaluation.tiling.pack import Pack
 from torchperf.optim.geometry import Distance, euclidean
 from torchperf.optim.search import Search, SearchResult
@@ -24,7 +25,13 @@ class PerformativeBounds(ConfidenceBounds):
 
         DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ)),
 
-    the tightest over φ on each side.
+    the tightest over φ on each side. It takes (K, d) models, or a live module to train:
+
+        bounds.lower(loss).backward()
+        optimizer.step()
+        space.project_(loss)  # PR_LB falls without limit away from the deployed models
+
+    Frozen parameters and buffers keep the values that they had in `loss` when the bounds were built.
 
     Args:
         deployed: (S, d), with one of `samples` each.
@@ -79,8 +86,19 @@ class PerformativeBounds(ConfidenceBounds):
             self.guarantee &= Guarantee.estimated("the errors of different samples are independent")
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self.around(*self.evidence(thetas), slopes=self.slopes(thetas))
+        lower, upper = self._unclipped(thetas)
         return lower.clamp(*self.loss_range), upper.clamp(*self.loss_range)
+
+    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        return self.around(*self.evidence(thetas), slopes=self.slopes(thetas))
+
+    def _check_module(self, module: nn.Module, dimension: int) -> None:
+        found, expected = ([tuple(w.shape) for w in trainable(each)] for each in (module, self.dpr.loss))
+        if found != expected:
+            raise InputError(
+                f"This {type(module).__name__} has trainable parameters of shapes {found}, but the bounds "
+                f"were built for {expected}. Pass the loss that was deployed, with the same parts frozen."
+            )
 
     def evidence(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(S, K) decoupled risks and (S, K) distances."""

@@ -14,6 +14,7 @@ from torchperf.core.randomness import signs
 from torchperf.core.samples import Sample, concatenate, own_sample, take
 from torchperf.errors import whole_number
 from torchperf.evaluation import DPR, get_theta
+from torchperf.evaluation.flat import live_theta
 from torchperf.optim.search import Search
 from torchperf.spaces import Space
 
@@ -28,13 +29,18 @@ class RademacherEstimate:
     rows: int
 
     @property
+    def tensor(self) -> Tensor:
+        """`value` as a scalar tensor. With `relative=True`, its gradient reaches the module's parameters."""
+        return self.suprema.mean()
+
+    @property
     def value(self) -> float:
-        return float(self.suprema.mean())
+        return float(self.tensor.detach())
 
     @property
     def standard_error(self) -> float:
         """Over the draws of the signs, for this sample."""
-        return float(self.suprema.std()) / math.sqrt(len(self.suprema))
+        return float(self.suprema.detach().std()) / math.sqrt(len(self.suprema))
 
     @property
     def complexity(self) -> float:
@@ -43,7 +49,7 @@ class RademacherEstimate:
 
     def upper_quantile(self, level: float) -> float:
         """A normal approximation, which needs far fewer draws than the empirical quantile."""
-        return self.value + NormalDist().inv_cdf(level) * float(self.suprema.std())
+        return self.value + NormalDist().inv_cdf(level) * float(self.suprema.detach().std())
 
 
 def rademacher(
@@ -54,6 +60,7 @@ def rademacher(
     generator: torch.Generator,
     draws: int = 32,
     centered: bool = False,
+    relative: bool = False,
     search: Search | None = None,
     device: Device = None,
 ) -> RademacherEstimate:
@@ -61,13 +68,23 @@ def rademacher(
 
     With `centered`, each model's mean loss is subtracted first, so the result follows the spread of the
     loss instead of its size.
+
+    With `relative`, the space holds offsets from the module's present weights, so `Ball(0.1)` is the models
+    within 0.1 of them. The estimate is then a function of those weights, and `.tensor.backward()` gives its
+    gradient by Danskin's theorem: each supremum is differentiated with its best offset held fixed.
     """
     theta, dpr = get_theta(loss, device=device), DPR(loss)
     space.check_dimension(len(theta))
     sample = own_sample(z, theta)
     dpr.check_losses(theta, sample)
     search = search or Search(steps=60, restarts=2, candidates=64, rate=0.3)
-    return ascend(dpr, space, theta, sample, whole_number("draws", draws, 2), centered, search, generator)
+    draws = whole_number("draws", draws, 2)
+    if not relative:
+        return ascend(dpr, space, theta, sample, draws, centered, search, generator)
+    weights = _signed_weights(draws, len(sample[0]), centered, theta, generator)
+    origin = live_theta(loss, device=device)
+    suprema = _relative_suprema(dpr, space, origin, sample, weights, search, generator)
+    return RademacherEstimate(suprema, len(sample[0]))
 
 
 def ascend(
@@ -80,10 +97,16 @@ def ascend(
     search: Search,
     generator: torch.Generator,
 ) -> RademacherEstimate:
-    weights = signs((draws, len(z[0])), theta, generator) / len(z[0])
-    if centered:
-        weights = weights - weights.mean(1, keepdim=True)
+    weights = _signed_weights(draws, len(z[0]), centered, theta, generator)
     return RademacherEstimate(_suprema(dpr, space, theta, z, weights, search, generator), len(z[0]))
+
+
+def _signed_weights(
+    draws: int, rows: int, centered: bool, like: Tensor, generator: torch.Generator
+) -> Tensor:
+    """(draws, rows) random signs over the number of rows. Centring them is the same as centring the loss."""
+    weights = signs((draws, rows), like, generator) / rows
+    return weights - weights.mean(1, keepdim=True) if centered else weights
 
 
 class Noise(NamedTuple):
@@ -125,12 +148,54 @@ def _suprema(
     search: Search,
     generator: torch.Generator,
 ) -> Tensor:
-    """sup_θ |weights · losses| for (draws, n) weights. All climb together, from their best candidates."""
+    """(draws,) sup_θ |weights · losses| over the space, for (draws, n) weights."""
+    return _climb(dpr, space, torch.zeros_like(theta), theta, z, weights, search, generator).suprema
+
+
+def _relative_suprema(
+    dpr: DPR,
+    offsets: Space,
+    origin: Tensor,
+    z: Sample,
+    weights: Tensor,
+    search: Search,
+    generator: torch.Generator,
+) -> Tensor:
+    """(draws,) sup_δ |weights · losses of origin + δ| over the offsets, differentiable in the (d,) origin."""
+    found = _climb(dpr, offsets, origin.detach(), torch.zeros_like(origin), z, weights, search, generator)
+    return dpr.paired(origin + found.maximisers, z, weights).abs()
+
+
+class _Ascent(NamedTuple):
+    suprema: Tensor  # (draws,)
+    maximisers: Tensor  # (draws, d) the points of the space that reach them
+
+
+def _climb(
+    dpr: DPR,
+    space: Space,
+    origin: Tensor,
+    start: Tensor,
+    z: Sample,
+    weights: Tensor,
+    search: Search,
+    generator: torch.Generator,
+) -> _Ascent:
+    """Maximise |weights · losses of origin + point| over the points of the space, for (draws, n) weights.
+
+    All draws climb together, on both signs, from their best among `start` and points spread over the space.
+    """
+    draws, restarts = len(weights), max(1, search.restarts)
     weights = torch.cat([weights, -weights])
-    candidates = torch.cat([space.project(theta)[None], space.sample(search.candidates, theta, generator)])
-    restarts = max(1, search.restarts)
+    candidates = torch.cat([space.project(start)[None], space.sample(search.candidates, start, generator)])
     with torch.no_grad():
-        best = dpr.weighted(candidates, z, weights).nan_to_num(math.inf).topk(restarts, largest=False).indices
+        scores = dpr.weighted(origin + candidates, z, weights).nan_to_num(math.inf)
+    starts = candidates[scores.topk(restarts, largest=False).indices.flatten()]
     own = weights.repeat_interleave(restarts, 0)
-    result = search.descend(lambda thetas: dpr.paired(thetas, z, own), space, candidates[best.flatten()])
-    return -result.values.view(2, -1, restarts).amin((0, 2))
+    result = search.descend(lambda points: dpr.paired(origin + points, z, own), space, starts)
+
+    def by_draw(values: Tensor) -> Tensor:
+        return values.unflatten(0, (2, draws, restarts)).transpose(0, 1).flatten(1, 2)
+
+    lowest, index = by_draw(result.values).min(1)
+    return _Ascent(-lowest, by_draw(result.thetas).take_along_dim(index[:, None, None], 1)[:, 0])

@@ -25,6 +25,12 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 
 def get_theta(module: nn.Module, *, device: Device = None) -> Tensor:
     """(d,) a copy of the module's trainable parameters, flattened in `parameters()` order."""
+    with torch.no_grad():
+        return live_theta(module, device=device)
+
+
+def live_theta(module: nn.Module, *, device: Device = None) -> Tensor:
+    """(d,) θ as `get_theta` gives it, but with gradients that flow back to the module's own parameters."""
     parameters = trainable(module)
     if not parameters:
         advice = " Give it a model with torchperf.losses.Criterion(model, criterion)." * hasattr(
@@ -33,7 +39,7 @@ def get_theta(module: nn.Module, *, device: Device = None) -> Tensor:
         raise InputError(
             f"{type(module).__name__} has no trainable parameters, so there is no θ to learn.{advice}"
         )
-    return placed(torch.cat([parameter.detach().reshape(-1) for parameter in parameters]), device)
+    return placed(torch.cat([parameter.reshape(-1) for parameter in parameters]), device)
 
 
 def with_theta(module: ModuleT, theta: Tensor) -> ModuleT:
