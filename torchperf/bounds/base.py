@@ -14,11 +14,6 @@ from torchperf.evaluation.flat import live_theta
 class ConfidenceBounds(nn.Module, ABC):
     """A lower and an upper bound on the performative risk, PR_LB and PR_UB.
 
-    Called on (K, d) models, it gives two (K,) tensors. Called on a live module, it gives two scalars whose
-    `backward()` reaches that module's trainable parameters, and nothing else of the module is read. Where
-    such a scalar is clipped to `loss_range` it keeps the gradient of the unclipped bound (a straight-through
-    gradient), so that an optimiser does not stall there.
-
     `a & b` is the tighter of two on each side. It holds whenever both do.
     """
 
@@ -28,6 +23,31 @@ class ConfidenceBounds(nn.Module, ABC):
     @abstractmethod
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> PR_LB and PR_UB, each (K,)."""
+
+    def lower(self, thetas: Tensor) -> Tensor:
+        return self(thetas)[0]
+
+    def upper(self, thetas: Tensor) -> Tensor:
+        return self(thetas)[1]
+
+    def __and__(self, other: "ConfidenceBounds") -> "LiveBounds":
+        return _Intersection(self, other) if isinstance(other, ConfidenceBounds) else NotImplemented
+
+    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds of (K, d) models before they are clipped to `loss_range`."""
+        return self.forward(thetas)
+
+    def _check_module(self, module: nn.Module, dimension: int) -> None:
+        """Refuse a live module, with this many trainable weights, that these bounds are not about."""
+
+
+class LiveBounds(ConfidenceBounds):
+    """Confidence bounds that also take a live module, one that is being trained, in place of (K, d) models.
+
+    For a module they give two scalars whose `backward()` reaches its trainable parameters. Nothing else of
+    the module is read. Where such a scalar is clipped to `loss_range` it keeps the gradient of the unclipped
+    bound (a straight-through gradient), so that an optimiser does not stall there.
+    """
 
     def __call__(self, thetas: Tensor | nn.Module) -> tuple[Tensor, Tensor]:
         if not isinstance(thetas, nn.Module):
@@ -45,18 +65,8 @@ class ConfidenceBounds(nn.Module, ABC):
         """PR_UB: (K,) for (K, d) models, or a scalar for a live module."""
         return self(thetas)[1]
 
-    def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds of (K, d) models before they are clipped to `loss_range`."""
-        return self.forward(thetas)
 
-    def _check_module(self, module: nn.Module, dimension: int) -> None:
-        """Refuse a live module, with this many trainable weights, that these bounds are not about."""
-
-    def __and__(self, other: "ConfidenceBounds") -> "ConfidenceBounds":
-        return _Intersection(self, other) if isinstance(other, ConfidenceBounds) else NotImplemented
-
-
-class _Intersection(ConfidenceBounds):
+class _Intersection(LiveBounds):
     def __init__(self, first: ConfidenceBounds, second: ConfidenceBounds) -> None:
         super().__init__()
         self.first, self.second, self.guarantee = first, second, first.guarantee & second.guarantee

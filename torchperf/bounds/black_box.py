@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor, nn
 
-from torchperf.bounds.base import ConfidenceBounds, per_model
+from torchperf.bounds.base import LiveBounds, per_model
 from torchperf.bounds.guarantee import Guarantee
 from torchperf.errors import InputError, positive
 from torchperf.optim.geometry import Distance, euclidean
 
 
-class LipschitzBounds(ConfidenceBounds):
+class LipschitzBounds(LiveBounds):
     """PR(φ) ± (radius_φ + L · distance(φ, θ)), the tightest over the deployed models φ on each side.
 
     Args:

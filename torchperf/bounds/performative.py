@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds.base import ConfidenceBounds, per_model
+from torchperf.bounds.base import LiveBounds, per_model
 from torchperf.bounds.distances import anchored
 from torchperf.bounds.guarantee import Guarantee
 from torchperf.core.devices import Device, placed
@@ -20,7 +20,7 @@ from torchperf.optim.search import Search, SearchResult
 from torchperf.spaces import Space
 
 
-class PerformativeBounds(ConfidenceBounds):
+class PerformativeBounds(LiveBounds):
     """From the samples of deployed models φ,
 
         DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ)),
