@@ -7,7 +7,6 @@ from hypothesis import settings
 
 from torchperf.cli import main
 from torchperf.environments import Strategic
-from torchperf.optim.search import Search
 from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 

@@ -19,7 +19,6 @@ from population import applicants
 import torchperf as tp
 from torchperf.cli.commands import app
 
-pytestmark = pytest.mark.usefixtures("hasty")
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")

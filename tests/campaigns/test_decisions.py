@@ -14,7 +14,6 @@ import torchperf as tp
 from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.steps.learning import Learning
 
-pytestmark = pytest.mark.usefixtures("hasty")
 HISTORY = ["--data", "h.csv", "--target", "default", *QUICK]
 
 

@@ -15,7 +15,6 @@ from test_campaign import steps_logged
 
 import torchperf as tp
 
-pytestmark = pytest.mark.usefixtures("hasty")
 resource = pytest.importorskip("resource", reason="it needs fork and resource limits")
 REFUSED = 2
 

@@ -149,11 +149,8 @@ KINDS = MODELS | {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_module_is_fitted_gamed_and_learned_from(kind, monkeypatch):
+def test_every_kind_of_module_is_fitted_gamed_and_learned_from(kind):
     """People who stop on a kink have no first-order condition, so a few may miss it."""
-    monkeypatch.setattr("torchperf.responses.fitting.estimation._ROUNDS", 1)
-    monkeypatch.setattr("torchperf.responses.fitting.mobility.MobilityFamily.leaps", lambda *_: [])
-    monkeypatch.setattr("torchperf.responses.model.STRATEGIES", ["climb"])
     fresh, mobility = Brier(KINDS[kind]()), torch.tensor([0.6, 0, 0.3])
     x, y = table(200, dtype=tp.get_theta(fresh).dtype)
     z = (x, y, *[torch.arange(200) % 3 + 2 * y.long()] * (kind == "Embedding"))

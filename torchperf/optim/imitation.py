@@ -59,7 +59,7 @@ def imitate(
 def incumbent_of(
     given: nn.Module | Tensor | None, predictor: Predictor, start: Tensor, z: Sample
 ) -> Tensor | None:
-    """θ for an older model, or for its scores of rows z: its own weights if they fit, or else an imitation."""
+    """θ for an older model, or for its scores of rows z: its own weights if they fit, or an imitation."""
     if given is None:
         return None
     x, _, *rest = z

@@ -50,7 +50,7 @@ def check_response(response: Any) -> nn.Module:
 
 
 def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
-    """Private copies of a log's models and rows, with the shapes, dtype and device of an `example`, if any."""
+    """Private copies of a log's models and rows, with the shapes, dtype and device of any `example`."""
     if not isinstance(log, Sequence) or not (log or example):
         raise InputError(
             "The log must be a list of (model, rows) entries, such as [(None, history), (model, rows)]."

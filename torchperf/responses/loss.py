@@ -32,7 +32,7 @@ class PerformativeLoss(nn.Module):
     """Each row's loss after it has responded to the model, so `backward` gives the performative gradient.
 
     It holds `loss` itself, not a copy, so any optimiser of the model's parameters trains it. Rows respond to
-    the model in eval mode, as deployed. Pass batches of `fitted.dataset`, or any rows that have not responded.
+    the model in eval mode, as deployed. Pass batches of `fitted.dataset`, or rows yet to respond.
 
     Args:
         response: what `fit_response` returns, a `BestResponse` with a mobility, or any module with
@@ -41,7 +41,7 @@ class PerformativeLoss(nn.Module):
             is the lower confidence bound PR_LB.
         agent_steps: for a `BestResponse`, stop after this many steps, and round off the kinks of ReLUs. That
             is the only way to a useful gradient where agents stop on a kink. A fitted one takes 12.
-        space: the models for all of which the bounds hold; by default a ball around the origin that holds this.
+        space: the models for all of which the bounds hold; by default a ball that holds this one.
 
     Example:
         >>> gamed = PerformativeLoss(loss, fitted)
@@ -103,7 +103,7 @@ class PerformativeLoss(nn.Module):
     @in_plain_modes
     @torch.no_grad()
     def compare(self, other: nn.Module) -> tuple[Tensor, Tensor, Tensor]:
-        """This model's risk less that of an `other` loss, on the same people, with the ends of its interval."""
+        """This model's risk less that of an `other` loss, on the same people, with its bounds."""
         own = self._assessed()
         other = other.loss if isinstance(other, PerformativeLoss) else other
         theirs = PerformativeLoss(other, self._fitted[0])._assessed()

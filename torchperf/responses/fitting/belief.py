@@ -28,7 +28,7 @@ class Belief(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The share of a modelled move that may be wrong. A search seeks errors out, so a misfit adds to it."""
+        """The share of a modelled move that may be wrong. A misfit adds to it, as a search seeks errors."""
         return min(1.0, self.unexplained / max(self.shift, 1e-12) * max(1.0, *self.misfit))
 
     @property

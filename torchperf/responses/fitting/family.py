@@ -56,7 +56,7 @@ class Family:
         return response_of(self.module(psi), seed=0)
 
     def unknowns(self) -> dict[int, tuple[int | str, float | None]]:
-        """For each index of ψ that is reported, its feature or parameter name, and its label if it has one."""
+        """For each index of ψ that is reported, its feature or parameter name, and its label if any."""
         names = [
             name if parameter.ndim == 0 else f"{name}[{index}]"
             for name, parameter in self._module.named_parameters()

@@ -78,7 +78,7 @@ class _Contest(NamedTuple):
 
 @dataclass(frozen=True)
 class Update:
-    """Fits a log, starting from a `belief` and simulating on `origins`, which are rows before any response."""
+    """Fits a log, starting from a `belief` and simulating on `origins`, rows before any response."""
 
     log: Log
     families: Sequence[Family]
@@ -136,7 +136,7 @@ class Update:
         return self._prevalence(None, None).has_changed
 
     def _contest(self, drift: Drift | None) -> _Contest:
-        """Fit the best family so far and its challengers, to a population that is steady or has this drift."""
+        """Fit the best family so far and its challengers, to a steady population or one with this drift."""
         belief, families, offsets = self.belief, self.families, drift.at(self._times) if drift else None
         shares = torch.stack([belief.prevalence.at(batch) for batch in self._matched])
         simulation = Simulation(

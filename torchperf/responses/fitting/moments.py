@@ -39,8 +39,8 @@ class Group(NamedTuple):
 class Moments:
     """For G groups and S batches. Summaries are (G, 1 + S, M), and the history's come first.
 
-    The simulated people are only an estimate of the population. So whatever residual all batches share with the
-    history is put down to that, and what is matched is how the batches differ.
+    The simulated people are only an estimate of the population. So whatever residual all batches share with
+    the history is put down to that, and what is matched is how the batches differ.
     """
 
     def __init__(self, groups: Sequence[Group]) -> None:

@@ -200,7 +200,7 @@ class Simulation:
         return z[0] if self._drift is None else z[0] + self._drift[1:, group_of(z[1], self._labels)]
 
     def _unmoved(self, z: Sample) -> Tensor:
-        """(1 + S, n, features + 1) in each batch, had nobody responded. In the history, scores count as zero."""
+        """(1 + S, n, features + 1) in each batch, had nobody responded. The history's scores are zero."""
         later = self._rows(self._models.among(z), self._drifted(z).expand(self._models.models, -1, -1))
         return torch.cat([self._rows(None, z[0])[None], later])
 
