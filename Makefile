@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test browser-test lint wheel-check lowest-check
+.PHONY: demo test scoreboard browser-test lint wheel-check lowest-check
 
 demo: .venv/installed
 	$(BIN)/torchperf demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+scoreboard: .venv/installed
+	$(BIN)/python experiments/scoreboard.py
 
 browser-test: .venv/installed-browser
 	$(BIN)/python -m pytest tests/browser.py

@@ -36,7 +36,7 @@ def main():
     for problem in problems:
         own = {option: [runs[*problem, option, seed] for seed in seeds] for option in ("budget", "price")}
         unlimited = [free[*problem, seed] for seed in seeds]
-        floor = np.min([floors(*problem, each) for each in (unlimited, *own.values())], 0)
+        floor = np.min([floors(each) for each in (unlimited, *own.values())], 0)
         budget, price, heedless = (
             [run["total"] for run in each] - floor for each in (*own.values(), unlimited)
         )

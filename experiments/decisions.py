@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import torch
 from harness import arguments, mean_and_error, print_table, run_cells
-from populations import GRID, learn
 from rivals import best_retraining, on_seeds, seeds_to_compare
+from scoreboard import GRID
 
 import torchperf as tp
 from torchperf.core.randomness import stream
@@ -57,7 +57,9 @@ def informed(table, people, seed):
 
 
 def ours(table, people, seed):
-    return learn(build(table, people, seed), seed, looks=())
+    problem = build(table, people, seed)
+    learner = problem.learner(tp.ResponseLearner, seed=seed)
+    return {"final": tp.run(learner, problem.environment, optimal_risk=0, progress=False).final_risk}
 
 
 def main():

@@ -1,7 +1,13 @@
 """What the benchmark scripts share: cached cells run in worker processes, and Markdown tables."""
 
 import argparse
+import io
 import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -11,7 +17,9 @@ import numpy as np
 
 from torchperf.running.processes import distribute, torch_threads
 from torchperf.storage.files import write_json
+from torchperf.storage.release import release
 
+ROOT = Path(__file__).parents[1]
 Cell = tuple[Any, ...]
 
 
@@ -37,6 +45,26 @@ def run_cells(
         for _, future in ended:
             future.result()
     return {cell: json.loads(path.read_bytes()) for cell, path in zip(cells, paths, strict=True)}
+
+
+def run_keyed(
+    function: Callable[..., Any], cells: Iterable[Cell], options: argparse.Namespace
+) -> dict[Cell, Any]:
+    """`run_cells` for cells that depend on our code, which are kept under the digest of its source."""
+    return run_cells(
+        function, cells, argparse.Namespace(workers=options.workers, out=options.out / release())
+    )
+
+
+def output_at(commit: str | None, arguments: Sequence[str]) -> Any:
+    """The JSON that a script prints when it imports the torchperf of a commit, or else that of this tree."""
+    with tempfile.TemporaryDirectory() as source:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "torchperf"], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(source, filter="data")
+        variables = os.environ | {"PYTHONPATH": source if commit else str(ROOT)}
+        return json.loads(subprocess.check_output([sys.executable, *arguments], env=variables))
 
 
 def _store(function: Callable[..., Any], cell: Cell, path: Path) -> None:

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from harness import arguments, print_table, run_cells
 from leaderboard import FIRST_SEED, MOVING
-from strategic import build
 
 import torchperf as tp
 from torchperf.core.randomness import normal, stream
 from torchperf.running.runner import deployments
+from torchperf.scenarios import datasets
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.scenarios.factory import Factory
 from torchperf.scenarios.paper import PROBLEMS
-from torchperf.scenarios.strategic import GAMING
+from torchperf.scenarios.strategic import GAMING, benchmark_problem
 
 KINDS = ("deployed", "chosen", "undeployed")
 CYCLE = ("figure-1", "figure-3", "rough", "ackley-2", "rastrigin-2")  # a run takes one of them, by its seed
@@ -84,7 +84,7 @@ def shifting(name, seed):
 
 def strategic(table, gaming, seed):
     warnings.simplefilter("ignore", tp.MisfitWarning)
-    problem = build(table, gaming, seed)
+    problem = benchmark_problem(getattr(datasets, table)(), gaming, seed)
     learner = problem.learner(tp.ResponseLearner, seed=seed)
     return look(learner, problem.environment, 1, seed)
 

@@ -1,23 +1,15 @@
 """Whether a change to the learner helps: one table, against the best retraining and an earlier commit."""
 
-import io
 import json
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from argparse import SUPPRESS, Namespace
+from argparse import SUPPRESS
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
+from harness import arguments, geometric_mean, mean_and_error, output_at, print_table, run_cells, run_keyed
 from rivals import Grid, best_retraining
 from trials import SETTINGS, WEEKS, Trial, learn, retrain, with_known_response
-
-from torchperf.storage.release import release
 
 GRID = Grid(rrm=(4,), cumulative=(1, 4))
 
@@ -31,11 +23,6 @@ def options_of(description):
 
 def seeds_of(options):
     return range(options.first_seed, options.first_seed + options.seeds)
-
-
-def run_keyed(function, cells, options):
-    """Cells that depend on our code are kept under the digest of its source."""
-    return run_cells(function, cells, Namespace(workers=options.workers, out=options.out / release()))
 
 
 def ours(name, seed):
@@ -54,18 +41,6 @@ def rival(name, first_seed, seeds):
     return best_retraining(GRID, trials, risks_of, known[0]) | {"known": known}
 
 
-def at_commit(commit):
-    """The same cells of ours, run by the source of another commit."""
-    with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.check_output(
-            ["git", "archive", commit, "torchperf"], cwd=Path(__file__).parents[1]
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(source, filter="data")
-        command = [sys.executable, *sys.argv, "--cells-as-json"]
-        return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": source}))
-
-
 def mean_and_final(runs):
     """(2, seeds) the mean risk over the weeks, and that of the final model."""
     risks = np.array([run["risks"] for run in runs])
@@ -82,7 +57,7 @@ def main():
     runs = {name: [cells[name, seed] for seed in seeds] for name in names}
     if options.cells_as_json:
         return print(json.dumps(runs))
-    earlier = at_commit(options.against) if options.against else None
+    earlier = output_at(options.against, [*sys.argv, "--cells-as-json"]) if options.against else None
     rivals = run_cells(rival, [(name, seeds[0], len(seeds)) for name in names], options).values()
 
     rows, ratios = [], []

@@ -1,12 +1,12 @@
-"""ResponseLearner against the best retraining setting on the six strategic problems."""
+"""ResponseLearner against the best retraining setting on six problems, judged on held-out people."""
 
-import json
+from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells
+from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells, run_keyed
 from rivals import Grid, best_retraining, on_seeds, seeds_to_compare
+from trials import some_of
 
 import torchperf as tp
 from torchperf.scenarios import datasets
@@ -14,14 +14,23 @@ from torchperf.scenarios.strategic import benchmark_problem
 
 HORIZON = 500
 GAMING = ("everyone-2", "label1-1", "label1-3")
-# By seed, the lowest risks that other long searches have reached. Searches end in different minima, and
-# the lower the reference, the smaller every ratio: these can only count against the learner.
-KNOWN = json.loads(Path(__file__).with_name("lowest_known.json").read_text())
+HELD_OUT = 0.3  # of the population, who never apply
 GRID = Grid(rrm=(5, 20, 50), cumulative=(20,))
 
 
+class HeldOut:
+    """An environment whose rows come from some of a population, and whose risk is that of the others."""
+
+    def __init__(self, world):
+        count = round(HELD_OUT * len(world.population[0]))
+        applicants = some_of(world, slice(count, None))
+        self.sample, self.draw, self.optimum = applicants.sample, applicants.draw, applicants.optimum
+        self.risk = some_of(world, slice(count)).risk
+
+
 def build(table, gaming, seed):
-    return benchmark_problem(getattr(datasets, table)(), gaming, seed)
+    problem = benchmark_problem(getattr(datasets, table)(), gaming, seed)
+    return replace(problem, environment=HeldOut(problem.environment))
 
 
 def retraining(table, gaming, seeds):
@@ -41,10 +50,9 @@ def ours(table, gaming, seed):
     }
 
 
-def floors(table, gaming, runs):
+def floors(runs):
     """By seed, the total risk of the best model known."""
-    known = (KNOWN[f"{table}, {gaming}"] + [np.inf] * len(runs))[: len(runs)]
-    return HORIZON * np.minimum(known, [run["lowest"] for run in runs])
+    return HORIZON * np.array([run["lowest"] for run in runs])
 
 
 def main():
@@ -53,7 +61,7 @@ def main():
     options = seeds_to_compare(parser)
     problems, seeds = list(product(options.tables, GAMING)), options.compared
     theirs = run_cells(retraining, [(*problem, options.seeds) for problem in problems], options)
-    learned = run_cells(ours, [(*problem, seed) for problem in problems for seed in seeds], options)
+    learned = run_keyed(ours, [(*problem, seed) for problem in problems for seed in seeds], options)
 
     rows, ratios = [], []
     for table, gaming in problems:
@@ -61,7 +69,7 @@ def main():
             on_seeds(theirs[table, gaming, options.seeds], seeds),
             [learned[table, gaming, seed] for seed in seeds],
         )
-        floor = floors(table, gaming, runs)
+        floor = np.minimum(floors(runs), HORIZON * np.array(rival["lowest"]))
         never, best, mine = (t - floor for t in (rival["never"], rival["total"], [r["total"] for r in runs]))
         ratios.append(ratio := best.mean() / mine.mean())
         regrets = [mean_and_error(never, 1), rival["name"], mean_and_error(best), mean_and_error(mine)]

@@ -1,13 +1,8 @@
-"""A year of `ResponseLearner.tell` on wide networks: its time, memory and risk beside an earlier commit."""
+"""`ResponseLearner.tell` on large networks: its time and its risk, beside an earlier commit."""
 
-import argparse
-import io
 import json
-import os
 import resource
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -19,86 +14,97 @@ from torch import nn
 
 import torchperf as tp
 
-ROOT = Path(__file__).parents[1]
-FEATURES, HISTORY, HELD_OUT, ROWS, WEEKS = 100, 5000, 8000, 500, 52
-EARLY = 6  # deployments, of up to three weeks each
-WIDTHS = (128, 330)  # of two hidden layers: 29,569 and 142,891 weights
-INFORMATIVE, MOVABLE = 30, 10
-FIRST_SEED = 10  # lower ones were used in development
+HISTORY, HELD_OUT, ROWS, WEEKS = 3000, 3500, 500, 20
+EARLY = 4  # tells
+FEATURES, INFORMATIVE, MOVABLE = 100, 30, 10  # of the invented table
+# The table, the width of two hidden layers, the radius, who games and how easily.
+PROBLEMS = {
+    "credit, label 1": ("credit", 96, 10.0, 1, 3.0),
+    "credit, everyone": ("credit", 168, 6.0, None, 2.0),
+    "invented, label 1": ("invented", 128, 4.0, 1, 2.0),
+}
 
 
-def people(count):
-    y = (torch.rand(count) < 0.4).float()
+def invented():
+    count, generator = HISTORY + HELD_OUT + ROWS * WEEKS, torch.Generator().manual_seed(0)
+    y = (torch.rand(count, generator=generator) < 0.4).float()
     signal = 0.45 * (y[:, None] - 0.4) * (torch.arange(FEATURES) < INFORMATIVE)
-    return torch.randn(count, FEATURES) + signal, y
+    return torch.randn(count, FEATURES, generator=generator) + signal, y, list(range(MOVABLE))
 
 
-def measure(width, seed):
+def measure(name, seed, tables):
     """With whichever torchperf this process imports, so it uses only what every release has."""
     torch.manual_seed(seed)
+    torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    history, space = people(HISTORY), tp.Ball(4.0)
-    model = nn.Sequential(
-        nn.Linear(FEATURES, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    table, width, radius, gamers, strength = PROBLEMS[name]
+    x, y, movable = torch.load(tables)[table]
+    x, y = x[order := torch.randperm(len(x))], y[order]
+    layers = nn.Linear(x.shape[1], width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    history, space, mobility = (x[:HISTORY], y[:HISTORY]), tp.Ball(radius), torch.zeros(x.shape[1])
+    loss, mobility[movable] = (
+        tp.fit(tp.losses.Brier(nn.Sequential(*layers)), space, history, steps=60),
+        strength,
     )
-    loss = tp.fit(tp.losses.Brier(model), space, history, steps=60)
-    mobility = 2.0 * (torch.arange(FEATURES) < MOVABLE)
-    # Nobody applies twice, and the risk is that of yet others, since these networks can learn rows by heart.
-    held_out = tp.environments.Strategic(loss, people(HELD_OUT), mobility, gamers=1)
+
+    def people(start, count):
+        rows = slice(start, start + count)
+        return tp.environments.Strategic(loss, (x[rows], y[rows]), mobility, gamers=gamers)
+
+    held_out, seconds, risks = people(HISTORY, HELD_OUT), [], []
     learner = tp.ResponseLearner(loss, space, base=history, horizon=WEEKS, samples_per_step=ROWS, seed=seed)
-    seconds, total = [], 0.0
-    while not learner.done:
+    while not learner.done:  # nobody applies twice, since these networks can learn rows by heart
         deployment = learner.ask()
-        applicants = tp.environments.Strategic(loss, people(ROWS * deployment.steps), mobility, gamers=1)
-        z, started = applicants.respond(deployment.theta), time.perf_counter()
+        applicants = people(HISTORY + HELD_OUT + ROWS * learner.elapsed, ROWS * deployment.steps)
+        z, started = applicants.respond(deployment.theta), time.process_time()
         learner.tell(deployment, z)
-        seconds.append(time.perf_counter() - started)
-        total += deployment.steps * held_out.risk(deployment.theta)
+        seconds.append(time.process_time() - started)
+        risks.append(held_out.risk(learner.best() if learner.done else learner.ask().theta))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    risks = {"mean": total / WEEKS, "final": held_out.risk(learner.best())}
-    return {"weights": len(deployment.theta), "seconds": seconds, "memory": memory, **risks}
+    return {"weights": len(deployment.theta), "seconds": seconds, "risks": risks, "memory": memory}
 
 
-def in_a_process(source, width, seed):
-    command = [sys.executable, __file__, "--measure", str(width), str(seed)]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)}))
+def at_commit(commit, name, seed):
+    from harness import output_at
+    from trials import table
+
+    (x, y), columns = table("credit")
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save(
+            {"credit": (x, y, list(columns.movable)), "invented": invented()},
+            path := Path(folder, "tables.pt"),
+        )
+        return output_at(commit, [__file__, "--measure", name, str(seed), str(path)])
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="bf5ba45", metavar="COMMIT")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--measure", type=int, nargs=2, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.measure:
-        return print(json.dumps(measure(*options.measure)))
-    from harness import mean_and_error, print_table
+    from harness import arguments, mean_and_error, print_table, run_cells, run_keyed
 
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", options.against, "torchperf"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(earlier, filter="data")  # noqa: SIM115
-        sources, runs = {options.against: earlier, "this code": ROOT}, {}
-        for seed in range(FIRST_SEED, FIRST_SEED + options.seeds):  # in turns, to share any slow minute
-            for name, source in sources.items():
-                runs.setdefault((name, WIDTHS[0]), []).append(in_a_process(source, WIDTHS[0], seed))
-    runs["this code", WIDTHS[1]] = [in_a_process(ROOT, WIDTHS[1], FIRST_SEED)]
-    rows = [
-        [
-            name,
-            f"{own[0]['weights']:,}",
-            len(own),
-            f"{np.mean([np.mean(run['seconds'][:EARLY]) for run in own]):.1f} s",
-            f"{np.mean([np.mean(run['seconds'][EARLY:]) for run in own]):.1f} s",
-            mean_and_error([run["mean"] for run in own], 4),
-            mean_and_error([run["final"] for run in own], 4),
-            f"{max(run['memory'] for run in own):.2f} GB",
-        ]
-        for (name, _), own in runs.items()
-    ]
+    parser = arguments(__doc__, "tell", seeds=2)
+    parser.add_argument("--against", default="bf5ba45", metavar="COMMIT")
+    parser.add_argument("--first-seed", type=int, default=100, help="those below 100 are for development")
+    options = parser.parse_args()
+    seeds, rows = range(options.first_seed, options.first_seed + options.seeds), []
+    runs = run_cells(
+        at_commit, [(options.against, name, seed) for name in PROBLEMS for seed in seeds], options
+    )
+    runs |= run_keyed(at_commit, [(None, name, seed) for name in PROBLEMS for seed in seeds], options)
+    for name in PROBLEMS:
+        for commit in (options.against, None):
+            own = [runs[commit, name, seed] for seed in seeds]
+            risks = [mean_and_error([run["risks"][tell] for run in own], 4) for tell in (EARLY - 1, -1)]
+            costs = [
+                f"{np.mean([run['seconds'] for run in own]):.1f} s",
+                f"{max(run['memory'] for run in own):.2f} GB",
+            ]
+            rows.append([name, f"{own[0]['weights']:,}", commit or "this code", *risks, *costs])
     print_table(
-        ["code", "weights", "seeds", "early tell", "late tell", "mean risk", "final risk", "memory"], rows
+        ["problem", "weights", "code", "risk after four tells", "final risk", "a tell", "memory"], rows
     )
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(measure(sys.argv[2], int(sys.argv[3]), sys.argv[4])))
+    else:
+        main()

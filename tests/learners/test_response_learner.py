@@ -236,3 +236,11 @@ def test_the_posterior_of_a_mobility_matches_quadrature(estimate):
     mean, deviation, _ = most_probable(prior, one[None] / 0.3**2, estimate * one / 0.3**2)
     assert mean.item() == pytest.approx(slab(1) / total, rel=1e-3)
     assert deviation.item() ** 2 == pytest.approx(slab(2) / total - (slab(1) / total) ** 2, rel=1e-3)
+
+
+def test_a_large_network_learns_too():
+    loss, space, history, world = gaming_problem(model=mlp(3, 64, 64, 1), gamers=1, rows=1000)
+    learner = tp.ResponseLearner(loss, space, base=history, horizon=9, samples_per_step=500, effort=0.5)
+    advance(learner, world, 2)
+    retrained = tp.fit(loss, space, world.respond(tp.get_theta(loss)), steps=60)
+    assert world.risk(learner.ask().theta) < world.risk(tp.get_theta(retrained)) - 0.01

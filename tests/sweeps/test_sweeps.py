@@ -335,7 +335,7 @@ def test_stored_folders_of_format_1_open(command):
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_configs_that_we_ship_are_valid(path, request, monkeypatch):
-    if path.stem in ("leaderboard", "perdomo_credit", "table_strategic", "table_large_network"):
+    if path.stem in ("leaderboard", "perdomo_credit", "table_strategic"):
         request.getfixturevalue("credit_path")
     monkeypatch.setattr(
         "torchperf.scenarios.strategic.fit", lambda loss, space, z, seed: tp.fit(loss, space, z, steps=1)

@@ -80,6 +80,7 @@ class ResponseLearner(HoldingLearner):
             The search then keeps to a ball that grows from there with the rows, until it fills the space.
     """
 
+    supported_norm: float | None = None
     _state = (*HoldingLearner._state, "_belief", "_warned", "_search_metrics", "_staying")
 
     def __init__(

@@ -46,7 +46,7 @@ class Proposal:
         belief, log = known.pooling.belief, known.pooling.log
         length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
         deviation = known.dpr.rows(out[None], self._real_rows).std(correction=0)
-        price = _PROXIMITY * belief.error * belief.shift / length
+        price = _PROXIMITY * belief.unexplained / length
         roughness = Roughness(known.dpr.loss, out, self.supported_norm)
 
         def objective(thetas: Tensor, batch: Sample, steps: int | None) -> Tensor:

@@ -106,7 +106,7 @@ class Simulation:
         return self._summaries(self._moved(rows))
 
     def shifts(self, rows: WeightedRows) -> Tensor:
-        """(G, 1 + S, M) what becoming these rows does to the summaries of the particles that are then seen."""
+        """(G, 1 + S, M) what becoming these rows does to the summaries of the particles then seen."""
         moved, unmoved = self._moved(rows), self._at(self.particles[0].expand_as(rows.x[:, 0]))
         if rows.weights is None:
             unmoved = [old._replace(weights=new.weights) for old, new in zip(unmoved, moved, strict=True)]
@@ -160,7 +160,7 @@ class Simulation:
         return [*seen.T.where(follows, 1.0).tolist(), ones.tolist()]
 
     def _groups(self, rows: Tensor) -> list[Rows]:
-        """The particles' rows in the last so many batches, split into the groups and weighted by selection."""
+        """The particles' rows in the last so many batches, split into groups and weighted by selection."""
         groups = [Rows(own, self._chances(own)) for own in rows.split(PARTICLES, 1)]
         if not self._pooled:
             return groups

@@ -1,0 +1,212 @@
+"""`fit_response` and `PerformativeLoss`, as they are used in a training loop of one's own."""
+
+import copy
+import io
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import FIXTURES, mlp, rng, same, table
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+import torchperf as tp
+from torchperf.environments import Strategic
+
+SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
+
+
+def fitted_to(model, z):
+    return tp.fit(tp.losses.Brier(model), SPACE, z, steps=60)
+
+
+def answering(loss, n, seed, mobility=MOBILITY):
+    return Strategic(loss, table(n, seed), mobility, gamers=1).respond(tp.get_theta(loss))
+
+
+def true_risk(loss):
+    return loss(*answering(loss, 20_000, 99)).mean().item()
+
+
+@pytest.fixture(scope="module")
+def log():
+    """A module, a function and a loss, of three shapes."""
+    torch.manual_seed(0)
+    entries = [(None, table(2000, 1))]
+    for seed, model in enumerate([nn.Linear(3, 1), mlp(3, 5, 1), mlp(3, 6, 4, 1)], 2):
+        loss = fitted_to(model, entries[-1][1])
+        logged = {2: loss.model, 3: lambda x, model=loss.model: model(x)[:, 0], 4: loss}[seed]
+        entries.append((logged, answering(loss, 1500, seed)))
+    return entries
+
+
+@pytest.fixture(scope="module")
+def fitted(log):
+    return tp.fit_response(log)
+
+
+@pytest.fixture(scope="module")
+def trained(log, fitted):
+    """A fit to the history, and that network once it has been trained against the response."""
+    torch.manual_seed(0)
+    start = fitted_to(mlp(3, 8, 1), log[0][1])
+    loss = copy.deepcopy(start).train()
+    gamed, optimizer = tp.PerformativeLoss(loss, fitted), torch.optim.AdamW(loss.parameters(), 0.03)
+    for _ in range(4):
+        for batch in DataLoader(fitted.dataset, batch_size=256, shuffle=True):
+            optimizer.zero_grad()
+            gamed(*batch).mean().backward()
+            optimizer.step()
+    return start, gamed
+
+
+def test_it_finds_who_games_from_models_of_any_shapes(fitted):
+    report = fitted.report(["debt", "age", "cards"])
+    assert [(finding.name, finding.label) for finding in report.gamed] == [("debt", 1), ("cards", 1)]
+    assert_close(fitted.response.mobility, torch.tensor([[0.0, 0, 0], MOBILITY]), atol=0.15, rtol=0)
+
+
+def test_the_dataset_holds_the_people_as_they_were_before_they_responded(fitted):
+    x, y, _ = fitted.dataset.tensors
+    assert len(x) == 6500
+    assert_close(x[y == 1].mean(0), torch.full((3,), 0.5), atol=0.08, rtol=0)
+
+
+def test_under_a_logged_model_its_own_people_give_their_real_rows(log, fitted):
+    moved = tp.PerformativeLoss(log[-1][0], fitted, agent_steps=100).respond(*fitted.dataset[-1500:])
+    assert (moved - log[-1][1][0]).norm(dim=1).quantile(
+        0.9
+    ) < 0.01  # a search's agents stop just short of rest
+
+
+def test_a_plain_loop_beats_retraining_and_knows_its_own_risk(log, trained):
+    (_, gamed), truth = trained, true_risk(trained[1].loss)
+    rows = tuple(map(torch.cat, zip(*(rows for _, rows in log), strict=True)))
+    assert truth < min(true_risk(fitted_to(mlp(3, 8, 1), z)) for z in (rows, log[-1][1])) - 0.01
+    estimate, lower, upper = gamed.estimate()
+    assert lower < truth < upper < lower + 0.1 and estimate.item() == pytest.approx(truth, abs=0.01)
+    assert gamed.loss.training
+
+
+def test_two_models_are_compared_on_the_same_people(trained):
+    start, gamed = trained
+    difference, low, high = gamed.compare(start)
+    assert low < true_risk(gamed.loss) - true_risk(start) < high < 0 and low < difference < high
+    assert [float(part) for part in gamed.compare(gamed)] == pytest.approx([0, 0, 0], abs=1e-6)
+
+
+def test_metrics_are_plain_numbers_that_agree_with_the_estimate(trained):
+    metrics = json.loads(json.dumps(trained[1].metrics(), allow_nan=False))
+    tags = ("risk/estimated", "risk/lower_bound", "risk/upper_bound")
+    assert [metrics[tag] for tag in tags] == [float(part) for part in trained[1].estimate()]
+    assert metrics["inverse_cost_label_1/feature_0"] == pytest.approx(2, abs=0.15)
+
+
+def test_exploration_lowers_the_mean_in_proportion(fitted, trained):
+    means = [
+        tp.PerformativeLoss(trained[0], fitted, exploration=e)(*fitted.dataset[:]).mean() for e in (0, 1, 3)
+    ]
+    plain, hopeful, eager = (mean.item() for mean in means)
+    assert plain == pytest.approx(tp.PerformativeLoss(trained[0], fitted).estimate()[0].item(), abs=2e-3)
+    assert 0 < plain - hopeful == pytest.approx((plain - eager) / 3, abs=1e-4)
+
+
+def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted, trained):
+    stored, loaded = io.BytesIO(), tp.fit_response(log[:1])
+    torch.save(fitted.state_dict(), stored)
+    loaded.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    for other in (loaded, pickle.loads(pickle.dumps(fitted))):
+        assert other.report() == fitted.report()
+        assert same(
+            *(tp.PerformativeLoss(trained[0], f, exploration=1)(*f.dataset[:99]) for f in (fitted, other))
+        )
+
+
+def test_a_stored_fitted_response_opens():
+    stored = torch.load(FIXTURES / "fitted-1" / "pickled.pt", weights_only=False)
+    loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))
+    _, lower, upper = tp.PerformativeLoss(loss, stored).estimate()
+    assert lower < true_risk(loss) < upper and stored.report().share > 0.3
+    with pytest.raises(tp.InputError, match="format 2"):
+        stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 2}})
+
+
+def test_rows_follow_the_loss_to_another_dtype(fitted, trained):
+    gamed = tp.PerformativeLoss(copy.deepcopy(trained[0]).double(), fitted, exploration=1)
+    assert gamed(*fitted.dataset[:50]).dtype == gamed.estimate()[0].dtype == torch.float64
+
+
+def test_where_nobody_games_the_loss_is_the_plain_one_on_all_rows():
+    loss = fitted_to(nn.Linear(3, 1), history := table(500, 1))
+    frame = pd.DataFrame(table(400, 2)[0].numpy(), columns=[*"abc"])
+    fitted = tp.fit_response([(None, history), (loss, (frame, table(400, 2)[1].numpy().astype(np.int64)))])
+    x, y, _ = batch = fitted.dataset[:]
+    assert len(x) == 900 and not fitted.report().share
+    assert_close(tp.PerformativeLoss(loss, fitted, exploration=1)(*batch), loss(x, y))
+
+
+def test_a_log_needs_no_history(log):
+    assert_close(tp.fit_response(log[1:]).response.mobility[1], torch.tensor(MOBILITY), atol=0.35, rtol=0)
+
+
+def test_a_learner_goes_on_from_a_log_with_the_same_parts(log, trained):
+    start, options = trained[0], {"horizon": 5, "samples_per_step": 500, "effort": 0.4}
+    learner = tp.ResponseLearner(start, SPACE, base=log[0][1], log=log[1:], **options)
+    assert len(learner.report().gamed) == 2 and torch.equal(learner.ask().theta, tp.get_theta(start))
+    assert true_risk(tp.with_theta(start, learner.best())) < true_risk(trained[1].loss) + 0.01
+    learner.tell(learner.ask(), answering(start, 500, 7))
+    gamed = tp.PerformativeLoss(
+        tp.with_theta(start, theta := learner.ask().theta), learner.fitted(), space=SPACE
+    )
+    assert_close(torch.stack(gamed.estimate()), torch.cat(learner.estimate(theta[None])), atol=1e-4, rtol=0)
+
+
+X, Y = table(200, 5)
+LINE = nn.Linear(3, 1)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ((LINE, (X[:, :2], Y)), "has rows of shapes"),
+        ((LINE, (X, Y[:100])), "different numbers of rows"),
+        ((LINE, (X, 0 * Y)), "only one class"),
+        ((LINE, (X[:5], Y[:5])), "too few rows"),
+        ((LINE, (X, 2 * Y)), "the label 2"),
+        ((LINE, (X * torch.nan, Y)), "NaN"),
+        ((nn.Linear(4, 1), (X, Y)), "cannot score its rows"),
+        ((lambda x: x.sum(), (X, Y)), "cannot score its rows"),
+        ((lambda x: x.detach()[:, 0], (X, Y)), "no gradient"),
+        ((X, Y), r"must be \(model, rows\)"),
+    ],
+)
+def test_a_bad_entry_is_named(entry, message):
+    with pytest.raises(tp.InputError, match=f"Entry 1 of the log.*{message}"):
+        tp.fit_response([(None, table(200)), entry])
+    with pytest.raises(tp.InputError, match=f"Entry 0 of the log.*{message}"):
+        tp.ResponseLearner(tp.losses.Brier(LINE), base=table(200), log=[entry], horizon=1, samples_per_step=1)
+
+
+def test_a_plain_response_has_no_bounds_to_give():
+    loss, response = tp.losses.Brier(LINE), tp.responses.BestResponse(mobility=MOBILITY)
+    for attempt in (
+        tp.PerformativeLoss(loss, response).estimate,
+        lambda: tp.PerformativeLoss(loss, response, exploration=1),
+    ):
+        with pytest.raises(tp.InputError, match="fit_response"):
+            attempt()
+
+
+def test_the_callers_models_and_random_state_are_left_alone(log):
+    model = copy.deepcopy(log[1][0]).train()
+    before = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    tp.fit_response([log[0], (model, log[1][1])], seed=int(torch.randint(9, (), generator=rng())))
+    assert (
+        same(before, (model.state_dict(), torch.get_rng_state()))
+        and model.training
+        and model.weight.grad is None
+    )
