@@ -93,9 +93,8 @@ def main():
         rows.append([name, *risks, f"{gains[-1][0] / gains[-1][1]:.0%}"])
     print_table(["population", "retraining", "our loop", "response known", "share of the gain"], rows)
     runs, (gained, possible) = own.values(), np.array(gains).T
-    print(
-        f"Share of the total gain: {gained.sum() / possible.sum():.0%}; median {np.median(gained / possible):.0%}."
-    )
+    total, median = gained.sum() / possible.sum(), np.median(gained / possible)
+    print(f"Share of the total gain: {total:.0%}. Median share: {median:.0%}.")
     print(f"The bounds cover {np.mean([run['covered'] for run in runs]):.0%} of the final risks.")
     print(f"fit_response takes at most {max(run['seconds'] for run in runs):.1f} s.")
 

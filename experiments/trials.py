@@ -24,7 +24,7 @@ from torchperf.scenarios import datasets
 from torchperf.scenarios.habits import POPULATIONS
 from torchperf.scenarios.populations import Columns, population_of
 from torchperf.scenarios.scenario import Scenario
-from torchperf.scenarios.strategic import Gaming, Network, starting_loss
+from torchperf.scenarios.strategic import Gaming, Network, mobility_of, starting_loss
 
 WEEKS, ROWS, HELD_OUT = 20, 400, 3500
 DELAY = 4  # weeks, after which late outcomes come
@@ -36,7 +36,7 @@ LOOKS = (1, 2, 4)  # the deployments after which the bounds are checked, beside 
 @dataclass(frozen=True)
 class Setting:
     table: str
-    people: str  # a population of `tp.environments.Population`, or a rule of `strangers`
+    people: str  # a population of `tp.environments.Population`, a rule of `strangers`, or "near"
     feedback: str = "whole"
     strength: float = 2.0
     history: int = 3000  # rows
@@ -52,7 +52,11 @@ SETTINGS = {
         f"taiwan, {people}": Setting("taiwan", people, history=2500)
         for people in ("exact", "label1", "whole", "honest")
     },
-    "credit, honest, short history": Setting("credit", "honest", history=400),
+    "credit, near": Setting("credit", "near"),
+    **{
+        f"credit, {people}, short history": Setting("credit", people, history=400)
+        for people in ("honest", "label1")
+    },
     **{
         f"credit, {people}, {feedback}": Setting("credit", people, feedback)
         for people, feedback in [
@@ -146,6 +150,11 @@ class Trial:
 
     def _world(self, loss, people):
         name, gaming = self.setting.people, Gaming(self.setting.strength)
+        if name == "near":
+            mobility = mobility_of(self.history[0], self._columns.movable, gaming.strength)
+            return tp.environments.Strategic(
+                loss, people, mobility, effort=lambda score: (4 * score).sigmoid()
+            )
         habits = POPULATIONS["exact" if name in RULES else name]
         world = population_of(loss, self.history, people, self._columns, gaming, habits, 0.0, self.seed)
         return Strangers(loss, world, RULES[name]) if name in RULES else world

@@ -156,21 +156,14 @@ def test_a_flag_that_everyone_flips_at_once_is_found():
     assert learner.response()(*world.population, score)[:, 0].mean() < 0.1
 
 
-def test_a_rough_account_of_short_moves_cannot_vouch_for_a_model_that_needs_far_longer_ones():
+def test_a_rough_account_cannot_vouch_for_a_model_that_the_real_rows_find_far_worse():
     loss = linear(history := table(3000, 1))
     learner, world = learner_for(loss, history), Population(loss, table(6000, 2), [1.0, 0, 0], gamers=0)
     advance(learner, world)
-    out, belief = tp.get_theta(loss), learner._risk.belief
+    belief = learner._known.pooling.belief
     trap = torch.tensor([6.0, 0, 0, 15])  # it rejects everyone, unless they move six standard deviations
-    assert world.risk(trap) < world.risk(out) / 4
-
-    def proposal(error):
+    assert world.risk(trap) < world.risk(tp.get_theta(loss)) / 4
+    for error, trusted in [(0.0, True), (0.3, False)]:
         learner._belief = tuple(belief._replace(unexplained=error * belief.shift))
-        return learner._proposal()
-
-    with torch.no_grad():
-        assert torch.equal(proposal(0.0).harmless(trap), out.lerp(trap, 1.0))
-        assert (proposal(0.1).harmless(trap) - out).norm() <= 0.51 * (trap - out).norm()
-        # Under a linear model, moves are in proportion to the weights.
-        errors = [proposal(0.1)._error_at(factor * out) for factor in (1.5, 4)]
-    assert errors == pytest.approx([0.1, 0.3], rel=0.1)
+        with torch.no_grad():
+            assert learner._proposal().is_harmless(trap) == trusted

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import gaming_problem, mlp, models, rng, table
+from helpers import gaming_problem, mlp, rng, table
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -84,18 +84,3 @@ def test_samples_come_from_the_population_whose_mean_is_the_risk():
 def test_bad_environments(options, message):
     with pytest.raises(tp.InputError, match=message):
         Strategic(tp.losses.Brier(nn.Linear(3, 1)), table(5), **options)
-
-
-def test_a_large_networks_finite_differences_give_the_gradients_of_its_second_derivatives(monkeypatch):
-    loss, (x, _) = tp.losses.Brier(mlp(20, 48, 48, 1)), table(200, features=20)
-    theta, weights = tp.Ball(6.0).project(models(loss, 1)), torch.randn(x.shape, generator=rng(1))
-
-    def gradients():
-        inputs = [part.clone().requires_grad_() for part in (theta, x[None], torch.full((20,), 2.0))]
-        moved = best_response(Predictor(loss).score(inputs[0]), *inputs[1:], steps=12)
-        return torch.autograd.grad((moved * weights).sum(), inputs)
-
-    differenced = gradients()
-    monkeypatch.setattr("torchperf.evaluation.predictor.LARGE", theta.numel() + 1)
-    for rough, exact in zip(differenced, gradients(), strict=True):
-        assert 0 < (rough - exact).norm() < 0.02 * exact.norm()

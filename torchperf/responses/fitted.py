@@ -1,5 +1,6 @@
 """Fitting a response to a log, and the risk of any model under the response that was fitted."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -27,7 +28,7 @@ from torchperf.responses.risk.pooling import MEMBERS, Pooling
 CONFIDENCE = 0.95
 _FORMAT = 1  # of a `FittedResponse`'s state
 _UNDOINGS = 3  # times that a history which had responded is traced back and refitted, while little is known
-_ENSEMBLE_SHARE = 32  # a batch has this many rows for each of the ensemble's people, and at least this many
+_ENSEMBLE_SHARE = 1 / 8  # of a batch's size, the ensemble's people who join it for each unit of exploration
 _LEAST_ERROR = 0.1  # the share of a modelled change in the loss that may be wrong, however well it fits
 _IMPROVEMENT_ERROR = 0.25  # the same where moving changes labels
 
@@ -170,7 +171,7 @@ class FittedResponse(nn.Module):
         if not (exploration and people.anchors):
             return per_person(people.totals(self.form, models, steps))
         size = self.ensemble.size // (1 + MEMBERS)
-        picked = person[: min(size, max(_ENSEMBLE_SHARE, len(person) // _ENSEMBLE_SHARE))] % size
+        picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))] % size
         picked = picked + send(size * torch.arange(1 + MEMBERS, device="cpu"), person)[:, None]
         both = People.joined([self.ensemble.take(picked.flatten()).to(people.z[0]), people])
         plausible, own = both.totals(self.form, models, steps).split([picked.numel(), people.size], -1)

@@ -278,9 +278,7 @@ class ResponseLearner(HoldingLearner):
             rows = [int(is_known(z[1]).sum()) for _, z in self._batches]
             grown = self.supported_norm * (sum(rows) / max(1, rows[0])) ** _NORM_GROWTH
             space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
-        return Proposal(
-            self._known, space, self._deployed[-1], self.effort, self.supported_norm, self._stream
-        )
+        return Proposal(self._known, space, self._deployed[-1], self.effort, self._stream)
 
     def _checked(self, proposal: Proposal, wanted: Tensor, *, warns: bool) -> Tensor:
         """The farthest model on the way to the one wanted that does no harm, and keeps to `max_risk`."""

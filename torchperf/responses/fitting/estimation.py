@@ -54,8 +54,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         )
 
     def leap(point: _Point) -> _Point:
-        others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
-        return min([point, *others], key=lambda each: each.misfit)
+        other = family.leap(simulation, point.psi, point.summaries)
+        return point if other is None else min(point, simulate(other), key=lambda each: each.misfit)
 
     point, leaps = leap(simulate(start)), 0
     for _ in range(_ROUNDS):

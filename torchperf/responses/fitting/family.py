@@ -8,6 +8,7 @@ from torchperf.errors import InputError
 from torchperf.evaluation import Score, get_theta, with_theta
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.flat import snapshot, trainable
+from torchperf.responses.fitting.moments import Moments
 from torchperf.responses.fitting.posterior import Posterior, Prior
 from torchperf.responses.fitting.simulation import PARTICLES, Simulation
 from torchperf.responses.models.custom import response_of
@@ -80,9 +81,9 @@ class Family:
         """What to report for ψ where there is no evidence of any response."""
         return psi
 
-    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
-        """Values of ψ that may fit better, and to which no slope would lead."""
-        return []
+    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
+        """A value of ψ that may fit better, and to which no slope would lead."""
+        return None
 
     def allowed(self, psi: Tensor) -> Tensor:
         """The nearest ψ that can be simulated."""
@@ -92,7 +93,8 @@ class Family:
         """The posterior, with the parameters that it gives no evidence of held at zero."""
         return posterior
 
-    def pruned(self, posterior, moments, shifts):
+    def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:
+        """The posterior, without the parameters that leave no trace in the summaries' `shifts`."""
         return posterior
 
     def _secant(

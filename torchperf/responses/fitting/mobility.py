@@ -116,22 +116,12 @@ class MobilityFamily(Family):
     def simulate(self, simulation: Simulation, psi: Tensor) -> WeightedRows:
         return self._rounded(simulation, self._wanted(simulation, psi))
 
-    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
-        """The mobilities of each label given to all labels, and the best of a ladder for columns with levels.
-
-        An error in the slopes can part the labels for good, and a rounded move has no slope at all.
-        """
-        mobility = psi[:-3].view(self._shape)
-        alike = [own.expand_as(mobility) for own in mobility if not (mobility == own).all()]
-        tried = [*alike, *self._laddered(simulation, psi, summaries)]
-        return [torch.cat([each.flatten(), psi[-3:]]) for each in tried]
-
-    def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
+    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""
         moments, mobility = simulation.moments, psi[:-3].view(self._shape)
         least = moments.by_feature(summaries).where(self._legal.spacing > 0, 0.0) - _WORTH_A_LEAP
         if not (least > _AT_BEST * moments.bins * moments.usable[:, 1:].sum()).any():
-            return []
+            return None
         (origin, y, *_), pull = simulation.particles, self._pull(simulation, psi)
         ease = mobility.sum(1, keepdim=True) / mobility.sum(1).max()
         for rung in _LADDER:
@@ -139,7 +129,7 @@ class MobilityFamily(Family):
             wanted = origin + pull * self._per_row(y, pad(tried.flatten(), (0, 3)), origin)
             misfit = moments.by_feature(simulation.summarise(self._rounded(simulation, wanted)))
             mobility, least = tried.where(misfit < least, mobility), least.minimum(misfit)
-        return [mobility]
+        return torch.cat([mobility.flatten(), psi[-3:]])
 
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
         """(G, 1 + S, M, P), by a number of simulations that does not grow with the features.

@@ -13,10 +13,7 @@ from torchperf.evaluation.predictor import Score
 from torchperf.responses.models.agents import advance
 
 AGENT_STEPS = 12  # of a descent that need not come to rest; with fewer, a search exploits those left midway
-_FLATTEST = (
-    0.3  # the least curvature in a search, where agents on the brink of a jump would drown out the rest
-)
-_NUDGE = 0.02  # the length of a finite difference, as a share of a row's typical value
+_FLATTEST = 0.3  # the least curvature in a search, lest agents on the brink of a jump drown out the rest
 
 
 def best_response(score: Score, origin: Tensor, mobility: Tensor, *, steps: int | None = None) -> Tensor:
@@ -45,8 +42,6 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
     moved = advance(score, origin.mT, mobility.mT, steps).mT
     if not torch.is_grad_enabled():
         return moved
-    if steps is not None and score.thetas.numel() and moved.itemsize >= 4:
-        return _Differenced.apply(score.thetas, origin, mobility, moved, score, max(1, steps // 4))
     probe = moved.detach().requires_grad_()
     (gradient,) = torch.autograd.grad(score(probe).sum(), probe, create_graph=True)
 
@@ -105,49 +100,3 @@ class _Implicit(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         return ctx.adjoint(upstream), None, None
-
-
-class _Differenced(torch.autograd.Function):
-    """The same gradients, with finite differences of the score in place of its second derivatives.
-
-    They are good to about a percent, which is enough for a search, and need only the fast first-order passes.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, thetas: Tensor, origin: Tensor, mobility: Tensor, solution: Tensor, score: Score, steps: int
-    ) -> Tensor:
-        ctx.score, ctx.steps = score, steps
-        ctx.save_for_backward(mobility, solution)
-        return solution.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (mobility, x), score = ctx.saved_tensors, ctx.score
-        length, gradient = (
-            _NUDGE * _dot(x, x).div(x.shape[-1]).sqrt().clamp_min(0.1),
-            score.slopes(x.mT)[1].mT,
-        )
-
-        def nudge(direction: Tensor) -> tuple[Tensor, Tensor]:
-            """A short step along it, and how many of those make it up."""
-            count = _dot(direction, direction).sqrt() / length
-            return direction / count.clamp_min(1e-30), count
-
-        def hessian(direction: Tensor) -> Tensor:
-            step, count = nudge(direction)
-            return (score.slopes((x + step).mT)[1].mT - gradient) * count
-
-        adjoint, in_thetas = (
-            _solve_adjoint(hessian, mobility, _rows_last(upstream), ctx.steps, _FLATTEST),
-            None,
-        )
-        if ctx.needs_input_grad[0]:
-            step, count = nudge(mobility * adjoint)
-            with torch.enable_grad():
-                change = ((score(x - step) - score(x + step)) * count[..., 0] / 2).sum()
-            (in_thetas,) = torch.autograd.grad(
-                change, score.thetas, retain_graph=True, materialize_grads=True
-            )
-        return in_thetas, adjoint, -adjoint * gradient if ctx.needs_input_grad[2] else None, None, None, None
