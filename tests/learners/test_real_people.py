@@ -56,7 +56,7 @@ def test_it_learns_that_counts_stay_whole_and_not_negative():
 
     loss = linear(history := counts(3000, 1))
     learner, world = learner_for(loss, history), Population(loss, counts(6000, 2), [4.0, 0, 1], legal=legal)
-    advance(learner, world)
+    advance(learner, world, 2)
     moved = learner.response()(*world.population, tp.evaluation.Predictor(loss).score(tp.get_theta(loss)))
     assert (moved[:, 0] == world.respond(tp.get_theta(loss))[0][:, 0]).float().mean() > 0.8
     assert torch.equal(moved, legal(None, moved))

@@ -167,17 +167,27 @@ class FittedResponse(nn.Module):
         """(K, n) values whose mean is PR_LB: the people's risk, less so many of its standard errors in ψ.
 
         That error is measured on a few of the ensemble, who are picked by the (n,) numbers of the people.
+
+        Where the response leaves a share of the log unexplained, that share of what it changes in each row's
+        loss is added as a price. This is the trust region: it keeps a model from resting on the errors.
         """
-        if not (exploration and people.anchors):
-            return per_person(people.totals(self.form, models, steps))
-        size = self.ensemble.size // (1 + MEMBERS)
-        picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))] % size
-        picked = picked + send(size * torch.arange(1 + MEMBERS, device="cpu"), person)[:, None]
-        both = People.joined([self.ensemble.take(picked.flatten()).to(people.z[0]), people])
-        plausible, own = both.totals(self.form, models, steps).split([picked.numel(), people.size], -1)
+        size = self.ensemble.size // (1 + MEMBERS) if people.anchors else 0
+        picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))]
+        picked = picked % max(1, size) + send(size * torch.arange(1 + MEMBERS, device="cpu"), person)[:, None]
+        extra = [self.ensemble.take(picked.flatten()).to(people.z[0])] if picked.numel() else []
+        plausible, own = (
+            People.joined([*extra, people])
+            .totals(self.form, models, steps)
+            .split([picked.numel(), people.size], -1)
+        )
+        values = per_person(own)
+        if people.anchors and (error := self.state["metrics"]["response/relative_error"]):
+            values = values + error * (values - models.losses(people.seen)).abs()
+        if not extra:
+            return values
         risks = per_person(plausible.unflatten(-1, picked.shape)).mean(2)
         variance = (risks[:, 1:] - risks[:, :1]).square().mean(1, keepdim=True)
-        return per_person(own) - exploration * variance.clamp_min(1e-20).sqrt()
+        return values - exploration * variance.clamp_min(1e-20).sqrt()
 
     def get_extra_state(self) -> dict[str, Any]:
         return self.state

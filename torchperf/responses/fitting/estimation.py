@@ -54,8 +54,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         )
 
     def leap(point: _Point) -> _Point:
-        other = family.leap(simulation, point.psi, point.summaries)
-        return point if other is None else min(point, simulate(other), key=lambda each: each.misfit)
+        others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
+        return min([point, *others], key=lambda each: each.misfit)
 
     point, leaps = leap(simulate(start)), 0
     for _ in range(_ROUNDS):
@@ -75,7 +75,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
                 break
         if least > to_beat and misfit < _NEARLY * least:  # far from a minimum, the linear model says little
             break
-        if not taken or float((share * slopes @ step).square().sum()) < _SETTLED * noise:
+        progress = max(float((share * slopes @ step).square().sum()), misfit - point.misfit)
+        if not taken or progress < _SETTLED * noise:
             settled, point, leaps = point, leap(point), leaps + 1
             if point is settled or leaps == _LEAPS:
                 break

@@ -81,9 +81,9 @@ class Family:
         """What to report for ψ where there is no evidence of any response."""
         return psi
 
-    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
-        """A value of ψ that may fit better, and to which no slope would lead."""
-        return None
+    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
+        """Values of ψ that may fit better, and to which no slope would lead."""
+        return []
 
     def allowed(self, psi: Tensor) -> Tensor:
         """The nearest ψ that can be simulated."""

@@ -33,7 +33,8 @@ _HABIT_STEPS = (0.12, 0.25, 0.15)  # of their finite differences, long enough to
 _MOST_IDLE, _MOST_VARIANCE = 0.95, 2.5
 _UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
 # Of how the labels' costs are tied. They are steep, since a family's own error can pass for a difference.
-_LOG_ODDS = {"alike": 0.0, "alone": -5.0, "unequal": -15.0, "free": -30.0}
+# Under "cheap", moving is far easier than the prior supposes, which gives the prior a heavy tail.
+_LOG_ODDS = {"alike": 0.0, "alone": -5.0, "cheap": -6.0, "unequal": -15.0, "free": -30.0}
 _LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
@@ -116,12 +117,22 @@ class MobilityFamily(Family):
     def simulate(self, simulation: Simulation, psi: Tensor) -> WeightedRows:
         return self._rounded(simulation, self._wanted(simulation, psi))
 
-    def leap(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor | None:
+    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
+        """The mobilities of each label given to all labels, and the best of a ladder for columns with levels.
+
+        An error in the slopes can part the labels for good, and a rounded move has no slope at all.
+        """
+        mobility = psi[:-3].view(self._shape)
+        alike = [own.expand_as(mobility) for own in mobility if not (mobility == own).all()]
+        tried = [*alike, *self._laddered(simulation, psi, summaries)]
+        return [torch.cat([each.flatten(), psi[-3:]]) for each in tried]
+
+    def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""
         moments, mobility = simulation.moments, psi[:-3].view(self._shape)
         least = moments.by_feature(summaries).where(self._legal.spacing > 0, 0.0) - _WORTH_A_LEAP
         if not (least > _AT_BEST * moments.bins * moments.usable[:, 1:].sum()).any():
-            return None
+            return []
         (origin, y, *_), pull = simulation.particles, self._pull(simulation, psi)
         ease = mobility.sum(1, keepdim=True) / mobility.sum(1).max()
         for rung in _LADDER:
@@ -129,7 +140,7 @@ class MobilityFamily(Family):
             wanted = origin + pull * self._per_row(y, pad(tried.flatten(), (0, 3)), origin)
             misfit = moments.by_feature(simulation.summarise(self._rounded(simulation, wanted)))
             mobility, least = tried.where(misfit < least, mobility), least.minimum(misfit)
-        return torch.cat([mobility.flatten(), psi[-3:]])
+        return [mobility]
 
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
         """(G, 1 + S, M, P), by a number of simulations that does not grow with the features.
@@ -213,9 +224,10 @@ def _designs(labels: int, features: int) -> tuple[Tensor, Tensor]:
     """The ways of tying the labels' mobilities to those of the first label's parameters, and their odds."""
     like = torch.empty(0, dtype=torch.float64, device="cpu")
     identity = torch.diag(like.new_ones(labels))
-    ties = [(like.new_ones(labels), "alike")]
+    ties = [(like.new_ones(labels), "alike"), (like.new_full((labels,), _REACH / 2), "cheap")]
     for own in identity if labels > 1 else ():
-        ties += [(own, "alone"), *((own + ease * (1 - own), "unequal") for ease in _UNEQUAL)]
+        ties += [(own, "alone"), (_REACH / 2 * own, "cheap")]
+        ties += [(own + ease * (1 - own), "unequal") for ease in _UNEQUAL]
     mixes = [(ease.outer(identity[0]), name) for ease, name in ties] + [(identity, "free")] * (labels > 1)
     each, habits = torch.diag(like.new_ones(features)), torch.diag(like.new_ones(3))
     designs = [torch.block_diag(torch.kron(mix, each), habits) for mix, _ in mixes]
