@@ -44,6 +44,7 @@ def selectively(learner, loss, world, deployments, at_random=0.0):
         learner.tell(deployment, (x, y.where(seen, NAN)))
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # of the first batch alone
 @pytest.mark.parametrize("gamers", [None, 1])
 def test_outcomes_of_the_accepted_suffice_to_find_who_games(gamers):
     loss, _, history, world = linear_problem(gamers=gamers)
@@ -54,7 +55,7 @@ def test_outcomes_of_the_accepted_suffice_to_find_who_games(gamers):
     assert world.risk(learner.best()) < best + 0.01 and covers(
         learner, learner.best(), world.risk(learner.best())
     )
-    assert learner.report().unidentified and "never seen" in str(learner.guarantee)
+    assert learner.report().fits and learner.report().unidentified and "never seen" in str(learner.guarantee)
 
 
 def test_those_accepted_at_random_stand_for_the_rejected():

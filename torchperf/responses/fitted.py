@@ -16,6 +16,7 @@ from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, warn, w
 from torchperf.losses import threshold
 from torchperf.responses.entries import as_batches, check_response, read_entries
 from torchperf.responses.fitting.batches import Batch
+from torchperf.responses.fitting.belief import LEAST_ERROR
 from torchperf.responses.fitting.inference import Update, enough_of, families_of, prior_belief
 from torchperf.responses.fitting.log import Log
 from torchperf.responses.models.best import BestResponse
@@ -28,9 +29,8 @@ from torchperf.responses.risk.pooling import MEMBERS, Pooling
 CONFIDENCE = 0.95
 _FORMAT = 1  # of a `FittedResponse`'s state
 _UNDOINGS = 3  # times that a history which had responded is traced back and refitted, while little is known
-_ENSEMBLE_SHARE = 1 / 8  # of a batch's size, the ensemble's people who join it for each unit of exploration
-_LEAST_ERROR = 0.1  # the share of a modelled change in the loss that may be wrong, however well it fits
-_IMPROVEMENT_ERROR = 0.25  # the same where moving changes labels
+_ENSEMBLE_SHARE = 1 / 5  # of a batch's size, the ensemble's people who join it for each unit of exploration
+_IMPROVEMENT_ERROR = 0.25  # the least share of a modelled change that may be wrong, where labels change
 
 
 @in_plain_modes
@@ -112,7 +112,7 @@ class FittedResponse(nn.Module):
     def __init__(self, pooling: Pooling, confidence: float) -> None:
         super().__init__()
         belief, (people, effective_size) = pooling.belief, pooling.people
-        least_error = _LEAST_ERROR if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
+        least_error = LEAST_ERROR if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
         self.response = pooling.module()
         self.state: dict[str, Any] = {  # plain values alone, so that it loads with `weights_only`
             "format": _FORMAT,
@@ -123,6 +123,7 @@ class FittedResponse(nn.Module):
             "effective_size": effective_size,
             "guessed_share": pooling.guessed_share(),
             "relative_error": max(least_error, belief.error),
+            "excess_error": belief.excess_error,
             "label_share_error": belief.prevalence.standard_error,
             "report": asdict(Report.of(pooling, confidence)),
             "metrics": {
@@ -167,27 +168,17 @@ class FittedResponse(nn.Module):
         """(K, n) values whose mean is PR_LB: the people's risk, less so many of its standard errors in ψ.
 
         That error is measured on a few of the ensemble, who are picked by the (n,) numbers of the people.
-
-        Where the response leaves a share of the log unexplained, that share of what it changes in each row's
-        loss is added as a price. This is the trust region: it keeps a model from resting on the errors.
         """
-        size = self.ensemble.size // (1 + MEMBERS) if people.anchors else 0
-        picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))]
-        picked = picked % max(1, size) + send(size * torch.arange(1 + MEMBERS, device="cpu"), person)[:, None]
-        extra = [self.ensemble.take(picked.flatten()).to(people.z[0])] if picked.numel() else []
-        plausible, own = (
-            People.joined([*extra, people])
-            .totals(self.form, models, steps)
-            .split([picked.numel(), people.size], -1)
-        )
-        values = per_person(own)
-        if people.anchors and (error := self.state["metrics"]["response/relative_error"]):
-            values = values + error * (values - models.losses(people.seen)).abs()
-        if not extra:
-            return values
+        if not (exploration and people.anchors):
+            return per_person(people.totals(self.form, models, steps))
+        size = self.ensemble.size // (1 + MEMBERS)
+        picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))] % size
+        picked = picked + send(size * torch.arange(1 + MEMBERS, device="cpu"), person)[:, None]
+        both = People.joined([self.ensemble.take(picked.flatten()).to(people.z[0]), people])
+        plausible, own = both.totals(self.form, models, steps).split([picked.numel(), people.size], -1)
         risks = per_person(plausible.unflatten(-1, picked.shape)).mean(2)
         variance = (risks[:, 1:] - risks[:, :1]).square().mean(1, keepdim=True)
-        return values - exploration * variance.clamp_min(1e-20).sqrt()
+        return per_person(own) - exploration * variance.clamp_min(1e-20).sqrt()
 
     def get_extra_state(self) -> dict[str, Any]:
         return self.state

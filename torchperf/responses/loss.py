@@ -27,12 +27,17 @@ from torchperf.responses.risk.bounds import Assessment, Margins
 from torchperf.responses.risk.people import Candidates, People, per_person
 from torchperf.spaces import Space, around
 
+_HIGHEST_PRICE = 0.4  # of a modelled change in a row's loss. At 1, no modelled gain would count at all
+
 
 class PerformativeLoss(nn.Module):
     """Each row's loss after it has responded to the model, so `backward` gives the performative gradient.
 
     It holds `loss` itself, not a copy, so any optimiser of the model's parameters trains it. Rows respond to
     the model in eval mode, as deployed. Pass batches of `fitted.dataset`, or rows yet to respond.
+
+    Where a fitted response leaves much of its log unexplained, what it changes in each row's loss also has a
+    price. That keeps the model from resting on the response's errors.
 
     Args:
         response: what `fit_response` returns, a `BestResponse` with a mobility, or any module with
@@ -83,9 +88,11 @@ class PerformativeLoss(nn.Module):
         model, z, person = self._admitted((x, y, *rest))
         if person is None:
             return per_person(model.totals(self._responded(model, z), z[2:]))[0]
-        return self._fitted[0].lower_bound(
-            model, self._people(z, person), person, self.exploration, self.agent_steps
-        )[0]
+        fitted, people = self._fitted[0], self._people(z, person)
+        values = fitted.lower_bound(model, people, person, self.exploration, self.agent_steps)
+        if people.anchors and (price := min(_HIGHEST_PRICE, 2 * fitted.state["excess_error"])):
+            values = values + price * (values - model.losses(people.seen)).abs()
+        return values[0]
 
     def respond(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """Where the rows move under the model as it is now, differentiable in its parameters."""

@@ -32,7 +32,7 @@ from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.response.rehearsal import rehearse
-from torchperf.learners.safety import RiskConstraint, on_the_way
+from torchperf.learners.safety import RiskConstraint
 from torchperf.losses import has_row_weights
 from torchperf.optim.imitation import incumbent_of
 from torchperf.responses import BestResponse
@@ -282,7 +282,7 @@ class ResponseLearner(HoldingLearner):
 
     def _checked(self, proposal: Proposal, wanted: Tensor, *, warns: bool) -> Tensor:
         """The farthest model on the way to the one wanted that does no harm, and keeps to `max_risk`."""
-        harmless = filter(proposal.is_harmless, on_the_way(proposal.out, wanted))
+        harmless = proposal.harmless(wanted)
         if not (constraint := self._constraint):
             return next(harmless, proposal.out)
         theta, kept, lowest = constraint.first_of(harmless, self._deployed, self._bounds().cautious_upper)

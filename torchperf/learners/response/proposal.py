@@ -1,18 +1,22 @@
 """The search for the next model, and the check that it does no harm."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import Sample, subsample
+from torchperf.core.devices import send
+from torchperf.core.samples import Sample, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
+from torchperf.learners.safety import on_the_way
 from torchperf.optim.fitting import minimize_mean, training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
 from torchperf.responses.models.solver import AGENT_STEPS
+from torchperf.responses.risk.bounds import Assessment
+from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search, for a model of up to `_FULL_WEIGHTS`
@@ -20,10 +24,12 @@ _FULL_WEIGHTS, _THRIFT = (
     1000,
     0.2,
 )  # beyond those, the steps, batch and restarts fall as this power of the weights
-_MANY_ROWS = 8000  # from which a model is sure enough to be worth twice the batch
-_RESTARTS, _RESTART_AFTER = 2, (2, 5, 8, 12)  # fresh starts, and the batches after which they join the search
+_LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
+_ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
+_RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the search, by batches told
 _CANDIDATES = 64  # points of the space, of which the best are a linear model's fresh starts
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
+_BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
 _SURE_GAIN = 0.5  # standard errors of ψ, which are measured under a prior that rules nothing out
 
@@ -45,48 +51,68 @@ class Proposal:
         """
         known, out, fitted = self.known, self.out, self.known.fitted
         belief, log, generator = known.pooling.belief, known.pooling.log, self.stream("search")
+        people = self._people(generator)
         length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
         deviation = known.dpr.rows(out[None], self._real_rows).std(correction=0)
-        price = _PROXIMITY * belief.unexplained * deviation / length
+        price = _PROXIMITY * belief.excess_error * belief.unexplained * deviation / length
 
         def objective(thetas: Tensor, batch: Sample, steps: int | None) -> Tensor:
             (person,) = batch
-            bound = fitted.lower_bound(
-                known.models(thetas), fitted.people.take(person), person, exploration, steps
-            )
+            bound = fitted.lower_bound(known.models(thetas), people.take(person), person, exploration, steps)
             return bound.mean(1) + price * (thetas - out).square().sum(1)
 
         thrift = min(1.0, _FULL_WEIGHTS / len(out)) ** _THRIFT
         steps, everyone = (
             max(1, round(self.effort * thrift * _STEPS)),
-            (torch.arange(fitted.people.size, device=out.device),),
+            (torch.arange(people.size, device=out.device),),
         )
-        batch = round(thrift * _BATCH) * (
-            4 if not belief.responds else 2 if fitted.people.size >= _MANY_ROWS else 1
-        )
-        restarts = round(thrift * _RESTARTS) * (log.told in _RESTART_AFTER)
+        batch = round(thrift * _BATCH) * (4 if not belief.responds else 2 if log.now >= _LONG_HOLD else 1)
+        restarts = int(thrift * _RESTARTS.get(log.told, 0))
         starts = torch.stack([out, self._retrained(steps)]) if restarts else out[None]
         if restarts and not known.dpr.is_network:  # for which such a point would be saturated
             points = self.space.sample(_CANDIDATES, out, generator)
             values = objective(points, subsample(everyone, _BATCH // 4, generator), AGENT_STEPS)
             starts, restarts = torch.cat([starts, points[values.argsort()[:restarts]]]), 0
-        search = MultiStart(steps, restarts, training_rate(self.space, out, known.dpr.is_network), batch)
-        return search.minimize(objective, everyone, self.space, starts, generator)
+        rate = training_rate(self.space, out, known.dpr.is_network) / (1 + log.now / _ANNEALING) ** 0.5
+        return MultiStart(steps, restarts, rate, batch).minimize(
+            objective, everyone, self.space, starts, generator
+        )
 
-    def is_harmless(self, theta: Tensor) -> bool:
-        """If the real rows find it clearly worse than the model that is out, the response must explain why.
+    def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
+        """Those of the models on the way to the one wanted that pass the check, the farthest first."""
+        return (each for each in on_the_way(self.out, wanted) if self._is_harmless(each, each is wanted))
 
-        It does if the model still gains, net of the error of ψ and of the response's own error in what it
-        adds to the real rows.
+    def _is_harmless(self, theta: Tensor, is_searched: bool) -> bool:
+        """Whether a model is expected to gain on the one that is out, as one that was searched for is.
+
+        If the real rows find it clearly worse, it must gain by more than the error of ψ, and than the
+        response's own error in what it adds to the real rows.
         """
         known, belief = self.known, self.known.pooling.belief
         excess = known.dpr.rows(torch.stack([self.out, theta]), self._real_rows).diff(dim=0)[0]
-        if excess.mean() <= _CLEARLY_WORSE * excess.std(correction=0) / len(excess) ** 0.5:
-            return True
-        if not belief.responds:
-            return False
-        gain = known.assessed(self.out).less(known.assessed(theta))
-        return bool(gain.risk > _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean()))
+        is_worse = bool(excess.mean() > _CLEARLY_WORSE * excess.std(correction=0) / len(excess) ** 0.5)
+        if not belief.responds or (is_searched and not is_worse):
+            return not is_worse
+        gain = self._assessed_out.less(known.assessed(theta))
+        needed = _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean())
+        return bool(gain.risk >= needed * is_worse)
+
+    def _people(self, generator: torch.Generator) -> People:
+        """The rougher the response, the more of them respond as if they had the label of someone else.
+
+        A search would otherwise stake the most on a difference between labels that may not be there.
+        """
+        people, pooling = self.known.fitted.people, self.known.pooling
+        if not people.anchors or not (share := _BLIND_PER_ERROR * pooling.belief.excess_error):
+            return people
+        anchors, (others,) = Anchors(*people.anchors), shuffled(people.z[1:2], generator)
+        is_blind = send(torch.rand(people.size, 1, generator=generator, device="cpu") < share, others)
+        traits = pooling.response.traits(others, anchors.draws).where(is_blind, anchors.traits)
+        return people._replace(anchors=anchors._replace(traits=traits))
+
+    @cached_property
+    def _assessed_out(self) -> Assessment:
+        return self.known.assessed(self.out)
 
     @cached_property
     def _real_rows(self) -> Sample:

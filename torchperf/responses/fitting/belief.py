@@ -8,6 +8,8 @@ from torchperf.core.samples import Sample
 from torchperf.responses.fitting.posterior import Gaussian
 from torchperf.responses.fitting.prevalence import Prevalence
 
+LEAST_ERROR = 0.1  # the share of a modelled move that even the right family may get wrong
+
 
 class Belief(NamedTuple):
     """Plain values and tensors alone, so that it can be stored."""
@@ -30,6 +32,10 @@ class Belief(NamedTuple):
     def error(self) -> float:
         """The share of a modelled move that may be wrong. A misfit adds to it, as a search seeks errors."""
         return min(1.0, self.unexplained / max(self.shift, 1e-12) * max(1.0, *self.misfit))
+
+    @property
+    def excess_error(self) -> float:
+        return max(0.0, self.error - LEAST_ERROR)
 
     @property
     def estimate(self) -> Tensor:

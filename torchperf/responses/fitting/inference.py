@@ -34,9 +34,7 @@ from torchperf.responses.rows import group_of
 
 _EVIDENCE = 6.0  # the log Bayes factor that a response needs over none: about 400 to 1
 _PER_UNKNOWN = 3.5  # and over drift, for each parameter that it relies on
-_OPEN_CONTEST = (
-    3  # the batches after which only one family in turn challenges the best, even if it fits badly
-)
+_OPEN_CONTEST = 3  # the batches after which only one family in turn challenges the best
 _FEW = 4  # batches, in which any change can look like a trend
 _HOPELESS = 40.0  # in χ², how far behind the best a family's fit is given up
 
@@ -166,8 +164,7 @@ class Update:
 
     def _challengers(self) -> list[int]:
         others = [index for index in range(len(self.families)) if index != self.belief.family]
-        is_settled = self.log.told > _OPEN_CONTEST or (self.belief.responds and self.belief.fits)
-        is_open = not (is_settled and self.belief.is_fitted)
+        is_open = self.log.told <= _OPEN_CONTEST or not self.belief.is_fitted
         return others if is_open or not others else [others[self.log.told % len(others)]]
 
     def _belief(self, contest: _Contest, drift: Drift, residuals: Tensor, responds: bool) -> Belief:

@@ -34,7 +34,7 @@ _MOST_IDLE, _MOST_VARIANCE = 0.95, 2.5
 _UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
 # Of how the labels' costs are tied. They are steep, since a family's own error can pass for a difference.
 # Under "cheap", moving is far easier than the prior supposes, which gives the prior a heavy tail.
-_LOG_ODDS = {"alike": 0.0, "alone": -5.0, "cheap": -6.0, "unequal": -15.0, "free": -30.0}
+_LOG_ODDS = {"alike": 0.0, "alone": -5.0, "cheap": -6.0, "unequal": -15.0, "free": -60.0}
 _LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
