@@ -22,6 +22,7 @@ LOGGED = [Network(hidden=hidden) for hidden in ((), (8,), (32, 32))]  # each fit
 ROWS = 2300  # under each of them
 STEPS, BATCH, RATE = 400, 256, 0.02
 DECAYS = (0.0, 0.01, 0.1, 1.0)  # of AdamW, among which the rivals get their best; ours has AdamW's default
+NOTICEABLE = 0.002  # the least gain from knowing the response of which a share is given
 NAMES = [
     name
     for name, own in SETTINGS.items()
@@ -90,10 +91,13 @@ def main():
         mine = np.array([own[name, seed]["risk"] for seed in seeds])
         gains.append([(retrained - mine).mean(), (retrained - known).mean()])
         risks = [mean_and_error(risks, 4) for risks in (retrained, mine, known)]
-        rows.append([name, *risks, f"{gains[-1][0] / gains[-1][1]:.0%}"])
+        rows.append([name, *risks, f"{gains[-1][0] / gains[-1][1]:.0%}" if gains[-1][1] > NOTICEABLE else ""])
     print_table(["population", "retraining", "our loop", "response known", "share of the gain"], rows)
     runs, (gained, possible) = own.values(), np.array(gains).T
-    total, median = gained.sum() / possible.sum(), np.median(gained / possible)
+    total, median = (
+        gained.sum() / possible.clip(0).sum(),
+        np.median((gained / possible)[possible > NOTICEABLE]),
+    )
     print(f"Share of the total gain: {total:.0%}. Median share: {median:.0%}.")
     print(f"The bounds cover {np.mean([run['covered'] for run in runs]):.0%} of the final risks.")
     print(f"fit_response takes at most {max(run['seconds'] for run in runs):.1f} s.")

@@ -259,6 +259,9 @@ def test_a_bad_incumbent_is_refused(incumbent):
 
 
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")
+@pytest.mark.filterwarnings(
+    "ignore:The rows of deployment . end at one score"
+)  # improving empties the top too
 def test_labels_that_follow_the_model_are_steered_by():
     loss, _, history, _ = linear_problem()
     world = Population(loss, table(8000, 2), MOBILITY, improving=[0])

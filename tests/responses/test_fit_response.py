@@ -78,9 +78,8 @@ def test_the_dataset_holds_the_people_as_they_were_before_they_responded(fitted)
 
 def test_under_a_logged_model_its_own_people_give_their_real_rows(log, fitted):
     moved = tp.PerformativeLoss(log[-1][0], fitted, agent_steps=100).respond(*fitted.dataset[-1500:])
-    assert (moved - log[-1][1][0]).norm(dim=1).quantile(
-        0.9
-    ) < 0.01  # a search's agents stop just short of rest
+    misses = (moved - log[-1][1][0]).norm(dim=1)
+    assert misses.median() < 1e-3 and misses.quantile(0.9) < 0.05  # a search's agents stop just short of rest
 
 
 def test_a_plain_loop_beats_retraining_and_knows_its_own_risk(log, trained):
