@@ -65,8 +65,17 @@ def test_the_example_runs_and_finds_the_gaming(tmp_path, monkeypatch):
     assert ("feature 0", 1) in [(finding.name, finding.label) for finding in names["learner"].report().gamed]
     assert list(tmp_path.glob("runs/example/events.*"))
 
-    exec(block("docs/python.md", "python", "PerformativeLoss"), names)
-    assert names["world"].risk(tp.get_theta(names["loss"])) < names["result"].risks[0]
+
+def test_the_example_of_a_loop_of_ones_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(block("README.md", "python", "fit_response").replace("range(5)", "range(2)"), names)
+    assert list(tmp_path.glob("runs/own-loop/events.*"))
+    names["other_loss"] = names["old"]
+    for code in blocks("docs/own-loop.md", "python"):
+        exec(code, names)
+    world = tp.environments.Strategic(names["loss"], names["applicants"](), [3, 1, 0, 0], gamers=1)
+    assert names["lower"] < world.risk(tp.get_theta(names["loss"])) < names["upper"] and names["high"] < 0
 
 
 def test_the_page_on_your_own_model(tmp_path, monkeypatch):
@@ -183,13 +192,13 @@ def test_the_fragments_on_learners_and_the_evaluator():
     }
     names |= {"thetas": models(loss, 3), "feature_names": "abc"}
     names["collect"] = lambda theta: world.sample(theta, 256, rng(names["deployment"].id))
-    build, report, nudge = blocks("docs/response-learner.md", "python")
+    build, report, nudge, helped = blocks("docs/response-learner.md", "python")
     loop, evaluate = block("docs/python.md", "python"), block("docs/evaluator.md", "python")
-    for code in (build.replace("horizon=500", "horizon=3"), loop, report, evaluate, nudge):
+    for code in (build.replace("horizon=500", "horizon=3"), loop, report, evaluate, nudge, helped):
         exec(code, names)
     assert world.risk(names["theta"]) < world.risk(tp.get_theta(loss)) and names["report"].gamed
     assert names["risks"].shape == (2, 3) and (names["lower"] < names["upper"]).all()
-    assert tp.PerformativeLoss(loss, names["Nudge"]())(x, y).shape == y.shape
+    assert all(tp.PerformativeLoss(loss, names[own]())(x, y).shape == y.shape for own in ("Nudge", "Helped"))
     exec(block("docs/feedback.md", "python"), names)
     assert names["learner"].metrics()["risk/observed"] > 0
 

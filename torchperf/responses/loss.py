@@ -125,7 +125,7 @@ class PerformativeLoss(nn.Module):
     def metrics(self) -> dict[str, float]:
         """`estimate`, the Rademacher complexity and the response's figures, as numbers by TensorBoard tag."""
         assessed, margins = self._assessed(), self._margins()
-        tags = ("risk/estimated", "risk/lower_bound", "risk/upper_bound", "risk/without_response")
+        tags = ("risk/estimated", "risk/lower_bound", "risk/upper_bound", "risk/on_logged_rows")
         values = map(float, (*self._bounded(assessed, margins), assessed.real.mean()))
         return dict(zip(tags, values, strict=True)) | margins.metrics() | self._fitted[0].metrics()
 
