@@ -1,3 +1,5 @@
+import copy
+import hashlib
 import os
 import sys
 
@@ -7,8 +9,10 @@ from hypothesis import settings
 
 from torchperf.cli import main
 from torchperf.environments import Strategic
+from torchperf.responses.fitting.inference import Update
 from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
+from torchperf.tables.models import selection
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -19,6 +23,55 @@ torch.set_num_threads(1)  # the tensors here are too small to gain from more
 def seeded_modules():
     """Modules built in tests draw their weights from the global generator."""
     torch.manual_seed(0)
+
+
+def shared(function, inputs):
+    """The function, which is worked out only once for the same `inputs(...)`: tensors, and values to print."""
+    results = {}
+
+    def recalled(*arguments):
+        parts = (
+            p.numpy(force=True).tobytes() if torch.is_tensor(p) else repr(p).encode()
+            for p in inputs(*arguments)
+        )
+        if (key := hashlib.sha256(b"\0".join(parts)).digest()) not in results:
+            results[key] = function(*arguments)
+        return copy.deepcopy(results[key])
+
+    return recalled
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_first_models():
+    """Many tests start from the same history, and choosing its first model takes seconds."""
+
+    def inputs(history, rules, *others):
+        return *history, rules.to_json(), *others
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(selection, "_cross_validated", shared(selection._cross_validated, inputs))
+        yield
+
+
+@pytest.fixture(scope="module")
+def shared_beliefs():
+    """For tests that tell the same rows to the same learner again and again."""
+
+    def inputs(update):
+        models = [batch.score.thetas for batch in update.log.batches if batch.score]
+        rows = [part for batch in update.log.batches for part in batch.z]
+        return (
+            *models,
+            *rows,
+            *update.origins,
+            *update.belief.guesses,
+            update.seed,
+            update.families[0].module(update.belief.guesses[0]),
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Update, "result", shared(Update.result, inputs))
+        yield
 
 
 @pytest.fixture

@@ -58,6 +58,7 @@ def test_the_baselines_do_the_same_in_a_process_of_their_own(command, monkeypatc
     assert runs("apart") == together
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # its counts are rounded
 def test_demo(command):
     status, out, _ = command("demo", *QUICK)
     assert status == 0 and "tensorboard --host 127.0.0.1 --logdir runs/demo/tensorboard" in out
