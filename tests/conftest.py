@@ -26,7 +26,7 @@ def seeded_modules():
 
 
 def shared(function, inputs):
-    """The function, which is worked out only once for the same `inputs(...)`: tensors, and values to print."""
+    """The function, which is worked out once for the same `inputs(...)`: tensors, and values to print."""
     results = {}
 
     def recalled(*arguments):

@@ -233,7 +233,7 @@ def test_the_posterior_of_a_mobility_matches_quadrature(estimate):
     total = slab(0) + stats.norm.pdf(estimate, 0, 0.3)
     one = torch.ones(1, dtype=torch.float64)
     prior = Prior(0 * one, 2 * one, one > 0, one[None, None], 0 * one)
-    mean, deviation, _ = most_probable(prior, one[None] / 0.3**2, estimate * one / 0.3**2)
+    mean, deviation, *_ = most_probable(prior, one[None] / 0.3**2, estimate * one / 0.3**2)
     assert mean.item() == pytest.approx(slab(1) / total, rel=1e-3)
     assert deviation.item() ** 2 == pytest.approx(slab(2) / total - (slab(1) / total) ** 2, rel=1e-3)
 

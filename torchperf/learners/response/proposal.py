@@ -31,7 +31,7 @@ _CANDIDATES = 64  # points of the space, of which the best are a linear model's 
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
 _BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
-_SURE_GAIN = 0.5  # standard errors of ψ, which are measured under a prior that rules nothing out
+_SURE_GAIN = 1.0  # standard errors of ψ, which are measured under a prior that rules nothing out
 
 
 @dataclass(frozen=True)

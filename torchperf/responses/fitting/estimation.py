@@ -34,6 +34,7 @@ class _Point(NamedTuple):
     moved: WeightedRows
     summaries: Tensor
     errors: Tensor  # whitened
+    design_penalty: float = 0.0
 
     @property
     def misfit(self) -> float:
@@ -47,17 +48,28 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
     """
     moments = simulation.moments
 
-    def simulate(psi: Tensor) -> _Point:
+    def simulate(psi: Tensor, design_penalty: float = 0.0) -> _Point:
         summaries = simulation.summarise(moved := family.simulate(simulation, psi := family.allowed(psi)))
         return _Point(
-            psi, moved, summaries, moments.whitened((moments.observed - summaries)[..., None])[:, 0]
+            psi,
+            moved,
+            summaries,
+            moments.whitened((moments.observed - summaries)[..., None])[:, 0],
+            design_penalty,
         )
 
-    def leap(point: _Point) -> _Point:
-        others = map(simulate, family.leaps(simulation, point.psi, point.summaries))
-        return min([point, *others], key=lambda each: each.misfit)
+    def leap(point: _Point, noise: float) -> _Point:
+        """The linear model may have promised more for parting the labels than a simulation bears out."""
+        tried = [
+            point,
+            *(
+                simulate(psi, point.design_penalty * kept)
+                for psi, kept in family.leaps(simulation, point.psi, point.summaries)
+            ),
+        ]
+        return min(tried, key=lambda each: each.misfit + 2 * noise * each.design_penalty)
 
-    point, leaps = leap(simulate(start)), 0
+    point, settled, leaps = leap(simulate(start), 1.0), None, 0
     for _ in range(_ROUNDS):
         psi, errors, misfit = point.psi, point.errors, point.misfit
         slopes = moments.whitened(family.slopes(simulation, psi, point.summaries))
@@ -68,7 +80,9 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         posterior = family.sparse(most_probable(family.prior, precision / noise, pull / noise))
         step = family.allowed(posterior.mean) - psi
         for share in _SHARES:
-            trial = simulate(psi + share * step)
+            trial = simulate(
+                psi + share * step, max(posterior.design_penalty, point.design_penalty * (share < 1))
+            )
             expected = max(misfit, float((errors - share * slopes @ step).square().sum()))
             if taken := trial.misfit < expected + _SETTLED * noise:
                 point = trial
@@ -77,12 +91,14 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
             break
         progress = max(float((share * slopes @ step).square().sum()), misfit - point.misfit)
         if not taken or progress < _SETTLED * noise:
-            settled, point, leaps = point, leap(point), leaps + 1
+            settled, point, leaps = point, leap(point, noise), leaps + 1
             if point is settled or leaps == _LEAPS:
                 break
+    point = leap(point, noise) if point.design_penalty and point is not settled else point
     gaussian = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
     shifts = simulation.shifts(point.moved)
-    posterior = family.pruned(posterior._replace(mean=point.psi), moments, shifts)
+    penalty = posterior.penalty - max(0.0, posterior.design_penalty - point.design_penalty) * taken
+    posterior = family.pruned(posterior._replace(mean=point.psi, penalty=penalty), moments, shifts)
     return Fit(posterior, gaussian, moments.observed - point.summaries, point.misfit, shifts)
 
 

@@ -81,8 +81,8 @@ class Family:
         """What to report for ψ where there is no evidence of any response."""
         return psi
 
-    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
-        """Values of ψ that may fit better, and to which no slope would lead."""
+    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[tuple[Tensor, bool]]:
+        """Values of ψ that no slope would lead to, each with whether it keeps the labels as far apart."""
         return []
 
     def allowed(self, psi: Tensor) -> Tensor:

@@ -117,15 +117,21 @@ class MobilityFamily(Family):
     def simulate(self, simulation: Simulation, psi: Tensor) -> WeightedRows:
         return self._rounded(simulation, self._wanted(simulation, psi))
 
-    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
-        """The mobilities of each label given to all labels, and the best of a ladder for columns with levels.
+    def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[tuple[Tensor, bool]]:
+        """The same mobilities for all labels, and the best of a ladder for columns with levels.
 
         An error in the slopes can part the labels for good, and a rounded move has no slope at all.
         """
         mobility = psi[:-3].view(self._shape)
-        alike = [own.expand_as(mobility) for own in mobility if not (mobility == own).all()]
+        alike = [
+            own.expand_as(mobility)
+            for own in (*mobility, mobility.mean(0))
+            if not (mobility == mobility[0]).all()
+        ]
         tried = [*alike, *self._laddered(simulation, psi, summaries)]
-        return [torch.cat([each.flatten(), psi[-3:]]) for each in tried]
+        return [
+            (torch.cat([each.flatten(), psi[-3:]]), index >= len(alike)) for index, each in enumerate(tried)
+        ]
 
     def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""

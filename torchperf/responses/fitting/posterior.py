@@ -48,6 +48,7 @@ class Posterior(NamedTuple):
     mean: Tensor  # (P,)
     deviation: Tensor  # (P,)
     penalty: float  # Occam's: the log likelihood at the mean, less this, is the log evidence
+    design_penalty: float  # the part of that which is the design's negative log prior odds
 
 
 def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
@@ -68,7 +69,12 @@ def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
     penalty = (mean * (data_pull - data_precision * mean / 2) - log_mass).sum(1) - prior.log_odds
     best = ((mean * (moment - (gram @ mean[..., None])[..., 0] / 2)).sum(1) - penalty).argmax()
     deviation = (designs[best].square() @ variance[best]).sqrt()
-    return Posterior(prior.centre + designs[best] @ mean[best], deviation, float(penalty[best]))
+    return Posterior(
+        prior.centre + designs[best] @ mean[best],
+        deviation,
+        float(penalty[best]),
+        -float(prior.log_odds[best]),
+    )
 
 
 def _solver(gram: Tensor, used: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
