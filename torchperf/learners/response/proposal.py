@@ -119,5 +119,6 @@ class Proposal:
         return self.known.rows_under(self.out)
 
     def _retrained(self, steps: int) -> Tensor:
-        rows = subsample(self._real_rows, 2 * _BATCH, generator := self.stream("retrain"))
+        """To all the real rows, under whichever model they came."""
+        rows = subsample(self.known.fitted.people.seen, 4 * _BATCH, generator := self.stream("retrain"))
         return minimize_mean(self.known.dpr, self.space, self.out, rows, steps, generator)
