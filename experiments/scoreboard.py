@@ -16,7 +16,7 @@ GRID = Grid(rrm=(4,), cumulative=(1, 4))
 
 def options_of(description):
     parser = arguments(description, "scoreboard", seeds=3)
-    parser.add_argument("--first-seed", type=int, default=100, help="those below 100 are for development")
+    parser.add_argument("--first-seed", type=int, default=200, help="those below 200 are for development")
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="rows whose name holds one")
     return parser
 

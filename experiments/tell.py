@@ -82,7 +82,7 @@ def main():
 
     parser = arguments(__doc__, "tell", seeds=2)
     parser.add_argument("--against", default="bf5ba45", metavar="COMMIT")
-    parser.add_argument("--first-seed", type=int, default=100, help="those below 100 are for development")
+    parser.add_argument("--first-seed", type=int, default=200, help="those below 200 are for development")
     options = parser.parse_args()
     seeds, rows = range(options.first_seed, options.first_seed + options.seeds), []
     runs = run_cells(
