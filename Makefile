@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/torchperf demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 scoreboard: .venv/installed
 	$(BIN)/python experiments/scoreboard.py

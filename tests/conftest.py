@@ -1,4 +1,5 @@
 import copy
+import gc
 import hashlib
 import os
 import sys
@@ -17,6 +18,12 @@ from torchperf.tables.models import selection
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tensors here are too small to gain from more
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk all of torch and pandas again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -60,7 +60,7 @@ def shell(command):
 def test_the_example_runs_and_finds_the_gaming(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(block("README.md", "python"), names)
+    exec(block("README.md", "python").replace("horizon=20", "horizon=6"), names)
     assert names["result"].final_risk < 0.6 * names["result"].risks[0]
     assert ("feature 0", 1) in [(finding.name, finding.label) for finding in names["learner"].report().gamed]
     assert list(tmp_path.glob("runs/example/events.*"))

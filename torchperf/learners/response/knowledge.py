@@ -1,7 +1,7 @@
 """What a learner knows after a fit, applied to models that are given as values of θ."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -14,9 +14,10 @@ from torchperf.responses.fitted import FittedResponse
 from torchperf.responses.fitting.log import CHECKED_ROWS
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.solver import AGENT_STEPS
-from torchperf.responses.risk.bounds import Assessment
+from torchperf.responses.risk.bounds import Assessment, Margins
 from torchperf.responses.risk.people import Candidates, People
 from torchperf.responses.risk.pooling import Pooling
+from torchperf.spaces import Space
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Knowledge:
     dpr: DPR
     predictor: Predictor
     confidence: float
+    _margins: dict[Tensor, Margins] = field(default_factory=dict)
 
     @cached_property
     @torch.no_grad()
@@ -36,6 +38,12 @@ class Knowledge:
 
     def assessed(self, theta: Tensor) -> Assessment:
         return Assessment.of(self.models(theta), self.fitted, theta)
+
+    def margins(self, space: Space, theta: Tensor, loss_range: tuple[float, float]) -> Margins:
+        """They take a search, so they are kept for as long as the learner's model is the same tensor."""
+        if theta not in self._margins:
+            self._margins[theta] = Margins(self.fitted, self.dpr, space, theta, loss_range)
+        return self._margins[theta]
 
     def whole_batches(self, theta: Tensor) -> Sequence[int]:
         """The places in the log of the batches that came under a model, and have all their outcomes."""

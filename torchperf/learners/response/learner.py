@@ -42,7 +42,6 @@ from torchperf.responses.fitting.batches import is_known, labelled
 from torchperf.responses.fitting.belief import Belief
 from torchperf.responses.fitting.inference import families_of
 from torchperf.responses.report import Report
-from torchperf.responses.risk.bounds import Margins
 from torchperf.responses.risk.pooling import Pooling
 from torchperf.spaces import Ball, Space
 
@@ -340,5 +339,6 @@ class ResponseLearner(HoldingLearner):
     def _bounds(self) -> ResponseBounds:
         known, parts = self._known, self._held_parts
         held = [known.pooling.log.with_selection(self._feedback.batch(parts))] if parts else []
-        margins = Margins(known.fitted, self._dpr, self.space, self._theta, self.loss_range)
-        return ResponseBounds(known, margins, held, self.loss_range)
+        return ResponseBounds(
+            known, known.margins(self.space, self._theta, self.loss_range), held, self.loss_range
+        )
