@@ -80,10 +80,8 @@ def rivals(name, seed):
 def main():
     options = options_of(__doc__).parse_args()
     names, seeds = [name for name in NAMES if any(text in name for text in options.only)], seeds_of(options)
-    theirs, own = (
-        run_cells(rivals, product(names, seeds), options),
-        run_keyed(ours, product(names, seeds), options),
-    )
+    theirs = run_cells(rivals, product(names, seeds), options)
+    own = run_keyed(ours, product(names, seeds), options)
     rows, gains = [], []
     for name in names:
         settings = (np.array([theirs[name, seed][key] for seed in seeds]) for key in ("retrained", "known"))
@@ -94,10 +92,8 @@ def main():
         rows.append([name, *risks, f"{gains[-1][0] / gains[-1][1]:.0%}" if gains[-1][1] > NOTICEABLE else ""])
     print_table(["population", "retraining", "our loop", "response known", "share of the gain"], rows)
     runs, (gained, possible) = own.values(), np.array(gains).T
-    total, median = (
-        gained.sum() / possible.clip(0).sum(),
-        np.median((gained / possible)[possible > NOTICEABLE]),
-    )
+    total = gained.sum() / possible.clip(0).sum()
+    median = np.median((gained / possible)[possible > NOTICEABLE])
     print(f"Share of the total gain: {total:.0%}. Median share: {median:.0%}.")
     print(f"The bounds cover {np.mean([run['covered'] for run in runs]):.0%} of the final risks.")
     print(f"fit_response takes at most {max(run['seconds'] for run in runs):.1f} s.")

@@ -42,10 +42,8 @@ def measure(name, seed, tables):
     x, y = x[order := torch.randperm(len(x))], y[order]
     layers = nn.Linear(x.shape[1], width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
     history, space, mobility = (x[:HISTORY], y[:HISTORY]), tp.Ball(radius), torch.zeros(x.shape[1])
-    loss, mobility[movable] = (
-        tp.fit(tp.losses.Brier(nn.Sequential(*layers)), space, history, steps=60),
-        strength,
-    )
+    loss = tp.fit(tp.losses.Brier(nn.Sequential(*layers)), space, history, steps=60)
+    mobility[movable] = strength
 
     def people(start, count):
         rows = slice(start, start + count)

@@ -78,10 +78,8 @@ def test_either_label_may_be_the_one_that_is_shed():
     """The mirror image has the other label for 1, scores of the other sign, and people who want them high."""
     thetas = torch.tensor([[1.0, 1, 1, 0], [0.1, 1, 1, 0], [2.0, 0.5, 0.2, 0]])
     world = Population(line(1.0, 1, 1, 0), table(8000, 2), [2.0, 0, 1], improving=[0])
-    rows, new = (
-        [table(4000, 1), *(world.sample(t, 4000, rng(i)) for i, t in enumerate(thetas))],
-        1.5 * thetas[2],
-    )
+    rows = [table(4000, 1), *(world.sample(t, 4000, rng(i)) for i, t in enumerate(thetas))]
+    new = 1.5 * thetas[2]
     for sign, wants in [(1, "low"), (-1, "high")]:
         own = [(x, y if sign > 0 else 1 - y) for x, y in rows]
         models = [None, *(line(*(sign * theta).tolist()) for theta in thetas)]
@@ -132,10 +130,8 @@ def test_a_subclass_is_fitted_and_stays_one():
 
 def test_a_response_that_release_01be4ca_stored_opens():
     folder, (x, y) = FIXTURES / "response-01be4ca", table(1000)
-    pickled, loaded = (
-        torch.load(folder / "pickled.pt", weights_only=False),
-        BestResponse(mobility=torch.zeros(2, 3)),
-    )
+    pickled = torch.load(folder / "pickled.pt", weights_only=False)
+    loaded = BestResponse(mobility=torch.zeros(2, 3))
     loaded.load_state_dict(torch.load(folder / "state.pt", weights_only=True))
     assert_close(loaded.mobility, torch.tensor([[1.1626, 0, 0.6006]] * 2), atol=1e-3, rtol=0)
     moved = pickled(x, y, lambda rows: rows.sum(1))

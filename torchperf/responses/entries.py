@@ -83,10 +83,8 @@ def as_batches(entries: Sequence[Entry], rows_per_step: int) -> tuple[list[Batch
     """
     batches, elapsed = [], 0.0
     for holder, wiring, z, _ in entries:
-        score, steps = (
-            Score.of(holder, wiring) if holder is not None else Score.of_function(_flat),
-            len(z[0]) / rows_per_step,
-        )
+        score = Score.of(holder, wiring) if holder is not None else Score.of_function(_flat)
+        steps = len(z[0]) / rows_per_step
         batches.append(Batch(score, z, ((elapsed + steps / 2, len(z[0])),)))
         elapsed += steps
     return batches, elapsed

@@ -14,7 +14,7 @@ from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
 from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, warn, whole_number
 from torchperf.losses import threshold
-from torchperf.responses.entries import as_batches, check_response, read_entries
+from torchperf.responses.entries import Entry, as_batches, check_response, read_entries
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import LEAST_ERROR
 from torchperf.responses.fitting.inference import Update, enough_of, families_of, prior_belief
@@ -50,22 +50,9 @@ def fit_response(
         >>> fitted = fit_response([(None, history), (first_model, first_rows), (second_model, second_rows)])
         >>> print(fitted.report(["debt", "age", "cards"]))
     """
-    (first, *later), response = (
-        read_entries(log),
-        check_response(BestResponse() if response is None else response),
-    )
-    batches, now = as_batches([first, *later], len(first.z[0]))
-    scores = [
-        batch.score for batch, entry in zip(batches, [first, *later], strict=True) if entry.holder is not None
-    ]
-    batches[0] = Batch(None if first.holder is None else batches[0].score, first.z, ((0.0, len(first.z[0])),))
-    cutoff = cutoff_of(response, later[-1].holder if later else first.holder)
-    pooling = explain(
-        Log(batches, cutoff, now, scores[0] if scores else None, len(later)),
-        response,
-        whole_number("seed", seed, 0),
-    )
-    fitted = FittedResponse(pooling, CONFIDENCE)
+    response = check_response(BestResponse() if response is None else response)
+    log_of_batches = _as_log(read_entries(log), response)
+    fitted = FittedResponse(explain(log_of_batches, response, whole_number("seed", seed, 0)), CONFIDENCE)
     if not (report := fitted.report()).fits:
         warn(f"The response does not explain the log, least of all {report.unexplained}.", MisfitWarning)
     if report.missing:
@@ -74,6 +61,17 @@ def fit_response(
             FeedbackWarning,
         )
     return fitted
+
+
+def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
+    """The first entry is at time 0, and the first model stands in for any outcomes that it lacks."""
+    first = entries[0]
+    batches, now = as_batches(entries, len(first.z[0]))
+    scores = [batch.score for batch, entry in zip(batches, entries, strict=True) if entry.holder is not None]
+    batches[0] = Batch(None if first.holder is None else batches[0].score, first.z, ((0.0, len(first.z[0])),))
+    return Log(
+        batches, cutoff_of(response, entries[-1].holder), now, next(iter(scores), None), len(entries) - 1
+    )
 
 
 def cutoff_of(response: nn.Module, loss: nn.Module | None) -> float:
@@ -95,9 +93,8 @@ def explain(log: Log, response: nn.Module, seed: int, earlier: Pooling | None = 
     for method in [*[Update.ignoring_drift] * undoings, Update.result] if log.told else []:
         belief = pooling.belief
         is_trusted = belief.is_fitted and (belief.fits or not log.has_history)
-        origins = enough_of(
-            pooling.origins() if is_trusted else log.history, log.labels, stream(seed, "origins")
-        )
+        origins = pooling.origins() if is_trusted else log.history
+        origins = enough_of(origins, log.labels, stream(seed, "origins"))
         belief = method(Update(log, families, belief, origins, seed))
         pooling = Pooling(log, families[belief.family], belief, seed)
     return pooling

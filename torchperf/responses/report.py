@@ -112,10 +112,8 @@ class Report:
     @classmethod
     def restored(cls, plain: Mapping[str, Any]) -> "Report":
         """The inverse of `dataclasses.asdict`."""
-        habits, scores = (
-            plain["habits"] and Habits(**plain["habits"]),
-            plain["scores"] and Scores(**plain["scores"]),
-        )
+        habits = plain["habits"] and Habits(**plain["habits"])
+        scores = plain["scores"] and Scores(**plain["scores"])
         findings = tuple(Finding(**finding) for finding in plain["findings"])
         return replace(cls(**plain), findings=findings, habits=habits, scores=scores)
 

@@ -138,14 +138,15 @@ class ResponseLearner(HoldingLearner):
             rehearse(pooling.family, self._dpr, self._feedback.predictor, self._theta, pooling.log.history)
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
-        """One round, which ends the hold if there is one. `_propose` then says how long the next one is."""
+        """The round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
         earlier, self._deployments = self._known.pooling, self._times[-1][0] + 1
         self._pending = self._promise = None
-        self._fit(earlier)
+        self._fit(earlier)  # steps 1 to 3: compare, explain, and weigh gaming against chance and drift
         self._warn_of(self.report())
         proposal = self._proposal()
-        found = proposal.search(self._optimism)
-        self._theta, self._search_metrics = self._checked(proposal, found.theta, warns=True), found.metrics()
+        found = proposal.search(self._optimism)  # step 4: train against the response
+        self._theta = self._checked(proposal, found.theta, warns=True)  # step 5: check on the real rows
+        self._search_metrics = found.metrics()
 
     @property
     def staying(self) -> bool:
@@ -225,16 +226,12 @@ class ResponseLearner(HoldingLearner):
     ) -> Feedback:
         start, given = self._theta, self._accept(base, self._theta, "The base sample")
         self._example, self._batches = first_row(labelled(given)), ((None, given),)
-        predictor, logged = (
-            predictor_for(self._dpr.loss, start, given, "The base sample"),
-            read_entries(log, given),
-        )
+        predictor = predictor_for(self._dpr.loss, start, given, "The base sample")
+        logged = read_entries(log, given)
         for entry in logged:
             self._accept(entry.z, start, entry.name)
-        older, cutoff = (
-            incumbent_of(incumbent, predictor, start, given),
-            cutoff_of(self._response, self._dpr.loss),
-        )
+        older = incumbent_of(incumbent, predictor, start, given)
+        cutoff = cutoff_of(self._response, self._dpr.loss)
         return Feedback(predictor, start, given, older, logged, cutoff, self.samples_per_step)
 
     def _fit(self, earlier: Pooling | None) -> None:

@@ -37,10 +37,8 @@ class Promise(NamedTuple):
     def of(cls, known: Knowledge, theta: Tensor, margin: float) -> "Promise":
         (people, rows), model = known.modelled(theta), known.models(theta)
         y, scores = people.z[1], model.score.among(people.z)(rows.likeliest[0])
-        losses, groups = (
-            per_person(model.totals(rows, people.z[2:]))[0],
-            group_of(y, known.pooling.log.labels),
-        )
+        losses = per_person(model.totals(rows, people.z[2:]))[0]
+        groups = group_of(y, known.pooling.log.labels)
         size, kept = min(known.pooling.people[1], people.size), rows.keeping(y).sum(1)
         return cls(
             margin, size, scores.cpu(), groups.cpu(), losses.cpu(), kept.allclose(torch.ones_like(kept))
@@ -58,16 +56,12 @@ class Promise(NamedTuple):
         if rows < FEWEST_ROWS or weights.sum() == 0:
             return None
         weights = weights / weights.sum()
-        losses, limit = (
-            dpr.rows(theta[None], z)[0],
-            float(weights @ self.losses.cpu().to(weights)) + self.margin,
-        )
+        losses = dpr.rows(theta[None], z)[0]
+        limit = float(weights @ self.losses.cpu().to(weights)) + self.margin
         if losses.mean() - _CLEARLY_WORSE * losses.std() / rows**0.5 > limit:
             return f"its loss is {float(losses.mean()):.4f}, where at most {limit:.4f} was promised"
-        groups, size = (
-            group_of(z[1], log.labels).cpu(),
-            self.effective_size / len(weights) / weights.square().sum(),
-        )
+        groups = group_of(z[1], log.labels).cpu()
+        size = self.effective_size / len(weights) / weights.square().sum()
         for index, label in enumerate(log.labels[1:] if self.holds_shares else [], 1):
             own = (self.groups.cpu() == index).to(weights)
             expected, share = weights @ own, (groups == index).float().mean()

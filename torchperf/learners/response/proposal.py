@@ -1,7 +1,7 @@
 """The search for the next model, and the check that it does no harm."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -20,10 +20,8 @@ from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
 
 _STEPS, _BATCH = 100, 1024  # of a search, for a model of up to `_FULL_WEIGHTS`
-_FULL_WEIGHTS, _THRIFT = (
-    1000,
-    0.2,
-)  # beyond those, the steps, batch and restarts fall as this power of the weights
+_FULL_WEIGHTS = 1000
+_THRIFT = 0.2  # beyond those, the steps, the batch and the restarts fall as this power of the weights
 _LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the search, by batches told
@@ -45,38 +43,24 @@ class Proposal:
     stream: Callable[[str], torch.Generator]
 
     def search(self, exploration: float) -> SearchResult:
-        """Minimise PR_LB by gradient search from several starts.
-
-        What the response leaves unexplained puts a price on the way, as in proximal retraining.
-        """
-        known, out, fitted = self.known, self.out, self.known.fitted
-        belief, log, generator = known.pooling.belief, known.pooling.log, self.stream("search")
-        people = self._people(generator)
-        length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
-        deviation = known.dpr.rows(out[None], self._real_rows).std(correction=0)
-        price = _PROXIMITY * belief.excess_error * belief.unexplained * deviation / length
+        """Minimise PR_LB by gradient search, within a trust region around the model that is out."""
+        known, generator = self.known, self.stream("search")
+        people, price = self._people(generator), self._price_of_moving()
+        everyone = (torch.arange(people.size, device=self.out.device),)
 
         def objective(thetas: Tensor, batch: Sample, steps: int | None) -> Tensor:
-            (person,) = batch
-            bound = fitted.lower_bound(known.models(thetas), people.take(person), person, exploration, steps)
-            return bound.mean(1) + price * (thetas - out).square().sum(1)
+            (person,), models = batch, known.models(thetas)
+            bound = known.fitted.lower_bound(models, people.take(person), person, exploration, steps)
+            return bound.mean(1) + price * (thetas - self.out).square().sum(1)
 
-        thrift = min(1.0, _FULL_WEIGHTS / len(out)) ** _THRIFT
-        steps, everyone = (
-            max(1, round(self.effort * thrift * _STEPS)),
-            (torch.arange(people.size, device=out.device),),
-        )
-        batch = round(thrift * _BATCH) * (4 if not belief.responds else 2 if log.now >= _LONG_HOLD else 1)
-        restarts = int(thrift * _RESTARTS.get(log.told, 0))
-        starts = torch.stack([out, self._retrained(steps)]) if restarts else out[None]
-        if restarts and not known.dpr.is_network:  # for which such a point would be saturated
-            points = self.space.sample(_CANDIDATES, out, generator)
+        search = self._work()
+        starts = torch.stack([self.out, self._retrained(search.steps)]) if search.restarts else self.out[None]
+        if search.restarts and not known.dpr.is_network:  # a network at such a point would be saturated
+            points = self.space.sample(_CANDIDATES, self.out, generator)
             values = objective(points, subsample(everyone, _BATCH // 4, generator), AGENT_STEPS)
-            starts, restarts = torch.cat([starts, points[values.argsort()[:restarts]]]), 0
-        rate = training_rate(self.space, out, known.dpr.is_network) / (1 + log.now / _ANNEALING) ** 0.5
-        return MultiStart(steps, restarts, rate, batch).minimize(
-            objective, everyone, self.space, starts, generator
-        )
+            starts = torch.cat([starts, points[values.argsort()[: search.restarts]]])
+            search = replace(search, restarts=0)
+        return search.minimize(objective, everyone, self.space, starts, generator)
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
         """Those of the models on the way to the one wanted that pass the check, the farthest first."""
@@ -96,6 +80,25 @@ class Proposal:
         gain = self._assessed_out.less(known.assessed(theta))
         needed = _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean())
         return bool(gain.risk >= needed * is_worse)
+
+    def _work(self) -> MultiStart:
+        """A search that suits the size of the model, and the time for which its result will be out."""
+        log, responds = self.known.pooling.log, self.known.pooling.belief.responds
+        thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
+        rate = training_rate(self.space, self.out, self.known.dpr.is_network)
+        return MultiStart(
+            steps=max(1, round(self.effort * thrift * _STEPS)),
+            restarts=int(thrift * _RESTARTS.get(log.told, 0)),
+            rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
+            batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
+        )
+
+    def _price_of_moving(self) -> Tensor:
+        """Of a unit of squared distance, as in proximal retraining. It rises with what is unexplained."""
+        out, belief = self.out, self.known.pooling.belief
+        length = out.square().sum().clamp_min(self.space.scale(out).square().sum() / 16).clamp_min(1e-12)
+        deviation = self.known.dpr.rows(out[None], self._real_rows).std(correction=0)
+        return _PROXIMITY * belief.excess_error * belief.unexplained * deviation / length
 
     def _people(self, generator: torch.Generator) -> People:
         """The rougher the response, the more of them respond as if they had the label of someone else.
@@ -119,6 +122,6 @@ class Proposal:
         return self.known.rows_under(self.out)
 
     def _retrained(self, steps: int) -> Tensor:
-        """To all the real rows, under whichever model they came."""
+        """The model that is out, refitted to all the real rows, under whichever model they came."""
         rows = subsample(self.known.fitted.people.seen, 4 * _BATCH, generator := self.stream("retrain"))
         return minimize_mean(self.known.dpr, self.space, self.out, rows, steps, generator)

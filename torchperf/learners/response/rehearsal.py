@@ -21,10 +21,8 @@ _FAILURE = (
 
 def rehearse(family: Family, dpr: DPR, predictor: Predictor, theta: Tensor, history: Sample) -> None:
     """A few people respond to a few models, and the loss on their rows is differentiated."""
-    response, z = (
-        family.response(family.first_guess + family.prior.spread / 100),
-        take(history, slice(FEW_ROWS)),
-    )
+    response = family.response(family.first_guess + family.prior.spread / 100)
+    z = take(history, slice(FEW_ROWS))
     traits = response.traits(z[1], quasi_random(len(z[0]), z[0]))
 
     def gradient() -> Tensor:

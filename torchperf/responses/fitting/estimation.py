@@ -50,23 +50,13 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
 
     def simulate(psi: Tensor, design_penalty: float = 0.0) -> _Point:
         summaries = simulation.summarise(moved := family.simulate(simulation, psi := family.allowed(psi)))
-        return _Point(
-            psi,
-            moved,
-            summaries,
-            moments.whitened((moments.observed - summaries)[..., None])[:, 0],
-            design_penalty,
-        )
+        errors = moments.whitened((moments.observed - summaries)[..., None])[:, 0]
+        return _Point(psi, moved, summaries, errors, design_penalty)
 
     def leap(point: _Point, noise: float) -> _Point:
         """The linear model may have promised more for parting the labels than a simulation bears out."""
-        tried = [
-            point,
-            *(
-                simulate(psi, point.design_penalty * kept)
-                for psi, kept in family.leaps(simulation, point.psi, point.summaries)
-            ),
-        ]
+        others = family.leaps(simulation, point.psi, point.summaries)
+        tried = [point, *(simulate(psi, point.design_penalty * is_apart) for psi, is_apart in others)]
         return min(tried, key=lambda each: each.misfit + 2 * noise * each.design_penalty)
 
     point, settled, leaps = leap(simulate(start), 1.0), None, 0
@@ -80,9 +70,8 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         posterior = family.sparse(most_probable(family.prior, precision / noise, pull / noise))
         step = family.allowed(posterior.mean) - psi
         for share in _SHARES:
-            trial = simulate(
-                psi + share * step, max(posterior.design_penalty, point.design_penalty * (share < 1))
-            )
+            design_penalty = max(posterior.design_penalty, point.design_penalty * (share < 1))
+            trial = simulate(psi + share * step, design_penalty)
             expected = max(misfit, float((errors - share * slopes @ step).square().sum()))
             if taken := trial.misfit < expected + _SETTLED * noise:
                 point = trial

@@ -169,12 +169,10 @@ class Update:
 
     def _belief(self, contest: _Contest, drift: Drift, residuals: Tensor, responds: bool) -> Belief:
         """Rows are brought forward along any drift, but only a steady trend counts as explained."""
-        log, moments, effect, offsets = (
-            self.log,
-            contest.simulation.moments,
-            contest.drifts.effect,
-            drift.at(self._times),
-        )
+        log = self.log
+        moments = contest.simulation.moments
+        effect = contest.drifts.effect
+        offsets = drift.at(self._times)
         unexplained = Residuals(moments, residuals - effect(offsets * drift.is_trend * (len(offsets) > _FEW)))
         # A drift that is only chance must not make a batch count for less than it would without it.
         rows = [len(batch.z[0]) for batch in self._matched]

@@ -182,18 +182,14 @@ class BestResponse(nn.Module):
         if own:
             aim, idle, dispersion, threshold, *self.labels = own["habits"].tolist()
             self.habits = Habits([*STRATEGIES][int(aim)], idle, dispersion, threshold)
-            self.legal, self.crowd, self.improvement = (
-                LegalValues.of(own),
-                own["crowd"],
-                own.get("improvement"),
-            )
+            self.legal = LegalValues.of(own)
+            self.crowd = own["crowd"]
+            self.improvement = own.get("improvement")
         if (stored := state_dict.get(f"{prefix}mobility")) is not None:
             self._rounded_off = None
             if self.mobility is None or (own and self.mobility.shape != stored.shape):
-                self.mobility, self.labels = (
-                    nn.Parameter(stored.clone()),
-                    self.labels or [*range(len(stored))],
-                )
+                self.mobility = nn.Parameter(stored.clone())
+                self.labels = self.labels or [*range(len(stored))]
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

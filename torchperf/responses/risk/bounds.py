@@ -73,10 +73,8 @@ class Margins:
         self.complexity = ascend(dpr, space, theta, rows, _NOISE_DRAWS, True, _ASCENT, generator)
         width = loss_range[1] - loss_range[0] if math.isfinite(loss_range[1] - loss_range[0]) else 1.0
         self.rare = 3 * width  # over the rows, for those too rare to have been seen: the rule of three
-        size, noise = (
-            self._state["effective_size"],
-            self.complexity.upper_quantile(confidence) * len(rows[0]) ** 0.5,
-        )
+        size = self._state["effective_size"]
+        noise = self.complexity.upper_quantile(confidence) * len(rows[0]) ** 0.5
         self._radius = noise / size**0.5 + self.rare / size + width * self._state["guessed_share"]
         self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
         last = (group_of(people.z[1], self._state["labels"]) == len(self._state["labels"]) - 1).to(theta)

@@ -122,10 +122,8 @@ class Pooling:
         """About so many people for each member in turn."""
         groups, labels = [], particles(self.belief.origins, self.log.labels)[0][1]
         for index, z in self._thinned(most):
-            score, by_then = (
-                self.log.batches[index].score,
-                self._since(labels, 0) - self._since(labels, index),
-            )
+            score = self.log.batches[index].score
+            by_then = self._since(labels, 0) - self._since(labels, index)
             people = (
                 self._tracer.traced(z, score, by_then, members, steps)
                 if score
