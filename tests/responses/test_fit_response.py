@@ -148,6 +148,14 @@ def test_where_nobody_games_the_loss_is_the_plain_one_on_all_rows():
     assert_close(tp.PerformativeLoss(loss, fitted, exploration=1)(*batch), loss(x, y))
 
 
+def test_arrays_are_read_as_float32_where_no_module_says_otherwise():
+    model, (history, rows) = (
+        nn.Linear(3, 1),
+        ([part.double().numpy() for part in table(99, s)] for s in (1, 2)),
+    )
+    assert tp.fit_response([(None, history), (lambda x: model(x), rows)]).dataset[0][0].dtype == torch.float32
+
+
 def test_a_log_needs_no_history(log):
     assert_close(tp.fit_response(log[1:]).response.mobility[1], torch.tensor(MOBILITY), atol=0.35, rtol=0)
 
