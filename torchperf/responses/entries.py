@@ -64,7 +64,7 @@ def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
                 f"{name} must be (model, rows), where the model is a module, a function or None."
             )
         z = as_sample(in_order(pair[1], columns, name), name)
-        z = _checked_rows(z, example[0] if example else _like(log, pair[1][0]), name)
+        z = _checked_rows(z, example[0] if example else _like(log, pair[1]), name)
         check_alike(z, example := example or z, name)
         _check_outcomes(z[1], example[1], name)
         if index and pair[0] is log[index - 1][0]:
@@ -94,12 +94,13 @@ def _flat(x: Tensor) -> Tensor:
     return 0 * x[:, 0]
 
 
-def _like(log: Sequence[Any], x: Any) -> Tensor:
+def _like(log: Sequence[Any], rows: Any) -> Tensor:
     """A tensor of the dtype and device to work in: those of the first logged module, or else of x."""
     modules = (
         pair[0] for pair in log if isinstance(pair, tuple | list) and pair and isinstance(pair[0], nn.Module)
     )
     weights = (weight for module in modules for weight in module.parameters() if weight.is_floating_point())
+    x = rows[0] if isinstance(rows, tuple | list) else None
     own = x if isinstance(x, Tensor) and x.is_floating_point() else torch.empty(0, device="cpu").float()
     return next(weights, own).detach()
 
