@@ -52,7 +52,7 @@ def risk_after(trial, mean_loss, dataset, decay=0.01):
     return trial.risk(tp.get_theta(loss)), loss
 
 
-def ours(name, seed):
+def own_loop(name, seed):
     warnings.simplefilter("ignore", tp.TorchperfWarning)
     trial = Trial(name, seed)
     log, started = log_of(trial), time.process_time()
@@ -81,7 +81,7 @@ def main():
     options = options_of(__doc__).parse_args()
     names, seeds = [name for name in NAMES if any(text in name for text in options.only)], seeds_of(options)
     theirs = run_cells(rivals, product(names, seeds), options)
-    own = run_keyed(ours, product(names, seeds), options)
+    own = run_keyed(own_loop, product(names, seeds), options)
     rows, gains = [], []
     for name in names:
         settings = (np.array([theirs[name, seed][key] for seed in seeds]) for key in ("retrained", "known"))
