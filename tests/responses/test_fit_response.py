@@ -16,6 +16,9 @@ from torch.utils.data import DataLoader
 
 import torchperf as tp
 from torchperf.environments import Strategic
+from torchperf.responses.fitting.batches import Batch
+from torchperf.responses.fitting.log import Log
+from torchperf.responses.fitting.mobility import MobilityFamily
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
 
@@ -217,3 +220,15 @@ def test_the_callers_models_and_random_state_are_left_alone(log):
         and model.training
         and model.weight.grad is None
     )
+
+
+def test_a_count_that_has_not_changed_is_held_still():
+    x, y = table(300)
+    log = Log(
+        [Batch(None, (torch.cat([x[:, :2], x[:, 2:].round()], 1), y), ((0.0, 300),))], 0.0, 0.0, None, 0
+    )
+    response = tp.responses.BestResponse()
+    legal = response.stated(x).narrowed(log.history[0], [log.history[0]], torch.ones(3))
+    family, psi = MobilityFamily(response, "climb", log, legal), torch.ones(9, dtype=torch.float64)
+    assert family.confined(psi, (True, False, False)).tolist() == [1, 1, 0, 1, 1, 0, 1, 1, 1]
+    assert family.confined(psi, (False, False, True)).tolist() == [1] * 9

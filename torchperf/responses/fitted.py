@@ -51,8 +51,8 @@ def fit_response(
         >>> print(fitted.report(["debt", "age", "cards"]))
     """
     response = check_response(BestResponse() if response is None else response)
-    log_of_batches = _as_log(read_entries(log), response)
-    fitted = FittedResponse(explain(log_of_batches, response, whole_number("seed", seed, 0)), CONFIDENCE)
+    pooling = explain(_as_log(read_entries(log), response), response, whole_number("seed", seed, 0))
+    fitted = FittedResponse(_confined(pooling) if pooling.belief.responds else pooling, CONFIDENCE)
     if not (report := fitted.report()).fits:
         warn(f"The response does not explain the log, least of all {report.unexplained}.", MisfitWarning)
     if report.missing:
@@ -72,6 +72,13 @@ def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
     return Log(
         batches, cutoff_of(response, entries[-1].holder), now, next(iter(scores), None), len(entries) - 1
     )
+
+
+def _confined(pooling: Pooling) -> Pooling:
+    """A loop with no bound on its weights would stake everything on a move that the log never shows."""
+    belief, guesses = pooling.belief, list(pooling.belief.guesses)
+    guesses[belief.family] = pooling.family.confined(belief.estimate, belief.changed)
+    return Pooling(pooling.log, pooling.family, belief._replace(guesses=tuple(guesses)), pooling.seed)
 
 
 def cutoff_of(response: nn.Module, loss: nn.Module | None) -> float:

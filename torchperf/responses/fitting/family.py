@@ -1,5 +1,7 @@
 """A parametric family of responses: a module whose trainable parameters ψ are unknown."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -79,6 +81,10 @@ class Family:
 
     def unresponsive(self, psi: Tensor) -> Tensor:
         """What to report for ψ where there is no evidence of any response."""
+        return psi
+
+    def confined(self, psi: Tensor, changed: Sequence[bool]) -> Tensor:
+        """ψ, if the features that have not `changed` are to be trusted to stay put."""
         return psi
 
     def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[tuple[Tensor, bool]]:

@@ -6,6 +6,7 @@ log effort, and the strategy's threshold.
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
@@ -90,6 +91,11 @@ class MobilityFamily(Family):
 
     def unresponsive(self, psi: Tensor) -> Tensor:
         return self.prior.centre
+
+    def confined(self, psi: Tensor, changed: Sequence[bool]) -> Tensor:
+        """Only those with levels are held still, since a rare jump of theirs fits about as well as none."""
+        free = (self._legal.spacing == 0) | torch.tensor(changed, device="cpu")
+        return psi * pad(free.repeat(self._shape[0]), (0, 3), value=True)
 
     def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:
         """A move that is rounded away has no gradient, so a fit leaves its mobility wherever it falls."""
