@@ -6,7 +6,7 @@ from unittest import mock
 from harness import mean_and_error, print_table, run_keyed
 from scoreboard import mean_and_final, options_of, ours, seeds_of
 
-from torchperf.responses.fitting.mobility import _designs
+from torchperf.responses.fitting.families.mobility import _designs
 from torchperf.responses.models.strategies import STRATEGIES
 
 FITTING, RISK = "torchperf.responses.fitting", "torchperf.responses.risk"

@@ -72,6 +72,8 @@ def main():
         ratio = ""
         if SETTINGS[name].people != "honest" and SETTINGS[name].feedback not in ("drift", "recession"):
             floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
+            if SETTINGS[name].feedback == "slow":  # whose first weeks are hardly gamed, and no floor
+                floor = np.minimum(theirs["known"], mine[1])
             ratios.append((best[0] - floor).mean() / (mine[0] - floor).mean())
             ratio = f"{ratios[-1]:.1f}"
         looks = np.array([run["intervals"] for run in own])  # (seed, look, covered and width)

@@ -25,7 +25,7 @@ RULES = {rule.__name__: rule for rule in (one_column, imitation)}
 
 class Strangers(Population):
     def __init__(self, loss, known, rule):
-        super().__init__(loss, known.population, known._mobility)
+        super().__init__(loss, known.population, known._traits[0])
         self._rule = rule
 
     def _respond(self, theta, people):

@@ -30,6 +30,7 @@ WEEKS, ROWS, HELD_OUT = 20, 400, 3500
 DELAY = 4  # weeks, after which late outcomes come
 RECESSION = 1.5  # the factor on the share of label 1, from the middle of the trial on
 DRIFT = {0: -0.5, 1: -0.5, 4: 0.5}  # in standard deviations by the end, for credit; column 0 is movable
+CATCHING_UP = 0.3  # the share of slow people who hear of the model that is out, in each week
 LOOKS = (1, 2, 4)  # the deployments after which the bounds are checked, beside the last
 
 
@@ -67,6 +68,7 @@ SETTINGS = {
             ("exact", "accepted"),
             ("exact", "late"),
             ("exact", "incumbent"),
+            ("unequal", "slow"),
         ]
     },
     "credit, label1, 10,465 weights": Setting(
@@ -136,6 +138,25 @@ class Trial:
         weights = self._label_weights(world.population[1], week)
         return float(losses @ weights / weights.sum())
 
+    def week(self, deployed):
+        """The risk and the rows of the last of the weeks whose models were `deployed`."""
+        theta, week = deployed[-1], len(deployed) - 1
+        if self.setting.feedback != "slow":
+            return self.risk(theta, week), self.rows(theta, week)
+        x, y = self._slowly(self.held_out, deployed)
+        risk = float(tp.with_theta(self.loss, theta)(x, y).mean().detach())
+        return risk, self._slowly(some_of(self.applicants, self._weeks[week]), deployed)
+
+    def _slowly(self, world, deployed):
+        """Each person responds to the model of the last week in which they caught up, if there was one."""
+        (x, y), generator = world.population, stream(self.seed, "waits", len(deployed))
+        waits, x = (torch.rand(len(y), generator=generator).log() / np.log(1 - CATCHING_UP)).long(), x.clone()
+        for theta in torch.stack(deployed).unique(dim=0):
+            own = [wait for wait, each in enumerate(deployed[::-1]) if each.equal(theta)]
+            if len(people := torch.isin(waits, torch.tensor(own)).nonzero()[:, 0]):
+                x[people] = some_of(world, people).respond(theta)[0]
+        return x, y
+
     def rows(self, theta, week):
         """That week's applicants, as the lender will have them once every outcome has come that ever will."""
         x, y = self._drifted(some_of(self.applicants, self._weeks[week]), week).respond(theta)
@@ -191,11 +212,11 @@ class Trial:
 
 def retrain(learner, trial):
     """A rival's risk in each week, and then its last model's. It trains on rows once they have outcomes."""
-    coming, ready = [], []
-    for week in range(WEEKS):
-        deployment = learner.ask()
-        yield trial.risk(deployment.theta, week)
-        x, y = trial.rows(deployment.theta, week)
+    coming, ready, deployed = [], [], []
+    for _ in range(WEEKS):
+        deployed.append((deployment := learner.ask()).theta)
+        risk, (x, y) = trial.week(deployed)
+        yield risk
         coming.append((x[~y.isnan()], y[~y.isnan()]))
         if len(coming) > DELAY * (trial.setting.feedback == "late"):
             ready.append(coming.pop(0))
@@ -209,12 +230,13 @@ def learn(trial, looks=LOOKS, **options):
     """`ResponseLearner` is told every week as it comes, and nothing of the setting but for an incumbent."""
     warnings.simplefilter("ignore", tp.TorchperfWarning)
     feedback, risks, intervals, named, outcomes = trial.setting.feedback, [], [], set(), []
+    deployed = []
     options |= trial.options | {"partial_labels": feedback in ("selective", "late")}
     learner = trial.learner(tp.ResponseLearner, seed=trial.seed, **options)
     for week in range(WEEKS):
-        deployment = learner.ask()
-        risks.append(trial.risk(deployment.theta, week))
-        x, y = trial.rows(deployment.theta, week)
+        deployed.append((deployment := learner.ask()).theta)
+        risk, (x, y) = trial.week(deployed)
+        risks.append(risk)
         outcomes.append(y)
         if feedback == "late" and week >= DELAY:
             learner.tell_outcomes(torch.arange(ROWS) + ROWS * (week - DELAY), outcomes[week - DELAY])

@@ -18,7 +18,7 @@ import torchperf as tp
 from torchperf.environments import Strategic
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.log import Log
-from torchperf.responses.fitting.mobility import MobilityFamily
+from torchperf.responses.fitting.families.mobility import MobilityFamily
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
 

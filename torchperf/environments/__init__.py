@@ -1,7 +1,9 @@
 """Simulated populations. An environment is any object with `sample(theta, n, generator) -> z`."""
 
+from torchperf.environments.choosers import Choosers
 from torchperf.environments.gradual import Gradual
 from torchperf.environments.location import LocationFamily
+from torchperf.environments.menus import Menu
 from torchperf.environments.paper import PaperExample
 from torchperf.environments.population import Population
 from torchperf.environments.resampling import ResampleIfRejected
@@ -9,8 +11,10 @@ from torchperf.environments.sampler import Sampler
 from torchperf.environments.strategic import Strategic
 
 __all__ = [
+    "Choosers",
     "Gradual",
     "LocationFamily",
+    "Menu",
     "PaperExample",
     "Population",
     "ResampleIfRejected",

@@ -1,8 +1,9 @@
 """A finite table of people who respond to a predictor, so that the performative risk is an exact sum."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torchperf.core.devices import Device
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, concatenate, resample
+from torchperf.core.samples import Sample, concatenate, resample, take
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.checks.admission import admit, predictor_for
@@ -30,20 +31,12 @@ class Applicants(ABC):
 
     @in_plain_modes
     def __init__(
-        self,
-        loss: nn.Module,
-        population: Sequence[Tensor],
-        mobility: Tensor | Sequence[float] | float,
-        gamers: Tensor | float | None,
-        wants: Preference,
-        device: Device,
+        self, loss: nn.Module, population: Sequence[Tensor], wants: Preference, device: Device
     ) -> None:
         self._start = get_theta(loss, device=device)
         self._loss, self._dpr = loss, DPR(loss)
         self.population = admit(self._dpr, self._start, population, "The population")
         self._predictor = predictor_for(loss, self._start, self.population, "The population")
-        x, y = self.population[:2]
-        self._mobility = _mobility(mobility, x) * _who(gamers, y).unsqueeze(1)
         self._wants = check_preference(wants)
         self._last: tuple[Tensor, Sample] | None = None
         self._optima: dict[Space, float] = {}
@@ -114,8 +107,23 @@ class Applicants(ABC):
         return metrics
 
     def settings(self) -> dict[str, Any]:
-        movers = self._mobility.any(1)
-        return {"population": len(movers), "gamers": int(movers.sum()), "wants": self._wants}
+        return {"population": len(self._gamers), "gamers": int(self._gamers.sum()), "wants": self._wants}
+
+    def some(self, people: Tensor | slice) -> Self:
+        """The same environment with only these of its people, each with the habits that they had."""
+        part = copy.copy(self)
+        part.population, part._traits = take(self.population, people), take(self._traits, people)
+        part._last, part._optima = None, {}
+        return part
+
+    @property
+    def _gamers(self) -> Tensor:
+        """(n,) who can move at all. By default the first trait is a mobility."""
+        return self._traits[0].any(1)
+
+    def _exact_risks(self, thetas: Tensor, people: Sample, models: Tensor) -> Tensor:
+        pairs = zip(models[:, None], thetas, strict=True)
+        return torch.cat([self._dpr(model, [self._respond(theta, people)])[0] for model, theta in pairs])
 
     @property
     def _people(self) -> Sample:
@@ -135,7 +143,11 @@ class Applicants(ABC):
         """
 
 
-def _mobility(mobility: Tensor | Sequence[float] | float, x: Tensor) -> Tensor:
+def each_mobility(
+    mobility: Tensor | Sequence[float] | float, gamers: Tensor | float | None, z: Sample
+) -> Tensor:
+    """(n, features) for the people of these rows, with none for those who are not among the `gamers`."""
+    x, y = z[:2]
     values = torch.as_tensor(mobility, dtype=x.dtype, device=x.device).detach()
     if values.shape not in ((), x.shape[1:], x.shape):
         raise InputError(
@@ -144,7 +156,7 @@ def _mobility(mobility: Tensor | Sequence[float] | float, x: Tensor) -> Tensor:
         )
     if not (values.isfinite() & (values >= 0)).all():
         raise InputError("mobility must be finite and not negative; zero makes a feature immutable.")
-    return values.expand_as(x)
+    return values.expand_as(x) * _who(gamers, y).unsqueeze(1)
 
 
 def _who(gamers: Tensor | float | None, y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchperf.core.devices import Device, send
 from torchperf.core.randomness import normal, stream
 from torchperf.core.samples import Sample
-from torchperf.environments.applicants import Applicants
+from torchperf.environments.applicants import Applicants, each_mobility
 from torchperf.environments.moves import climb, reach, slope
 from torchperf.errors import InputError, optional, positive, real_number
 from torchperf.evaluation import Score
@@ -58,7 +58,8 @@ class Population(Applicants):
         seed: int = 0,
         device: Device = None,
     ) -> None:
-        super().__init__(loss, population, mobility, gamers, wants, device)
+        super().__init__(loss, population, wants, device)
+        mobility = each_mobility(mobility, gamers, self.population)
         (x, y), generator = self.population[:2], stream(seed, "people")
         if positive("idle", idle, or_zero=True) > 1:
             raise InputError(f"idle is a share from 0 to 1, not {idle!r}.")
@@ -68,8 +69,8 @@ class Population(Applicants):
             raise InputError("improving needs one label, 0 or 1, for each row.")
         willing, gain, luck = send(torch.rand(3, len(x), generator=generator, device="cpu"), x)
         effort = (positive("dispersion", dispersion, or_zero=True) * normal((len(x),), x, generator)).exp()
-        self._mobility = self._mobility * (effort * (willing >= idle)).unsqueeze(1)
-        self._traits = (self._mobility, _LARGEST_GAIN * gain, luck)
+        mobility = mobility * (effort * (willing >= idle)).unsqueeze(1)
+        self._traits = (mobility, _LARGEST_GAIN * gain, luck)
         self._cutoff, self._legal = optional(real_number, "cutoff", cutoff), legal
         self._rumour = None if rumour is None else send(rumour.detach(), x)
         self._category = feature_mask(category, x) > 0
@@ -92,8 +93,7 @@ class Population(Applicants):
     ) -> Tensor:
         models = thetas if models is None else models
         if steps is None:
-            pairs = zip(models[:, None], thetas, strict=True)
-            return torch.cat([self._dpr(model, [self._respond(theta, people)])[0] for model, theta in pairs])
+            return self._exact_risks(thetas, people, models)
         origin, y, *rest, _, _, _ = people
         x, *chance = self._outcomes(thetas, people, steps)
         losses = self._dpr.rows(models, (x, y, *rest), own_x=True)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchperf.core.devices import Device
 from torchperf.core.samples import Sample, take
-from torchperf.environments.applicants import Applicants
+from torchperf.environments.applicants import Applicants, each_mobility
 from torchperf.responses.models.solver import best_response
 from torchperf.responses.rows import Preference, minimised
 
@@ -36,8 +36,8 @@ class Strategic(Applicants):
         effort: Callable[[Tensor], Tensor] | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(loss, population, mobility, gamers, wants, device)
-        self._traits, self._effort = (self._mobility,), effort
+        super().__init__(loss, population, wants, device)
+        self._traits, self._effort = (each_mobility(mobility, gamers, self.population),), effort
 
     def _respond(self, theta: Tensor, people: Sample) -> Sample:
         x, *rest, mobility = people

@@ -8,9 +8,9 @@ too. Its trainable parameters are what `fit_response` has to find out.
 import sys
 
 from torchperf.responses.models import best, habits, legal
-from torchperf.responses.models.best import BestResponse
+from torchperf.responses.models.best import BestResponse, Choice
 
-__all__ = ["BestResponse"]
+__all__ = ["BestResponse", "Choice"]
 
 # A response that was pickled by release 0.4 or earlier names these modules.
 sys.modules.update({module.__name__.replace(".models", ""): module for module in (best, habits, legal)})

@@ -114,11 +114,9 @@ class PerformativeLoss(nn.Module):
         own = self._assessed()
         other = other.loss if isinstance(other, PerformativeLoss) else other
         theirs = PerformativeLoss(other, self._fitted[0])._assessed()
-        difference = own.less(Assessment(*cast(theirs, own.risk)))
-        margin = self._margins().of(
-            difference, difference.modelled.std() / own.modelled.std().clamp_min(1e-12)
-        )
-        return difference.risk, difference.risk - margin, difference.risk + margin
+        theirs = Assessment(*cast(theirs, own.risk))
+        difference, margin = own.less(theirs).risk, self._margins().of_difference(own, theirs)
+        return difference, difference - margin, difference + margin
 
     @in_plain_modes
     @torch.no_grad()

@@ -26,6 +26,7 @@ _WAYS = {
     "near": "They climb the score, but mostly those near or past rejection.",
     "rumour": "They know only the model's general direction.",
     "cutoff": "They move just past the cutoff, and no further.",
+    "choice": "They try a few edits, and take the one that pays best.",
 }
 
 
@@ -149,6 +150,10 @@ class Report:
     def conduct(self) -> str:
         """Who games and how, in a sentence or two."""
         way = f" {_WAYS[self.habits.aim]}" if self.habits else ""
+        if self.habits and self.habits.lag:
+            way += (
+                f" In each time step, about {1 - self.habits.lag:.0%} of them hear of the model that is out."
+            )
         way += " Moving really improves their outcomes." * self.improves
         who = f"{'About' if self.gamed else 'If the shift is gaming, about'} {self.share:.0%} of people game."
         return who + way

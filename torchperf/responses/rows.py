@@ -43,6 +43,16 @@ def spread_of(x: Tensor) -> Tensor:
     return torch.where((spread := x.std(0, correction=0)) > 0, spread, 1.0)
 
 
+def quantiles_of(x: Tensor, among: Tensor, places: Tensor | float = 0.5) -> Tensor:
+    """(..., features) the rank of each value in its column of some (m, features) rows, from 0 to 1.
+
+    `places` say how far up each value stands among its equals.
+    """
+    ordered, flat = among.T.contiguous().sort().values, x.flatten(0, -2).T.contiguous()
+    below, through = (torch.searchsorted(ordered, flat, right=r).T.reshape(x.shape).to(x) for r in (False, True))
+    return below.lerp(through, places) / len(among)
+
+
 def distinct_labels(y: Tensor) -> list[float]:
     """The labels whose agents may behave differently: the classes, or nothing for a continuous target."""
     values = y.unique().cpu().double().tolist()

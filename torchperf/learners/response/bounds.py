@@ -1,19 +1,22 @@
-"""A learner's bounds: those of its fitted response, held to the real rows of any model that was deployed."""
+"""A learner's bounds: what deployed models did on fresh rows, and what its fitted response adds to that."""
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchperf.bounds import ConfidenceBounds, Guarantee
-from torchperf.core.samples import concatenate, take
+from torchperf.core.samples import take
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.log import SORTED_ROWS
-from torchperf.responses.risk.bounds import Margins
+from torchperf.responses.risk.bounds import Assessment, Margins
 from torchperf.responses.risk.pooling import Pooling
+
+_RECENT = 0.5  # the least share of all fresh rows by which a model is judged; older models are less like it
 
 
 def response_guarantee(pooling: Pooling) -> Guarantee:
@@ -35,8 +38,22 @@ def response_guarantee(pooling: Pooling) -> Guarantee:
     )
 
 
+class _Trial(NamedTuple):
+    """A deployed model's losses on rows that it had not been trained on."""
+
+    theta: Tensor
+    losses: Tensor
+    index: int | None  # of its batch in the log; None while it is still out
+
+
 class ResponseBounds(ConfidenceBounds):
-    """`held` are the rows of the model that is out, which have yet to be fitted."""
+    """A model's risk is that of deployed ones on their own fresh rows, plus the modelled difference to them.
+
+    The first part has neither the optimism of training nor any error of the response. Where it would be wider,
+    as when few rows have come or the rejected have no outcomes, the whole risk is modelled instead.
+
+    `held` are the rows of the model that is out, which have yet to be fitted.
+    """
 
     def __init__(
         self, known: Knowledge, margins: Margins, held: Sequence[Batch], loss_range: tuple[float, float]
@@ -65,35 +82,40 @@ class ResponseBounds(ConfidenceBounds):
         return (upper + (plausible.amax(0) - plausible[0]).mean()).clamp(*self._range)
 
     def _interval(self, theta: Tensor) -> Tensor:
-        """Where the modelled interval and that of a model's own rows disagree, its own rows win."""
+        """The narrowest account of the risk, unless a model's own rows contradict it."""
         assessed = self._known.assessed(theta)
-        margin, sides = self.margins.of(assessed), theta.new_tensor([0, -1, 1])
-        modelled = assessed.risk + sides * margin
-        if (losses := self._own_losses(theta.detach())) is None:
-            return modelled
-        quantile = NormalDist().inv_cdf(
-            1 - (1 - self._known.confidence) / (2 * len(self._known.pooling.log.batches))
-        )
-        own_margin = quantile * losses.std(correction=0) / math.sqrt(len(losses)) + self.margins.rare / len(
-            losses
-        )
-        own, gap = losses.mean() + sides * own_margin, (losses.mean() - assessed.risk).abs()
-        if self._known.pooling.belief.is_steady:
-            narrower = torch.stack([modelled[0], modelled[1].maximum(own[1]), modelled[2].minimum(own[2])])
-            result = narrower if gap <= margin.minimum(own_margin) else own
-        else:  # the rows are of the past, so they cannot narrow anything
-            wider = torch.stack([own[0], modelled[1].minimum(own[1]), modelled[2].maximum(own[2])])
-            result = modelled if gap <= margin else wider
-        return result.detach() + (modelled - modelled.detach())  # the gradient lets a search leave this model
+        accounts = [(assessed.risk, self.margins.of(assessed))]
+        accounts += [self._judged(assessed, self._recent)] if self._recent else []
+        if own := [each for each in self._trials if each.theta.equal(theta) and not self._known.pooling.lag]:
+            direct = self._judged(assessed, own)
+            accounts = [direct, *(each for each in accounts if (each[0] - direct[0]).abs() <= each[1].maximum(direct[1]))]
+        estimate, margin = min(accounts, key=lambda each: float(each[1].detach()))
+        return estimate + margin * theta.new_tensor([0, -1, 1])
 
-    def _own_losses(self, theta: Tensor) -> Tensor | None:
-        known = self._known
-        own = [known.pooling.at_present(index, SORTED_ROWS) for index in known.whole_batches(theta)]
-        own += [
-            b.z
-            for b in self._held
-            if b.score and b.selection.is_complete and b.score.thetas.equal(theta[None])
-        ]
-        return (
-            known.dpr.rows(theta[None], take(concatenate(own), slice(-SORTED_ROWS, None)))[0] if own else None
+    def _judged(self, assessed: Assessment, trials: Sequence[_Trial]) -> tuple[Tensor, Tensor]:
+        """The estimate of a risk and its margin, by way of some trials."""
+        known, losses = self._known, torch.cat([each.losses for each in trials])
+        theirs = Assessment.mean(
+            [known.assessed(each.theta) if each.index is None else known.assessed_in(each.index) for each in trials],
+            [len(each.losses) / len(losses) for each in trials],
         )
+        noise = (losses.std(correction=0) / math.sqrt(len(losses))).hypot(self.margins.by_labels(theirs))
+        margin = self.margins.quantile * noise + self.margins.rare / len(losses)
+        return losses.mean() + assessed.less(theirs).risk, margin + self.margins.of_difference(assessed, theirs)
+
+    @cached_property
+    def _recent(self) -> list[_Trial]:
+        """The latest trials that have a good share of all their rows."""
+        rows = [len(each.losses) for each in self._trials]
+        return [each for at, each in enumerate(self._trials) if sum(rows[at + 1 :]) < _RECENT * sum(rows)]
+
+    @cached_property
+    @torch.no_grad()
+    def _trials(self) -> list[_Trial]:
+        """Those whose outcomes are a fair sample, with their rows brought to the present."""
+        known, pooling, trials = self._known, self._known.pooling, []
+        for index, batch in [*enumerate(pooling.log.batches), *((None, b) for b in self._held if not pooling.lag)]:
+            if len(theta := known.theta_of(batch)) and not batch.selection.follows_score and len(batch.labelled[0]):
+                z = take(batch.labelled, slice(-SORTED_ROWS, None)) if index is None else pooling.at_present(index, SORTED_ROWS)
+                trials.append(_Trial(theta, known.dpr.rows(theta[None], z)[0], index))
+        return trials

@@ -25,6 +25,7 @@ from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_col
 from torchperf.evaluation.flat import snapshot
 from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
+from torchperf.learners.response.comparison import Comparison
 from torchperf.learners.response.feedback import Feedback
 from torchperf.learners.response.holds import HoldingLearner
 from torchperf.learners.response.knowledge import Knowledge
@@ -46,6 +47,7 @@ from torchperf.responses.risk.pooling import Pooling
 from torchperf.spaces import Ball, Space
 
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
+_NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows could not show
 _MISFIT = (
     "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
     "now leans on recent real rows and its bounds are wider. Check `features` and `wants`, or pass a "
@@ -143,7 +145,7 @@ class ResponseLearner(HoldingLearner):
         self._pending = self._promise = None
         self._fit(earlier)  # steps 1 to 3: compare, explain, and weigh gaming against chance and drift
         self._warn_of(self.report())
-        proposal = self._proposal()
+        proposal = self._proposal(None if self.done else self._propose()[1])
         found = proposal.search(self._optimism)  # step 4: train against the response
         self._theta = self._checked(proposal, found.theta, warns=True)  # step 5: check on the real rows
         self._search_metrics = found.metrics()
@@ -156,10 +158,9 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def best(self) -> Tensor:
         """The minimiser of the modelled risk, with no optimism."""
-        is_stale = self._optimism or not self._deployments
-        if not (is_stale and self._known.pooling.belief.responds):
+        if not (self._known.pooling.belief.responds and self._is_short_sighted()):
             return super().best()
-        proposal = self._proposal()
+        proposal = self._proposal(None)
         return self._checked(proposal, proposal.search(0.0).theta, warns=False).clone()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
@@ -176,6 +177,18 @@ class ResponseLearner(HoldingLearner):
         )
         estimate, lower, upper = values.to(thetas)
         return estimate, lower, upper
+
+    @torch.no_grad()
+    def compare(self, theta: Tensor, other: Tensor | None = None) -> Comparison:
+        """A (d,) model against an `other`, by default the last one that was out, on the same people."""
+        other = self._deployed[-1] if other is None else other
+        self._dpr.check_thetas(pair := torch.stack([theta, other.to(theta)]))
+        return Comparison.of(self._known, self._bounds().margins, *pair.to(self._theta))
+
+    @torch.no_grad()
+    def retrained(self) -> Tensor:
+        """What plain retraining would deploy: the last model that was out, refitted to all the rows."""
+        return self._proposal(None).retrained
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""
@@ -268,17 +281,24 @@ class ResponseLearner(HoldingLearner):
     def _deployed(self) -> list[Tensor]:
         return [part.theta for part in self._ended_parts] or [self._feedback.start]
 
-    def _proposal(self) -> Proposal:
+    def _is_short_sighted(self) -> bool:
+        """Whether the next model was searched for with an aim that matters only while it is out."""
+        if not self._deployments or (self._known.pooling.lag and not self.done):
+            return True
+        assessed = self._known.assessed(self._theta)  # optimism costs at most what it takes off the bound
+        return bool(self._optimism * assessed.standard_error > _NEGLIGIBLE * assessed.modelled.std())
+
+    def _proposal(self, hold: int | None) -> Proposal:
         space = self.space
         if self.supported_norm is not None and isinstance(space, Ball):
             rows = [int(is_known(z[1]).sum()) for _, z in self._batches]
             grown = self.supported_norm * (sum(rows) / max(1, rows[0])) ** _NORM_GROWTH
             space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
-        return Proposal(self._known, space, self._deployed[-1], self.effort, self._stream)
+        return Proposal(self._known, space, self._deployed[-1], hold, self.effort, self._stream)
 
     def _checked(self, proposal: Proposal, wanted: Tensor, *, warns: bool) -> Tensor:
         """The farthest model on the way to the one wanted that does no harm, and keeps to `max_risk`."""
-        harmless = proposal.harmless(wanted)
+        harmless = proposal.harmless(proposal.or_remedy(wanted))
         if not (constraint := self._constraint):
             return next(harmless, proposal.out)
         theta, kept, lowest = constraint.first_of(harmless, self._deployed, self._bounds().cautious_upper)

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+import os
 
 import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, shuffled, subsample
+from torchperf.core.samples import Sample, resample, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
 from torchperf.optim.fitting import minimize_mean, training_rate
 from torchperf.optim.multistart import MultiStart
-from torchperf.optim.search import SearchResult
+from torchperf.optim.search import Search, SearchResult
 from torchperf.responses.models.solver import AGENT_STEPS
-from torchperf.responses.risk.bounds import Assessment
 from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
 
@@ -28,6 +28,7 @@ _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the
 _CANDIDATES = 64  # points of the space, of which the best are a linear model's fresh starts
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
 _BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
+_MOVED = float(os.environ.get('MV',0.01))  # in standard deviations, the mean move of a column that the simple remedy ignores
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
 _SURE_GAIN = 1.0  # standard errors of ψ, which are measured under a prior that rules nothing out
 
@@ -39,6 +40,7 @@ class Proposal:
     known: Knowledge
     space: Space
     out: Tensor
+    hold: int | None  # the time steps for which it will be out; None is for good
     effort: float
     stream: Callable[[str], torch.Generator]
 
@@ -46,21 +48,33 @@ class Proposal:
         """Minimise PR_LB by gradient search, within a trust region around the model that is out."""
         known, generator = self.known, self.stream("search")
         people, price = self._people(generator), self._price_of_moving()
-        everyone = (torch.arange(people.size, device=self.out.device),)
+        everyone, unaware = (torch.arange(people.size, device=self.out.device),), self._unaware
 
         def objective(thetas: Tensor, batch: Sample, steps: int | None) -> Tensor:
             (person,), models = batch, known.models(thetas)
-            bound = known.fitted.lower_bound(models, people.take(person), person, exploration, steps)
+            bound = known.fitted.lower_bound(models, own := people.take(person), person, exploration, steps)
+            if unaware:
+                bound = bound.lerp(models.losses((known.present[person], *own.z[1:])), unaware)
             return bound.mean(1) + price * (thetas - self.out).square().sum(1)
 
         search = self._work()
-        starts = torch.stack([self.out, self._retrained(search.steps)]) if search.restarts else self.out[None]
+        starts = torch.stack([self.out, self.retrained, *self._remedy]) if search.restarts else self.out[None]
         if search.restarts and not known.dpr.is_network:  # a network at such a point would be saturated
             points = self.space.sample(_CANDIDATES, self.out, generator)
             values = objective(points, subsample(everyone, _BATCH // 4, generator), AGENT_STEPS)
             starts = torch.cat([starts, points[values.argsort()[: search.restarts]]])
             search = replace(search, restarts=0)
         return search.minimize(objective, everyone, self.space, starts, generator)
+
+    def or_remedy(self, found: Tensor) -> Tensor:
+        """The model that was found, unless one that ignores the gamed columns is likely to do better."""
+        return min([found, *self._remedy], key=self._likely_risk) if self._remedy else found
+
+    @cached_property
+    def retrained(self) -> Tensor:
+        """The model that is out, refitted to all the real rows, under whichever model they came."""
+        rows = subsample(self.known.fitted.people.seen, 4 * _BATCH, generator := self.stream("retrain"))
+        return minimize_mean(self.known.dpr, self.space, self.out, rows, self._work().steps, generator)
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
         """Those of the models on the way to the one wanted that pass the check, the farthest first."""
@@ -77,7 +91,7 @@ class Proposal:
         is_worse = bool(excess.mean() > _CLEARLY_WORSE * excess.std(correction=0) / len(excess) ** 0.5)
         if not belief.responds or (is_searched and not is_worse):
             return not is_worse
-        gain = self._assessed_out.less(known.assessed(theta))
+        gain = known.assessed(self.out).less(known.assessed(theta))
         needed = _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean())
         return bool(gain.risk >= needed * is_worse)
 
@@ -114,14 +128,41 @@ class Proposal:
         return people._replace(anchors=anchors._replace(traits=traits))
 
     @cached_property
-    def _assessed_out(self) -> Assessment:
-        return self.known.assessed(self.out)
-
-    @cached_property
     def _real_rows(self) -> Sample:
         return self.known.rows_under(self.out)
 
-    def _retrained(self, steps: int) -> Tensor:
-        """The model that is out, refitted to all the real rows, under whichever model they came."""
-        rows = subsample(self.known.fitted.people.seen, 4 * _BATCH, generator := self.stream("retrain"))
-        return minimize_mean(self.known.dpr, self.space, self.out, rows, steps, generator)
+    @property
+    def _unaware(self) -> float:
+        """The mean share of people who will not have heard of the next model while it is out."""
+        lag = self.known.pooling.lag
+        return lag * (1 - lag**self.hold) / ((1 - lag) * self.hold) if self.hold else 0.0
+
+    def _likely_risk(self, theta: Tensor) -> float:
+        """What the response adds to the real rows counts against a model, as far as it is in error."""
+        assessed, known = self.known.assessed(theta), self.known
+        risk = assessed.risk + known.pooling.belief.excess_error * (assessed.risk - assessed.real.mean()).abs()
+        if self._unaware:
+            rows = (known.present, *known.fitted.people.z[1:])
+            risk = risk.lerp(known.dpr(theta[None], [rows]).sum(), self._unaware)
+        if os.environ.get("M"): print("     likely",float(risk),float(assessed.risk))
+        return float(risk)
+
+    @cached_property
+    def _remedy(self) -> list[Tensor]:
+        """A model that ignores the columns which people have moved, if they respond at all.
+
+        It is trained with those columns shuffled afresh at every step, which works for any architecture.
+        """
+        known, belief, generator = self.known, self.known.pooling.belief, self.stream("remedy")
+        if not belief.responds:
+            return []
+        rows, origins = known.fitted.people.seen, known.fitted.people.z[0]
+        ignored = (rows[0] - origins).abs().mean(0) > _MOVED * known.pooling.log.spread
+
+        def risks(thetas: Tensor, size: int = 4 * _BATCH) -> Tensor:
+            x, *rest = resample(rows, size, generator)
+            return known.dpr(thetas, [(x.roll(1, 0).where(ignored, x), *rest)])[0]
+
+        work = self._work()
+        search = Search(steps=work.steps, rate=training_rate(self.space, self.out, known.dpr.is_network))
+        return [search.descend(risks, self.space, self.out[None], estimate=partial(risks, size=_BATCH)).theta]

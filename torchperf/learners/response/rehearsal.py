@@ -9,7 +9,7 @@ from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.tiling.footprint import graph_of
-from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.models.habits import quasi_random
 from torchperf.responses.risk.people import Candidates
 

@@ -73,6 +73,7 @@ class Batch(NamedTuple):
     z: Sample
     parts: tuple[tuple[float, int], ...]  # the mean time step and the rows of each part that was told
     selection: Selection = Selection()
+    has_gradient: bool = True  # whether the score has one in x, as that of trees has not
 
     @property
     def time(self) -> float:

@@ -99,7 +99,7 @@ class DriftModel:
     def allow_for(self, drift: Drift) -> None:
         """Let a fit to the simulation count it as noise that the drifting columns may be elsewhere."""
         moments, mix, changes = self._simulation.moments, self._simulation.mix, []
-        sizes, sensitivities = drift.at(self._times).abs().amax((0, 1)), self._simulation.sensitivities()
+        sizes = drift.at(self._times).abs().amax((0, 1))
         for column in sizes.argsort(descending=True)[
             : min(_MOST_ALLOWED_FOR, int(drift.moved.sum()))
         ].tolist():
@@ -110,7 +110,10 @@ class DriftModel:
             root = (axes * values.clamp_min(0).sqrt()).unflatten(0, (mix.shape[1], -1))
             change = root.new_zeros(*moments.observed.shape, root.shape[2])
             own = slice(column * moments.bins, (column + 1) * moments.bins)
-            for place, part in ((own, root), (moments.of_scores, root * sensitivities[..., column, None])):
+            for place, part in (
+                (own, root),
+                (moments.of_scores, root * self._simulation.sensitivity(column)[..., None]),
+            ):
                 change[:, :, place] = torch.tensordot(mix, part, 1)[:, :, None]
             changes.append(change)
         moments.allow_for(torch.cat(changes, 3))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.fitting.posterior import Gaussian, Posterior, most_probable, untied
 from torchperf.responses.fitting.simulation import Simulation
 from torchperf.responses.models.form import WeightedRows

@@ -19,9 +19,10 @@ from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import Belief
 from torchperf.responses.fitting.drift import Drift, DriftModel
 from torchperf.responses.fitting.estimation import Fit, fit_family, overdispersion
-from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.families.choices import ChoiceFamily
+from torchperf.responses.fitting.families.family import Family
+from torchperf.responses.fitting.families.gradients import GradientFamily
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
-from torchperf.responses.fitting.mobility import MobilityFamily
 from torchperf.responses.fitting.prevalence import Prevalence, prevalence
 from torchperf.responses.fitting.residuals import Residuals
 from torchperf.responses.fitting.simulation import PARTICLES, Simulation, by_label, label_weights, particles
@@ -29,7 +30,6 @@ from torchperf.responses.models.best import is_best_response
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.habits import quasi_random
 from torchperf.responses.models.solver import AGENT_STEPS
-from torchperf.responses.models.strategies import STRATEGIES
 from torchperf.responses.rows import group_of
 
 _EVIDENCE = 6.0  # the log Bayes factor that a response needs over none: about 400 to 1
@@ -40,13 +40,20 @@ _HOPELESS = 40.0  # in χ², how far behind the best a family's fit is given up
 
 
 def families_of(response: nn.Module, log: Log) -> list[Family]:
-    """The accounts that compete: one for each aim of a `BestResponse`, and otherwise the module's own."""
+    """The accounts that compete: one for each aim of a `BestResponse`, and otherwise the module's own.
+
+    Where a logged model has no gradient, people can only have chosen among edits.
+    """
     if not is_best_response(response):
         return [Family(response, log.history)]
     x, legal = log.history[0], response.stated(log.history[0])
     seen = [subsample(log.batches[index].z, CHECKED_ROWS, stream(0, "legal"))[0] for index in log.matched[1:]]
     legal = legal.narrowed(x, seen, response.movable(x)) if seen else legal
-    return [MobilityFamily(response, aim, log, legal) for aim in STRATEGIES]
+    gradients = [aim for aim in response.aims if aim != "choice" and log.has_gradients]
+    return [
+        *(GradientFamily(response, aim, log, legal) for aim in gradients),
+        ChoiceFamily(response, log, legal),
+    ]
 
 
 def prior_belief(families: Sequence[Family], log: Log) -> Belief:
@@ -139,18 +146,16 @@ class Update:
         """Fit the best family so far and its challengers, to a steady population or one with this drift."""
         belief, families, offsets = self.belief, self.families, drift.at(self._times) if drift else None
         shares = torch.stack([belief.prevalence.at(batch) for batch in self._matched])
-        simulation = Simulation(
-            self._matched, self.origins, self.log.labels, shares, offsets, stream(self.seed, "rows")
-        )
+        simulation = Simulation(self.log, self.origins, shares, offsets, stream(self.seed, "rows"))
         drifts, moments = DriftModel(simulation, self._times, self._labels_have_changed), simulation.moments
         if drift:
             drifts.allow_for(drift)
         fits: dict[int, Fit] = {}
         for index in (belief.family, *self._challengers()):
             start = families[index].first_guess
-            if belief.responds:  # a challenger takes all but its threshold from the best so far
+            if belief.responds:
                 best = fits.get(belief.family, belief).estimate
-                start = torch.cat([best[:-1], belief.guesses[index].cpu()[-1:]])
+                start = families[index].start(belief.guesses[index].cpu(), best, families[belief.family])
             to_beat = min((fit.misfit + _HOPELESS for fit in fits.values()), default=math.inf)
             fits[index] = fit_family(families[index], simulation, start, to_beat)
         noise = overdispersion(min(fit.misfit for fit in fits.values()), moments.freedom)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchperf.core.devices import send
 from torchperf.core.randomness import stream
@@ -12,6 +13,7 @@ from torchperf.core.samples import Sample, shuffled, subsample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Score
 from torchperf.responses.fitting.batches import Batch, Selection, is_known, labelled
+from torchperf.responses.models.habits import waits
 from torchperf.responses.rows import distinct_labels, spread_of
 
 CHECKED_ROWS = 8192  # of a batch, wherever a sample of it will do
@@ -38,6 +40,7 @@ class Log:
         first, *later = entries
         rows, self.guessed = _completed(first.z, start)
         self.cutoff, self.now, self.told = cutoff, now, told
+        self.has_gradients = all(entry.has_gradient for entry in entries)
         self.labels, self.has_history = distinct_labels(rows[1]), first.score is None
         # What rows look like, in random order. If they had responded, no rows show the population unmoved.
         self.history = shuffled(subsample(rows, CHECKED_ROWS, stream(0, "history")), stream(0, "order"))
@@ -57,6 +60,25 @@ class Log:
         """The batches that a response is fitted to, the history first."""
         every = range(len(self.batches))
         return [*every[: 1 + _FIRST], *every[1 + _FIRST :][-_LATEST:]]
+
+    def sources(self, lag: float, people: int) -> Tensor:
+        """(batches + 1, people) the batch whose model each responds to, in every batch and then now.
+
+        In each time step, they fail to hear of the model that is out with the chance `lag`.
+        """
+        count, first = len(self.batches), int(not self.has_history)  # whose model all had heard of
+        if not lag:
+            return torch.arange(count + 1, device="cpu").clamp_max(count - 1)[:, None].expand(-1, people)
+        edges = [self.now]
+        for batch in self.batches[:first:-1]:
+            edges.insert(0, min(edges[0], 2 * batch.time - edges[0]))
+        starts = torch.tensor(edges, dtype=torch.float64, device="cpu")
+        lengths = starts.diff().clamp_min(1e-6)
+        within = pad(lag * (1 - lag**lengths) / ((1 - lag) * lengths), (0, 1), value=1.0)
+        unaware = (within[:, None] * lag ** (starts[:, None] - starts[:-1]).clamp_min(0)).tril()
+        unaware += torch.ones_like(unaware).triu(1)
+        later = first + (unaware[..., None] < waits(people)).sum(1)
+        return torch.cat([torch.arange(first + 1, device="cpu")[:, None].expand(-1, people), later])
 
     def with_selection(self, batch: Batch) -> Batch:
         """The batch, with whose outcomes it shows."""

@@ -11,7 +11,7 @@ from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.evaluation import Score
 from torchperf.evaluation.predictor import Scores
 from torchperf.responses.fitting.batches import Batch, is_known
-from torchperf.responses.fitting.log import SORTED_ROWS
+from torchperf.responses.fitting.log import SORTED_ROWS, Log
 from torchperf.responses.fitting.moments import Group, Moments
 from torchperf.responses.fitting.summaries import Rows, summarise
 from torchperf.responses.models.form import WeightedRows
@@ -20,6 +20,7 @@ from torchperf.responses.rows import group_of, spread_of
 
 PARTICLES = 512  # for each label
 LEAST_SEEN = 0.05  # the share of its applicants, or of a label, that a batch is taken to show at least
+_SECANT = 0.25  # in standard deviations each way, over which a score's slope is taken, so that trees have one
 
 
 def by_label(z: Sample, labels: Sequence[float], most: int, generator: torch.Generator) -> list[Sample]:
@@ -52,7 +53,7 @@ def label_weights(rows: WeightedRows, labels: Sequence[float], shares: Tensor) -
 
 
 class Simulation:
-    """Of a history and S batches. Each label's rows are compared with its particles, as far as their outcomes
+    """Of a log's history and the S batches that are matched. Each label's rows are compared with its particles, as far as their outcomes
     would be known. Where some are not, all rows are also compared with all particles. That makes G groups.
 
     Args:
@@ -63,13 +64,13 @@ class Simulation:
 
     def __init__(
         self,
-        batches: Sequence[Batch],
+        log: Log,
         origins: Sample,
-        labels: Sequence[float],
         shares: Tensor,
         drift: Tensor | None,
         generator: torch.Generator,
     ) -> None:
+        self._log, labels, batches = log, log.labels, [log.batches[index] for index in log.matched]
         self.shares, self._labels, self._selections = shares, labels, [each.selection for each in batches]
         self._models = Scores([each.score for each in batches if each.score])
         self._pooled = not all(is_known(each.z[1]).all() for each in batches)
@@ -100,6 +101,15 @@ class Simulation:
         """(G, labels) what each group is made of."""
         own = torch.eye(self.shares.shape[1], dtype=torch.float64, device="cpu")
         return torch.cat([own, self.shares[-1:]]) if self._pooled else own
+
+    def delayed(self, x: Tensor, lag: float) -> Tensor:
+        """(S, n, features) the particles in each batch, if they take time to go where its model sends them."""
+        if not lag:
+            return x
+        matched, origin = torch.tensor(self._log.matched, device="cpu"), self.particles[0]
+        sources = self._log.sources(lag, x.shape[1])[matched[1:]]
+        nearest = (sources[..., None] - matched).abs().argmin(2)
+        return origin + pad(x - origin, (0, 0, 0, 0, 1, 0)).take_along_dim(send(nearest, x)[..., None], 0)
 
     def summarise(self, rows: WeightedRows) -> Tensor:
         """(G, 1 + S, M) of the particles, once they have become these rows under each model."""
@@ -132,11 +142,12 @@ class Simulation:
                 changes[label, -1, 1:] = summarise(mixed, self.moments.bins) - summaries[-1, 1:]
         return changes
 
-    def sensitivities(self) -> Tensor:
-        """(labels, 1 + S, features) the mean change in the score if a feature drifts by one deviation."""
+    def sensitivity(self, feature: int) -> Tensor:
+        """(labels, 1 + S) the mean change in the score if a feature drifts by one deviation."""
         x = self.particles[0].expand(self.score.models, -1, -1)
-        slopes = (self.score.with_gradient(x)[1] * self.spread).unflatten(1, (-1, PARTICLES)).mean(2)
-        return pad(slopes.transpose(0, 1).cpu().double(), (0, 0, 1, 0))
+        step = _SECANT * self.spread * (torch.arange(x.shape[2], device=x.device) == feature)
+        slopes = (self.score(x + step) - self.score(x - step)) / (2 * _SECANT)
+        return pad(slopes.unflatten(1, (-1, PARTICLES)).mean(2).T.cpu().double(), (1, 0))
 
     def _parts(self, batch: Batch, generator: torch.Generator) -> list[Sample]:
         """Some of its rows for each group: many more than the particles would add nothing to the match."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple
-from typing import Any, TypeGuard
+from typing import Any, ClassVar, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +13,30 @@ from torchperf.core.devices import send
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
+from torchperf.responses.models.choosing import Choose
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.habits import Habits, draws_of
 from torchperf.responses.models.legal import LegalValues
-from torchperf.responses.models.strategies import STRATEGIES, Move
+from torchperf.responses.models.strategies import (
+    Aim,
+    Climb,
+    Cutoff,
+    Move,
+    Near,
+    Person,
+    Rumour,
+    Setting,
+    Strategy,
+)
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
+
+STRATEGIES: dict[Aim, type[Strategy]] = {
+    "climb": Climb,
+    "rumour": Rumour,
+    "near": Near,
+    "cutoff": Cutoff,
+    "choice": Choose,
+}
 
 
 class BestResponse(nn.Module):
@@ -39,6 +58,8 @@ class BestResponse(nn.Module):
             moves an absent value, or an indicator.
     """
 
+    aims: ClassVar[tuple[Aim, ...]] = tuple(STRATEGIES)  # that a fit tries; until then, people have the first
+
     def __init__(
         self,
         features: Sequence[int] | None = None,
@@ -59,9 +80,9 @@ class BestResponse(nn.Module):
         self.rises, self.falls = list(rises), list(falls)
         self.cutoff = optional(real_number, "cutoff", cutoff)
         self.gaps = {int(column): list(indicators) for column, indicators in (gaps or {}).items()}
-        self.habits = Habits()
+        self.habits = Habits(self.aims[0])
         self.legal: LegalValues | None = None
-        self.crowd: Tensor | None = None  # the rows whose mean gradient a rumour follows
+        self.crowd: Tensor | None = None  # typical rows, which rumours and edits are taken from
         self.improvement: Tensor | None = None  # (2, features): a label is kept with chance exp(−row · move)
         self.mobility: nn.Parameter | None = None
         self._rounded_off: Tensor | None = None  # of plain numbers, by float32; float64 rows get it back
@@ -82,42 +103,56 @@ class BestResponse(nn.Module):
 
     def move(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor], steps: int | None) -> Tensor:
         """(n, features) where people go in at most `steps` steps. Their effort follows from their rows."""
-        rows, moves = self.wanted(Score.of_function(score), x, self.own_traits(x, y), steps)
-        rows = self._allowed(x, rows)[0]
-        return rows if moves is None else x.lerp(rows, moves[0, :, None])
+        rows, moves, otherwise = self._legal_move(Score.of_function(score), x, self.own_traits(x, y), steps)
+        return rows[0] if moves is None else otherwise.lerp(rows, moves[..., None])[0]
 
     def own_traits(self, x: Tensor, y: Tensor) -> Tensor:
         """The `traits` of people of whom only their rows are known."""
         return self._traits(self.mobility_of(x, y), draws_of(x))
 
     def traits(self, y: Tensor, draws: Tensor) -> Tensor:
-        """(n, features + 1) each person's mobility and threshold."""
+        """(n, T) the parts of each `Person`, side by side."""
         assert self.mobility is not None
         return self._traits(self.mobility.detach().to(draws)[group_of(y, self.labels)].relu(), draws)
 
+    def person(self, traits: Tensor, x: Tensor) -> Person:
+        mobility, threshold, private = traits.tensor_split([x.shape[-1], x.shape[-1] + 1], 1)
+        return Person(self.where_present(mobility, x), threshold[:, 0], private)
+
+    def strategy(self, x: Tensor) -> Strategy:
+        """Of people whose rows are like x."""
+        kind, columns, legal = STRATEGIES[self.habits.aim], [], self.legal or self.stated(x)
+        if not kind.needs_gradient:
+            assert self.mobility is not None
+            movable = self.movable(mobility := self.mobility.detach().cpu())
+            columns = (mobility.amax(0) * movable > 0).nonzero()[:, 0].tolist()
+            legal = self.legal or legal.with_categories(x, movable)
+        return kind(Setting(x if self.crowd is None else self.crowd, legal, columns, self.habits.step, self.habits.curvature))
+
     def wanted(self, score: Score, x: Tensor, traits: Tensor, steps: int | None) -> Move:
         """Where people would go if every value were legal."""
-        strategy = STRATEGIES[self.habits.aim](x if self.crowd is None else self.crowd)
-        origin, mobility = x.expand(score.models, -1, -1), self.where_present(traits[:, :-1], x)
-        return strategy.move(minimised(score, self.wants), origin, mobility, traits[:, -1], steps)
+        origin, person = x.expand(score.models, -1, -1), self.person(traits, x)
+        return self.strategy(x).move(minimised(score, self.wants), origin, person, steps)
 
     def respond(self, score: Score, z: Sample, traits: Tensor, steps: int | None) -> WeightedRows:
         """As `Response.respond`. A person may stay put, and may change their label by moving."""
-        (x, y, *_), (wanted, moves) = z, self.wanted(score, z[0], traits, steps)
-        rows = WeightedRows.certain(moved := self._allowed(x, wanted), y)
+        (x, y, *_), (moved, moves, otherwise) = z, self._legal_move(score, z[0], traits, steps)
+        rows = WeightedRows.certain(moved, y)
         if self.improvement is not None:
             rates = send(self.improvement, x)[group_of(y, self.labels)]
             keeps = (-((moved - x) * rates).sum(-1).relu()).exp()
             rows = rows.mixed(WeightedRows.certain(moved, (sum(self.labels) - y * 1.0).to(y)), keeps)
-        return rows if moves is None else rows.mixed(WeightedRows.certain(x.expand_as(moved), y), moves)
+        return rows if moves is None else rows.mixed(WeightedRows.certain(otherwise, y), moves)
 
-    def undo(self, score: Score, z: Sample, traits: Tensor, guess: Tensor) -> Tensor:
-        """As `Response.undo`. A value that may have been rounded or stopped keeps its guess."""
-        assert self.legal and self.crowd is not None
-        x, strategy = z[0], STRATEGIES[self.habits.aim](self.crowd)
-        mobility = self.where_present(traits[:, :-1], x)
-        exact = strategy.undo(minimised(score, self.wants), x[None], mobility, traits[:, -1], guess[None])[0]
-        return self.legal.origin(x, torch.where(self.legal.is_bound(x), guess, exact))
+    def undo(
+        self, score: Score, z: Sample, traits: Tensor, start: Tensor, end: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """As `Response.undo`."""
+        x, like = z[0], Move(end[None], None, start[None])
+        origin, private = self.strategy(x).undo(
+            minimised(score, self.wants), x[None], self.person(traits, x), like
+        )
+        return origin[0], torch.cat([traits[:, : x.shape[1] + 1], private], 1)
 
     def mobility_of(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, features) the mean mobility of each row's label."""
@@ -158,22 +193,33 @@ class BestResponse(nn.Module):
         limits[2, self.rises], limits[3, self.falls] = 0.0, 0.0
         return LegalValues.within(limits)
 
-    def _allowed(self, x: Tensor, wanted: Tensor) -> Tensor:
+    def _legal_move(
+        self, score: Score, x: Tensor, traits: Tensor, steps: int | None
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        rows, moves, otherwise = self.wanted(score, x, traits, steps)
         is_limited = self.legal or self.ranges or self.rises or self.falls
-        return (self.legal or self.stated(x))(x, wanted) if is_limited else wanted
+        if is_limited and not STRATEGIES[self.habits.aim].keeps_legal:
+            rows = (self.legal or self.stated(x))(x, rows)
+        return rows, moves, x.expand_as(rows) if otherwise is None else otherwise
 
     def _traits(self, mobility: Tensor, draws: Tensor) -> Tensor:
         threshold = self.habits.threshold * (1 if self.wants == "low" else -1)
-        return pad(mobility * self.habits.effort(draws).unsqueeze(1), (0, 1), value=threshold)
+        shared = pad(mobility * self.habits.effort(draws).unsqueeze(1), (0, 1), value=threshold)
+        return torch.cat([shared, self.strategy(mobility).private(draws)], 1)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """What was fitted is stored as tensors alone, so that any format can hold it."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.legal:
-            aim, *numbers = astuple(self.habits)
-            values = [[*STRATEGIES].index(aim), *numbers, *self.labels]
-            own = {"habits": torch.tensor(values, dtype=torch.float64, device="cpu"), "crowd": self.crowd}
-            own |= {"improvement": self.improvement} | self.legal.tensors()
+            aim, idle, dispersion, threshold, *further = astuple(self.habits)
+            lists = {
+                "habits": [[*STRATEGIES].index(aim), idle, dispersion, threshold, *self.labels],
+                "further_habits": further,
+            }
+            own = {
+                name: torch.tensor(each, dtype=torch.float64, device="cpu") for name, each in lists.items()
+            }
+            own |= {"crowd": self.crowd, "improvement": self.improvement} | self.legal.tensors()
             destination.update({f"{prefix}fitted_{k}": v.clone() for k, v in own.items() if v is not None})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
@@ -181,7 +227,8 @@ class BestResponse(nn.Module):
         own = {name.removeprefix(f"{prefix}fitted_"): state_dict.pop(name).cpu().clone() for name in names}
         if own:
             aim, idle, dispersion, threshold, *self.labels = own["habits"].tolist()
-            self.habits = Habits([*STRATEGIES][int(aim)], idle, dispersion, threshold)
+            further = own["further_habits"].tolist() if "further_habits" in own else []  # release 0.5 had none
+            self.habits = Habits([*STRATEGIES][int(aim)], idle, dispersion, threshold, *further)
             self.legal = LegalValues.of(own)
             self.crowd = own["crowd"]
             self.improvement = own.get("improvement")
@@ -201,6 +248,18 @@ class BestResponse(nn.Module):
         stated = {"ranges": self.ranges, "rises": self.rises, "falls": self.falls, "gaps": self.gaps}
         known = "".join(f", {name}={value}" for name, value in stated.items() if value)
         return f"features={self.features}, wants={self.wants!r}{known}"
+
+
+class Choice(BestResponse):
+    """People ask the model about a few edits of their row, and take the best score less cost.
+
+    An edit gives some columns the values of other people, categories included. It costs Σ_j way_j / b_j, where
+    the way is measured in quantiles. Only scores are needed, so a logged model may be a tree ensemble.
+
+    The arguments are those of `BestResponse`, whose fit tries this account among its others.
+    """
+
+    aims = ("choice",)
 
 
 def is_best_response(module: nn.Module) -> TypeGuard[BestResponse]:

@@ -47,19 +47,21 @@ class Custom:
             raise InputError("A response's labels must not depend on the model. Let their weights do so.")
         return WeightedRows(x, y[0], *weights)
 
-    def undo(self, score: Score, z: Sample, traits: Tensor, guess: Tensor) -> Tensor:
-        """Each row's guess is corrected by what it misses, for as long as that helps."""
+    def undo(
+        self, score: Score, z: Sample, traits: Tensor, start: Tensor, end: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each row's first guess is corrected by what it misses, for as long as that helps."""
 
         def miss(origin: Tensor) -> Tensor:
             return z[0] - self.respond(score, (origin, z[1]), traits, None).likeliest[0]
 
-        error = miss(guess)
+        error = miss(guess := z[0] - (end - start))
         for _ in range(_UNDO_STEPS):
             remaining = miss(guess + error)
             better = remaining.square().sum(1, keepdim=True) < error.square().sum(1, keepdim=True)
             guess = torch.where(better, guess + error, guess)
             error = torch.where(better, remaining, error / 2)
-        return guess
+        return guess, traits
 
     def _called(self, psi: Tensor, z: Sample, score: Score) -> Sample:
         """(options, n, ...) the x, the y and any weights that the module gives."""

@@ -60,5 +60,9 @@ class Response(Protocol):
     def respond(self, score: Score, z: Sample, traits: Tensor, steps: int | None) -> WeightedRows:
         """Differentiable in the models. People take at most `steps` steps; None lets them come to rest."""
 
-    def undo(self, score: Score, z: Sample, traits: Tensor, guess: Tensor) -> Tensor:
-        """(n, features) where the people behind rows seen under one model came from, given a first guess."""
+    def undo(
+        self, score: Score, z: Sample, traits: Tensor, start: Tensor, end: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(n, features) where the people behind rows seen under one model came from, and their traits in the
+        light of that. Similar people went from `start` to `end`.
+        """

@@ -19,6 +19,9 @@ class Habits:
     idle: float = 0.0  # the share who never game
     dispersion: float = 0.0  # σ of the lognormal factor on the others' mobility
     threshold: float = 0.0  # the score that people stop at, or near which they start to bother
+    step: float = 0.0  # among those who choose, the share of their gain that comes from acceptance alone
+    curvature: float = 0.0  # and the log₂ of the power of an edit's way that it costs
+    lag: float = 0.0  # the chance of not hearing of the model that is out, in any one time step
 
     def effort(self, draws: Tensor) -> Tensor:
         """(n,) each person's factor on the mobility, from their (n, 2) uniform draws. Its mean is 1."""
@@ -31,6 +34,11 @@ def quasi_random(n: int, like: Tensor) -> Tensor:
     """(n, 2) points of the unit square, of which every stretch is evenly spread."""
     steps = torch.tensor([_PLASTIC**-1, _PLASTIC**-2], dtype=torch.float64, device="cpu")
     return send((0.5 + torch.arange(n, device="cpu").unsqueeze(1) * steps).frac(), like)
+
+
+def waits(n: int) -> Tensor:
+    """(n,) evenly spread draws for how long each takes to hear of a model, unrelated to `quasi_random`'s."""
+    return (0.5 + torch.arange(n, device="cpu", dtype=torch.float64) * math.sqrt(2)).frac()
 
 
 def draws_of(x: Tensor) -> Tensor:

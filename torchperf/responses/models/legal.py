@@ -64,6 +64,12 @@ class LegalValues:
             _placed=Constants(),
         )
 
+    def with_categories(self, x: Tensor, movable: Tensor) -> "LegalValues":
+        """With the categories that the `movable` columns of these rows show."""
+        x = x.detach().cpu().flatten(0, -2)
+        is_flag = ((x == x.amin(0)) | (x == x.amax(0))).all(0) & (x.amin(0) < x.amax(0)) & (movable > 0)
+        return replace(self, categories=_categories(x, x, is_flag.nonzero()[:, 0].tolist()))
+
     @property
     def spacing(self) -> Tensor:
         """(features,) the widest spacing among each column's lowest levels; zero where it has none."""

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation import Score
+from torchperf.responses.models.legal import LegalValues
 from torchperf.responses.models.solver import best_response
 
-Aim = Literal["climb", "rumour", "near", "cutoff"]
+Aim = Literal["climb", "rumour", "near", "cutoff", "choice"]
 
 _SHARPNESS = 4.0  # of the sigmoid in the score by which those `near` rejection bother
 _NEWTON_STEPS = 5  # to the cutoff, where the score is nearly linear
@@ -20,41 +21,74 @@ _SOFTNESS = 0.2  # in log cost, the width over which a person's choice to move i
 class Move(NamedTuple):
     rows: Tensor  # where each person would go
     moves: Tensor | None = None  # (K, n) 1 if they do and 0 if they stay, with the gradient of that chance
+    otherwise: Tensor | None = None  # where they would be instead, unless that is where they were
+
+    def undone(self, x: Tensor) -> Tensor:
+        """Where rows came from, if they made the same moves as these did from `otherwise`."""
+        assert self.otherwise is not None
+        return x - (self.rows - self.otherwise)
+
+
+class Person(NamedTuple):
+    """The traits of n people."""
+
+    mobility: Tensor  # (n, features)
+    threshold: Tensor  # (n,) a score
+    private: Tensor  # (n, any) what else a strategy has to know of them
+
+
+class Setting(NamedTuple):
+    """What all people have in common."""
+
+    crowd: Tensor  # (m, features) typical rows that have not moved
+    legal: LegalValues
+    columns: list[int]  # that anyone can move
+    step: float  # the share of their gain that comes from acceptance, and not from the score
+    curvature: float  # the log₂ of the power of an edit's way that it costs
 
 
 class Strategy(ABC):
-    """`threshold` is a score for each row. `crowd` is (m, features) typical rows that have not moved."""
-
     has_threshold = False
+    needs_gradient = True  # of the score in x
+    keeps_legal = False  # whether its moves need no rounding
     log_odds = 0.0  # before any evidence
 
-    def __init__(self, crowd: Tensor) -> None:
-        self._crowd = crowd
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+
+    def private(self, draws: Tensor) -> Tensor:
+        """That part of each `Person`, from their (n, 2) uniform draws."""
+        return draws[:, :0]
 
     @abstractmethod
-    def move(
-        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
-    ) -> Move:
+    def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
         """Differentiable in the score's parameters."""
 
-    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
-        """Where rows came from. Where that cannot be worked out, `guess` is the answer."""
+    def undo(self, score: Score, x: Tensor, person: Person, like: Move) -> tuple[Tensor, Tensor]:
+        """Where rows came from, and what is then private to their people. `like` is how similar ones moved.
+
+        A value that may have been rounded or stopped is taken to have moved as theirs did.
+        """
+        guess, legal = like.undone(x), self._setting.legal
+        exact = self._inverse(score, x, person, guess)
+        return legal.origin(x, torch.where(legal.is_bound(x), guess, exact)), person.private
+
+    def _inverse(self, score: Score, x: Tensor, person: Person, guess: Tensor) -> Tensor:
+        """Of the move. Where that cannot be worked out, `guess` is the answer."""
         return guess
 
 
 class Climb(Strategy):
     """To a minimum of score + cost. The first-order condition undoes that exactly."""
 
-    def move(
-        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
-    ) -> Move:
-        return Move(best_response(score, origin, self._used(score, origin, mobility, threshold), steps=steps))
+    def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
+        return Move(best_response(score, origin, self._used(score, origin, person), steps=steps))
 
-    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
-        return x + self._used(score, guess, mobility, threshold) * score.with_gradient(x)[1]
+    def _inverse(self, score: Score, x: Tensor, person: Person, guess: Tensor) -> Tensor:
+        return x + self._used(score, guess, person) * score.with_gradient(x)[1]
 
-    def _used(self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor) -> Tensor:
-        return mobility
+    def _used(self, score: Score, origin: Tensor, person: Person) -> Tensor:
+        return person.mobility
 
 
 class Near(Climb):
@@ -63,8 +97,8 @@ class Near(Climb):
     has_threshold = True
     log_odds = -12.0  # it can imitate `Climb`, and fit some noise too
 
-    def _used(self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor) -> Tensor:
-        return mobility * (_SHARPNESS * (score(origin) - threshold)).sigmoid().unsqueeze(-1)
+    def _used(self, score: Score, origin: Tensor, person: Person) -> Tensor:
+        return person.mobility * (_SHARPNESS * (score(origin) - person.threshold)).sigmoid().unsqueeze(-1)
 
 
 class Rumour(Strategy):
@@ -72,17 +106,16 @@ class Rumour(Strategy):
 
     log_odds = -3.0  # under a nearly linear model it cannot be told from `Climb`
 
-    def move(
-        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
-    ) -> Move:
-        return Move(origin - mobility * self._direction(score, origin))
+    def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
+        return Move(origin - person.mobility * self._direction(score, origin))
 
-    def undo(self, score: Score, x: Tensor, mobility: Tensor, threshold: Tensor, guess: Tensor) -> Tensor:
-        return x + mobility * self._direction(score, x)
+    def _inverse(self, score: Score, x: Tensor, person: Person, guess: Tensor) -> Tensor:
+        return x + person.mobility * self._direction(score, x)
 
     def _direction(self, score: Score, like: Tensor) -> Tensor:
-        score = score.at(torch.arange(len(self._crowd), device=like.device))
-        return _linearised(score, self._crowd.to(like).expand(len(like), -1, -1))[1].mean(1, keepdim=True)
+        crowd = self._setting.crowd.to(like)
+        score = score.at(torch.arange(len(crowd), device=like.device))
+        return _linearised(score, crowd.expand(len(like), -1, -1))[1].mean(1, keepdim=True)
 
 
 class Cutoff(Strategy):
@@ -90,9 +123,9 @@ class Cutoff(Strategy):
 
     has_threshold = True
 
-    def move(
-        self, score: Score, origin: Tensor, mobility: Tensor, threshold: Tensor, steps: int | None
-    ) -> Move:
+    def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
+        mobility, threshold, _ = person
+
         def newton(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
             """For the score as it is linear at x: the rows, and the length of the way in units of √b."""
             excess = (value - threshold + (gradient * (origin - x)).sum(-1)).clamp_min(0)
@@ -107,9 +140,6 @@ class Cutoff(Strategy):
         x, way = newton(x, *_linearised(score, x))
         chance = (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid()
         return Move(x, (chance > 0.5) + (chance - chance.detach()))
-
-
-STRATEGIES: dict[Aim, type[Strategy]] = {"climb": Climb, "rumour": Rumour, "near": Near, "cutoff": Cutoff}
 
 
 def _linearised(score: Score, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,8 @@
 """Confidence bounds on the present performative risk under a fitted response."""
 
 import math
+import os
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -45,6 +47,11 @@ class Assessment(NamedTuple):
     def less(self, other: "Assessment") -> "Assessment":
         return Assessment(*(own - theirs for own, theirs in zip(self, other, strict=True)))
 
+    @classmethod
+    def mean(cls, each: Sequence["Assessment"], weights: Sequence[float]) -> "Assessment":
+        """Of several models, with weights that sum to 1."""
+        return cls(*(torch.stack([w * own for w, own in zip(weights, part, strict=True)]).sum(0) for part in zip(*each, strict=True)))
+
     @property
     def risk(self) -> Tensor:
         return self.modelled.mean()
@@ -76,16 +83,25 @@ class Margins:
         size = self._state["effective_size"]
         noise = self.complexity.upper_quantile(confidence) * len(rows[0]) ** 0.5
         self._radius = noise / size**0.5 + self.rare / size + width * self._state["guessed_share"]
-        self._quantile = NormalDist().inv_cdf((1 + confidence) / 2)
+        self.quantile = NormalDist().inv_cdf((1 + confidence) / 2)
         last = (group_of(people.z[1], self._state["labels"]) == len(self._state["labels"]) - 1).to(theta)
         self._contrast = last / last.sum().clamp_min(1) - (1 - last) / (1 - last).sum().clamp_min(1)
 
     def of(self, assessed: Assessment, noise: Tensor | float = 1.0) -> Tensor:
         """`noise` is the spread of the assessed values, as a share of that of one model's losses."""
-        by_labels = self._state["label_share_error"] * assessed.modelled @ self._contrast
         reliance = (assessed.modelled - assessed.real).abs().mean()
-        errors = self._quantile * assessed.standard_error.hypot(by_labels)
+        errors = self.quantile * assessed.standard_error.hypot(self.by_labels(assessed))
+        if os.environ.get("M"): print("      margin",[round(float(v),4) for v in (assessed.risk,noise,noise*self._radius,errors,reliance,self._state["relative_error"],(assessed.modelled - assessed.real).mean())])
         return noise * self._radius + errors + self._state["relative_error"] * reliance
+
+    def of_difference(self, own: Assessment, other: Assessment) -> Tensor:
+        """Two models err alike on the same people, so the sampling error shrinks with their difference."""
+        difference = own.less(other)
+        return self.of(difference, difference.modelled.std() / own.modelled.std().clamp_min(1e-12))
+
+    def by_labels(self, assessed: Assessment) -> Tensor:
+        """The standard error of the risk, from that of the labels' present shares."""
+        return self._state["label_share_error"] * assessed.modelled @ self._contrast
 
     def metrics(self) -> dict[str, float]:
         complexity = self.complexity

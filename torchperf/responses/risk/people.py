@@ -97,10 +97,9 @@ class People(NamedTuple):
         weights = None if weights is None else weights * anchors.scale + anchors.offsets.T
         return WeightedRows(x + anchors.residual, y, weights)
 
-    def scores(self, response: Response, score: Score, steps: int | None) -> Tensor:
-        """(n,) what one model gives them once they have responded to it."""
-        each = (score.among(p.z)(p.under(response, score, steps).likeliest[0]) for p in self._pieces())
-        return torch.cat([*each])
+    def rows(self, response: Response, score: Score, steps: int | None) -> Tensor:
+        """(n, features) where one model most likely sends them."""
+        return torch.cat([piece.under(response, score, steps).likeliest[0] for piece in self._pieces()])
 
     def totals(self, response: Response, models: Candidates, steps: int | None) -> Tensor:
         """(2, K, n) as `Candidates.totals`, once they have responded."""

@@ -12,17 +12,18 @@ from torch import Tensor, nn
 
 from torchperf.core.devices import send
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, subsample, take
+from torchperf.core.samples import Sample, concatenate, subsample, take
+from torchperf.evaluation import Score
 from torchperf.responses.fitting.batches import resampled
 from torchperf.responses.fitting.belief import Belief
-from torchperf.responses.fitting.family import Family
+from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.fitting.log import Log
 from torchperf.responses.fitting.simulation import LEAST_SEEN, PARTICLES, particles
 from torchperf.responses.models.custom import response_of
 from torchperf.responses.models.form import Response
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import People
-from torchperf.responses.risk.tracing import Tracer
+from torchperf.responses.risk.tracing import Match, Tracer
 from torchperf.responses.rows import group_of
 
 MEMBERS = 10  # plausible values of ψ, by which the error of its estimate is measured
@@ -39,6 +40,7 @@ class Pooling:
         self.log, self.family, self.belief, self.seed = log, family, belief, seed
         self.estimate = belief.estimate if belief.responds else family.unresponsive(belief.estimate)
         self.response = response_of(self.module(), seed=0)
+        self.lag = family.lag(self.estimate)
         self._labelled = [batch.labelled for batch in log.batches]
         self._drift = None if belief.drift is None else send(belief.drift, log.history[0])
 
@@ -104,6 +106,26 @@ class Pooling:
                 shown[index] = max(LEAST_SEEN, float(by_label @ self.belief.prevalence.at(batch)))
         return shown
 
+    def audiences(self, people: People, index: int) -> list[tuple[Tensor, People, Score | None]]:
+        """In one batch, or now if the index is −1: those who respond to each model, with their places."""
+        sources, groups = self.log.sources(self.lag, people.size)[index], []
+        for source in sources.unique().tolist():
+            places, score = (
+                send((sources == source).nonzero()[:, 0], people.z[0]),
+                self.log.batches[source].score,
+            )
+            own = people.take(places)
+            groups.append((places, own if score else People(own.z), score))
+        return groups
+
+    def rows_in(self, people: People, index: int) -> Tensor:
+        """(n, features) what they become in one batch, or now if the index is −1."""
+        x = people.z[0].clone()
+        for places, own, score in self.audiences(people, index):
+            if score:
+                x[places] = own.rows(self.response, score, AGENT_STEPS)
+        return x
+
     def guessed_share(self) -> float:
         """The weight, among all rows, of those of the history whose outcomes are guesses."""
         rows = self.log.guessed
@@ -120,18 +142,41 @@ class Pooling:
 
     def _traced(self, most: int, members: Sequence[Response], steps: int | None) -> People:
         """About so many people for each member in turn."""
-        groups, labels = [], particles(self.belief.origins, self.log.labels)[0][1]
+        groups, seen = [], []
         for index, z in self._thinned(most):
-            score = self.log.batches[index].score
-            by_then = self._since(labels, 0) - self._since(labels, index)
-            people = (
-                self._tracer.traced(z, score, by_then, members, steps)
-                if score
-                else self._tracer.unmoved(z, members)
+            if (score := self.log.batches[index].score) is None:
+                groups.append(self._brought_forward(self._tracer.unmoved(z, members), index))
+                continue
+            (start, end), sources = self._particles_in(index)
+            nearest = self._tracer.nearest(z, score, end)
+            since = self._since(z[1], index) + torch.zeros_like(z[0])
+            seen.append((*z, nearest, start[nearest], end[nearest], since, sources[nearest]))
+        for source in concatenate(seen)[-1].unique().tolist() if seen else ():
+            *rows, particle, start, end, since, _ = concatenate(
+                [take(each, (each[-1] == source).nonzero()[:, 0]) for each in seen]
             )
-            groups.append(self._brought_forward(people, index))
+            like, score = Match(particle, start, end), self.log.batches[source].score
+            people = self._tracer.traced(tuple(rows), like, score, members, steps)
+            groups.append(people.shifted(since.repeat(len(members), 1)))
         member = torch.cat([torch.arange(g.size, device="cpu") * len(members) // g.size for g in groups])
         return People.joined(groups).take(member.argsort(stable=True))
+
+    def _particles_in(self, index: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        """Where the particles start and end in one batch, and the batch whose model each responds to."""
+        starts, moves = self._particle_moves
+        sources = send(self.log.sources(self.lag, starts.shape[1])[index], starts)
+        return (starts[index], starts[index] + moves.take_along_dim(sources[None, :, None], 0)[0]), sources
+
+    @cached_property
+    def _particle_moves(self) -> tuple[Tensor, Tensor]:
+        """(batches, particles, features) where they had drifted to, and how each batch's model moves them."""
+        labels = particles(self.belief.origins, self.log.labels)[0][1]
+        pairs = [
+            self._tracer.moves(batch.score, self._since(labels, 0) - self._since(labels, index))
+            for index, batch in enumerate(self.log.batches)
+        ]
+        starts, ends = map(torch.stack, zip(*pairs, strict=True))
+        return starts, ends - starts
 
     def _thinned(self, most: int) -> list[tuple[int, Sample]]:
         """Rows from each batch, with its index, in proportion to those of its rows that count."""
@@ -159,7 +204,7 @@ class Pooling:
         score = self.log.batches[index].score
         assert score is not None
         then = people.shifted(-self._since(people.z[1], index))
-        return then.scores(self.response, score, AGENT_STEPS).cpu().double()
+        return score.among(then.z)(self.rows_in(then, index)).cpu().double()
 
     def _brought_forward(self, people: People, index: int) -> People:
         return people.shifted(self._since(people.z[1], index))

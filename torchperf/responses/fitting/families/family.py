@@ -79,6 +79,14 @@ class Family:
         columns = [self._secant(simulation, psi, summaries, index, step) for index, step in enumerate(steps)]
         return torch.stack(columns, 3) if columns else summaries[..., None][..., :0]
 
+    def start(self, own: Tensor, best: Tensor, family: object) -> Tensor:
+        """Where a fit begins, given its `own` last estimate, and the `best` one so far, of some `family`."""
+        return own
+
+    def lag(self, psi: Tensor) -> float:
+        """The chance that someone does not hear of the model that is out, in any one time step."""
+        return 0.0
+
     def unresponsive(self, psi: Tensor) -> Tensor:
         """What to report for ψ where there is no evidence of any response."""
         return psi

@@ -1,0 +1,114 @@
+"""A few edits of each person's row, of which they take the best. Only scores are asked of a model."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchperf.core.devices import send
+from torchperf.core.randomness import normal
+from torchperf.errors import InputError, whole_number
+from torchperf.responses.rows import Preference, check_preference, feature_mask
+
+_EDITED = (
+    0.4  # the chance that an option of a random menu changes any one column, beside the one that it must
+)
+_STEP, _TAIL = 0.35, 0.005  # in quantiles: the deviation of an edit, and what is beyond reach at each end
+_FIXED_COST, _WAY_COST = 0.1, 2.0
+_TRICK_COST = 0.1  # of each further trick on a list, which keeps the order and stays below acceptance's worth
+
+Trick = Mapping[int, tuple[float, float]]
+"""For some columns, the factor on their value at the least effort, and at the most."""
+
+
+class Menu(NamedTuple):
+    """The options of n people. The first is to leave the row as it is. Rows may be in any units.
+
+    Example:
+        >>> menu = Menu.of_quantiles(x, columns=[0, 2], prices=0.5, generator=generator)
+        >>> answered = menu.chosen(lambda rows: torch.from_numpy(boosted.decision_function(rows)), x)
+    """
+
+    columns: list[int]
+    values: Tensor  # (n, options, columns)
+    costs: Tensor  # (n, options)
+
+    @classmethod
+    def of_quantiles(
+        cls,
+        x: Tensor,
+        columns: Sequence[int],
+        prices: Tensor | float,
+        generator: torch.Generator,
+        options: int = 16,
+    ) -> "Menu":
+        """Each option moves some of the columns up or down their quantiles, by normal steps.
+
+        Each column that it changes costs the person's price, (n,) or one for all, times 0.1 + 2 · step².
+        """
+        own, n = _columns(x, columns), len(x)
+        shape, ordered = (n, whole_number("options", options), own.shape[1]), own.T.contiguous().sort().values
+        below, through = (torch.searchsorted(ordered, own.T.contiguous(), right=r).T for r in (False, True))
+        among_equals, chance = (send(torch.rand(s, generator=generator, device="cpu"), x) for s in (own.shape, shape))
+        start = ((below + among_equals * (through - below)) / n)[:, None]
+        end = (start + _STEP * normal(shape, x, generator)).clamp(_TAIL, 1 - _TAIL)
+        offered = ordered.T.gather(0, (end * n).long().flatten(0, 1)).view(shape)
+        edited = ((chance < _EDITED) | (chance == chance.amin(2, keepdim=True))) & (offered != own[:, None])
+        costs = (edited * (_FIXED_COST + _WAY_COST * (end - start).square())).sum(2)
+        costs = (costs * send(torch.as_tensor(prices), x).view(-1, 1)).nan_to_num(0, math.inf)
+        values = torch.cat([own[:, None], offered.where(edited, own[:, None])], 1)
+        return cls(list(columns), values, pad(costs, (1, 0)))
+
+    @classmethod
+    def of_tricks(
+        cls, x: Tensor, tricks: Sequence[Trick], willing: Tensor, generator: torch.Generator
+    ) -> "Menu":
+        """Those who are (n,) `willing` try each trick in turn, and then all together.
+
+        A person puts one effort into a trick, so its columns change in step.
+        """
+        columns = sorted({column for trick in tricks for column in trick})
+        own, factors = _columns(x, columns), []
+        for trick in tricks:
+            least, most = x.new_tensor([trick.get(column, (1.0, 1.0)) for column in columns]).T
+            effort = send(torch.rand(len(x), 1, generator=generator, device="cpu"), x)
+            factors.append(least * (most / least) ** effort)
+        factors = [torch.ones_like(own), *factors, *[torch.stack(factors).prod(0)] * (len(tricks) > 1)]
+        costs = _TRICK_COST * torch.arange(len(factors)).to(x) * 3 / max(3, len(tricks))
+        costs = torch.where(willing[:, None] | (costs == 0), costs, math.inf)
+        return cls(columns, own[:, None] * torch.stack(factors, 1), costs)
+
+    def take(self, people: Tensor | slice) -> "Menu":
+        return Menu(self.columns, self.values[people], self.costs[people])
+
+    def rows(self, x: Tensor) -> Tensor:
+        """(options, n, features) the people's rows x under each option."""
+        rows = x.repeat(self.costs.shape[1], 1, 1)
+        rows[..., self.columns] = self.values.transpose(0, 1).to(x)
+        return rows
+
+    def chosen(
+        self,
+        score: Callable[[Tensor], Tensor],
+        x: Tensor,
+        cutoff: float | None = None,
+        wants: Preference = "low",
+    ) -> Tensor:
+        """(n, features) the rows with the best score less cost. With a `cutoff`, acceptance alone is worth 1.
+
+        `score` maps any number of rows to one score each.
+        """
+        rows, sign = self.rows(x), 1 if check_preference(wants) == "low" else -1
+        scores = sign * score(rows.flatten(0, 1)).view(rows.shape[:2])
+        gains = -scores if cutoff is None else (scores <= sign * cutoff).to(scores)
+        best = (gains - self.costs.T.to(scores)).argmax(0)
+        return rows.take_along_dim(best[None, :, None], 0)[0]
+
+
+def _columns(x: Tensor, columns: Sequence[int]) -> Tensor:
+    if not feature_mask(columns, x).any():
+        raise InputError("A menu needs at least one column that people can edit.")
+    return x[:, list(columns)]

@@ -1,0 +1,1 @@
+"""The parametric accounts of people that compete to explain a log."""
