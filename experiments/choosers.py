@@ -38,7 +38,7 @@ def ours(name, seed):
         "risks": [*risks, final],
         "said": status.risk.model_dump(),
         "gain": final - trial.risk(models[max(models)]),
-        "gain said": status.comparison.difference.model_dump() if hasattr(status, "comparison") else None,
+        "gain said": status.change.difference.model_dump(),
         "named": [bool(named & gamed), bool(named - gamed)],
         "seconds": seconds,
     }

@@ -14,6 +14,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import concatenate
 from torchperf.environments import Choosers, Menu
 from torchperf.optim.fitting import training_rate
+from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
 from torchperf.tables.models.quality import fitting_loss
 
@@ -98,7 +99,8 @@ def knowing(trial, first):
         if week in (ends, trial.setting.weeks):
             seen = HISTORY + week * trial.setting.rows
             space, generator = allowed(norm, seen), stream(trial.seed, week)
-            search = MultiStart(100, 2 * (week == 1), training_rate(space, theta, True), batch=1024)
+            level = Level.of(loss, world._predictor, theta, world.population)
+            search = MultiStart(100, 2 * (week == 1), training_rate(space, theta, True), 1024, level=level)
             theta = search.minimize(world._risks, world.some(slice(seen))._people, space, theta[None], generator).theta
             model, ends = trial.scorer(rules, tp.with_theta(loss, theta).model), week + max(1, week // 2)
     return [*risks, trial.risk(model)]

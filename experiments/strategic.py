@@ -6,7 +6,6 @@ from itertools import product
 import numpy as np
 from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells, run_keyed
 from rivals import Grid, best_retraining, on_seeds, seeds_to_compare
-from trials import some_of
 
 import torchperf as tp
 from torchperf.scenarios import datasets
@@ -18,19 +17,10 @@ HELD_OUT = 0.3  # of the population, who never apply
 GRID = Grid(rrm=(5, 20, 50), cumulative=(20,))
 
 
-class HeldOut:
-    """An environment whose rows come from some of a population, and whose risk is that of the others."""
-
-    def __init__(self, world):
-        count = round(HELD_OUT * len(world.population[0]))
-        applicants = some_of(world, slice(count, None))
-        self.sample, self.draw, self.optimum = applicants.sample, applicants.draw, applicants.optimum
-        self.risk = some_of(world, slice(count)).risk
-
-
 def build(table, gaming, seed):
     problem = benchmark_problem(getattr(datasets, table)(), gaming, seed)
-    return replace(problem, environment=HeldOut(problem.environment))
+    people = round(HELD_OUT * len(problem.environment.population[0]))
+    return replace(problem, environment=tp.environments.HeldOut(problem.environment, people))
 
 
 def retraining(table, gaming, seeds):

@@ -8,10 +8,11 @@ from typing import Any
 
 from torchperf.campaigns.board import update_board
 from torchperf.campaigns.checking import checked_status
-from torchperf.campaigns.folder.record import DeploymentRecord, Record, Risk, Telling
+from torchperf.campaigns.folder.record import DeploymentRecord, Record, Telling
 from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.status import Deployed, Status, Step
 from torchperf.campaigns.steps import telling
+from torchperf.campaigns.steps.findings import change_of, risk_of
 from torchperf.campaigns.steps.learning import Learning, save
 from torchperf.campaigns.steps.starting import Start
 from torchperf.errors import InputError, optional, whole_number
@@ -50,7 +51,7 @@ class Campaign:
         return campaign
 
     def ask(self) -> Deployed:
-        """The `.model` file to deploy, the `.rows_wanted` and the `.expected` risk, until its hold ends."""
+        """The `.model` file to deploy, the `.rows_wanted`, and the `.expected` risk and its `.change`."""
         with self._step() as (record, learning):
             if record.elapsed >= record.settings.horizon:
                 raise InputError(
@@ -60,13 +61,14 @@ class Campaign:
             entry = record.out
             if is_new := entry is None:
                 deployment = (learner := learning.load()).ask()
-                estimate, lower, upper = map(float, learner.estimate(deployment.theta[None]))
+                last = record.batches()[-1].deployment if record.batches() else None
                 entry = DeploymentRecord(
                     number=len(record.deployments) + 1,
                     steps=deployment.steps,
                     state=save(self._store, learner, learning.recommended),
                     after=len(record.journal),
-                    expected=Risk(estimate=estimate, lower=lower, upper=upper),
+                    expected=risk_of(learner, deployment.theta),
+                    change=change_of(learner, deployment.theta, last) if last else None,
                 )
                 record.deployments.append(entry)
             assert entry is not None

@@ -7,10 +7,12 @@ from typing import Literal
 from pydantic import BaseModel
 
 from torchperf.campaigns.folder.record import (
+    Change,
     DeploymentRecord,
     GamedColumn,
     Observed,
     Record,
+    Retraining,
     Risk,
     Shift,
     Telling,
@@ -29,6 +31,8 @@ _LEARNED = {
     "manner",
     "shifted",
     "label_share",
+    "change",
+    "retraining",
 }
 _OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "a constant's", "AUC")
 _HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "from")
@@ -64,6 +68,7 @@ class Deployed(BaseModel):
     auc: float | None = None
     constant_risk: float | None = None
     breach: str | None = None
+    change: Change | None = None  # that it was expected to bring
 
     @classmethod
     def of(cls, entry: DeploymentRecord, record: Record, folder: Path) -> "Deployed":
@@ -86,6 +91,7 @@ class Deployed(BaseModel):
             observed_risk=seen.loss,
             notes=told[-1].notes if told else [],
             expected=entry.expected,
+            change=entry.change,
             constant_risk=seen.constant,
             breach=breaches[-1] if breaches else None,
             **seen.model_dump(include={"risk", "outcomes", "accepted", "auc"}),
@@ -105,6 +111,8 @@ class Status(BaseModel):
     max_deployments: int | None
     deployments: list[Deployed]
     risk: Risk | None = None
+    change: Change | None = None  # that the recommended model would bring
+    retraining: Retraining | None = None
     guarantee: str | None = None
     gamed: list[GamedColumn] = []
     shifts: dict[str, Shift] = {}
@@ -153,6 +161,11 @@ class Status(BaseModel):
             *zip(*(own for own in columns if any(own[1:]) or own[0] not in ("accepted", "AUC")), strict=True)
         ]
 
+    @property
+    def comparisons(self) -> list[str]:
+        """Of the recommended model with the last one that was learned from, and with retraining."""
+        return [each.describe() for each in (self.change, self.retraining) if each]
+
     def as_json(self) -> str:
         return json.dumps(self.model_dump(mode="json"), indent=2)
 
@@ -169,6 +182,7 @@ class Status(BaseModel):
             lines += [
                 "",
                 f"Recommended: risk {risk.describe()}{limit}.",
+                *self.comparisons,
             ]
             lines += ["", *self._gaming(), *[self.manner or ""] * bool(self.manner), *self._drift()]
         lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]

@@ -154,11 +154,12 @@ def ask(folder: Folder, as_json: options.Json = False, model: options.Model = No
     """Write the model to deploy, and say how many rows to collect. The same answer until told."""
     deployed = _opened(folder, model).ask()
     if as_json:
-        keys = {"number", "model", "steps", "rows_wanted", "expected"}
+        keys = {"number", "model", "steps", "rows_wanted", "expected", "change"}
         return print(json.dumps(deployed.model_dump(mode="json", include=keys)))
     say(
         f"Deployment {deployed.number}: {deployed.model}",
         *([f"Expected risk: {deployed.expected.describe()}."] if deployed.expected else []),
+        *([deployed.change.describe()] if deployed.change else []),
         f"Collect about {deployed.rows_wanted:,} rows under it (time steps: {deployed.steps}).",
         _next("tell", folder, model) + " FILE",
     )

@@ -2,6 +2,7 @@
 
 from torchperf.environments.choosers import Choosers
 from torchperf.environments.gradual import Gradual
+from torchperf.environments.held_out import HeldOut
 from torchperf.environments.location import LocationFamily
 from torchperf.environments.menus import Menu
 from torchperf.environments.paper import PaperExample
@@ -13,6 +14,7 @@ from torchperf.environments.strategic import Strategic
 __all__ = [
     "Choosers",
     "Gradual",
+    "HeldOut",
     "LocationFamily",
     "Menu",
     "PaperExample",

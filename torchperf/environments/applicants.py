@@ -17,6 +17,7 @@ from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.checks.admission import admit, predictor_for
 from torchperf.losses import accuracy
 from torchperf.optim.fitting import training_rate
+from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses.rows import Preference, check_preference
 from torchperf.spaces import Space
@@ -91,9 +92,9 @@ class Applicants(ABC):
     ) -> Tensor:
         """(d,) the best model found from random restarts and `starts` (K, d), or else the starting model."""
         starts = self._start[None] if starts is None else starts
-        search = MultiStart(
-            steps=steps, restarts=restarts, rate=training_rate(space, self._start, self._dpr.is_network)
-        )
+        rate = training_rate(space, self._start, self._dpr.is_network)
+        level = Level.of(self._loss, self._predictor, self._start, self.population)
+        search = MultiStart(steps=steps, restarts=restarts, rate=rate, level=level)
         return search.minimize(self._risks, self._people, space, starts, stream(seed, "optimum")).theta
 
     def metrics(self, theta: Tensor) -> dict[str, float]:

@@ -52,7 +52,9 @@ class Menu(NamedTuple):
         own, n = _columns(x, columns), len(x)
         shape, ordered = (n, whole_number("options", options), own.shape[1]), own.T.contiguous().sort().values
         below, through = (torch.searchsorted(ordered, own.T.contiguous(), right=r).T for r in (False, True))
-        among_equals, chance = (send(torch.rand(s, generator=generator, device="cpu"), x) for s in (own.shape, shape))
+        among_equals, chance = (
+            send(torch.rand(s, generator=generator, device="cpu"), x) for s in (own.shape, shape)
+        )
         start = ((below + among_equals * (through - below)) / n)[:, None]
         end = (start + _STEP * normal(shape, x, generator)).clamp(_TAIL, 1 - _TAIL)
         offered = ordered.T.gather(0, (end * n).long().flatten(0, 1)).view(shape)

@@ -11,8 +11,9 @@ from torchperf.evaluation import Score
 _MOST_STEPS, _CHECK_EVERY = 120, 4  # of a climb, and how often those at rest are set aside
 _AT_REST = 1e-3  # the largest violation of the first-order condition, in the units of x
 _LONGER, _SHORTER = 1.25, 0.4  # what a step is multiplied by when it paid, and when it did not
-_NEWTON_STEPS, _NEWTON_DAMPING = 12, 0.7  # to the cutoff; full steps can cycle where the score bends
-_LONGEST_STEP = 2.0  # in units of √cost, so that a flat score does not throw anyone far
+_NEWTON_STEPS = 32  # to the cutoff, at most
+_PRICE = 2.0  # of missing the cutoff, as a multiple of the least that makes it worth reaching
+_LONGEST_STEP = 0.7  # in units of √cost, so that a flat score does not throw anyone far
 _REACHED = 0.02  # of the score, within which the target counts as reached
 
 
@@ -49,23 +50,49 @@ def climb(score: Score, origin: Tensor, mobility: Tensor) -> Tensor:
 
 
 def reach(score: Score, origin: Tensor, mobility: Tensor, target: float) -> tuple[Tensor, Tensor]:
-    """The cheapest rows with the `target` score, and their (..., n) cost: infinite if none is found."""
-
-    def newton(x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        excess = value - target + (gradient * (origin - x)).sum(-1)
-        ease = (mobility * gradient.square()).sum(-1).clamp_min(1e-6)
-        return origin - (excess / ease).unsqueeze(-1) * mobility * gradient
-
-    x = origin.detach()
+    """The cheapest (K, n, features) rows with the `target` score, and their cost: infinite if none is found."""
     with torch.no_grad():
-        for _ in range(_NEWTON_STEPS):
-            step = _NEWTON_DAMPING * (newton(x, *score.with_gradient(x)) - x)
-            x = x + step * (_LONGEST_STEP / cost(step, mobility).sqrt()).clamp_max(1).unsqueeze(-1)
+        x = origin.clone()
+        rows = ((score(x) > target).any(0) & mobility.any(1)).nonzero()[:, 0]
+        if len(rows):
+            x[:, rows] = _nearest(score.at(rows), x[:, rows], mobility[rows], target)
         found = (score(x) - target).abs() < _REACHED
     if torch.is_grad_enabled():
-        last = newton(x, *slope(score, x))
+        value, gradient = slope(score, x)
+        last = _newton(origin, x, value - target, gradient, mobility)[0]
         x = x + (last - last.detach()) * found.unsqueeze(-1)
     return x, torch.where(found, cost(x - origin, mobility), torch.inf)
+
+
+def _nearest(score: Score, origin: Tensor, mobility: Tensor, target: float) -> Tensor:
+    """By Newton steps that must each lower cost + price · |score − target| (Zhang and Der Kiureghian 1995).
+
+    Unchecked steps cycle where the score bends, and a network learns to bend it so that nobody gets in.
+    """
+    x, (value, gradient) = origin, score.with_gradient(origin)
+    share = torch.ones_like(value)
+    for step in range(1, _NEWTON_STEPS + 1):
+        goal, steepness = _newton(origin, x, value - target, gradient, mobility)
+        length = cost(goal - x, mobility).sqrt()
+        if step % _CHECK_EVERY == 0 and (share * length < _AT_REST).all():
+            break
+        trial = x.lerp(goal, (share * (_LONGEST_STEP / length).clamp_max(1)).unsqueeze(-1))
+        (reached, slopes), spent = score.with_gradient(trial), cost(x - origin, mobility)
+        price = _PRICE * (2 * spent.maximum(cost(goal - origin, mobility))).sqrt() / steepness
+        saved = price * ((value - target).abs() - (reached - target).abs())
+        paid = cost(trial - origin, mobility) <= spent + saved + 1e-6
+        x, gradient = trial.where(paid.unsqueeze(-1), x), slopes.where(paid.unsqueeze(-1), gradient)
+        value, share = reached.where(paid, value), (share * torch.where(paid, _LONGER, _SHORTER)).clamp_max(1)
+    return x
+
+
+def _newton(
+    origin: Tensor, x: Tensor, excess: Tensor, gradient: Tensor, mobility: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The cheapest rows with no excess, for the score as it is linear at x, and how steep that is."""
+    ease = (mobility * gradient.square()).sum(-1).clamp_min(1e-6)
+    excess = excess + (gradient * (origin - x)).sum(-1)
+    return origin - (excess / ease).unsqueeze(-1) * mobility * gradient, ease.sqrt()
 
 
 def slope(score: Score, x: Tensor) -> tuple[Tensor, Tensor]:

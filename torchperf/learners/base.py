@@ -21,7 +21,7 @@ from torchperf.evaluation.checks.admission import admit, in_order
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space, around
 
-STATE_FORMAT = 4
+STATE_FORMAT = 5
 _ENTRIES = (
     "__init__ ask tell tell_outcomes end_hold best bounds estimate report response fitted metrics "
     "load_state_dict"
@@ -152,7 +152,7 @@ class Learner(ABC):
         """Continue from `state_dict()` of a learner built with the same arguments."""
         if state.get("format") == 1:
             state = self._beyond_format_1() | dict(state)
-        elif state.get("format") not in (2, 3, STATE_FORMAT):
+        elif state.get("format") not in range(2, STATE_FORMAT + 1):
             raise InputError(
                 f"This state has format {state.get('format')!r}; this release reads up to {STATE_FORMAT}."
             )

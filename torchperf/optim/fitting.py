@@ -1,6 +1,7 @@
 """Ordinary risk minimisation on a fixed sample."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -68,6 +69,26 @@ def minimize_mean(
     search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
     estimate = minibatch if len(z[0]) > 2 * _BATCH else None
     return search.descend(objective, space, start[None], estimate=estimate).warn_if_broken().theta
+
+
+def fit_ignoring(
+    dpr: DPR, space: Space, start: Tensor, z: Sample, ignored: Tensor, steps: int, generator: torch.Generator
+) -> Tensor:
+    """(K, d) minimisers of the mean loss, each of which learns to ignore its (K, features) columns of x.
+
+    Those are taken from another row at every step, which works for a model of any architecture.
+    """
+
+    def risks(thetas: Tensor, rows: Sample) -> Tensor:
+        x = rows[0].roll(1, 0).where(ignored[:, None], rows[0])
+        return dpr.rows(thetas, (x, *rows[1:]), own_x=True).mean(1)
+
+    def minibatch(thetas: Tensor) -> Tensor:
+        return risks(thetas, resample(z, _BATCH // 4, generator))
+
+    search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
+    judge, starts = partial(risks, rows=resample(z, _BATCH, generator)), start.expand(len(ignored), -1)
+    return search.descend(judge, space, starts, estimate=minibatch).thetas
 
 
 def training_rate(space: Space, theta: Tensor, is_network: bool) -> float:

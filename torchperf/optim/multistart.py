@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchperf.core.randomness import normal
 from torchperf.core.samples import Sample, resample, subsample
+from torchperf.optim.levels import FAR, NEAR, Level
 from torchperf.optim.search import Search, SearchResult
 from torchperf.spaces import Space
 
@@ -31,6 +32,7 @@ class MultiStart:
     rate: float
     batch: int = 2048
     agent_steps: int = 12
+    level: Level | None = None  # if given, the cutoff is also searched for, before and after
 
     def minimize(
         self, risk: RowRisk, rows: Sample, space: Space, starts: Tensor, generator: torch.Generator
@@ -48,13 +50,18 @@ class MultiStart:
             search = Search(steps=self.steps, rate=rate, rotate=True)
             return search.descend(judge, space, starts, estimate=estimate).warn_if_broken()
 
+        if self.level:
+            few = subsample(judged, self.batch, generator)
+            far = [self.level.best(lambda own: risk(own, few, None), space, each, FAR) for each in starts]
+            starts = torch.stack([self.level.best(judge, space, each, NEAR) for each in far])
         if self.restarts:
             starts = torch.cat([starts, self._fresh(space, starts[0], generator)])
-        if len(starts) == 1:
-            return descend(starts, self.batch, _POLISH * self.rate)
-        first = descend(starts, self.batch // 2, _BOLDNESS * self.rate)
-        final = descend(first.theta[None], self.batch, _POLISH * self.rate)
-        return replace(final, start_values=first.start_values)
+        first = descend(starts, self.batch // 2, _BOLDNESS * self.rate) if len(starts) > 1 else None
+        final = descend(first.theta[None] if first else starts, self.batch, _POLISH * self.rate)
+        if self.level:
+            ends = self.level.best(judge, space, final.theta, NEAR)[None]
+            final = replace(final, thetas=ends, values=judge(ends))
+        return replace(final, start_values=(first or final).start_values)
 
     def _fresh(self, space: Space, like: Tensor, generator: torch.Generator) -> Tensor:
         """Small random weights, as at initialisation: a point drawn evenly from Θ is a saturated network."""

@@ -116,7 +116,7 @@ def _summary(status: Status) -> list[str]:
             f"The model that is now recommended should have a risk of {risk.estimate:.3f} once people have "
             f"responded to it, within bounds of {risk.lower:.3f} and {risk.upper:.3f}."
         )
-    return lines
+    return lines + status.comparisons
 
 
 def _advice(status: Status, folder: Path) -> list[Advice]:

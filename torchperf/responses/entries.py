@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.devices import send
 from torchperf.core.samples import Sample, as_sample, cast, check_alike, concatenate, own_sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Score
@@ -19,6 +21,8 @@ from torchperf.responses.fitting.batches import Batch, labelled
 from torchperf.responses.rows import distinct_labels
 
 FEWEST_ROWS = 30  # that say anything of a model
+_SLOPED_ROWS = 256  # on which a model is tried for a gradient
+_CERTAIN = 1e-6  # a probability nearer than this to 0 or 1 is taken to be this far off
 
 
 class Entry(NamedTuple):
@@ -28,6 +32,7 @@ class Entry(NamedTuple):
     wiring: Wiring
     z: Sample
     name: str
+    has_gradient: bool = True  # whether the score has one in x
 
 
 class _Holder(nn.Module):
@@ -41,6 +46,18 @@ class _Holder(nn.Module):
 
     def _score(self, x: Tensor, *rest: Tensor) -> Any:
         return self.model(x, *rest[: self._inputs])
+
+
+def _as_black_box(model: Any) -> Callable[[Tensor], Tensor]:
+    """Anything with `predict_proba`, or a function that may give an array, as a function of tensors."""
+
+    def score(x: Tensor) -> Tensor:
+        if not hasattr(model, "predict_proba"):
+            return send(as_sample([model(x.detach())], "Its scores")[0].double(), x)
+        (chances,) = as_sample([model.predict_proba(x.numpy(force=True))], "Its probabilities")
+        return send(chances.double().reshape(len(x), -1)[:, -1].logit(_CERTAIN), x)
+
+    return score
 
 
 def check_response(response: Any) -> nn.Module:
@@ -59,9 +76,9 @@ def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
     columns: dict[int, list[Any]] = {}
     for index, pair in enumerate(log):
         name = f"Entry {index} of the log"
-        if not (isinstance(pair, tuple | list) and len(pair) == 2 and (pair[0] is None or callable(pair[0]))):
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and _is_model(pair[0])):
             raise InputError(
-                f"{name} must be (model, rows), where the model is a module, a function or None."
+                f"{name} must be (model, rows), where the model is a module, a function, anything with predict_proba, or None."
             )
         z = as_sample(in_order(pair[1], columns, name), name)
         z = _checked_rows(z, example[0] if example else _like(log, pair[1]), name)
@@ -82,10 +99,10 @@ def as_batches(entries: Sequence[Entry], rows_per_step: int) -> tuple[list[Batch
     Where no model was out, everyone is taken to have had the same score.
     """
     batches, elapsed = [], 0.0
-    for holder, wiring, z, _ in entries:
+    for holder, wiring, z, _, has_gradient in entries:
         score = Score.of(holder, wiring) if holder is not None else Score.of_function(_flat)
         steps = len(z[0]) / rows_per_step
-        batches.append(Batch(score, z, ((elapsed + steps / 2, len(z[0])),)))
+        batches.append(Batch(score, z, ((elapsed + steps / 2, len(z[0])),), has_gradient=has_gradient))
         elapsed += steps
     return batches, elapsed
 
@@ -127,28 +144,41 @@ def _check_outcomes(y: Tensor, first: Tensor, name: str) -> None:
         raise InputError(f"{name} has the label {min(new):g}, but the first rows have only {classes}.")
 
 
-def _with_model(model: Callable[..., Any], z: Sample, name: str) -> Entry:
+def _with_model(model: Any, z: Sample, name: str) -> Entry:
+    """A model that autograd cannot see through, such as a tree ensemble, is asked for its scores alone."""
+    failures = (RuntimeError, TypeError, IndexError, ValueError, AttributeError)
+    with suppress(*failures):
+        holder, wiring, score = _scoring(model, z)
+        few = take(z, slice(_SLOPED_ROWS))
+        values, slopes = score.among(few).with_gradient(few[0])
+        return Entry(holder, wiring, z, name, bool(slopes.any() or (values == values[0]).all()))
+    try:
+        holder, wiring, _ = _scoring(model if isinstance(model, nn.Module) else _as_black_box(model), z)
+    except failures as error:
+        raise InputError(f"{name} has a model that cannot score its rows: {error}") from error
+    return Entry(holder, wiring, z, name, has_gradient=False)
+
+
+def _scoring(model: Callable[..., Any], z: Sample) -> tuple[nn.Module, Wiring, Score]:
     few = take(z, slice(FEW_ROWS))
     few = (few[0], few[1].nan_to_num(), *few[2:])
-    try:
-        model = uncompiled(model).to(z[0]) if isinstance(model, nn.Module) else model
-        inputs = next((count for count in range(len(z) - 1)[::-1] if _takes(model, 1 + count)), None)
-        if isinstance(model, nn.Module) and (inputs is None or _is_loss(model)):
-            holder, wiring = model, Wiring.of(model, few)
-        else:
-            holder = _Holder(model, inputs or 0).eval()
-            wiring = Wiring.of(holder, few) if has_own_score(holder) else Wiring()
-        score = Score.of(holder, wiring).among(z)
-        with torch.no_grad():
-            scores = score(z[0])
-        if scores.shape != z[0].shape[:1] or not scores.isfinite().all():
-            raise InputError(f"it must give one finite score for each of the {len(z[0])} rows.")
-        score.among(few).with_gradient(few[0])
-    except (RuntimeError, TypeError, IndexError, ValueError) as error:
-        raise InputError(
-            f"{name} has a model that cannot score its rows, or has no gradient in x: {error}"
-        ) from error
-    return Entry(holder, wiring, z, name)
+    model = uncompiled(model).to(z[0]) if isinstance(model, nn.Module) else model
+    inputs = next((count for count in range(len(z) - 1)[::-1] if _takes(model, 1 + count)), None)
+    if isinstance(model, nn.Module) and (inputs is None or _is_loss(model)):
+        holder, wiring = model, Wiring.of(model, few)
+    else:
+        holder = _Holder(model, inputs or 0).eval()
+        wiring = Wiring.of(holder, few) if has_own_score(holder) else Wiring()
+    score = Score.of(holder, wiring)
+    with torch.no_grad():
+        scores = score.among(z)(z[0])
+    if scores.shape != z[0].shape[:1] or not scores.isfinite().all():
+        raise InputError(f"it must give one finite score for each of the {len(z[0])} rows.")
+    return holder, wiring, score
+
+
+def _is_model(model: Any) -> bool:
+    return model is None or callable(model) or hasattr(model, "predict_proba")
 
 
 def _is_loss(module: nn.Module) -> bool:

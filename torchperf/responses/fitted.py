@@ -15,7 +15,6 @@ from torchperf.core.randomness import stream
 from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, warn, whole_number
 from torchperf.losses import threshold
 from torchperf.responses.entries import Entry, as_batches, check_response, read_entries
-from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import LEAST_ERROR
 from torchperf.responses.fitting.inference import Update, enough_of, families_of, prior_belief
 from torchperf.responses.fitting.log import Log
@@ -27,7 +26,7 @@ from torchperf.responses.risk.people import Candidates, People, per_person
 from torchperf.responses.risk.pooling import MEMBERS, Pooling
 
 CONFIDENCE = 0.95
-_FORMAT = 1  # of a `FittedResponse`'s state
+_FORMAT = 2  # of a `FittedResponse`'s state
 _UNDOINGS = 3  # times that a history which had responded is traced back and refitted, while little is known
 _ENSEMBLE_SHARE = 1 / 5  # of a batch's size, the ensemble's people who join it for each unit of exploration
 _IMPROVEMENT_ERROR = 0.25  # the least share of a modelled change that may be wrong, where labels change
@@ -42,7 +41,7 @@ def fit_response(
 
     Args:
         log: (model, rows) entries in time order. The model is None if none was out. Otherwise it is a module
-            or a torch function from x to scores, or a loss that holds one. Rows are (x, y), and a NaN in y
+            or a function from x to scores, a loss that holds one, or anything with `predict_proba`. Rows are (x, y), and a NaN in y
             is an outcome that is not known.
         response: the module whose parameters are unknown; by default `BestResponse()`.
 
@@ -52,7 +51,7 @@ def fit_response(
     """
     response = check_response(BestResponse() if response is None else response)
     pooling = explain(_as_log(read_entries(log), response), response, whole_number("seed", seed, 0))
-    fitted = FittedResponse(_confined(pooling) if pooling.belief.responds else pooling, CONFIDENCE)
+    fitted = FittedResponse(pooling, CONFIDENCE)
     if not (report := fitted.report()).fits:
         warn(f"The response does not explain the log, least of all {report.unexplained}.", MisfitWarning)
     if report.missing:
@@ -64,21 +63,18 @@ def fit_response(
 
 
 def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
-    """The first entry is at time 0, and the first model stands in for any outcomes that it lacks."""
+    """The first entry is at time 0, and the first model stands in for any outcomes that it lacks.
+
+    A time step is as long as the shortest entry.
+    """
     first = entries[0]
-    batches, now = as_batches(entries, len(first.z[0]))
+    batches, now = as_batches(entries, min(len(entry.z[0]) for entry in entries))
     scores = [batch.score for batch, entry in zip(batches, entries, strict=True) if entry.holder is not None]
-    batches[0] = Batch(None if first.holder is None else batches[0].score, first.z, ((0.0, len(first.z[0])),))
+    score = None if first.holder is None else batches[0].score
+    batches[0] = batches[0]._replace(score=score, parts=((0.0, len(first.z[0])),))
     return Log(
         batches, cutoff_of(response, entries[-1].holder), now, next(iter(scores), None), len(entries) - 1
     )
-
-
-def _confined(pooling: Pooling) -> Pooling:
-    """A loop with no bound on its weights would stake everything on a move that the log never shows."""
-    belief, guesses = pooling.belief, list(pooling.belief.guesses)
-    guesses[belief.family] = pooling.family.confined(belief.estimate, belief.changed)
-    return Pooling(pooling.log, pooling.family, belief._replace(guesses=tuple(guesses)), pooling.seed)
 
 
 def cutoff_of(response: nn.Module, loss: nn.Module | None) -> float:
@@ -188,8 +184,8 @@ class FittedResponse(nn.Module):
         return self.state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state.get("format") != _FORMAT:
+        if state.get("format") not in (1, _FORMAT):  # which differ only in the habits that a report can have
             raise InputError(
-                f"This fitted response has format {state.get('format')!r}; this release reads {_FORMAT}."
+                f"This fitted response has format {state.get('format')!r}; this release reads up to {_FORMAT}."
             )
         self.state = dict(state)

@@ -49,7 +49,9 @@ def quantiles_of(x: Tensor, among: Tensor, places: Tensor | float = 0.5) -> Tens
     `places` say how far up each value stands among its equals.
     """
     ordered, flat = among.T.contiguous().sort().values, x.flatten(0, -2).T.contiguous()
-    below, through = (torch.searchsorted(ordered, flat, right=r).T.reshape(x.shape).to(x) for r in (False, True))
+    below, through = (
+        torch.searchsorted(ordered, flat, right=r).T.reshape(x.shape).to(x) for r in (False, True)
+    )
     return below.lerp(through, places) / len(among)
 
 

@@ -21,6 +21,41 @@ class Risk(BaseModel):
     def describe(self) -> str:
         return f"{self.estimate:.4f} (95% bounds, estimated: {self.bounds})"
 
+    def signed(self) -> str:
+        """For a difference between two risks."""
+        return f"{self.estimate:+.4f} ({self.lower:+.4f} to {self.upper:+.4f})"
+
+
+class Change(BaseModel):
+    """A model against that of an earlier deployment, on the same people."""
+
+    against: int  # the number of that deployment
+    difference: Risk  # its risk less the earlier one's
+    decisions: float | None  # the share of the latest rows that it would decide differently
+
+    def describe(self) -> str:
+        if not (self.difference.lower or self.difference.upper):
+            return f"It is the model of deployment {self.against}."
+        decisions = "" if self.decisions is None else f", and {self.decisions:.1%} of decisions"
+        return f"Against deployment {self.against}, it changes the risk by {self.difference.signed()}{decisions}."
+
+
+class Retraining(BaseModel):
+    """The recommended model against one that is simply refitted to all the rows."""
+
+    verdict: Literal["as good", "worse", "unknown"]  # of retraining
+    difference: Risk | None = None  # our risk less its; None while no response is known, and we only retrain
+
+    def describe(self) -> str:
+        if self.difference is None:
+            return "Plain retraining would do as well: no response to the model is known, so that is all this is."
+        verdict = {
+            "as good": "would do about as well",
+            "worse": "would do worse",
+            "unknown": "may do as well",
+        }
+        return f"Plain retraining {verdict[self.verdict]}: this risk less its is {self.difference.signed()}."
+
 
 class GamedColumn(BaseModel):
     """One column that is being gamed, by the rows of one class."""
@@ -75,6 +110,8 @@ class Findings(BaseModel):
     scores: Bands | None = None
     shifted: list[str] = []
     label_share: Shift | None = None  # of label 1, if it has changed with time
+    change: Change | None = None  # that the recommended model would bring
+    retraining: Retraining | None = None
     wants: Literal["low", "high"] | None = None  # if the rows have overruled the settings
 
 
@@ -104,6 +141,7 @@ class DeploymentRecord(BaseModel):
     state: str  # the file of the learner that asked for it
     after: int  # the length of the journal at that time
     expected: Risk | None = None
+    change: Change | None = None
     abandoned: bool = False
 
 

@@ -48,7 +48,7 @@ def entry_of(
             (learner, wants), rules = turned, learning.preprocessing
             note = _TURNED_BACK if wants == record.settings.wants else _TURNED
             notes = [note.format(wish(rules.target, rules.classes, wants))]
-        findings, recommended = findings_of(learner, learning, theta, z)
+        findings, recommended = findings_of(learner, learning, last, z)
         findings.wants = None if wants == record.settings.wants else wants
     return Telling(
         deployment=number,

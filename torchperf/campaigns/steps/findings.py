@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchperf.campaigns.folder.record import Bands, Findings, GamedColumn, Risk, Shift
+from torchperf.campaigns.folder.record import Bands, Change, Findings, GamedColumn, Retraining, Risk, Shift
 from torchperf.campaigns.steps.learning import Learning
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
@@ -15,6 +15,7 @@ from torchperf.learners.response.learner import ResponseLearner
 from torchperf.responses.fitting.batches import labelled
 from torchperf.responses.report import Report
 
+_NEGLIGIBLE = 0.01  # the share of the risk that a gain over retraining has to exceed, to be worth the trouble
 _MISFIT = (
     "People do not move as the response model says, least of all in {!r}. So the learner leans on recent "
     "rows, its bounds are wider, and its account of the gaming is rough. Perhaps that column is not movable, "
@@ -37,12 +38,11 @@ _NEVER_SEEN = (
 
 @torch.no_grad()
 def findings_of(
-    learner: ResponseLearner, learning: Learning, deployed: Tensor, z: Sample
+    learner: ResponseLearner, learning: Learning, number: int, z: Sample
 ) -> tuple[Findings, Tensor]:
-    """Just after the learner has learned, with what it recommends. `z` are the `deployed` model's rows."""
+    """Just after the learner has learned, with what it recommends. `z` are the rows of a deployment."""
     metrics, history, recommended = learner.metrics(), learning.history, learner.best()
-    estimate, lower, upper = map(float, learner.estimate(recommended[None]))
-    best = Risk(estimate=estimate, lower=lower, upper=upper)
+    best, deployed = risk_of(learner, recommended), learning.theta(number)
     metrics |= {f"recommended/{name}": value for name, value in best}
     metrics["rows/in_deployment"], shifts = len(z[0]), {}
     present = [learning.preprocessing.has_amounts(x) for x in (history[0], z[0])]
@@ -69,6 +69,8 @@ def findings_of(
     is_binary = learning.preprocessing.outcome.task == "binary"
     findings = Findings(
         recommended=best,
+        change=change_of(learner, recommended, number),
+        retraining=_retraining(learner, recommended, best),
         guarantee=str(learner.guarantee),
         gamed=gamed,
         shifts=shifts,
@@ -82,6 +84,29 @@ def findings_of(
         label_share=Shift(history=then, latest=now) if report.label_shares else None,
     )
     return findings, recommended
+
+
+def risk_of(learner: ResponseLearner, theta: Tensor) -> Risk:
+    return _risk(*map(float, learner.estimate(theta[None])))
+
+
+def change_of(learner: ResponseLearner, theta: Tensor, last: int) -> Change:
+    """From the `last` deployment that was learned from, to a model."""
+    *difference, decisions = learner.compare(theta)
+    return Change(against=last, difference=_risk(*difference), decisions=decisions)
+
+
+def _risk(*figures: float | None) -> Risk:
+    return Risk.model_validate(dict(zip(Risk.model_fields, figures, strict=True)))
+
+
+def _retraining(learner: ResponseLearner, theta: Tensor, risk: Risk) -> Retraining:
+    if not learner.report().share:
+        return Retraining(verdict="as good")
+    difference = _risk(*learner.compare(theta, learner.retrained())[:3])
+    if -difference.estimate < _NEGLIGIBLE * abs(risk.estimate):
+        return Retraining(verdict="as good", difference=difference)
+    return Retraining(verdict="worse" if difference.upper < 0 else "unknown", difference=difference)
 
 
 def _gamed(

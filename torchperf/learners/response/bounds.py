@@ -88,7 +88,10 @@ class ResponseBounds(ConfidenceBounds):
         accounts += [self._judged(assessed, self._recent)] if self._recent else []
         if own := [each for each in self._trials if each.theta.equal(theta) and not self._known.pooling.lag]:
             direct = self._judged(assessed, own)
-            accounts = [direct, *(each for each in accounts if (each[0] - direct[0]).abs() <= each[1].maximum(direct[1]))]
+            accounts = [
+                direct,
+                *(each for each in accounts if (each[0] - direct[0]).abs() <= each[1].maximum(direct[1])),
+            ]
         estimate, margin = min(accounts, key=lambda each: float(each[1].detach()))
         return estimate + margin * theta.new_tensor([0, -1, 1])
 
@@ -96,12 +99,17 @@ class ResponseBounds(ConfidenceBounds):
         """The estimate of a risk and its margin, by way of some trials."""
         known, losses = self._known, torch.cat([each.losses for each in trials])
         theirs = Assessment.mean(
-            [known.assessed(each.theta) if each.index is None else known.assessed_in(each.index) for each in trials],
+            [
+                known.assessed(each.theta) if each.index is None else known.assessed_in(each.index)
+                for each in trials
+            ],
             [len(each.losses) / len(losses) for each in trials],
         )
         noise = (losses.std(correction=0) / math.sqrt(len(losses))).hypot(self.margins.by_labels(theirs))
         margin = self.margins.quantile * noise + self.margins.rare / len(losses)
-        return losses.mean() + assessed.less(theirs).risk, margin + self.margins.of_difference(assessed, theirs)
+        return losses.mean() + assessed.less(theirs).risk, margin + self.margins.of_difference(
+            assessed, theirs
+        )
 
     @cached_property
     def _recent(self) -> list[_Trial]:
@@ -114,8 +122,19 @@ class ResponseBounds(ConfidenceBounds):
     def _trials(self) -> list[_Trial]:
         """Those whose outcomes are a fair sample, with their rows brought to the present."""
         known, pooling, trials = self._known, self._known.pooling, []
-        for index, batch in [*enumerate(pooling.log.batches), *((None, b) for b in self._held if not pooling.lag)]:
-            if len(theta := known.theta_of(batch)) and not batch.selection.follows_score and len(batch.labelled[0]):
-                z = take(batch.labelled, slice(-SORTED_ROWS, None)) if index is None else pooling.at_present(index, SORTED_ROWS)
+        for index, batch in [
+            *enumerate(pooling.log.batches),
+            *((None, b) for b in self._held if not pooling.lag),
+        ]:
+            if (
+                len(theta := known.theta_of(batch))
+                and not batch.selection.follows_score
+                and len(batch.labelled[0])
+            ):
+                z = (
+                    take(batch.labelled, slice(-SORTED_ROWS, None))
+                    if index is None
+                    else pooling.at_present(index, SORTED_ROWS)
+                )
                 trials.append(_Trial(theta, known.dpr.rows(theta[None], z)[0], index))
         return trials

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import subsample
 from torchperf.core.randomness import stream
+from torchperf.core.samples import subsample
 from torchperf.evaluation.predictor import log_odds
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.responses.fitting.log import SORTED_ROWS

@@ -188,7 +188,7 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def retrained(self) -> Tensor:
         """What plain retraining would deploy: the last model that was out, refitted to all the rows."""
-        return self._proposal(None).retrained
+        return self._proposal(None).refits[0].clone()
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""

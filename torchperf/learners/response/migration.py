@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchperf.learners.response.feedback import Times
 
+_LATER_HABITS = 3  # the step, the curvature and the lag
+
 
 def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
-    if state.get("format") == 3 and state.get("belief") is not None and state.get("batches"):
-        return {**state, "belief": _belief_of(state)}
+    if state.get("format") in (3, 4) and state.get("belief") is not None and state.get("batches"):
+        belief = _belief_of(state) if state["format"] == 3 else state["belief"]
+        return {**state, "belief": belief and _with_later_habits(belief)}
     if state.get("format") not in (1, 2):
         return state
     added = {"promise": None, "breach": None, "warned": ("misfit",) * bool(state.get("misfits"))}
@@ -26,6 +30,19 @@ def _belief_of(state: Mapping[str, Any]) -> tuple[Any, ...] | None:
     responds, family, guesses, _, gaussian, origins, (*shares, rates, improves), *rest = state["belief"]
     rates = None if rates is None else torch.stack([0 * rates, rates])
     return responds, family, guesses, gaussian, origins, (*shares, rates, improves), *rest
+
+
+def _with_later_habits(belief: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Up to format 4, a `BestResponse` had four families, and ψ had no habits between variance and threshold."""
+    responds, family, guesses, (mean, root), *rest = belief
+    if len(guesses) == 1:
+        return belief
+
+    def widened(values: Tensor) -> Tensor:
+        return torch.cat([values[:-1], 0 * values[:_LATER_HABITS], values[-1:]])
+
+    guesses = (*map(widened, guesses), 0 * widened(guesses[0]))
+    return responds, family, guesses, (widened(mean), widened(widened(root).T).T), *rest
 
 
 def _times_of(state: Mapping[str, Any]) -> Times:

@@ -1,20 +1,21 @@
 """The search for the next model, and the check that it does no harm."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-import os
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, resample, shuffled, subsample
+from torchperf.core.samples import Sample, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
-from torchperf.optim.fitting import minimize_mean, training_rate
+from torchperf.optim.fitting import fit_ignoring, training_rate
+from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
-from torchperf.optim.search import Search, SearchResult
+from torchperf.optim.search import SearchResult
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
@@ -28,7 +29,7 @@ _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the
 _CANDIDATES = 64  # points of the space, of which the best are a linear model's fresh starts
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
 _BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
-_MOVED = float(os.environ.get('MV',0.01))  # in standard deviations, the mean move of a column that the simple remedy ignores
+_MOVED = 0.01  # in standard deviations, the mean move of a column that the simple remedy ignores
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
 _SURE_GAIN = 1.0  # standard errors of ψ, which are measured under a prior that rules nothing out
 
@@ -57,8 +58,8 @@ class Proposal:
                 bound = bound.lerp(models.losses((known.present[person], *own.z[1:])), unaware)
             return bound.mean(1) + price * (thetas - self.out).square().sum(1)
 
-        search = self._work()
-        starts = torch.stack([self.out, self.retrained, *self._remedy]) if search.restarts else self.out[None]
+        search = self._work
+        starts = torch.stack([self.out, *self.refits]) if search.restarts else self.out[None]
         if search.restarts and not known.dpr.is_network:  # a network at such a point would be saturated
             points = self.space.sample(_CANDIDATES, self.out, generator)
             values = objective(points, subsample(everyone, _BATCH // 4, generator), AGENT_STEPS)
@@ -68,13 +69,21 @@ class Proposal:
 
     def or_remedy(self, found: Tensor) -> Tensor:
         """The model that was found, unless one that ignores the gamed columns is likely to do better."""
-        return min([found, *self._remedy], key=self._likely_risk) if self._remedy else found
+        return (
+            min([found, *self.refits[1:]], key=self._likely_risk)
+            if self.known.pooling.belief.responds
+            else found
+        )
 
     @cached_property
-    def retrained(self) -> Tensor:
-        """The model that is out, refitted to all the real rows, under whichever model they came."""
-        rows = subsample(self.known.fitted.people.seen, 4 * _BATCH, generator := self.stream("retrain"))
-        return minimize_mean(self.known.dpr, self.space, self.out, rows, self._work().steps, generator)
+    def refits(self) -> Tensor:
+        """(1 or 2, d) what people do today: plain retraining and, if anyone games, ignoring what they move."""
+        people, log = self.known.fitted.people, self.known.pooling.log
+        moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
+        ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
+        return fit_ignoring(
+            self.known.dpr, self.space, self.out, people.seen, ignored, self._work.steps, self.stream("refit")
+        )
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
         """Those of the models on the way to the one wanted that pass the check, the farthest first."""
@@ -95,6 +104,7 @@ class Proposal:
         needed = _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean())
         return bool(gain.risk >= needed * is_worse)
 
+    @cached_property
     def _work(self) -> MultiStart:
         """A search that suits the size of the model, and the time for which its result will be out."""
         log, responds = self.known.pooling.log, self.known.pooling.belief.responds
@@ -103,6 +113,7 @@ class Proposal:
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
             restarts=int(thrift * _RESTARTS.get(log.told, 0)),
+            level=Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history),
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
             batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
         )
@@ -140,29 +151,12 @@ class Proposal:
     def _likely_risk(self, theta: Tensor) -> float:
         """What the response adds to the real rows counts against a model, as far as it is in error."""
         assessed, known = self.known.assessed(theta), self.known
-        risk = assessed.risk + known.pooling.belief.excess_error * (assessed.risk - assessed.real.mean()).abs()
+        risk = (
+            assessed.risk + known.pooling.belief.excess_error * (assessed.risk - assessed.real.mean()).abs()
+        )
         if self._unaware:
             rows = (known.present, *known.fitted.people.z[1:])
             risk = risk.lerp(known.dpr(theta[None], [rows]).sum(), self._unaware)
-        if os.environ.get("M"): print("     likely",float(risk),float(assessed.risk))
+        if os.environ.get("M"):
+            print("     likely", float(risk), float(assessed.risk))
         return float(risk)
-
-    @cached_property
-    def _remedy(self) -> list[Tensor]:
-        """A model that ignores the columns which people have moved, if they respond at all.
-
-        It is trained with those columns shuffled afresh at every step, which works for any architecture.
-        """
-        known, belief, generator = self.known, self.known.pooling.belief, self.stream("remedy")
-        if not belief.responds:
-            return []
-        rows, origins = known.fitted.people.seen, known.fitted.people.z[0]
-        ignored = (rows[0] - origins).abs().mean(0) > _MOVED * known.pooling.log.spread
-
-        def risks(thetas: Tensor, size: int = 4 * _BATCH) -> Tensor:
-            x, *rest = resample(rows, size, generator)
-            return known.dpr(thetas, [(x.roll(1, 0).where(ignored, x), *rest)])[0]
-
-        work = self._work()
-        search = Search(steps=work.steps, rate=training_rate(self.space, self.out, known.dpr.is_network))
-        return [search.descend(risks, self.space, self.out[None], estimate=partial(risks, size=_BATCH)).theta]

@@ -124,9 +124,12 @@ class Update:
             belief = self._belief(
                 steady._replace(winner=0) if 0 in steady.fits else steady, alone, shifts, False
             )
+        changed, guesses = tuple(alone.changed.tolist()), list(belief.guesses)
+        guesses[belief.family] = self.families[belief.family].confined(belief.estimate, changed)
+        belief = belief._replace(guesses=tuple(guesses))
         return belief._replace(
             label_shares=tuple(self._prevalence(belief, drift)),
-            changed=tuple(alone.changed.tolist()),
+            changed=changed,
             separation=tuple(separation.tolist()),
         )
 

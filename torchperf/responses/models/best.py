@@ -127,7 +127,15 @@ class BestResponse(nn.Module):
             movable = self.movable(mobility := self.mobility.detach().cpu())
             columns = (mobility.amax(0) * movable > 0).nonzero()[:, 0].tolist()
             legal = self.legal or legal.with_categories(x, movable)
-        return kind(Setting(x if self.crowd is None else self.crowd, legal, columns, self.habits.step, self.habits.curvature))
+        return kind(
+            Setting(
+                x if self.crowd is None else self.crowd,
+                legal,
+                columns,
+                self.habits.step,
+                self.habits.curvature,
+            )
+        )
 
     def wanted(self, score: Score, x: Tensor, traits: Tensor, steps: int | None) -> Move:
         """Where people would go if every value were legal."""
@@ -227,7 +235,9 @@ class BestResponse(nn.Module):
         own = {name.removeprefix(f"{prefix}fitted_"): state_dict.pop(name).cpu().clone() for name in names}
         if own:
             aim, idle, dispersion, threshold, *self.labels = own["habits"].tolist()
-            further = own["further_habits"].tolist() if "further_habits" in own else []  # release 0.5 had none
+            further = (
+                own["further_habits"].tolist() if "further_habits" in own else []
+            )  # release 0.5 had none
             self.habits = Habits([*STRATEGIES][int(aim)], idle, dispersion, threshold, *further)
             self.legal = LegalValues.of(own)
             self.crowd = own["crowd"]

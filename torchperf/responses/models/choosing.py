@@ -159,7 +159,9 @@ class Choose(Strategy):
         return offered
 
     def _menus(self) -> tuple[Tensor, ...]:
-        firsts = {j: run.start for run, _ in self._setting.legal.categories for j in range(run.start, run.stop)}
+        firsts = {
+            j: run.start for run, _ in self._setting.legal.categories for j in range(run.start, run.stop)
+        }
         return _menus(tuple(firsts.get(j, j) for j in self.columns))
 
 

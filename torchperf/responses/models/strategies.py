@@ -13,7 +13,9 @@ from torchperf.responses.models.solver import best_response
 Aim = Literal["climb", "rumour", "near", "cutoff", "choice"]
 
 _SHARPNESS = 4.0  # of the sigmoid in the score by which those `near` rejection bother
-_NEWTON_STEPS = 5  # to the cutoff, where the score is nearly linear
+_NEWTON_STEPS = 7  # to the cutoff
+_LONGEST_STEP = 0.6  # of those, in units of √b. Longer ones cycle where a search has bent the score
+_SIDEWAYS = 0.25  # the share of the way along the threshold that each also goes
 _FARTHEST = 3.0  # in units of √b: beyond this a move costs several times the gain, and is not followed
 _SOFTNESS = 0.2  # in log cost, the width over which a person's choice to move is smoothed
 
@@ -126,18 +128,32 @@ class Cutoff(Strategy):
     def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
         mobility, threshold, _ = person
 
-        def newton(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-            """For the score as it is linear at x: the rows, and the length of the way in units of √b."""
-            excess = (value - threshold + (gradient * (origin - x)).sum(-1)).clamp_min(0)
+        def newton(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """For the score as it is linear at x: the way from the origin and from x, and their direction."""
             steepness = (mobility * gradient.square()).sum(-1).clamp_min(1e-8).sqrt()
-            way = excess / steepness
-            return origin - (way.clamp_max(_FARTHEST) / steepness)[..., None] * mobility * gradient, way
+            whole = (value - threshold + (gradient * (origin - x)).sum(-1)).clamp_min(0) / steepness
+            return whole, (value - threshold) / steepness, -mobility * gradient / steepness[..., None]
 
-        x = origin.detach()
-        with torch.no_grad():
+        with torch.no_grad():  # down to the threshold, and a little along it towards its nearest point
+            x, (value, gradient) = origin, score.with_gradient(origin)
+            is_above = (value > threshold)[..., None]
             for step in range(_NEWTON_STEPS):
-                x = x.lerp(newton(x, *score.with_gradient(x))[0], 1.0 if step == 0 else 0.6)
-        x, way = newton(x, *_linearised(score, x))
+                whole, left, direction = newton(x, *(score.with_gradient(x) if step else (value, gradient)))
+                along = origin + (whole - left)[..., None] * direction - x
+                down = left.clamp(-_LONGEST_STEP, _LONGEST_STEP)[..., None] * direction
+                x = x + is_above * (
+                    down + _SIDEWAYS * (0 < step < _NEWTON_STEPS - 1) * along * (whole > 0)[..., None]
+                )
+        whole, left, direction = newton(x, *_linearised(score, x))
+        linear = origin + whole.clamp_max(_FARTHEST)[..., None] * direction
+        x = x + is_above * left.clamp(-_FARTHEST, _FARTHEST)[..., None] * direction
+        way = (
+            ((x - origin).square() / mobility.clamp_min(1e-12))
+            .sum(-1)
+            .sqrt()
+            .maximum(is_above[..., 0] * left)
+        )
+        x, way = x.detach() + (linear - linear.detach()), way.detach() + (whole - whole.detach())
         chance = (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid()
         return Move(x, (chance > 0.5) + (chance - chance.detach()))
 

@@ -50,7 +50,12 @@ class Assessment(NamedTuple):
     @classmethod
     def mean(cls, each: Sequence["Assessment"], weights: Sequence[float]) -> "Assessment":
         """Of several models, with weights that sum to 1."""
-        return cls(*(torch.stack([w * own for w, own in zip(weights, part, strict=True)]).sum(0) for part in zip(*each, strict=True)))
+        return cls(
+            *(
+                torch.stack([w * own for w, own in zip(weights, part, strict=True)]).sum(0)
+                for part in zip(*each, strict=True)
+            )
+        )
 
     @property
     def risk(self) -> Tensor:
@@ -91,7 +96,22 @@ class Margins:
         """`noise` is the spread of the assessed values, as a share of that of one model's losses."""
         reliance = (assessed.modelled - assessed.real).abs().mean()
         errors = self.quantile * assessed.standard_error.hypot(self.by_labels(assessed))
-        if os.environ.get("M"): print("      margin",[round(float(v),4) for v in (assessed.risk,noise,noise*self._radius,errors,reliance,self._state["relative_error"],(assessed.modelled - assessed.real).mean())])
+        if os.environ.get("M"):
+            print(
+                "      margin",
+                [
+                    round(float(v), 4)
+                    for v in (
+                        assessed.risk,
+                        noise,
+                        noise * self._radius,
+                        errors,
+                        reliance,
+                        self._state["relative_error"],
+                        (assessed.modelled - assessed.real).mean(),
+                    )
+                ],
+            )
         return noise * self._radius + errors + self._state["relative_error"] * reliance
 
     def of_difference(self, own: Assessment, other: Assessment) -> Tensor:

@@ -96,5 +96,7 @@ def _change(log: Log) -> Tensor:
         members = one_hot(sample[own], len(samples)).T.double()
         sums, counts = members @ ranks / ranks.std(0).clamp_min(1e-9), members.sum(1, keepdim=True) + 1e-9
         later, sizes = (torch.cat([part[1:], part[1:].cumsum(0)]) for part in (sums, counts))
-        squares += ((later / sizes - sums[0] / counts[0]).square() / (1 / sizes + 1 / counts[0])).nan_to_num(0)
+        squares += ((later / sizes - sums[0] / counts[0]).square() / (1 / sizes + 1 / counts[0])).nan_to_num(
+            0
+        )
     return (squares.view(-1, x.shape[1]).amax(0) - len(group.unique()) + 1).clamp_min(0).sqrt()

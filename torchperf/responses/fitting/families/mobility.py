@@ -72,7 +72,9 @@ class MobilityFamily(Family):
         spread = torch.cat([ease.repeat(labels), habits])
         centre, is_sparse = torch.zeros_like(spread), torch.ones_like(spread, dtype=torch.bool)
         centre[THRESHOLD], is_sparse[[CURVATURE, THRESHOLD]] = self._sign * log.cutoff, False
-        self.prior = Prior(centre, spread, is_sparse, *_designs(labels, features, tuple(self.tie_odds.items())))
+        self.prior = Prior(
+            centre, spread, is_sparse, *_designs(labels, features, tuple(self.tie_odds.items()))
+        )
         self.reach = torch.cat([_REACH * spread[:IDLE], habits])
         self.first_guess = centre.clone()
         if response.mobility is not None:

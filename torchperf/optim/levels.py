@@ -1,0 +1,53 @@
+"""Raising or lowering all of a model's scores alike, which moves its cutoff."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.core.samples import Sample, take
+from torchperf.evaluation import Predictor
+from torchperf.losses import Decision, unwrap
+from torchperf.optim.search import Objective, value_and_gradient
+from torchperf.spaces import Space
+
+FAR = tuple(sign * 0.5 * rung for rung in range(1, 13) for sign in (1, -1))  # in deviations of the score
+NEAR = tuple(sign * size for size in (0.04, 0.1, 0.18, 0.3) for sign in (1, -1))
+_ROWS = 256  # on which that deviation is measured
+
+
+class Level(NamedTuple):
+    """The risk under `Decision` is flat while everyone can game their way in, and its surrogate pulls on people
+    who would get in anyway. So a gradient puts the cutoff in the wrong place, and a line search has to.
+    """
+
+    predictor: Predictor
+    z: Sample
+    direction: Tensor  # (d,) in θ, which adds 1 to every score
+
+    @classmethod
+    def of(cls, loss: nn.Module, predictor: Predictor, theta: Tensor, z: Sample) -> "Level | None":
+        """None unless the loss is a `Decision`, and its model has an output bias."""
+        if not isinstance(unwrap(loss), Decision):
+            return None
+        halves = [take(z, slice(start, _ROWS, 2)) for start in (0, 1)]
+        first, second = (
+            value_and_gradient(
+                lambda own, z=half: predictor.score(own).among(z)(z[0][None]).mean(1), theta[None]
+            )[1][0]
+            for half in halves
+        )
+        is_bias = ((first - 1).abs() < 1e-4) & ((second - 1).abs() < 1e-4)
+        return (
+            cls(predictor, take(z, slice(_ROWS)), is_bias.to(theta) / is_bias.sum())
+            if is_bias.any()
+            else None
+        )
+
+    @torch.no_grad()
+    def best(self, risk: Objective, space: Space, theta: Tensor, shifts: Sequence[float]) -> Tensor:
+        """The model itself, or the one of its `shifts` with the least risk."""
+        deviation = self.predictor.score(theta).among(self.z)(self.z[0]).std()
+        thetas = space.project(theta + deviation * theta.new_tensor([0.0, *shifts])[:, None] * self.direction)
+        return thetas[torch.cat([risk(each[None]) for each in thetas]).argmin()]
