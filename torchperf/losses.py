@@ -148,10 +148,10 @@ class Decision(_BinaryLoss):
     """The cost of predicting label 1 wherever the score is above `threshold`, and label 0 elsewhere.
 
     Its value is that cost exactly. A step has no useful gradient, so the gradient is that of a smooth
-    surrogate: a sigmoid of width `temperature`, and a little of the logistic loss to reach distant rows.
+    surrogate: a sigmoid of width `temperature`, and some of the logistic loss to reach distant rows.
     """
 
-    _LOGISTIC_SHARE = 0.05  # enough to keep a fit from stalling, too little to move the boundary
+    _LOGISTIC_SHARE = 0.3  # a step alone learns from the few rows at the boundary, and overfits them
 
     def __init__(
         self,

@@ -87,16 +87,14 @@ def cutoff_of(response: nn.Module, loss: nn.Module | None) -> float:
 def explain(log: Log, response: nn.Module, seed: int, earlier: Pooling | None = None) -> Pooling:
     """Fit the response to a log, going on from the fit to an `earlier` part of it if there is one.
 
-    The people behind the earlier rows stand in for the population. Tracing them through a response that
-    does not fit would confirm its errors, so then the history does.
+    The history stands in for the population. If it had responded to a model, the people behind the rows do.
     """
     families = families_of(response, log)
     pooling = earlier or Pooling(log, families[0], prior_belief(families, log), seed)
     undoings = _UNDOINGS * (not log.has_history and (log.told < _UNDOINGS or earlier is None))
     for method in [*[Update.ignoring_drift] * undoings, Update.result] if log.told else []:
         belief = pooling.belief
-        is_trusted = belief.is_fitted and (belief.fits or not log.has_history)
-        origins = pooling.origins() if is_trusted else log.history
+        origins = pooling.origins() if belief.is_fitted and not log.has_history else log.history
         origins = enough_of(origins, log.labels, stream(seed, "origins"))
         belief = method(Update(log, families, belief, origins, seed))
         pooling = Pooling(log, families[belief.family], belief, seed)

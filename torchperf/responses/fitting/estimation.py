@@ -64,7 +64,7 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
         psi, errors, misfit = point.psi, point.errors, point.misfit
         slopes = moments.whitened(family.slopes(simulation, psi, point.summaries))
         precision, pull = slopes.T @ slopes, slopes.T @ (errors + slopes @ psi)
-        rough = untied(family.prior.centre, family.reach, precision, pull).mean
+        rough = untied(psi, family.reach, precision, pull).mean
         least = float((errors - slopes @ (rough - psi)).square().sum())
         noise = overdispersion(least, moments.freedom)
         posterior = family.sparse(most_probable(family.prior, precision / noise, pull / noise))
@@ -84,7 +84,7 @@ def fit_family(family: Family, simulation: Simulation, start: Tensor, to_beat: f
             if point is settled or leaps == _LEAPS:
                 break
     point = leap(point, noise) if point.design_penalty and point is not settled else point
-    gaussian = untied(family.prior.centre, family.reach, precision / noise, pull / noise)
+    gaussian = untied(point.psi, family.reach, precision / noise, pull / noise)
     shifts = simulation.shifts(point.moved)
     penalty = posterior.penalty - max(0.0, posterior.design_penalty - point.design_penalty) * taken
     posterior = family.pruned(posterior._replace(mean=point.psi, penalty=penalty), moments, shifts)

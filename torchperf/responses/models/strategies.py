@@ -17,7 +17,7 @@ _NEWTON_STEPS = 7  # to the cutoff
 _LONGEST_STEP = 0.6  # of those, in units of √b. Longer ones cycle where a search has bent the score
 _SIDEWAYS = 0.25  # the share of the way along the threshold that each also goes
 _FARTHEST = 3.0  # in units of √b: beyond this a move costs several times the gain, and is not followed
-_SOFTNESS = 0.2  # in log cost, the width over which a person's choice to move is smoothed
+_SOFTNESS = 0.3  # in log cost, the width over which a person's choice to move is smoothed
 
 
 class Move(NamedTuple):

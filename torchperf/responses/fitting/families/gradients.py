@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchperf.core.devices import send
-from torchperf.responses.fitting.families.mobility import HABITS, IDLE, LAG, LEAST, MobilityFamily
+from torchperf.responses.fitting.families.mobility import HABITS, IDLE, LAG, LEAST, THRESHOLD, MobilityFamily
 from torchperf.responses.fitting.log import Log
 from torchperf.responses.fitting.moments import Moments
 from torchperf.responses.fitting.posterior import Posterior
@@ -23,6 +23,8 @@ _MOBILITY_SPREAD = 2.0  # of the prior, in variances of the feature per unit of 
 _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
 _LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
+_SCALES = (1.0, 3.0, 9.0)  # of the prior's spread, for all mobilities at once
+_HAIR, _ABOUT = 0.02, 0.15  # of the score: the least that people clear a cutoff by, and an error in fitting it
 _LADDER = [1.3**rung / 32 for rung in range(18)]  # of the prior's spread, up to nearly three times it
 _WORTH_A_LEAP = 25.0  # in χ²
 _AT_BEST = 0.3  # the χ² for each summary that noise leaves to a column with levels
@@ -43,10 +45,14 @@ class GradientFamily(MobilityFamily):
         return torch.cat([best[:-1], own[-1:]]) if isinstance(family, GradientFamily) else own
 
     def confined(self, psi: Tensor, changed: Sequence[bool]) -> Tensor:
-        """Only those with levels are held still, since a rare jump of theirs fits about as well as none."""
-        return psi * self._for_each_label(
-            (self._legal.spacing == 0) | torch.tensor(changed, device="cpu"), True
-        )
+        """Columns with levels are held still, since a rare jump of theirs fits about as well as none.
+
+        People who stop about at the cutoff stop past it: a hair's error there would turn them all away.
+        """
+        psi = psi * self._for_each_label((self._legal.spacing == 0) | torch.tensor(changed, device="cpu"), True)
+        if self._aim == "cutoff" and -_HAIR < psi[THRESHOLD] - self.prior.centre[THRESHOLD] < _ABOUT:
+            psi[THRESHOLD] = self.prior.centre[THRESHOLD] - _HAIR
+        return psi
 
     def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:
         """A move that is rounded away has no gradient, so a fit leaves its mobility wherever it falls."""
@@ -70,9 +76,13 @@ class GradientFamily(MobilityFamily):
         return self._rounded(simulation, self._wanted(simulation, psi))
 
     def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[tuple[Tensor, bool]]:
-        """Also the best of a ladder for columns with levels, since a rounded move has no slope at all."""
+        """Also the best of a ladder for columns with levels, since a rounded move has no slope at all.
+
+        Nor has a move to the cutoff while it is out of everyone's reach, so far higher mobilities are tried.
+        """
         laddered = [(self._with(each, psi), True) for each in self._laddered(simulation, psi, summaries)]
-        return super().leaps(simulation, psi, summaries) + laddered
+        scaled = [(self._with(scale * self.prior.spread[:IDLE], psi), False) for scale in _SCALES * (self._aim == 'cutoff')]
+        return super().leaps(simulation, psi, summaries) + laddered + scaled
 
     def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
         """A column with levels moves in jumps, so a ladder of mobilities is tried for any that is far off."""

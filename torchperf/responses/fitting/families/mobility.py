@@ -41,6 +41,7 @@ HABITS = {
 IDLE, VARIANCE, STEP, CURVATURE, LAG, THRESHOLD = range(-len(HABITS), 0)  # their places in ψ
 LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _REACH = 8.0  # a bound must also hold for a mobility this many times the prior's
+_CHEAP = (4.0, 16.0)  # factors on the prior's spread
 _UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
 # Of how the labels' costs are tied. They are steep, since a family's own error can pass for a difference.
 # Under "cheap", moving is far easier than the prior supposes, which gives the prior a heavy tail.
@@ -148,9 +149,9 @@ def _designs(labels: int, features: int, tie_odds: tuple[tuple[str, float], ...]
     """
     like = torch.empty(0, dtype=torch.float64, device="cpu")
     identity = torch.diag(like.new_ones(labels))
-    ties = [(like.new_ones(labels), "alike"), (like.new_full((labels,), _REACH / 2), "cheap")]
+    ties = [(like.new_ones(labels), "alike"), *((like.new_full((labels,), ease), "cheap") for ease in _CHEAP)]
     for own in identity if labels > 1 else ():
-        ties += [(own, "alone"), (_REACH / 2 * own, "cheap")]
+        ties += [(own, "alone"), (_CHEAP[0] * own, "cheap")]
         ties += [(own + ease * (1 - own), "unequal") for ease in _UNEQUAL]
     mixes = [(ease.outer(identity[0]), name) for ease, name in ties] + [(identity, "free")] * (labels > 1)
     each, slow = torch.diag(like.new_ones(features)), like.new_ones(len(HABITS))
