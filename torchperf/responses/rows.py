@@ -13,6 +13,7 @@ from torchperf.evaluation import Score
 Preference = Literal["low", "high"]
 
 MOST_LABELS = 10  # that are told apart
+_FLAG_JUMP = 3.0  # the most deviations that setting a flag counts for, lest a rare one outweigh all else
 
 
 def check_preference(wants: Preference) -> Preference:
@@ -39,8 +40,11 @@ def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
 
 
 def spread_of(x: Tensor) -> Tensor:
-    """(features,) standard deviations, with 1 for a constant column."""
-    return torch.where((spread := x.std(0, correction=0)) > 0, spread, 1.0)
+    """(features,) standard deviations, with 1 for a constant column. A rare flag's is taken to be larger."""
+    low, high = x.aminmax(dim=0)
+    is_flag = ((x == low) | (x == high)).all(0)
+    spread = x.std(0, correction=0).maximum(is_flag * (high - low) / _FLAG_JUMP)
+    return spread.where(spread > 0, 1.0)
 
 
 def quantiles_of(x: Tensor, among: Tensor, places: Tensor | float = 0.5) -> Tensor:

@@ -80,6 +80,7 @@ class Proposal:
         """(1 or 2, d) what people do today: plain retraining and, if anyone games, ignoring what they move."""
         people, log = self.known.fitted.people, self.known.pooling.log
         moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
+        moved |= send(torch.tensor(self.known.pooling.belief.changed or False, device="cpu"), moved)
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
         return fit_ignoring(
             self.known.dpr, self.space, self.out, people.seen, ignored, self._work.steps, self.stream("refit")

@@ -27,11 +27,16 @@ class Belief(NamedTuple):
     drift: Tensor | None = None  # (samples, labels, features) what brings the rows of each to the present
     changed: tuple[bool, ...] = ()  # whether each feature has changed, for whatever cause
     separation: tuple[float, ...] = ()  # in standard errors, how clearly each follows the model and not time
+    latest_misfit: float | None = None  # the largest under the last model; None if only the others are known
 
     @property
     def error(self) -> float:
-        """The share of a modelled move that may be wrong. A misfit adds to it, as a search seeks errors."""
-        return min(1.0, self.unexplained / max(self.shift, 1e-12) * max(1.0, *self.misfit))
+        """The share of a modelled move that may be wrong. A misfit adds to it, as a search seeks errors.
+
+        Only the latest does, since the search stays near the latest model.
+        """
+        misfit = max(self.misfit) if self.latest_misfit is None else self.latest_misfit
+        return min(1.0, self.unexplained / max(self.shift, 1e-12) * max(1.0, misfit))
 
     @property
     def excess_error(self) -> float:

@@ -191,6 +191,7 @@ class Update:
             )
         ]
         path = drift.at(times_of(log.batches, log.now)) * log.spread.cpu()
+        misfit = unexplained.misfit()
         guesses = dict(enumerate(self.belief.guesses)) | {i: fit.estimate for i, fit in contest.fits.items()}
         return Belief(
             responds,
@@ -200,9 +201,10 @@ class Update:
             self.origins,
             self.belief.label_shares,
             tuple(shares[bisect_left(log.matched, index)] for index in range(len(log.batches))),
-            tuple(unexplained.misfit().tolist()),
+            tuple(misfit.amax(0).tolist()),
             *unexplained.sizes(),
             path[-1] - path[:-1] if drift.moved.any() else None,
+            latest_misfit=float(misfit[-1].max()),
         )
 
     def _prevalence(self, belief: Belief | None, drift: Drift | None) -> Prevalence:

@@ -22,11 +22,11 @@ class Residuals:
         self._noise = (moments.variances * moments.usable[..., None])[..., moments.of_features]
 
     def misfit(self) -> Tensor:
-        """(features,) above 1 where some batch is off by more than chance, and by enough to matter."""
+        """(1 + S, features) above 1 where a batch is off by more than chance, and by enough to matter."""
         squares, noise = (
             part.unflatten(2, (-1, self._moments.bins)).mean(3) for part in (self._own**2, self._noise)
         )
-        return (squares / (_ALARM * noise + _HARMLESS**2)).amax((0, 1))
+        return (squares / (_ALARM * noise + _HARMLESS**2)).amax(0)
 
     def sizes(self) -> tuple[float, float]:
         """In standard deviations, the length of a batch's shift, and of what is unexplained beyond noise."""
