@@ -19,6 +19,7 @@ from torchperf.responses.risk.pooling import Pooling
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
 _BAND = 0.25  # the width in the score of each band around the cutoff
 _BANDS = 8  # on each side of it
+_BUNCHED = 4.0  # standard errors
 _COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
 _MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
 _WAYS = {
@@ -71,6 +72,13 @@ class Scores:
         rows = subsample(latest.z, CHECKED_ROWS, stream(0, "scores"))
         return cls(tuple(edges.tolist()), shares(log.history), shares(rows), _BANDS - (wants == "low"))
 
+    def bunching(self, log: Log) -> float:
+        """In standard errors, how much more the band just past the cutoff has grown than the one just short."""
+        past, short = self.accepted, 2 * _BANDS - 1 - self.accepted
+        rows = min(CHECKED_ROWS, len(log.batches[-1].z[0])), len(log.history[0])
+        variance = sum((own[past] + own[short] + 1 / n) / n for own, n in zip((self.after, self.before), rows, strict=True))
+        return (self.after[past] - self.after[short] - self.before[past] + self.before[short]) / variance**0.5
+
 
 @dataclass(frozen=True)
 class Report:
@@ -93,7 +101,9 @@ class Report:
     def of(cls, pooling: Pooling, confidence: float) -> "Report":
         """Its features are named by their numbers."""
         log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.module()
-        findings, missing = _findings(pooling, confidence), 1 - pooling.shown[-1]
+        scores = Scores.of(log, getattr(module, "wants", "low")) if log.told else None
+        is_bunched = scores is not None and not log.batches[-1].selection.truncated and scores.bunching(log) > _BUNCHED
+        findings, missing = _findings(pooling, confidence, is_bunched), 1 - pooling.shown[-1]
         gamed = {finding.feature for finding in findings if finding.gamed}
         return cls(
             findings,
@@ -102,7 +112,7 @@ class Report:
             None if belief.fits else _name(belief.misfit.index(max(belief.misfit))),
             float(((pooling.moves / log.spread).norm(dim=1) > _NOTICEABLE).float().mean()),
             module.habits if belief.responds and isinstance(module, BestResponse) else None,
-            Scores.of(log, getattr(module, "wants", "low")) if log.told else None,
+            scores,
             tuple(_name(j) for j, changed in enumerate(belief.changed) if changed and j not in gamed),
             tuple(map(tuple, labels.shares[[0, -1]].tolist())) if labels.has_changed else (),
             labels.improves > confidence,
@@ -194,8 +204,11 @@ def _name(feature: int) -> str:
     return f"feature {feature}"
 
 
-def _findings(pooling: Pooling, confidence: float) -> tuple[Finding, ...]:
-    """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model."""
+def _findings(pooling: Pooling, confidence: float, is_bunched: bool) -> tuple[Finding, ...]:
+    """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model.
+
+    That needs less showing where the rows are bunched at the cutoff, which no change of population would do.
+    """
     unknowns, belief, findings = pooling.family.unknowns(), pooling.belief, []
     estimates = pooling.estimate.to(pooling.log.history[0].dtype).tolist()  # as the module holds them
     quantile = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * max(1, len(unknowns))))
@@ -207,7 +220,7 @@ def _findings(pooling: Pooling, confidence: float) -> tuple[Finding, ...]:
         if isinstance(key, str):
             findings.append(Finding(key, label, estimate, low, high))
         else:
-            follows = belief.responds and belief.separation[key] > quantile
+            follows = belief.responds and belief.separation[key] > (1 if is_bunched else quantile)
             findings.append(
                 Finding(_name(key), label, estimate, max(0.0, low) * follows, max(margin, high), key)
             )

@@ -1,6 +1,5 @@
 """The search for the next model, and the check that it does no harm."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -158,6 +157,4 @@ class Proposal:
         if self._unaware:
             rows = (known.present, *known.fitted.people.z[1:])
             risk = risk.lerp(known.dpr(theta[None], [rows]).sum(), self._unaware)
-        if os.environ.get("M"):
-            print("     likely", float(risk), float(assessed.risk))
         return float(risk)

@@ -1,7 +1,6 @@
 """Confidence bounds on the present performative risk under a fitted response."""
 
 import math
-import os
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
@@ -96,28 +95,16 @@ class Margins:
         """`noise` is the spread of the assessed values, as a share of that of one model's losses."""
         reliance = (assessed.modelled - assessed.real).abs().mean()
         errors = self.quantile * assessed.standard_error.hypot(self.by_labels(assessed))
-        if os.environ.get("M"):
-            print(
-                "      margin",
-                [
-                    round(float(v), 4)
-                    for v in (
-                        assessed.risk,
-                        noise,
-                        noise * self._radius,
-                        errors,
-                        reliance,
-                        self._state["relative_error"],
-                        (assessed.modelled - assessed.real).mean(),
-                    )
-                ],
-            )
         return noise * self._radius + errors + self._state["relative_error"] * reliance
 
     def of_difference(self, own: Assessment, other: Assessment) -> Tensor:
-        """Two models err alike on the same people, so the sampling error shrinks with their difference."""
+        """Two models err alike on the same people, so the sampling error shrinks with their difference.
+
+        It does so faster than in proportion, as two close models have fitted much the same noise.
+        """
         difference = own.less(other)
-        return self.of(difference, difference.modelled.std() / own.modelled.std().clamp_min(1e-12))
+        share = difference.modelled.std() / own.modelled.std().clamp_min(1e-12)
+        return self.of(difference, share * (1 + share.clamp_max(1)) / 2)
 
     def by_labels(self, assessed: Assessment) -> Tensor:
         """The standard error of the risk, from that of the labels' present shares."""
