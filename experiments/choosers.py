@@ -3,13 +3,8 @@
 import tempfile
 import time
 import warnings
-from itertools import product
 
-import numpy as np
-from choosing import SETTINGS, Trial
-from choosing_rivals import rivals
-from harness import mean_and_error, print_table, run_cells, run_keyed
-from scoreboard import options_of, seeds_of
+from choosing import Trial
 
 import torchperf as tp
 
@@ -33,7 +28,10 @@ def ours(name, seed):
             risks.append(risk)
             named |= {each.column for each in campaign.status().gamed}
         status, best = campaign.status(), campaign.best()
-    final, gamed = trial.risk(trial.scorer(best.preprocessing, best.network)), set(trial.names[trial.menu.columns])
+    final, gamed = (
+        trial.risk(trial.scorer(best.preprocessing, best.network)),
+        set(trial.names[trial.menu.columns]),
+    )
     return {
         "risks": [*risks, final],
         "said": status.risk.model_dump(),
@@ -42,5 +40,3 @@ def ours(name, seed):
         "named": [bool(named & gamed), bool(named - gamed)],
         "seconds": seconds,
     }
-
-

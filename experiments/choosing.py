@@ -21,7 +21,10 @@ WAIT = 3.0  # the mean weeks until one of them hears of a new model
 MISSED = 5.0  # under tricks, what a missed label 1 costs; a wrong rejection costs 1
 MOVABLE = {"credit": [0, 2, 5, 6, 7], "taiwan": [0, 3, 6, 7, 8]}  # as on the scoreboard
 TRICKS = {
-    "credit": [{4: (1.2, 1.6), 3: (1 / 1.2, 1 / 1.6)}, {0: (0.5, 0.1)}],  # income with debt ratio; utilisation
+    "credit": [
+        {4: (1.2, 1.6), 3: (1 / 1.2, 1 / 1.6)},
+        {0: (0.5, 0.1)},
+    ],  # income with debt ratio; utilisation
     "taiwan": [{0: (1.2, 1.6), 7: (1.2, 1.6)}, {6: (0.5, 0.1)}],  # the limit with a payment; the bill
 }
 
@@ -51,7 +54,9 @@ def table(name, rows):
         return pd.read_csv(data_file("taiwan.csv.gz")).astype(float)
     frame = pd.read_csv(data_file("give-me-some-credit.zip", datasets.CREDIT_VARIABLE), index_col=0).dropna()
     y = frame.pop("SeriousDlqin2yrs")
-    return frame.assign(default=y)[(y == 1) | ((y == 0).cumsum() <= max(10_000, rows - y.sum()))].astype(float)
+    return frame.assign(default=y)[(y == 1) | ((y == 0).cumsum() <= max(10_000, rows - y.sum()))].astype(
+        float
+    )
 
 
 class Trial:
@@ -62,7 +67,11 @@ class Trial:
         self.tricks = setting.people == "tricks"
         told = HISTORY + setting.weeks * setting.rows
         frame = table(setting.table, told + HELD_OUT * (1 + self.tricks)).sample(frac=1, random_state=seed)
-        self.names, values, generator = frame.columns[:-1], torch.tensor(frame.to_numpy()), stream(seed, "menu")
+        self.names, values, generator = (
+            frame.columns[:-1],
+            torch.tensor(frame.to_numpy()),
+            stream(seed, "menu"),
+        )
         self.x, self.y, self.held_out = values[:, :-1], values[:, -1], slice(told, None)
         self.options = {"target": "default", "horizon": setting.weeks, "samples_per_step": setting.rows}
         self.options |= {"seed": seed} | ({"false_negative_cost": MISSED} if self.tricks else {})
@@ -127,5 +136,3 @@ class Trial:
             return network(x)[:, 0].double()
 
         return model
-
-

@@ -101,7 +101,9 @@ def knowing(trial, first):
             space, generator = allowed(norm, seen), stream(trial.seed, week)
             level = Level.of(loss, world._predictor, theta, world.population)
             search = MultiStart(100, 2 * (week == 1), training_rate(space, theta, True), 1024, level=level)
-            theta = search.minimize(world._risks, world.some(slice(seen))._people, space, theta[None], generator).theta
+            theta = search.minimize(
+                world._risks, world.some(slice(seen))._people, space, theta[None], generator
+            ).theta
             model, ends = trial.scorer(rules, tp.with_theta(loss, theta).model), week + max(1, week // 2)
     return [*risks, trial.risk(model)]
 
@@ -112,7 +114,11 @@ def risks_of(name, trial, rival):
     dropped = trial.menu.columns * (title == "without the columns")
     if model == "boosting":
         kept = tuple(column for column in range(len(trial.names)) if column not in dropped)
-        fit = partial(boosted, *tuned_boosting(name if trial.tricks else f'{trial.setting.table}, menu', kept), list(kept))
+        fit = partial(
+            boosted,
+            *tuned_boosting(name if trial.tricks else f"{trial.setting.table}, menu", kept),
+            list(kept),
+        )
     else:
         first = first_network(trial)
         fit = refitting(trial, first, first[0].features_of(trial.names[dropped]), *factor)

@@ -58,9 +58,13 @@ def wide_table():
     """Invented rows of 30 correlated measurements, of which every third is a count."""
     generator = stream(0, "wide")
     y = (torch.rand(WIDE_ROWS + HELD_OUT, generator=generator) < 0.4).float()
-    factors = torch.randn(WIDE_ROWS + HELD_OUT, 5, generator=generator) + y[:, None] * torch.tensor([2.0, 1.2, 0, 0, 0])
+    factors = torch.randn(WIDE_ROWS + HELD_OUT, 5, generator=generator) + y[:, None] * torch.tensor(
+        [2.0, 1.2, 0, 0, 0]
+    )
     loadings = torch.randn(5, 30, generator=generator) / 2
-    values = (6 + factors @ loadings + torch.randn(WIDE_ROWS + HELD_OUT, 30, generator=generator)).clamp_min(0)
+    values = (6 + factors @ loadings + torch.randn(WIDE_ROWS + HELD_OUT, 30, generator=generator)).clamp_min(
+        0
+    )
     values[:, ::3] = values[:, ::3].round()
     mean, scale = values.mean(0), values.std(0)
     x = (values - mean) / scale
@@ -131,10 +135,15 @@ def main():
     known, learned, rows = run_cells(informed, cells, options), run_keyed(ours, cells, options), []
     for problem in PROBLEMS + PUBLISHED:
         never, best = np.array([known[*problem, seed] for seed in seeds]).T
-        own, rival = np.array([learned[*problem, seed] for seed in seeds]), theirs.get((*problem, seeds[0], len(seeds)))
+        own, rival = (
+            np.array([learned[*problem, seed] for seed in seeds]),
+            theirs.get((*problem, seeds[0], len(seeds))),
+        )
         gaps = [mean_and_error(own - other, 3) if other is not None else "" for other in (rival, best)]
         rows.append([", ".join(problem), f"{never.mean():.3f}", f"{own.mean():.3f}", *gaps])
-    print_table(["population", "never retrain", "ours", "less the best retraining", "less the response known"], rows)
+    print_table(
+        ["population", "never retrain", "ours", "less the best retraining", "less the response known"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -44,11 +44,21 @@ class Setting:
     network: Network = Network()  # noqa: RUF009
 
 
+PEOPLE = (
+    "exact",
+    "label1",
+    "unequal",
+    "varied",
+    "whole",
+    "cutoff",
+    "rumour",
+    "mixed",
+    "improving",
+    "honest",
+    *RULES,
+)
 SETTINGS = {
-    **{
-        f"credit, {people}": Setting("credit", people)
-        for people in (*(name for name in POPULATIONS if name != "category"), "one_column", "imitation")
-    },
+    **{f"credit, {people}": Setting("credit", people) for people in PEOPLE},
     **{
         f"taiwan, {people}": Setting("taiwan", people, history=2500)
         for people in ("exact", "label1", "whole", "honest")

@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader
 import torchperf as tp
 from torchperf.environments import Strategic
 from torchperf.responses.fitting.batches import Batch
-from torchperf.responses.fitting.log import Log
 from torchperf.responses.fitting.families.mobility import MobilityFamily
+from torchperf.responses.fitting.log import Log
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
 

@@ -55,8 +55,8 @@ def train(
     )
     for note in (notes := [*notes, *rows.notes, *training.notes]):
         console.print(f"  {printable(note)}")
-    problem = training.problem
-    history, population = len(problem.known["base"][0]), len(problem.environment.population[0])
+    history, held_out = len(training.problem.known["base"][0]), len(training.world.judged.population[0])
+    population = held_out + len(training.world.applicants.population[0])
     wanted = wish(preprocessing.target, preprocessing.classes, job.gaming.wants)
     who = "everyone" if job.gaming.gamers is None else f"label {job.gaming.gamers}"
     if job.gaming.gamers is not None and len(preprocessing.classes) > 2:
@@ -66,7 +66,8 @@ def train(
         f"for {printable(wanted)} (--wants changes that), "
         f"in the manner called {job.population}, keeping to legal values.\n"
         f"Movable, at strength {job.gaming.strength:g}: "
-        f"{printable(', '.join(training.movable))}."
+        f"{printable(', '.join(training.movable))}.\n"
+        f"Every figure is measured on {held_out:,} of them, whom no learner ever sees."
     )
     console.print(f"\nWatch it:  tensorboard --host 127.0.0.1 --logdir {argument(out / 'tensorboard')}")
 

@@ -157,10 +157,11 @@ def each_mobility(
         )
     if not (values.isfinite() & (values >= 0)).all():
         raise InputError("mobility must be finite and not negative; zero makes a feature immutable.")
-    return values.expand_as(x) * _who(gamers, y).unsqueeze(1)
+    return values.expand_as(x) * who_games(gamers, y).unsqueeze(1)
 
 
-def _who(gamers: Tensor | float | None, y: Tensor) -> Tensor:
+def who_games(gamers: Tensor | float | None, y: Tensor) -> Tensor:
+    """(n,) from a label, a mask, or None for everyone."""
     if gamers is None:
         return y.new_ones(len(y), dtype=torch.bool)
     if isinstance(gamers, Tensor) and gamers.ndim > 0:

@@ -20,7 +20,7 @@ class OwnUnits:
 
     def __init__(self, x: Tensor, mean: Sequence[float], scale: Sequence[float], log: Sequence[bool]) -> None:
         self._scaling, self._placed = torch.tensor([mean, scale, log], device="cpu"), Constants()
-        values = self._values(x.cpu())
+        values = self.values(x.cpu())
         whole = ((values - values.round()).abs() < 1e-3 + 1e-5 * values.abs()).float().mean(0) >= _WHOLE_SHARE
         least, most = values.aminmax(dim=0)
         flag = whole & ((most - least).round() == 1)
@@ -29,16 +29,21 @@ class OwnUnits:
 
     def __call__(self, origin: Tensor, moved: Tensor) -> Tensor:
         """The legal rows nearest to `moved`. The gradient passes straight through the rounding."""
-        mean, scale, log = self._placed(self._scaling, moved)
         whole, low, high = self._placed(self._rules, moved)
-        before, wanted = self._values(origin.detach()), self._values(moved.detach())
+        before, wanted = self.values(origin.detach()), self.values(moved.detach())
         values = torch.where(whole > 0, wanted.round(), wanted).clamp(low, high)
-        legal = (torch.where(log > 0, values.sign() * values.abs().log1p(), values) - mean) / scale
+        legal = self.features(values)
         unmoved = (moved == origin) | ((whole > 0) & (values == before.round()))
         within = (low < wanted) & (wanted < high)
         return torch.where(unmoved, origin, legal) + (moved - moved.detach()) * within
 
-    def _values(self, x: Tensor) -> Tensor:
+    def features(self, values: Tensor) -> Tensor:
+        """The inverse of `values`."""
+        mean, scale, log = self._placed(self._scaling, values)
+        return (torch.where(log > 0, values.sign() * values.abs().log1p(), values) - mean) / scale
+
+    def values(self, x: Tensor) -> Tensor:
+        """Rows of features, in the table's own units."""
         mean, scale, log = self._placed(self._scaling, x)
         values = x * scale + mean
         return torch.where(log > 0, values.sign() * values.abs().clamp_max(80).expm1(), values)

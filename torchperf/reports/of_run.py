@@ -83,7 +83,7 @@ def _evidence(folder: Path, model: TableModel) -> Evidence:
         before=before,
         after=after,
         judged=Scored.of([(model, after)]) if after else None,
-        judged_as="the simulated population, once it has responded to the final model",
+        judged_as="simulated people whom the learner never saw, once they have responded to the final model",
         movable=[rules.features.index(name) for name in config["movable"]],
     )
 

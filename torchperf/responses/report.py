@@ -76,7 +76,10 @@ class Scores:
         """In standard errors, how much more the band just past the cutoff has grown than the one just short."""
         past, short = self.accepted, 2 * _BANDS - 1 - self.accepted
         rows = min(CHECKED_ROWS, len(log.batches[-1].z[0])), len(log.history[0])
-        variance = sum((own[past] + own[short] + 1 / n) / n for own, n in zip((self.after, self.before), rows, strict=True))
+        variance = sum(
+            (own[past] + own[short] + 1 / n) / n
+            for own, n in zip((self.after, self.before), rows, strict=True)
+        )
         return (self.after[past] - self.after[short] - self.before[past] + self.before[short]) / variance**0.5
 
 
@@ -102,7 +105,9 @@ class Report:
         """Its features are named by their numbers."""
         log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.module()
         scores = Scores.of(log, getattr(module, "wants", "low")) if log.told else None
-        is_bunched = scores is not None and not log.batches[-1].selection.truncated and scores.bunching(log) > _BUNCHED
+        is_bunched = (
+            scores is not None and not log.batches[-1].selection.truncated and scores.bunching(log) > _BUNCHED
+        )
         findings, missing = _findings(pooling, confidence, is_bunched), 1 - pooling.shown[-1]
         gamed = {finding.feature for finding in findings if finding.gamed}
         return cls(

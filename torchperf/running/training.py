@@ -1,5 +1,6 @@
 """The main job: train on a table against simulated gaming, beside the baselines, into a run folder."""
 
+import math
 import pickle
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchperf.baselines import RGD, RRM, NeverRetrain
 from torchperf.core.devices import resolve_device
 from torchperf.core.samples import Sample
+from torchperf.environments import Gradual, HeldOut
 from torchperf.environments.units import OwnUnits
 from torchperf.evaluation import get_theta, with_theta
 from torchperf.learners.base import Learner
@@ -24,7 +26,7 @@ from torchperf.running.processes import Worker, torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
 from torchperf.scenarios.habits import POPULATIONS, PopulationName
-from torchperf.scenarios.populations import Columns, population_of
+from torchperf.scenarios.populations import Columns, population_of, slowed
 from torchperf.scenarios.scenario import Scenario
 from torchperf.scenarios.strategic import Gaming, Network, split, starting_loss
 from torchperf.spaces import Ball
@@ -42,6 +44,7 @@ from torchperf.tables.models.selection import Choice, Stated, choose
 SUMMARY_FORMAT = ROWS_FORMAT = 1
 ROWS_FILE = "rows.safetensors"
 LARGEST_POPULATION = 20_000
+_HELD_OUT = 0.3  # of the population, who never apply, and on whom every figure is measured
 _RESTARTS, _STEPS = 2, 150  # of the search with the true response that regret is measured against
 _WORTH_A_PROCESS = 200  # time steps
 _OUTPUTS = ("summary.json", "config.json", "regret.png", MODEL_FILE, ROWS_FILE, "tensorboard")
@@ -99,8 +102,10 @@ class Training:
         columns = Columns(movable, _units(rows.x, preprocessing), category, present)
         habits = replace(POPULATIONS[job.population], whole=True)
         world = population_of(loss, history, people, columns, job.gaming, habits, cutoff, job.seed)
+        self.world = HeldOut(world, math.ceil(_HELD_OUT * len(people[0])))
+        environment = slowed(self.world, self.world.applicants.population, habits, job.samples_per_step)
         self.problem = Scenario(
-            loss, Ball(first.radius), world, job.horizon, job.samples_per_step, {"base": history}
+            loss, Ball(first.radius), environment, job.horizon, job.samples_per_step, {"base": history}
         )
         # The learner is told nothing of who games, what they move, or how.
         response = BestResponse(wants=job.gaming.wants, cutoff=cutoff, gaps=preprocessing.gaps)
@@ -146,7 +151,6 @@ class Training:
         self, start: Tensor, optimal_risk: float, out: Path, *, progress: bool
     ) -> dict[str, Result]:
         problem, seed = replace(self.problem, loss=with_theta(self.problem.loss, start)), self.job.seed
-        environment = problem.environment
         baselines = [
             # Adam suits any scale of loss, and on the demo this is as good as the best of a wide grid.
             problem.learner(RGD, optimizer="adam", step_size=0.03, decay=None, seed=seed),
@@ -155,7 +159,7 @@ class Training:
         ]
         return {
             type(each).__name__: run(
-                each, environment, optimal_risk=optimal_risk, progress=progress, **self._logging(out, each)
+                each, self._afresh(), optimal_risk=optimal_risk, progress=progress, **self._logging(out, each)
             )
             for each in baselines
         }
@@ -170,14 +174,14 @@ class Training:
                 stack.callback((worker := Worker()).stop)
                 worker.pool.submit(_set_threads, threads // 2)
                 stack.enter_context(torch_threads(threads - threads // 2))
-            best = problem.environment.optimum(problem.space, restarts=_RESTARTS, steps=_STEPS)
+            best = self.world.optimum(problem.space, restarts=_RESTARTS, steps=_STEPS)
             optimal_risk = problem.environment.risk(best)
             task = (start, optimal_risk, out)
             if apart:
                 others = worker.pool.submit(_run_baselines, pickle.dumps((self._arguments, task)))
             ours = run(
                 self._learner,
-                problem.environment,
+                self._afresh(),
                 optimal_risk=optimal_risk,
                 **self._logging(out, self._learner),
             )
@@ -189,9 +193,16 @@ class Training:
             theirs = pickle.loads(others.result()) if apart else self.run_baselines(*task, progress=True)
         return {type(self._learner).__name__: ours, **theirs}
 
+    def _afresh(self) -> Any:
+        """The environment, in which nobody has yet heard of any model."""
+        if isinstance(environment := self.problem.environment, Gradual):
+            environment.reset()
+        return environment
+
     def _keep_rows(self, theta: Tensor, report: Report, notes: Sequence[str], path: Path) -> None:
-        """What `torchperf report` shows: the population before and after it responds to the final model."""
-        world, places = self.problem.environment, self._places.cpu()
+        """What `torchperf report` shows: the held-out people before and after they respond to the final model."""
+        world = self.world.judged
+        places = self._places[: len(world.population[0])].cpu()
         kept = {
             "format": ROWS_FORMAT,
             "before": world.population,

@@ -18,7 +18,7 @@ from torchperf.scenarios import closed_form, datasets
 from torchperf.scenarios.factory import Factory
 from torchperf.scenarios.habits import POPULATIONS, PopulationName
 from torchperf.scenarios.paper import PROBLEMS, example
-from torchperf.scenarios.populations import Columns, population_of
+from torchperf.scenarios.populations import Columns, population_of, slowed
 from torchperf.scenarios.scenario import Scenario
 from torchperf.scenarios.strategic import GAMING, Gaming, Network, split, starting_loss, strategic_problem
 from torchperf.spaces import Ball, Space
@@ -78,6 +78,7 @@ def population(
     activation: str = "tanh",
     radius: float = 4.0,
     loss: Factory | None = None,
+    samples_per_step: int = 500,
 ) -> Scenario:
     """The tables and network of `strategic` for 52 weeks, with people who game as real ones do."""
     habits = POPULATIONS[people]
@@ -86,7 +87,9 @@ def population(
     start = starting_loss(history, Network(hidden, activation, radius), seed, make_loss=loss or Brier)
     columns = Columns(dataset.movable_columns, dataset.units(), [*map(dataset.features.index, dataset.flags)])
     world = population_of(start, history, others, columns, Gaming(strength), habits, threshold(start), seed)
-    return Scenario(start, Ball(radius), world, 52, 500, {"base": history})
+    return Scenario(
+        start, Ball(radius), slowed(world, others, habits, samples_per_step), 52, 500, {"base": history}
+    )
 
 
 def resample_if_rejected(

@@ -15,12 +15,20 @@ PopulationName = Literal[
     "mixed",
     "improving",
     "honest",
+    "slow",
+    "menu",
+    "menu-unequal",
+    "menu-cutoff",
+    "tricks",
 ]
 
 
 @dataclass(frozen=True)
 class Habits:
-    ease: tuple[float, float] = (1.0, 1.0)  # a factor on the mobility of label 0, and of label 1
+    ease: tuple[float, float] = (
+        1.0,
+        1.0,
+    )  # for each label, a factor on its mobility, or the share who try tricks
     idle: float = 0.0
     dispersion: float = 0.0
     whole: bool = False
@@ -28,6 +36,10 @@ class Habits:
     rumour: bool = False
     category: bool = False
     improving: bool = False
+    edits: Literal["menu", "tricks"] | None = (
+        None  # that people choose among; None if they follow the gradient
+    )
+    catching_up: float = 1.0  # the share who hear of the model that is out, in each time step
 
 
 POPULATIONS: dict[PopulationName, Habits] = {
@@ -42,4 +54,9 @@ POPULATIONS: dict[PopulationName, Habits] = {
     "mixed": Habits(idle=0.5, dispersion=0.7, whole=True, cutoff=True),
     "improving": Habits(improving=True),
     "honest": Habits(ease=(0.0, 0.0)),
+    "slow": Habits(ease=(1 / 3, 1.0), catching_up=0.3),
+    "menu": Habits(edits="menu", dispersion=0.5),
+    "menu-unequal": Habits(edits="menu", dispersion=0.5, ease=(1 / 4, 1.0)),
+    "menu-cutoff": Habits(edits="menu", dispersion=0.5, cutoff=True),
+    "tricks": Habits(edits="tricks", ease=(0.2, 0.5), cutoff=True, catching_up=0.28),
 }
