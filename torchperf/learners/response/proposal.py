@@ -15,6 +15,7 @@ from torchperf.optim.fitting import fit_ignoring, training_rate
 from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
+from torchperf.responses.fitting.log import CHANGED
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
@@ -79,7 +80,7 @@ class Proposal:
         """(1 or 2, d) what people do today: plain retraining and, if anyone games, ignoring what they move."""
         people, log = self.known.fitted.people, self.known.pooling.log
         moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
-        moved |= send(torch.tensor(self.known.pooling.belief.changed or False, device="cpu"), moved)
+        moved |= send(log.changes > CHANGED, moved)
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
         return fit_ignoring(
             self.known.dpr, self.space, self.out, people.seen, ignored, self._work.steps, self.stream("refit")

@@ -22,7 +22,7 @@ from torchperf.responses.fitting.estimation import Fit, fit_family, overdispersi
 from torchperf.responses.fitting.families.choices import ChoiceFamily
 from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.fitting.families.gradients import GradientFamily
-from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
+from torchperf.responses.fitting.log import CHANGED, CHECKED_ROWS, Log, times_of
 from torchperf.responses.fitting.prevalence import Prevalence, prevalence
 from torchperf.responses.fitting.residuals import Residuals
 from torchperf.responses.fitting.simulation import PARTICLES, Simulation, by_label, label_weights, particles
@@ -124,12 +124,12 @@ class Update:
             belief = self._belief(
                 steady._replace(winner=0) if 0 in steady.fits else steady, alone, shifts, False
             )
-        changed, guesses = tuple(alone.changed.tolist()), list(belief.guesses)
-        guesses[belief.family] = self.families[belief.family].confined(belief.estimate, changed)
+        guesses, moved = list(belief.guesses), alone.changed | (self.log.changes > CHANGED)
+        guesses[belief.family] = self.families[belief.family].confined(belief.estimate, moved.tolist())
         belief = belief._replace(guesses=tuple(guesses))
         return belief._replace(
             label_shares=tuple(self._prevalence(belief, drift)),
-            changed=changed,
+            changed=tuple(alone.changed.tolist()),
             separation=tuple(separation.tolist()),
         )
 

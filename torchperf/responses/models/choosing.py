@@ -24,6 +24,7 @@ _MENUS = 1021  # of those, which people share; a prime, so that neighbouring dra
 _FURTHER_EDITS = 1.5  # the mean number of columns that an option changes, beside the one that it must
 _COST_DISPERSION = 0.3  # σ of the lognormal factor on each option's cost
 _TYPICAL_WAY, _LEAST_WAY = 0.4, 0.02  # in quantiles. The curvature leaves the cost of the first as it is
+_OVERSHOOT = 0.05  # in quantiles beyond each end, so that some edits go as far as anyone has
 _CHOICE_SOFTNESS = 0.1  # in utility, the width over which the gradient of a choice is spread
 _CUTOFF_SOFTNESS = 0.15  # the same in the score, for acceptance
 _LEAST_SURPLUS = 0.3  # the share of its gain that an edit which was really made is taken to have left
@@ -99,7 +100,7 @@ class Choose(Strategy):
         places, goals, reaches, factors = (send(part, own).index_select(-2, menus) for part in self._menus())
         ordered = self._setting.crowd.to(own)[:, self.columns].sort(0).values
         start = quantiles_of(own, ordered, places)
-        ways = (goals - start) * reaches
+        ways = ((goals - start + _OVERSHOOT * (2 * goals - 1)) * reaches).clamp(-start, 1 - start)
         ranks = ((start + ways) * len(ordered)).long().clamp(0, len(ordered) - 1)
         offered = ordered.gather(0, ranks.flatten(0, -2)).view(ranks.shape)
         low, high, fall, rise = send(self._setting.legal.limits, own)[:, self.columns]

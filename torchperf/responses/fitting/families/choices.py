@@ -4,24 +4,20 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from torchperf.core.randomness import stream
-from torchperf.core.samples import concatenate, subsample
-from torchperf.responses.fitting.batches import is_known
 from torchperf.responses.fitting.families.mobility import IDLE, LAG, STEP, MobilityFamily
-from torchperf.responses.fitting.log import CHECKED_ROWS, Log
+from torchperf.responses.fitting.log import Log
 from torchperf.responses.fitting.simulation import Simulation
 from torchperf.responses.models.best import BestResponse
 from torchperf.responses.models.choosing import Choose, Offers
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.legal import LegalValues
-from torchperf.responses.rows import group_of, minimised, quantiles_of
+from torchperf.responses.rows import minimised
 
 _MOBILITY_SPREAD = 2.0  # of the prior, in whole distributions crossed for a unit of gain
 _RISE, _LEAST_RISE = 0.5, 0.1  # of the finite difference in a mobility: a share of it, and an amount
 _SCALES = (0.4, 1.0, 2.5)  # of all mobilities at once, which leaps try
-_CHANGED = 3.4  # standard errors, by which a column has to have moved to be on the menu
+_SUSPECT = 2.6  # the change that puts a column on the menu. To leave one off costs more than a false alarm
 _MOST_COLUMNS = 16  # on the menu, which bounds the work of a fit
 
 
@@ -34,8 +30,8 @@ class ChoiceFamily(MobilityFamily):
     def __init__(self, response: BestResponse, log: Log, legal: LegalValues) -> None:
         edited = response.movable(log.history[0]).cpu() > 0
         if log.told:
-            change = _change(log) * edited
-            edited = (change > _CHANGED) & (change.argsort(descending=True).argsort() < _MOST_COLUMNS)
+            change = log.changes * edited
+            edited = (change > _SUSPECT) & (change.argsort(descending=True).argsort() < _MOST_COLUMNS)
             for columns, _ in legal.categories:
                 edited[columns] = edited[columns].any()
         super().__init__(response, "choice", log, legal, _MOBILITY_SPREAD * edited.double())
@@ -78,25 +74,3 @@ class ChoiceFamily(MobilityFamily):
         for other, (step, scale) in zip(others, product((0.0, 1.0), _SCALES), strict=True):
             other[:IDLE], other[STEP] = scale * psi[:IDLE], step
         return super().leaps(simulation, psi, summaries) + [(other, True) for other in others]
-
-
-def _change(log: Log) -> Tensor:
-    """(features,) in standard errors, the most that a column's ranks have shifted or spread within the labels.
-
-    Each batch is set against the first, and so is every run of batches that begins with the second.
-    """
-    samples = [subsample(each.z, CHECKED_ROWS, stream(0, "change")) for each in log.batches if len(each.z[0])]
-    x, y = (part.cpu() for part in concatenate(samples)[:2])
-    sample = torch.cat([torch.full((len(z[0]),), index, device="cpu") for index, z in enumerate(samples)])
-    group = group_of(y, log.labels) * is_known(y).all()  # all rows are one group if some have no label
-    squares = torch.zeros(2 * len(samples) - 2, 2 * x.shape[1], dtype=torch.float64, device="cpu")
-    for own in (group == index for index in group.unique()):
-        ranks = quantiles_of(x[own], x[own]).double()
-        ranks = torch.cat([ranks, (ranks - 0.5).abs()], 1)
-        members = one_hot(sample[own], len(samples)).T.double()
-        sums, counts = members @ ranks / ranks.std(0).clamp_min(1e-9), members.sum(1, keepdim=True) + 1e-9
-        later, sizes = (torch.cat([part[1:], part[1:].cumsum(0)]) for part in (sums, counts))
-        squares += ((later / sizes - sums[0] / counts[0]).square() / (1 / sizes + 1 / counts[0])).nan_to_num(
-            0
-        )
-    return (squares.view(-1, x.shape[1]).amax(0) - len(group.unique()) + 1).clamp_min(0).sqrt()
