@@ -20,6 +20,7 @@ _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as g
 _BAND = 0.25  # the width in the score of each band around the cutoff
 _BANDS = 8  # on each side of it
 _BUNCHED = 4.0  # standard errors
+_SOME_SIGN, _CLEAR_SIGN = 1.5, 2.8  # standard errors in a label's own rows: to be accused, and on those alone
 _COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
 _MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
 _WAYS = {
@@ -226,6 +227,11 @@ def _findings(pooling: Pooling, confidence: float, is_bunched: bool) -> tuple[Fi
             findings.append(Finding(key, label, estimate, low, high))
         else:
             follows = belief.responds and belief.separation[key] > (1 if is_bunched else quantile)
+            if follows and belief.label_separation:  # which shows a move even where its price is vague
+                own = belief.label_separation[pooling.log.labels.index(label) if label is not None else 0][
+                    key
+                ]
+                low = max(low * (own > _SOME_SIGN), estimate * (1 - _CLEAR_SIGN / max(own, _CLEAR_SIGN)))
             findings.append(
                 Finding(_name(key), label, estimate, max(0.0, low) * follows, max(margin, high), key)
             )

@@ -28,6 +28,7 @@ class Belief(NamedTuple):
     changed: tuple[bool, ...] = ()  # whether each feature has changed, for whatever cause
     separation: tuple[float, ...] = ()  # in standard errors, how clearly each follows the model and not time
     latest_misfit: float | None = None  # the largest under the last model; None if only the others are known
+    label_separation: tuple[tuple[float, ...], ...] = ()  # the separation within each label, if it is known
 
     @property
     def error(self) -> float:

@@ -10,6 +10,7 @@ from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchperf.responses.fitting.moments import Moments
 from torchperf.responses.fitting.series import UNKNOWN, log_density, time_kernels
@@ -119,15 +120,18 @@ class DriftModel:
         moments.allow_for(torch.cat(changes, 3))
 
     def separation(self, residuals: Tensor, shifts: Tensor, drift: Drift, flags: Tensor) -> Tensor:
-        """(F,) in standard errors, how clearly each column follows the model rather than time.
+        """(1 + labels, F) in standard errors, how clearly each column follows the model rather than time: in
+        all rows, and in those that have, or may have, each label.
 
-        One of the `flags` has no shape, however many of its bins change, so only its mean is looked at.
+        One of the `flags` has no shape, however many of its bins change, so only its mean is looked at. A column
+        that drifts is smeared within a long hold, so its shape may follow time too.
         """
         moments, series = self._simulation.moments, self._features
         shapes = series.typical[:, :-1] * self._shapes[drift.shapes, None]
         found = torch.cat([shapes, self._locations[drift.accounts, None]], 1)
         jumps = [_OTHER_SHAPE] * (moments.bins - 1) + [_OTHER_LOCATION]
-        whole = self._separation(series, residuals, shifts, found, jumps, _OTHER_TREND)
+        trends = residuals.new_tensor([_OTHER_TREND, _OTHER_LOCATION])[drift.moved.long(), None, None, None]
+        whole = self._separation(series, residuals, shifts, found, jumps, trends)
         means = _Series(moments, moments.of_features, moments.bins, means_only=True)
         return self._separation(means, residuals, shifts, 0.0, [_OTHER_LOCATION], _OTHER_LOCATION).where(
             flags, whole
@@ -140,18 +144,19 @@ class DriftModel:
         shifts: Tensor,
         found: Tensor | float,
         jumps: list[float],
-        trend: float,
+        trend: Tensor | float,
     ) -> Tensor:
         total, modelled, samples = series(residuals + shifts), series(shifts), len(self._times)
         since, usable = total.unflatten(2, (-1, samples)), self._simulation.moments.usable[:, 1:]
         squares = ((since[..., 1:] - since[..., :1]).square() * usable).sum(3) / usable.sum(1).clamp_min(1)
         later = self._times.sign()
-        other = [
-            self._each_group(jump**2 * later.outer(later) + trend**2 * self._kernels[0]) for jump in jumps
-        ]
-        allowed = squares.repeat_interleave(samples, 2)[..., None] * torch.stack(other)
+        other = torch.stack([self._each_group(jump**2 * later.outer(later)) for jump in jumps])
+        other = other + trend**2 * self._each_group(self._kernels[0])
+        allowed = squares.repeat_interleave(samples, 2)[..., None] * other
         solved = torch.linalg.solve(series.noise + found + allowed, modelled)
-        return (solved * total).sum((1, 2)) / (solved * modelled).sum((1, 2)).clamp_min(1e-12).sqrt()
+        groups = pad(self._simulation.mix.T.sign(), (0, 0, 1, 0), value=1.0).repeat_interleave(samples, 1)
+        found, expected = (groups @ (solved * each).sum(1).T for each in (total, modelled))
+        return found / expected.clamp_min(1e-12).sqrt() * (expected > 0)
 
     def _choose(
         self, series: "_Series", residuals: Tensor, shifts: Tensor | None

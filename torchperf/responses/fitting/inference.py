@@ -120,7 +120,7 @@ class Update:
             separation = contest.drifts.separation(residuals, fit.shifts, drift, flags)
             belief = self._belief(contest, drift, residuals, True)
         else:
-            drift, separation = alone, torch.zeros_like(alone.accounts)
+            drift, separation = alone, torch.zeros_like(alone.accounts)[None]
             belief = self._belief(
                 steady._replace(winner=0) if 0 in steady.fits else steady, alone, shifts, False
             )
@@ -130,7 +130,8 @@ class Update:
         return belief._replace(
             label_shares=tuple(self._prevalence(belief, drift)),
             changed=tuple(alone.changed.tolist()),
-            separation=tuple(separation.tolist()),
+            separation=tuple(separation[0].tolist()),
+            label_separation=tuple(map(tuple, separation[1:].tolist())),
         )
 
     @cached_property

@@ -69,7 +69,9 @@ class Log:
 
         Each batch is set against the first, and so is every run of batches that begins with the second.
         """
-        samples = [subsample(b.z, CHECKED_ROWS // 2, stream(0, "change")) for b in self.batches if len(b.z[0])]
+        samples = [
+            subsample(b.z, CHECKED_ROWS // 2, stream(0, "change")) for b in self.batches if len(b.z[0])
+        ]
         x, y = (part.cpu() for part in concatenate(samples)[:2])
         sample = torch.cat([torch.full((len(z[0]),), index, device="cpu") for index, z in enumerate(samples)])
         group = group_of(y, self.labels) * is_known(y).all()  # all rows are one group if some have no label
