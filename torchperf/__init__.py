@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from torchperf.spaces import Ball, Box
     from torchperf.tables.models.model import load_model
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "DPR",

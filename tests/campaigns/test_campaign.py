@@ -167,20 +167,26 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
     names = (stored["history"], stored["journal"][0]["batch"], stored["deployments"][1]["state"])
     for path in (record, *(campaign.folder / "store" / name for name in names)):
         content = path.read_bytes()
-        for spoiled in (content[:-9], content.replace(b"4", b"5"), b"", None):
+        for spoiled in (content[:-9], content.replace(b"7", b"5"), b"", None):
             path.unlink() if spoiled is None else path.write_bytes(spoiled)
             with pytest.raises(tp.InputError, match=f"{path.name}.*Restore"):
                 campaign.status()
         path.write_bytes(content)
-    record.write_text(json.dumps(stored | {"format": 4}))
-    with pytest.raises(tp.InputError, match=r"campaign.json has format 4.*Upgrade"):
+    record.write_text(json.dumps(stored | {"format": 5}))
+    with pytest.raises(tp.InputError, match=r"campaign.json has format 5.*Upgrade"):
         campaign.ask()
     shutil.copy(campaign.folder / "campaign.previous.json", record)
     assert campaign.ask().number == 2
 
 
 @pytest.mark.parametrize(
-    ("name", "model"), [("campaign-1", "model-2"), ("campaign-2", "model-3"), ("campaign-3", "model-4")]
+    ("name", "model"),
+    [
+        ("campaign-1", "model-2"),
+        ("campaign-2", "model-3"),
+        ("campaign-3", "model-4"),
+        ("campaign-4", "model-4"),
+    ],
 )
 def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     campaign = tp.Campaign(shutil.copytree(FIXTURES / name, tmp_path / "campaign"))
@@ -195,7 +201,7 @@ def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     assert {key: status[key] for key in stored} == stored and steps_logged(campaign) == [1]
     rows = pd.read_csv(FIXTURES / model / "scored.csv")
     np.testing.assert_allclose(campaign.best().score(rows), rows["score"], rtol=1e-5)
-    campaign.tell(untidy(100, 5) if name == "campaign-3" else week(campaign))
+    campaign.tell(untidy(100, 5) if model == "model-4" else week(campaign))
     assert campaign.status().elapsed == 2
     assert json.loads((campaign.folder / "campaign.json").read_text())["settings"]["movable"] == [
         "debt",

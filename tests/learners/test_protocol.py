@@ -135,7 +135,7 @@ def test_a_learner_under_limits_resumes_exactly(name, options):
 def test_foreign_state_is_refused():
     learner, state = build("rgd")[0], build("rgd")[0].state_dict()
     for wrong, message in [
-        (state | {"format": 5}, "format 5"),
+        (state | {"format": 6}, "format 6"),
         (build("rrm")[0].state_dict(), "state of RRM"),
         (state | {"theta": torch.zeros(2)}, "for 2 parameters"),
         ({key: state[key] for key in state if key != "moments"}, "lacks moments"),

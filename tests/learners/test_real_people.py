@@ -166,4 +166,4 @@ def test_a_rough_account_cannot_vouch_for_a_model_that_the_real_rows_find_far_wo
     for error, trusted in [(0.0, True), (0.3, False)]:
         learner._belief = tuple(belief._replace(unexplained=error * belief.shift))
         with torch.no_grad():
-            assert (next(learner._proposal().harmless(trap), None) is trap) == trusted
+            assert (next(learner._proposal(None).harmless(trap), None) is trap) == trusted

@@ -115,7 +115,7 @@ def test_a_wrong_family_warns_once_and_leans_on_real_rows():
     assert len(caught) == 1 and not learner.report().fits
     assert result.final_risk < environment.risk(tp.get_theta(refitted)) + 0.01
     lower, upper = learner.bounds(result.theta[None])
-    assert lower <= result.final_risk <= upper
+    assert lower <= result.final_risk <= upper + 0.003  # the error of that risk itself, on 20,000 rows
 
 
 def test_a_few_odd_rows_in_a_small_history_are_no_misfit():

@@ -82,7 +82,9 @@ def test_errors_that_need_the_outcomes_of_the_rejected_are_not_made_up(command):
     assert Page("c/report/report.html").row("North")[4:6] == ["not known"] * 2
 
 
-@pytest.mark.parametrize("name", ["campaign-1", "campaign-2", "campaign-3", "run-1", "run-with-rows-1"])
+@pytest.mark.parametrize(
+    "name", ["campaign-1", "campaign-2", "campaign-3", "campaign-4", "run-1", "run-with-rows-1"]
+)
 def test_whatever_was_stored_gets_a_page_and_groups_from_a_table(command, name):
     shutil.copytree(FIXTURES / name, "old")
     assert command("report", "old")[0] == 0 and "What to do next" in Page("old/report/report.html").text

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 import torchperf as tp
 from torchperf.environments import Strategic
 from torchperf.responses.fitting.batches import Batch
-from torchperf.responses.fitting.families.mobility import MobilityFamily
+from torchperf.responses.fitting.families.gradients import GradientFamily
 from torchperf.responses.fitting.log import Log
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
@@ -128,13 +128,14 @@ def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted
         )
 
 
-def test_a_stored_fitted_response_opens():
-    stored = torch.load(FIXTURES / "fitted-1" / "pickled.pt", weights_only=False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_fitted_response_opens(version):
+    stored = torch.load(FIXTURES / f"fitted-{version}" / "pickled.pt", weights_only=False)
     loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))
     _, lower, upper = tp.PerformativeLoss(loss, stored).estimate()
     assert lower < true_risk(loss) < upper and stored.report().share > 0.3
-    with pytest.raises(tp.InputError, match="format 2"):
-        stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 2}})
+    with pytest.raises(tp.InputError, match="format 3"):
+        stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 3}})
 
 
 def test_rows_follow_the_loss_to_another_dtype(fitted, trained):
@@ -190,7 +191,7 @@ LINE = nn.Linear(3, 1)
         ((LINE, (X * torch.nan, Y)), "NaN"),
         ((nn.Linear(4, 1), (X, Y)), "cannot score its rows"),
         ((lambda x: x.sum(), (X, Y)), "cannot score its rows"),
-        ((lambda x: x.detach()[:, 0], (X, Y)), "no gradient"),
+        ((lambda x: np.full(len(x), np.nan), (X, Y)), "one finite score"),
         ((X, Y), r"must be \(model, rows\)"),
     ],
 )
@@ -229,6 +230,6 @@ def test_a_count_that_has_not_changed_is_held_still():
     )
     response = tp.responses.BestResponse()
     legal = response.stated(x).narrowed(log.history[0], [log.history[0]], torch.ones(3))
-    family, psi = MobilityFamily(response, "climb", log, legal), torch.ones(9, dtype=torch.float64)
-    assert family.confined(psi, (True, False, False)).tolist() == [1, 1, 0, 1, 1, 0, 1, 1, 1]
-    assert family.confined(psi, (False, False, True)).tolist() == [1] * 9
+    family, psi = GradientFamily(response, "climb", log, legal), torch.ones(12, dtype=torch.float64)
+    assert family.confined(psi, (True, False, False)).tolist() == [1, 1, 0, 1, 1, 0, *[1] * 6]
+    assert family.confined(psi, (False, False, True)).tolist() == [1] * 12

@@ -76,12 +76,14 @@ def fit_ignoring(
 ) -> Tensor:
     """(K, d) minimisers of the mean loss, each of which learns to ignore its (K, features) columns of x.
 
-    Those are taken from another row at every step, which works for a model of any architecture.
+    Those are taken from another row at every step, and any change that this makes to a row's loss is a further
+    loss. That works for a model of any architecture.
     """
 
     def risks(thetas: Tensor, rows: Sample) -> Tensor:
         x = rows[0].roll(1, 0).where(ignored[:, None], rows[0])
-        return dpr.rows(thetas, (x, *rows[1:]), own_x=True).mean(1)
+        losses = dpr.rows(thetas, (x, *rows[1:]), own_x=True)
+        return (losses + (losses - dpr.rows(thetas, rows)).abs()).mean(1)
 
     def minibatch(thetas: Tensor) -> Tensor:
         return risks(thetas, resample(z, _BATCH // 4, generator))

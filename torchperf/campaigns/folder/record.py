@@ -34,8 +34,8 @@ class Change(BaseModel):
     decisions: float | None  # the share of the latest rows that it would decide differently
 
     def describe(self) -> str:
-        if not (self.difference.lower or self.difference.upper):
-            return f"It is the model of deployment {self.against}."
+        if not (self.difference.estimate or self.decisions):
+            return f"It does as the model of deployment {self.against} does."
         decisions = "" if self.decisions is None else f", and {self.decisions:.1%} of decisions"
         return f"Against deployment {self.against}, it changes the risk by {self.difference.signed()}{decisions}."
 

@@ -68,12 +68,19 @@ class Proposal:
         return search.minimize(objective, everyone, self.space, starts, generator)
 
     def or_remedy(self, found: Tensor) -> Tensor:
-        """The model that was found, unless one that ignores the gamed columns is likely to do better."""
-        return (
-            min([found, *self.refits[1:]], key=self._likely_risk)
-            if self.known.pooling.belief.responds
-            else found
-        )
+        """The model that was found, unless one that ignores the gamed columns may well do better.
+
+        That one's risk rests on no response. The other's is raised by the error in what it changes.
+        """
+        known = self.known
+        if not known.pooling.belief.responds:
+            return found
+        change = known.assessed(found).less(known.assessed(self.out))
+        if self._risk(found) + known.pooling.belief.excess_error * change.reliance <= self._risk(
+            self.refits[1]
+        ):
+            return found
+        return min(self.refits[1], self.out, key=self._risk)
 
     @cached_property
     def refits(self) -> Tensor:
@@ -149,12 +156,9 @@ class Proposal:
         lag = self.known.pooling.lag
         return lag * (1 - lag**self.hold) / ((1 - lag) * self.hold) if self.hold else 0.0
 
-    def _likely_risk(self, theta: Tensor) -> float:
-        """What the response adds to the real rows counts against a model, as far as it is in error."""
-        assessed, known = self.known.assessed(theta), self.known
-        risk = (
-            assessed.risk + known.pooling.belief.excess_error * (assessed.risk - assessed.real.mean()).abs()
-        )
+    def _risk(self, theta: Tensor) -> float:
+        """Over the next hold."""
+        known, risk = self.known, self.known.assessed(theta).risk
         if self._unaware:
             rows = (known.present, *known.fitted.people.z[1:])
             risk = risk.lerp(known.dpr(theta[None], [rows]).sum(), self._unaware)

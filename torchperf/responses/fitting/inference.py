@@ -94,8 +94,8 @@ class Update:
     seed: int
 
     def ignoring_drift(self) -> Belief:
-        """The belief if all change is put down to the response."""
-        contest = self._contest(None)
+        """The belief if all change is put down to the response, and the best family so far goes unchallenged."""
+        contest = self._contest(None, ())
         residuals = contest.fit.residuals
         return self._belief(contest, contest.drifts.fit(0 * residuals), residuals, contest.beats_nothing)
 
@@ -104,11 +104,11 @@ class Update:
 
         The winner is believed if it beats both no change and drift alone.
         """
-        contest = steady = self._contest(None)
+        contest = steady = self._contest(None, self._challengers())
         rival = alone = steady.drifts.fit(shifts := steady.simulation.moments.shifts)
         residuals = steady.fit.residuals
         if steady.beats_nothing and (drift := steady.drifts.fit(residuals, steady.fit.shifts)).moved.any():
-            contest = self._contest(drift)
+            contest = self._contest(drift, self._challengers())
             effect = contest.drifts.effect(drift.at(self._times))
             residuals = contest.fit.residuals + effect
             rival = contest.drifts.fit(contest.simulation.moments.shifts + effect)
@@ -146,7 +146,7 @@ class Update:
     def _labels_have_changed(self) -> bool:
         return self._prevalence(None, None).has_changed
 
-    def _contest(self, drift: Drift | None) -> _Contest:
+    def _contest(self, drift: Drift | None, challengers: Sequence[int]) -> _Contest:
         """Fit the best family so far and its challengers, to a steady population or one with this drift."""
         belief, families, offsets = self.belief, self.families, drift.at(self._times) if drift else None
         shares = torch.stack([belief.prevalence.at(batch) for batch in self._matched])
@@ -155,7 +155,7 @@ class Update:
         if drift:
             drifts.allow_for(drift)
         fits: dict[int, Fit] = {}
-        for index in (belief.family, *self._challengers()):
+        for index in (belief.family, *challengers):
             start = families[index].first_guess
             if belief.responds:
                 best = fits.get(belief.family, belief).estimate
@@ -172,7 +172,7 @@ class Update:
         return _Contest(simulation, drifts, fits, winner, evidence[winner] > _EVIDENCE + nothing)
 
     def _challengers(self) -> list[int]:
-        others = [index for index in range(len(self.families)) if index != self.belief.family]
+        others = [i for i, each in enumerate(self.families) if i != self.belief.family and each.unknowns()]
         is_open = self.log.told <= _OPEN_CONTEST or not self.belief.is_fitted
         return others if is_open or not others else [others[self.log.told % len(others)]]
 

@@ -24,7 +24,8 @@ _MENUS = 1021  # of those, which people share; a prime, so that neighbouring dra
 _FURTHER_EDITS = 1.5  # the mean number of columns that an option changes, beside the one that it must
 _COST_DISPERSION = 0.3  # σ of the lognormal factor on each option's cost
 _TYPICAL_WAY, _LEAST_WAY = 0.4, 0.02  # in quantiles. The curvature leaves the cost of the first as it is
-_OVERSHOOT = 0.05  # in quantiles beyond each end, so that some edits go as far as anyone has
+_OVERSHOOT = 0.05  # in quantiles beyond each end, so that some edits go as far as they can
+_OUTLIERS = 0.005  # the share of a column's values, at each end, that nobody moves to
 _CHOICE_SOFTNESS = 0.1  # in utility, the width over which the gradient of a choice is spread
 _CUTOFF_SOFTNESS = 0.15  # the same in the score, for acceptance
 _LEAST_SURPLUS = 0.3  # the share of its gain that an edit which was really made is taken to have left
@@ -55,7 +56,7 @@ class Choose(Strategy):
     def private(self, draws: Tensor) -> Tensor:
         menu = (draws[:, :1] * 2**16).floor() % _MENUS
         unknown = pad(torch.zeros_like(menu).expand(-1, _OPTIONS), (0, 1), value=_OUT_OF_REACH)
-        return pad(torch.cat([menu, unknown], 1), (0, len(self.columns)))
+        return pad(torch.cat([menu, unknown], 1), (0, len(self._setting.columns)))
 
     def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
         """The gradient of the choice is that of the contest between the best option and the runner-up."""
@@ -82,28 +83,28 @@ class Choose(Strategy):
         origin = like.otherwise.where(like.rows != like.otherwise, x)
         real, before = (self.gains(score(rows)[:, None], person)[:, 0] for rows in (x, origin))
         origin = origin.where((real > before)[..., None], x)
-        own = x[..., self.columns]
-        crowd = self._setting.crowd.to(x)[:, self.columns]
-        way = (quantiles_of(own, crowd) - quantiles_of(origin[..., self.columns], crowd)).abs()
+        own = self._edited(x)
+        crowd = self._edited(send(self._setting.crowd, x))
+        way = (quantiles_of(own, crowd) - quantiles_of(self._edited(origin), crowd)).abs()
         cost = self._cost(way[:, None], person)[:, 0].minimum((1 - _LEAST_SURPLUS) * (real - before).relu())
         offers = self.offers(score, origin, person)
         utilities = self.gains(offers.scores, person) - self.costs(offers, person)
         beaten = (utilities[0, 1:-1] > real - cost).T * _OUT_OF_REACH
-        move = (own - origin[..., self.columns])[0]
+        move = (own - self._edited(origin))[0]
         return origin, torch.cat([person.private[:, :1], beaten.to(x), cost.T, move], 1)
 
     @torch.no_grad()
     def offers(self, score: Score, origin: Tensor, person: Person) -> Offers:
         """For (K, n, features) rows. The last option is the one that a traced person really took."""
         shared = origin[:1] if origin.stride(0) == 0 else origin
-        own, menus = shared[:, None, :, self.columns], person.private[:, 0].long()
+        own, menus = self._edited(shared)[:, None], person.private[:, 0].long()
         places, goals, reaches, factors = (send(part, own).index_select(-2, menus) for part in self._menus())
-        ordered = self._setting.crowd.to(own)[:, self.columns].sort(0).values
+        ordered = self._edited(send(self._setting.crowd, own)).sort(0).values
         start = quantiles_of(own, ordered, places)
         ways = ((goals - start + _OVERSHOOT * (2 * goals - 1)) * reaches).clamp(-start, 1 - start)
-        ranks = ((start + ways) * len(ordered)).long().clamp(0, len(ordered) - 1)
+        ranks = ((start + ways).clamp(_OUTLIERS, 1 - _OUTLIERS) * len(ordered)).long()
         offered = ordered.gather(0, ranks.flatten(0, -2)).view(ranks.shape)
-        low, high, fall, rise = send(self._setting.legal.limits, own)[:, self.columns]
+        low, high, fall, rise = self._edited(send(self._setting.legal.limits, own))
         edited = (reaches > 0) & (offered >= low.maximum(own + fall)) & (offered <= high.minimum(own + rise))
         offered = self._with_categories(offered.where(edited, own), own, goals, reaches)
         taken = own + person.private[:, 2 + _OPTIONS :]
@@ -131,39 +132,43 @@ class Choose(Strategy):
         """(K, m, n, features) under the (K, m, n) chosen options."""
         return self._with(origin, offers.values.take_along_dim(chosen[..., None], 1))
 
-    @property
-    def columns(self) -> list[int]:
-        return self._setting.columns
+    def _edited(self, x: Tensor) -> Tensor:
+        """(..., columns) those of some rows that can be edited."""
+        return x.index_select(-1, self._columns(x))
 
     def _with(self, origin: Tensor, values: Tensor) -> Tensor:
-        rows = origin[:, None].repeat(1, values.shape[1], 1, 1)
-        rows[..., self.columns] = values
-        return rows
+        return origin[:, None].repeat(1, values.shape[1], 1, 1).index_copy_(3, self._columns(origin), values)
+
+    def _columns(self, like: Tensor) -> Tensor:
+        return send(torch.tensor(self._setting.columns, dtype=torch.long, device="cpu"), like)
 
     def _cost(self, ways: Tensor, person: Person) -> Tensor:
         """(K, m, n) of going (K, m, n, columns) ways."""
-        prices = 1 / person.mobility[..., self.columns].clamp_min(1 / _OUT_OF_REACH).unsqueeze(-3)
+        prices = 1 / self._edited(person.mobility).clamp_min(1 / _OUT_OF_REACH).unsqueeze(-3)
         power = 2**self._setting.curvature
         bent = (power * ways.clamp_min(_LEAST_WAY).log()).exp() * (ways > 0)
         return (bent * prices).sum(-1) * _TYPICAL_WAY ** (1 - power)
 
     def _with_categories(self, offered: Tensor, own: Tensor, goals: Tensor, reaches: Tensor) -> Tensor:
         """The indicators of a category have no quantiles. They are taken together from one of the crowd."""
-        crowd = self._setting.crowd.to(own)
+        crowd, columns = send(self._setting.crowd, own), self._setting.columns
         for run, _ in self._setting.legal.categories:
-            places = [self.columns.index(j) for j in range(run.start, run.stop) if j in self.columns]
-            if len(places) == run.stop - run.start:
-                donors = crowd[:, run][(goals[..., places[0]] * len(crowd)).long()]
-                offered[..., places] = donors.where(reaches[..., places[:1]] > 0, own[..., places])
-            elif places:
-                offered[..., places] = own[..., places]
+            if places := [place for place, column in enumerate(columns) if run.start <= column < run.stop]:
+                first, span = places[0], slice(places[0], places[-1] + 1)
+                donors = crowd[:, run][(goals[..., first] * len(crowd)).long()]
+                is_whole = len(places) == run.stop - run.start
+                offered[..., span] = (
+                    donors.where(reaches[..., first, None] > 0, own[..., span])
+                    if is_whole
+                    else own[..., span]
+                )
         return offered
 
     def _menus(self) -> tuple[Tensor, ...]:
         firsts = {
             j: run.start for run, _ in self._setting.legal.categories for j in range(run.start, run.stop)
         }
-        return _menus(tuple(firsts.get(j, j) for j in self.columns))
+        return _menus(tuple(firsts.get(j, j) for j in self._setting.columns))
 
 
 @lru_cache(maxsize=8)

@@ -61,6 +61,11 @@ class Assessment(NamedTuple):
         return self.modelled.mean()
 
     @property
+    def reliance(self) -> Tensor:
+        """How much the response changes a real row's loss, on average."""
+        return (self.modelled - self.real).abs().mean()
+
+    @property
     def standard_error(self) -> Tensor:
         """Of the risk, from that of ψ."""
         return (self.plausible[1:] - self.plausible[0]).mean(1).square().mean().clamp_min(1e-20).sqrt()
@@ -93,9 +98,8 @@ class Margins:
 
     def of(self, assessed: Assessment, noise: Tensor | float = 1.0) -> Tensor:
         """`noise` is the spread of the assessed values, as a share of that of one model's losses."""
-        reliance = (assessed.modelled - assessed.real).abs().mean()
         errors = self.quantile * assessed.standard_error.hypot(self.by_labels(assessed))
-        return noise * self._radius + errors + self._state["relative_error"] * reliance
+        return noise * self._radius + errors + self._state["relative_error"] * assessed.reliance
 
     def of_difference(self, own: Assessment, other: Assessment) -> Tensor:
         """Two models err alike on the same people, so the sampling error shrinks with their difference.

@@ -48,7 +48,7 @@ _UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more ea
 _LOG_ODDS = {"alike": 0.0, "alone": -5.0, "cheap": -6.0, "unequal": -15.0, "free": -60.0}
 _SLOW = -4.0  # the log odds that people take time to hear of a model
 _LEAST_LAG = 0.1  # below which they are taken to hear at once
-_CROWD = 256  # rows, whose mean gradient and quantiles are good to a few percent
+_CROWD = 256  # rows, whose mean gradient is good to a few percent. The far quantiles of an edit need more
 
 
 class MobilityFamily(Family):
@@ -63,7 +63,10 @@ class MobilityFamily(Family):
     def __init__(self, response: BestResponse, aim: Aim, log: Log, legal: LegalValues, ease: Tensor) -> None:
         history, strategy = log.history[0], STRATEGIES[aim]
         self._stated, self._aim, self._log, self._legal = response, aim, log, legal
-        self._crowd, self._sign = history[:_CROWD].clone(), 1 if response.wants == "low" else -1
+        self._crowd, self._sign = (
+            history[: _CROWD if strategy.needs_gradient else 4 * _CROWD].clone(),
+            1 if response.wants == "low" else -1,
+        )
         self.log_odds = strategy.log_odds
         self._shape = labels, features = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
