@@ -7,15 +7,16 @@ from harness import mean_and_error, print_table, run_keyed
 from scoreboard import mean_and_final, options_of, ours, seeds_of
 
 from torchperf.responses.fitting.families.mobility import _designs
-from torchperf.responses.models.strategies import STRATEGIES
+from torchperf.responses.models.best import STRATEGIES
 
-FITTING, RISK = "torchperf.responses.fitting", "torchperf.responses.risk"
+FITTING = "torchperf.responses.fitting"
+FAMILIES, GRADIENTS = f"{FITTING}.families.mobility", f"{FITTING}.families.gradients.GradientFamily"
 PROPOSAL = "torchperf.learners.response.proposal"
 NEVER = 1e9
 
 
 def without_aim(aim):
-    return {f"{FITTING}.inference.STRATEGIES": [each for each in STRATEGIES if each != aim]}
+    return {"torchperf.responses.BestResponse.aims": [each for each in STRATEGIES if each != aim]}
 
 
 # For each mechanism, the trial that it is meant for, and what has to be replaced to switch it off.
@@ -23,22 +24,25 @@ MECHANISMS = {
     "the account `cutoff`": ("credit, cutoff", without_aim("cutoff")),
     "the account `rumour`": ("credit, rumour", without_aim("rumour")),
     "the account `near`": ("credit, near", without_aim("near")),
+    "people who are slow to hear": ("credit, unequal, slow", {f"{FAMILIES}._SLOW": -NEVER}),
+    "training for those who will not have heard": (
+        "credit, unequal, slow",
+        {f"{PROPOSAL}.Proposal._unaware": 0.0},
+    ),
+    "the simple remedy": ("credit, one_column", {f"{PROPOSAL}.Proposal.or_remedy": lambda _, found: found}),
     "legal values": (
         "taiwan, whole",
         {"torchperf.responses.models.legal.LegalValues.narrowed": lambda own, *_: own},
     ),
-    "leaps in the fit": ("taiwan, whole", {f"{FITTING}.mobility.MobilityFamily.leaps": lambda *_: []}),
+    "leaps in the fit": ("taiwan, whole", {f"{GRADIENTS}.leaps": lambda *_: []}),
     "counts stay put until seen to move": (
         "credit, whole",
-        {
-            f"{FITTING}.mobility.MobilityFamily.{name}": lambda _, own, *__: own
-            for name in ("sparse", "pruned")
-        },
+        {f"{GRADIENTS}.{name}": lambda _, own, *__: own for name in ("sparse", "pruned", "confined")},
     ),
     "a prior that ties the labels": (
         "credit, exact",
         {
-            f"{FITTING}.mobility._LOG_ODDS": {
+            f"{FAMILIES}.MobilityFamily.tie_odds": {
                 "alike": -NEVER,
                 "alone": -NEVER,
                 "cheap": -NEVER,
@@ -59,7 +63,7 @@ MECHANISMS = {
         "credit, mixed, recession",
         {f"{FITTING}.prevalence._CHANGE": 0.0},
     ),
-    "moving changes labels": ("credit, improving", {f"{FITTING}.mobility.MobilityFamily.may_improve": False}),
+    "moving changes labels": ("credit, improving", {f"{FAMILIES}.MobilityFamily.may_improve": False}),
     "weights for missing outcomes": ("credit, exact, selective", {f"{FITTING}.batches._EVIDENCE": NEVER}),
     "finding that only the accepted are told": (
         "credit, exact, accepted",
@@ -68,10 +72,6 @@ MECHANISMS = {
     "undoing a history that had responded": (
         "credit, exact, incumbent",
         {"torchperf.responses.fitted._UNDOINGS": 0},
-    ),
-    "particles from traced rows": (
-        "credit, label1, short history",
-        {f"{RISK}.pooling.Pooling.origins": lambda own: own.log.history},
     ),
     "batches that misfit count less": (
         "credit, one_column",

@@ -3,8 +3,13 @@
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
-from choosing import Trial
+import numpy as np
+from choosing import SETTINGS, Trial
+from choosing_rivals import rivals
+from harness import mean_and_error, print_table, run_cells, run_keyed
+from scoreboard import options_of, seeds_of
 
 import torchperf as tp
 
@@ -40,3 +45,71 @@ def ours(name, seed):
         "named": [bool(named & gamed), bool(named - gamed)],
         "seconds": seconds,
     }
+
+
+def mean_and_final(runs):
+    risks = np.array(runs)
+    return np.array([risks[:, :-1].mean(1), risks[:, -1]])
+
+
+def print_risks(runs, theirs):
+    rows, gaps = [], []
+    for name, own in runs.items():
+        mine, known = mean_and_final([run["risks"] for run in own]), mean_and_final(theirs[name]["known"])
+        others = {title: mean_and_final(each) for title, each in theirs[name]["rivals"].items()}
+        best = others[title := min(others, key=lambda title: others[title][0].mean())]
+        figures = (mine[0] - best[0], known[0] - best[0], mine[1] - best[1])
+        rows.append([name, title, f"{best[0].mean():.4f}", *(mean_and_error(each, 4) for each in figures)])
+        gaps += [[each.mean() for each in figures[:2]]] * (SETTINGS[name].people != "tricks")
+    print_table(
+        [
+            "trial",
+            "best rival",
+            "its mean risk",
+            "ours less that",
+            "response known, less that",
+            "final, less its",
+        ],
+        rows,
+    )
+    if gaps:
+        print(
+            f"Over the menus, we close {np.divide(*np.sum(gaps, 0)):.0%} of the gap to the known response.\n"
+        )
+
+
+def print_honesty(runs):
+    """Of the last status, against the held-out people."""
+    rows = []
+    for kind in ("menu", "menu at the cutoff", "tricks"):
+        own = [run for name, each in runs.items() if SETTINGS[name].people == kind for run in each]
+        row = [kind, len(own)]
+        for key, truths in (
+            ("said", [run["risks"][-1] for run in own]),
+            ("gain said", [run["gain"] for run in own]),
+        ):
+            estimate, lower, upper = np.array([[*run[key].values()] for run in own]).reshape(-1, 3).T
+            covered = ((lower <= truths) & (truths <= upper)).sum()
+            row += [f"{np.median(upper - lower):.3f}", covered, mean_and_error(estimate - truths, 4)]
+        seconds = np.median([each for run in own for each in run["seconds"]])
+        rows += [[*row, *np.sum([run["named"] for run in own], 0), f"{seconds:.1f} s"]] if own else []
+    header = [
+        f"{what}: {figure}" for what in ("risk", "difference") for figure in ("width", "covered", "bias")
+    ]
+    print_table(["people", "runs", *header, "name a gamed column", "an innocent one", "a tell"], rows)
+
+
+def main():
+    parser = options_of(__doc__)
+    parser.set_defaults(seeds=5, first_seed=400, out=Path("runs/choosers"))
+    options = parser.parse_args()
+    names, seeds = [name for name in SETTINGS if any(t in name for t in options.only)], seeds_of(options)
+    cells = run_keyed(ours, [(name, seed) for seed in seeds for name in names], options)
+    theirs = run_cells(rivals, [(name, seeds[0], len(seeds)) for name in names], options).values()
+    runs = {name: [cells[name, seed] for seed in seeds] for name in names}
+    print_risks(runs, dict(zip(names, theirs, strict=True)))
+    print_honesty(runs)
+
+
+if __name__ == "__main__":
+    main()

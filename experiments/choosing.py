@@ -1,4 +1,4 @@
-"""Trials of people who choose among edits of their raw row. They ask only for scores, so any model will do."""
+"""Trials of people who choose among edits of their raw row. They ask a model only for scores."""
 
 from dataclasses import dataclass
 from functools import cache

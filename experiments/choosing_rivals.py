@@ -29,7 +29,7 @@ CONTENDERS = 2  # the habits that do best on the first seed, and are run on the 
 def habit(trial, fit, window):
     """The risks of one who calls `fit(rows)` every two weeks on the latest `window` of them, or never."""
     batches, risks, model = [trial.history], [], fit(trial.history)
-    for week, (risk, rows) in enumerate(trial.weeks(lambda: model), 1):
+    for week, (risk, rows) in enumerate(trial.weeks(lambda: model), 1):  # noqa: B023 (the latest)
         risks.append(risk)
         batches.append(rows)
         if window and week % REFIT == 0:
@@ -94,7 +94,7 @@ def knowing(trial, first):
     menu = Menu(columns, rows[..., columns].transpose(0, 1), trial.menu.costs.float())
     world, theta = Choosers(loss, (rows[0], trial.y.float()), menu, cutoff=trial.cutoff), tp.get_theta(loss)
     risks, ends, model = [], 1, trial.scorer(rules, loss.model)
-    for week, (risk, _) in enumerate(trial.weeks(lambda: model), 1):
+    for week, (risk, _) in enumerate(trial.weeks(lambda: model), 1):  # noqa: B023 (the latest)
         risks.append(risk)
         if week in (ends, trial.setting.weeks):
             seen = HISTORY + week * trial.setting.rows
@@ -126,7 +126,7 @@ def risks_of(name, trial, rival):
 
 
 def rivals(name, first_seed, seeds):
-    """For each seed, the risks of the habits that did best on the first, and those with the response known."""
+    """By seed, the risks of the habits that did best on the first, and those with the response known."""
     first, *others = trials = [Trial(name, seed) for seed in range(first_seed, first_seed + seeds)]
     runs, waiting = {}, [*product(["boosting"], WINDOWS), *product(["network"], WINDOWS, [1.0])]
 

@@ -43,7 +43,7 @@ class Published(Population):
 
 
 def published(table, seed):
-    """Their training rows are the history. Those and their validation rows apply, and their test rows judge."""
+    """Their training rows are the history. Those and the validation rows apply, and the test rows judge."""
     stored = np.load(data_file("scmp-split-0.npz"))
     test, train, validation = (
         (torch.tensor(stored[f"{table}_X{part}"]), torch.tensor(stored[f"{table}_Y{part}"][:, 0] < 0).float())

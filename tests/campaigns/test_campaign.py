@@ -185,7 +185,6 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
         ("campaign-1", "model-2"),
         ("campaign-2", "model-3"),
         ("campaign-3", "model-4"),
-        ("campaign-4", "model-4"),
     ],
 )
 def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
@@ -201,12 +200,38 @@ def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     assert {key: status[key] for key in stored} == stored and steps_logged(campaign) == [1]
     rows = pd.read_csv(FIXTURES / model / "scored.csv")
     np.testing.assert_allclose(campaign.best().score(rows), rows["score"], rtol=1e-5)
-    campaign.tell(untidy(100, 5) if model == "model-4" else week(campaign))
+    campaign.tell(untidy(100, 5) if name == "campaign-3" else week(campaign))
     assert campaign.status().elapsed == 2
     assert json.loads((campaign.folder / "campaign.json").read_text())["settings"]["movable"] == [
         "debt",
         "income",
     ]
+
+
+def test_a_stored_campaign_keeps_its_comparisons(tmp_path):
+    campaign = tp.Campaign(shutil.copytree(FIXTURES / "campaign-4", tmp_path / "campaign"))
+    stored, status = json.loads((campaign.folder / "status.json").read_text()), campaign.status()
+    assert status.model_dump(include={"risk", "change", "retraining"}).items() <= stored.items()
+    assert campaign.ask().change.model_dump() == stored["deployments"][1]["change"]
+    campaign.tell(week(campaign))
+    assert campaign.status().change.against == 2
+
+
+def test_ask_and_status_say_what_the_next_model_changes(command, campaign):
+    status, models = campaign.status(), [campaign.folder / "deployments" / str(number) for number in (1, 2)]
+    change, first = status.deployments[1].change, responding(models[0], SETTINGS["samples_per_step"], 1)
+    assert change.difference.lower < true_risk(models[1]) - true_risk(models[0]) < change.difference.upper
+    before, after = (tp.load_model(model).score(first) > 0.5 for model in models)
+    assert change.against == 1 and change.decisions == pytest.approx((before != after).mean())
+    assert change.describe() in command("campaign", "ask", campaign.folder)[1]
+    assert status.change.describe() in str(status) and status.retraining.describe() in str(status)
+    assert status.deployments[0].change is None and status.retraining.difference is not None
+
+
+def test_where_nobody_games_retraining_is_said_to_do_as_well(tmp_path):
+    campaign = tp.Campaign.create(tmp_path, applicants(500), **SETTINGS)
+    campaign.ask(), campaign.tell(applicants(200, 3))
+    assert campaign.status().retraining.verdict == "as good" and "would do as well" in str(campaign.status())
 
 
 def test_a_config_sets_a_limit_and_names_stay_text(command):

@@ -13,6 +13,7 @@ from helpers import FIXTURES, table
 import torchperf as tp
 from torchperf.running import training
 from torchperf.running.processes import torch_threads
+from torchperf.storage.packing import unpack
 
 QUICK = ["--horizon", "8", "--effort", "0.2"]
 
@@ -77,6 +78,20 @@ def test_demo(command):
 
     status, _, error = command("demo", "--out", "runs/demo")
     assert status == 2 and "already holds a run" in error
+
+
+def test_the_demo_holds_people_out_and_its_tricksters_keep_to_legal_values(command):
+    status, out, _ = command(
+        "demo", "--population", "tricks", "--horizon", 2, "--effort", 0.03, "--out", "run"
+    )
+    kept, rules = unpack(Path("run/rows.safetensors").read_bytes()), tp.load_model("run").preprocessing
+    assert status == 0 and "measured on 418 of them" in out and len(kept["after"][0]) == 418
+    moved = (kept["after"][0] != kept["before"][0]).any(0).nonzero()[:, 0].tolist()
+    assert set() < {rules.features[index] for index in moved} <= {"liq", "obrat", "loanprc", "cons", "pubrec"}
+    counts = rules.numeric[index := rules.features.index("cons")].in_own_units(
+        kept["after"][0][:, index].numpy()
+    )
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-3)
 
 
 def test_train_on_text_labels_categories_and_gaps(command):

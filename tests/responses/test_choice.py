@@ -75,7 +75,7 @@ def test_a_loop_on_those_logs_comes_near_to_knowing_the_response(log, fitted):
     world, gamed = Choosers(loss, *people(6000, 9)), tp.PerformativeLoss(loss, fitted)
     start, known = (world.risk(t) for t in (tp.get_theta(loss), world.optimum(SPACE, restarts=0, steps=40)))
     optimizer = torch.optim.Adam(loss.parameters(), 0.05)
-    for rows in torch.randint(5000, (50, 500), generator=rng()):
+    for rows in torch.randint(len(fitted.dataset), (50, 500), generator=rng()):
         optimizer.zero_grad()
         gamed(*fitted.dataset[rows]).mean().backward()
         optimizer.step()

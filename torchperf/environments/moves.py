@@ -50,7 +50,7 @@ def climb(score: Score, origin: Tensor, mobility: Tensor) -> Tensor:
 
 
 def reach(score: Score, origin: Tensor, mobility: Tensor, target: float) -> tuple[Tensor, Tensor]:
-    """The cheapest (K, n, features) rows with the `target` score, and their cost: infinite if none is found."""
+    """(K, n, features) the cheapest rows with the `target` score, and their cost: infinite if not found."""
     with torch.no_grad():
         x = origin.clone()
         rows = ((score(x) > target).any(0) & mobility.any(1)).nonzero()[:, 0]

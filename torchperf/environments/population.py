@@ -59,7 +59,6 @@ class Population(Applicants):
         device: Device = None,
     ) -> None:
         super().__init__(loss, population, wants, device)
-        mobility = each_mobility(mobility, gamers, self.population)
         (x, y), generator = self.population[:2], stream(seed, "people")
         if positive("idle", idle, or_zero=True) > 1:
             raise InputError(f"idle is a share from 0 to 1, not {idle!r}.")
@@ -69,8 +68,8 @@ class Population(Applicants):
             raise InputError("improving needs one label, 0 or 1, for each row.")
         willing, gain, luck = send(torch.rand(3, len(x), generator=generator, device="cpu"), x)
         effort = (positive("dispersion", dispersion, or_zero=True) * normal((len(x),), x, generator)).exp()
-        mobility = mobility * (effort * (willing >= idle)).unsqueeze(1)
-        self._traits = (mobility, _LARGEST_GAIN * gain, luck)
+        ease = each_mobility(mobility, gamers, self.population) * (effort * (willing >= idle)).unsqueeze(1)
+        self._traits = (ease, _LARGEST_GAIN * gain, luck)
         self._cutoff, self._legal = optional(real_number, "cutoff", cutoff), legal
         self._rumour = None if rumour is None else send(rumour.detach(), x)
         self._category = feature_mask(category, x) > 0

@@ -76,8 +76,8 @@ def fit_ignoring(
 ) -> Tensor:
     """(K, d) minimisers of the mean loss, each of which learns to ignore its (K, features) columns of x.
 
-    Those are taken from another row at every step, and any change that this makes to a row's loss is a further
-    loss. That works for a model of any architecture.
+    Those are taken from another row at every step, and any change that this makes to a row's loss is a
+    further loss. That works for a model of any architecture.
     """
 
     def risks(thetas: Tensor, rows: Sample) -> Tensor:
@@ -86,10 +86,13 @@ def fit_ignoring(
         return (losses + (losses - dpr.rows(thetas, rows)).abs()).mean(1)
 
     def minibatch(thetas: Tensor) -> Tensor:
-        return risks(thetas, resample(z, _BATCH // 4, generator))
+        return risks(thetas, resample(z, min(len(z[0]), _BATCH // 4), generator))
 
     search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
-    judge, starts = partial(risks, rows=resample(z, _BATCH, generator)), start.expand(len(ignored), -1)
+    judge, starts = (
+        partial(risks, rows=resample(z, min(len(z[0]), _BATCH), generator)),
+        start.expand(len(ignored), -1),
+    )
     return search.descend(judge, space, starts, estimate=minibatch).thetas
 
 

@@ -15,11 +15,14 @@ from torchperf.spaces import Space
 FAR = tuple(sign * 0.5 * rung for rung in range(1, 13) for sign in (1, -1))  # in deviations of the score
 NEAR = tuple(sign * size for size in (0.04, 0.1, 0.18, 0.3) for sign in (1, -1))
 _ROWS = 256  # on which that deviation is measured
+_ROUNDING = 1e-4
 
 
 class Level(NamedTuple):
-    """The risk under `Decision` is flat while everyone can game their way in, and its surrogate pulls on people
-    who would get in anyway. So a gradient puts the cutoff in the wrong place, and a line search has to.
+    """A line search over the cutoff, which under `Decision` a gradient puts in the wrong place.
+
+    That risk is flat while everyone can game their way in, and its surrogate also pulls on people who would
+    get in anyway.
     """
 
     predictor: Predictor
@@ -31,14 +34,15 @@ class Level(NamedTuple):
         """None unless the loss is a `Decision`, and its model has an output bias."""
         if not isinstance(unwrap(loss), Decision):
             return None
-        halves = [take(z, slice(start, _ROWS, 2)) for start in (0, 1)]
-        first, second = (
-            value_and_gradient(
-                lambda own, z=half: predictor.score(own).among(z)(z[0][None]).mean(1), theta[None]
-            )[1][0]
-            for half in halves
-        )
-        is_bias = ((first - 1).abs() < 1e-4) & ((second - 1).abs() < 1e-4)
+
+        def shifts_all(rows: Sample) -> Tensor:
+            """(d,) which weights add to these rows' mean score exactly what is added to them."""
+            _, slopes = value_and_gradient(
+                lambda own: predictor.score(own).among(rows)(rows[0]).mean()[None], theta[None]
+            )
+            return (slopes[0] - 1).abs() < _ROUNDING
+
+        is_bias = shifts_all(take(z, slice(0, _ROWS, 2))) & shifts_all(take(z, slice(1, _ROWS, 2)))
         return (
             cls(predictor, take(z, slice(_ROWS)), is_bias.to(theta) / is_bias.sum())
             if is_bias.any()

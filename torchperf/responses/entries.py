@@ -78,7 +78,8 @@ def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
         name = f"Entry {index} of the log"
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and _is_model(pair[0])):
             raise InputError(
-                f"{name} must be (model, rows), where the model is a module, a function, anything with predict_proba, or None."
+                f"{name} must be (model, rows), where the model is a module, a function, anything with "
+                "predict_proba, or None."
             )
         z = as_sample(in_order(pair[1], columns, name), name)
         z = _checked_rows(z, example[0] if example else _like(log, pair[1]), name)

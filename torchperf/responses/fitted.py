@@ -27,7 +27,8 @@ from torchperf.responses.risk.pooling import MEMBERS, Pooling
 
 CONFIDENCE = 0.95
 _FORMAT = 2  # of a `FittedResponse`'s state
-_UNDOINGS = 3  # times that a history which had responded is traced back and refitted, while little is known
+_UNDOINGS = 6  # times that a history which had responded is traced back and refitted, until the fit settles
+_FEW_BATCHES = 3  # before which it is not taken to have
 _ENSEMBLE_SHARE = 1 / 5  # of a batch's size, the ensemble's people who join it for each unit of exploration
 _IMPROVEMENT_ERROR = 0.25  # the least share of a modelled change that may be wrong, where labels change
 
@@ -41,8 +42,8 @@ def fit_response(
 
     Args:
         log: (model, rows) entries in time order. The model is None if none was out. Otherwise it is a module
-            or a function from x to scores, a loss that holds one, or anything with `predict_proba`. Rows are (x, y), and a NaN in y
-            is an outcome that is not known.
+            or a function from x to scores, a loss that holds one, or anything with `predict_proba`.
+            Rows are (x, y), and a NaN in y is an outcome that is not known.
         response: the module whose parameters are unknown; by default `BestResponse()`.
 
     Example:
@@ -91,7 +92,8 @@ def explain(log: Log, response: nn.Module, seed: int, earlier: Pooling | None = 
     """
     families = families_of(response, log)
     pooling = earlier or Pooling(log, families[0], prior_belief(families, log), seed)
-    undoings = _UNDOINGS * (not log.has_history and (log.told < _UNDOINGS or earlier is None))
+    is_settled = earlier is not None and earlier.belief.fits and log.told >= _FEW_BATCHES
+    undoings = _UNDOINGS * (not (log.has_history or is_settled))
     for method in [*[Update.ignoring_drift] * undoings, Update.result] if log.told else []:
         belief = pooling.belief
         origins = pooling.origins() if belief.is_fitted and not log.has_history else log.history
@@ -182,8 +184,8 @@ class FittedResponse(nn.Module):
         return self.state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state.get("format") not in (1, _FORMAT):  # which differ only in the habits that a report can have
+        if (found := state.get("format")) not in (1, _FORMAT):  # which differ only in a report's habits
             raise InputError(
-                f"This fitted response has format {state.get('format')!r}; this release reads up to {_FORMAT}."
+                f"This fitted response has format {found!r}; this release reads up to {_FORMAT}."
             )
         self.state = dict(state)

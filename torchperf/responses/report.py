@@ -74,7 +74,7 @@ class Scores:
         return cls(tuple(edges.tolist()), shares(log.history), shares(rows), _BANDS - (wants == "low"))
 
     def bunching(self, log: Log) -> float:
-        """In standard errors, how much more the band just past the cutoff has grown than the one just short."""
+        """In standard errors, how much more the band just past the cutoff has grown than the one before."""
         past, short = self.accepted, 2 * _BANDS - 1 - self.accepted
         rows = min(CHECKED_ROWS, len(log.batches[-1].z[0])), len(log.history[0])
         variance = sum(

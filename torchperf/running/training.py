@@ -200,7 +200,7 @@ class Training:
         return environment
 
     def _keep_rows(self, theta: Tensor, report: Report, notes: Sequence[str], path: Path) -> None:
-        """What `torchperf report` shows: the held-out people before and after they respond to the final model."""
+        """What `torchperf report` shows: the held-out people, before and after the final model."""
         world = self.world.judged
         places = self._places[: len(world.population[0])].cpu()
         kept = {

@@ -37,7 +37,8 @@ class Change(BaseModel):
         if not (self.difference.estimate or self.decisions):
             return f"It does as the model of deployment {self.against} does."
         decisions = "" if self.decisions is None else f", and {self.decisions:.1%} of decisions"
-        return f"Against deployment {self.against}, it changes the risk by {self.difference.signed()}{decisions}."
+        change = f"it changes the risk by {self.difference.signed()}{decisions}"
+        return f"Against deployment {self.against}, {change}."
 
 
 class Retraining(BaseModel):
@@ -48,7 +49,7 @@ class Retraining(BaseModel):
 
     def describe(self) -> str:
         if self.difference is None:
-            return "Plain retraining would do as well: no response to the model is known, so that is all this is."
+            return "Plain retraining would do as well: no response to the model has been found."
         verdict = {
             "as good": "would do about as well",
             "worse": "would do worse",

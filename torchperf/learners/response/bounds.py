@@ -43,14 +43,14 @@ class _Trial(NamedTuple):
 
     theta: Tensor
     losses: Tensor
-    index: int | None  # of its batch in the log; None while it is still out
+    batch: int | None  # its place in the log; None while it is still out
 
 
 class ResponseBounds(ConfidenceBounds):
     """A model's risk is that of deployed ones on their own fresh rows, plus the modelled difference to them.
 
-    The first part has neither the optimism of training nor any error of the response. Where it would be wider,
-    as when few rows have come or the rejected have no outcomes, the whole risk is modelled instead.
+    The first part has neither the optimism of training nor any error of the response. Where it would be
+    wider, as when few rows have come or the rejected have no outcomes, the whole risk is modelled instead.
 
     `held` are the rows of the model that is out, which have yet to be fitted.
     """
@@ -100,7 +100,7 @@ class ResponseBounds(ConfidenceBounds):
         known, losses = self._known, torch.cat([each.losses for each in trials])
         theirs = Assessment.mean(
             [
-                known.assessed(each.theta) if each.index is None else known.assessed_in(each.index)
+                known.assessed(each.theta) if each.batch is None else known.assessed_in(each.batch)
                 for each in trials
             ],
             [len(each.losses) / len(losses) for each in trials],

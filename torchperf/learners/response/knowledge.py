@@ -64,7 +64,7 @@ class Knowledge:
 
     @cached_property
     def present(self) -> Tensor:
-        """(n, features) the people as they are now, having responded to whichever model they last heard of."""
+        """(n, features) the people as they are now, under whichever model each last heard of."""
         return self.pooling.rows_in(self.fitted.people, -1)
 
     def margins(self, space: Space, theta: Tensor, loss_range: tuple[float, float]) -> Margins:

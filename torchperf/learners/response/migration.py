@@ -33,7 +33,7 @@ def _belief_of(state: Mapping[str, Any]) -> tuple[Any, ...] | None:
 
 
 def _with_later_habits(belief: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Up to format 4, a `BestResponse` had four families, and ψ had no habits between variance and threshold."""
+    """Up to format 4, there was no family of choosers, and ψ had no habits between variance and threshold."""
     responds, family, guesses, (mean, root), *rest = belief
     if len(guesses) == 1:
         return belief

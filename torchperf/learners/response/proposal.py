@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, shuffled, subsample
+from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
 from torchperf.optim.fitting import fit_ignoring, training_rate
@@ -84,13 +84,14 @@ class Proposal:
 
     @cached_property
     def refits(self) -> Tensor:
-        """(1 or 2, d) what people do today: plain retraining and, if anyone games, ignoring what they move."""
+        """(1 or 2, d) what teams do today: plain retraining and, if anyone games, ignoring what moves."""
         people, log = self.known.fitted.people, self.known.pooling.log
         moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
         moved |= send(log.changes > CHANGED, moved)
+        rows = concatenate([batch.labelled for batch in log.batches if not batch.selection.follows_score])
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
         return fit_ignoring(
-            self.known.dpr, self.space, self.out, people.seen, ignored, self._work.steps, self.stream("refit")
+            self.known.dpr, self.space, self.out, rows, ignored, self._work.steps, self.stream("refit")
         )
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:

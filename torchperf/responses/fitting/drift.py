@@ -120,11 +120,12 @@ class DriftModel:
         moments.allow_for(torch.cat(changes, 3))
 
     def separation(self, residuals: Tensor, shifts: Tensor, drift: Drift, flags: Tensor) -> Tensor:
-        """(1 + labels, F) in standard errors, how clearly each column follows the model rather than time: in
-        all rows, and in those that have, or may have, each label.
+        """(1 + labels, F) in standard errors, how clearly each column follows the model rather than time.
 
-        One of the `flags` has no shape, however many of its bins change, so only its mean is looked at. A column
-        that drifts is smeared within a long hold, so its shape may follow time too.
+        The first is for all rows, and the others for those that have, or may have, each label.
+
+        One of the `flags` has no shape, however many of its bins change, so only its mean is looked at. A
+        column that drifts is smeared within a long hold, so its shape may follow time too.
         """
         moments, series = self._simulation.moments, self._features
         shapes = series.typical[:, :-1] * self._shapes[drift.shapes, None]

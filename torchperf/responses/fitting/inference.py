@@ -94,7 +94,7 @@ class Update:
     seed: int
 
     def ignoring_drift(self) -> Belief:
-        """The belief if all change is put down to the response, and the best family so far goes unchallenged."""
+        """The belief if all change is put down to the best family so far."""
         contest = self._contest(None, ())
         residuals = contest.fit.residuals
         return self._belief(contest, contest.drifts.fit(0 * residuals), residuals, contest.beats_nothing)

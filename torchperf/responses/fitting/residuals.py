@@ -10,6 +10,7 @@ from torchperf.responses.fitting.moments import Moments
 
 _CHANCE = 2.0  # the χ² per summary that noise alone stays below
 _ALARM = 9.0  # for one feature of one label in one batch, since there are many and their tails are heavy
+_WEIGHTS_PER_FEATURE = 5.0  # that a network in effect fits
 _HARMLESS = 0.1  # in standard deviations, an error in a feature that is not worth a warning
 
 
@@ -42,7 +43,8 @@ class Residuals:
         """How much of each sample's `rows` still counts.
 
         A sample that, with the response allowed for, differs from the latest by δ standard deviations says
-        as much about the present as 1 / (1 / rows + δ²) rows would.
+        as much about the present means as 1 / (1 / rows + δ²) rows would. A network has more than the means to
+        learn, so to it the rows are worth more.
         """
         moments, columns = self._moments, self._moments.of_features
         residuals = (self._residuals - self._residuals[:, -1:])[..., columns]
@@ -50,4 +52,13 @@ class Residuals:
         usable = moments.usable & moments.usable[:, -1:]
         statistics = (torch.linalg.solve(covariances, residuals) * residuals).mean(2)
         biases = usable * residuals.square().mean(2) * (1 - _CHANCE / statistics.clamp_min(_CHANCE))
-        return (1 / (1 + residuals.new_tensor(rows) * biases.sum(0) / usable.sum(0).clamp_min(1))).tolist()
+        return (
+            1
+            / (
+                1
+                + residuals.new_tensor(rows)
+                / _WEIGHTS_PER_FEATURE
+                * biases.sum(0)
+                / usable.sum(0).clamp_min(1)
+            )
+        ).tolist()

@@ -53,8 +53,10 @@ def label_weights(rows: WeightedRows, labels: Sequence[float], shares: Tensor) -
 
 
 class Simulation:
-    """Of a log's history and the S batches that are matched. Each label's rows are compared with its particles, as far as their outcomes
-    would be known. Where some are not, all rows are also compared with all particles. That makes G groups.
+    """Of a log's history and the S batches that are matched.
+
+    Each label's rows are compared with its particles, as far as their outcomes would be known. Where some are
+    not, all rows are also compared with all particles. That makes G groups.
 
     Args:
         origins: rows of the population as it was before it responded or drifted.
@@ -103,7 +105,7 @@ class Simulation:
         return torch.cat([own, self.shares[-1:]]) if self._pooled else own
 
     def delayed(self, x: Tensor, lag: float) -> Tensor:
-        """(S, n, features) the particles in each batch, if they take time to go where its model sends them."""
+        """(S, n, features) the particles in each batch, if they are slow to go where its model sends them."""
         if not lag:
             return x
         matched, origin = torch.tensor(self._log.matched, device="cpu"), self.particles[0]

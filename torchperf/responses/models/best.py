@@ -224,7 +224,7 @@ class BestResponse(nn.Module):
                 "habits": [[*STRATEGIES].index(aim), idle, dispersion, threshold, *self.labels],
                 "further_habits": further,
             }
-            own = {
+            own: dict[str, Tensor | None] = {
                 name: torch.tensor(each, dtype=torch.float64, device="cpu") for name, each in lists.items()
             }
             own |= {"crowd": self.crowd, "improvement": self.improvement} | self.legal.tensors()
@@ -263,8 +263,8 @@ class BestResponse(nn.Module):
 class Choice(BestResponse):
     """People ask the model about a few edits of their row, and take the best score less cost.
 
-    An edit gives some columns the values of other people, categories included. It costs Σ_j way_j / b_j, where
-    the way is measured in quantiles. Only scores are needed, so a logged model may be a tree ensemble.
+    An edit gives some columns the values of other people, categories included. It costs Σ_j way_j / b_j,
+    where the way is measured in quantiles. Only scores are needed, so a logged model may be a tree ensemble.
 
     The arguments are those of `BestResponse`, whose fit tries this account among its others.
     """

@@ -2,8 +2,8 @@
 
 An option moves a few columns to values that other people have, so it is legal. It costs Σ way_j / b_j times
 a random factor, where the way is measured in quantiles, and is raised to a power by the `curvature`.
- Tensors are (K models, options, n people, ...), and the first
-option is to stay.
+
+Tensors are (K models, options, n people, ...), and the first option is to stay.
 """
 
 from functools import lru_cache
@@ -62,7 +62,7 @@ class Choose(Strategy):
         """The gradient of the choice is that of the contest between the best option and the runner-up."""
         offers = self.offers(score, origin, person)
         best = self.best(offers, person)
-        if not torch.is_grad_enabled():
+        if not torch.is_grad_enabled():  # as many options as with a gradient, so that anchors fit both
             rows = self.rows(origin, offers, best)[:, 0]
             return Move(rows, torch.ones_like(rows[..., 0]), rows)
         costs = self.costs(offers, person)
@@ -77,14 +77,13 @@ class Choose(Strategy):
         """The edited columns go back to where the like person's were, if leaving there was a gain.
 
         Options that would have beaten the real row are then struck off. That conditions the menu on what was
-        chosen, as in Gumbel-max counterfactuals (Oberst and Sontag 2019), so the person gives exactly that row.
+        chosen, as in Gumbel-max counterfactuals (Oberst and Sontag 2019), so the person gives that very row.
         """
         assert like.otherwise is not None
         origin = like.otherwise.where(like.rows != like.otherwise, x)
         real, before = (self.gains(score(rows)[:, None], person)[:, 0] for rows in (x, origin))
         origin = origin.where((real > before)[..., None], x)
-        own = self._edited(x)
-        crowd = self._edited(send(self._setting.crowd, x))
+        own, crowd = self._edited(x), self._edited(send(self._setting.crowd, x))
         way = (quantiles_of(own, crowd) - quantiles_of(self._edited(origin), crowd)).abs()
         cost = self._cost(way[:, None], person)[:, 0].minimum((1 - _LEAST_SURPLUS) * (real - before).relu())
         offers = self.offers(score, origin, person)

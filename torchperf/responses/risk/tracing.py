@@ -61,7 +61,7 @@ class Tracer:
         ).likeliest[0]
 
     def nearest(self, z: Sample, score: Score, moved: Tensor) -> Tensor:
-        """(n,) for each row that was seen under a model, the nearest of the moved particles with its label."""
+        """(n,) for each row seen under a model, the nearest of the moved particles with its label."""
         scores = score.among(z)(z[0]), score.among(self._particles)(moved)
         ours, theirs = (torch.cat([x, own[:, None]], 1) for x, own in zip((z[0], moved), scores, strict=True))
         centre, scale = theirs.mean(0), spread_of(theirs)

@@ -24,7 +24,7 @@ _MOST_COLUMNS = 16  # on the menu, which bounds the work of a fit
 class ChoiceFamily(MobilityFamily):
     """People edit the columns that the log shows to have changed. Their options are scored only once."""
 
-    # Those who pay dearly seldom move, which is easily taken for never. A search would stake too much on that.
+    # Those who pay dearly seldom move, which is easily taken for never. A search would exploit that.
     tie_odds = MobilityFamily.tie_odds | {"unequal": -4.0, "alone": -15.0, "cheap": -15.0}
 
     def __init__(self, response: BestResponse, log: Log, legal: LegalValues) -> None:
@@ -56,7 +56,7 @@ class ChoiceFamily(MobilityFamily):
         return WeightedRows.certain(simulation.delayed(rows, float(psi[LAG])), y)
 
     def slopes(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> Tensor:
-        """(G, 1 + S, M, P), by a simulation for each column on the menu, in which all labels' mobility rises."""
+        """(G, 1 + S, M, P), by one simulation for each column on the menu, for all labels at once."""
         mobility, moved = self._mobility(psi), self.simulate(simulation, psi).likeliest
         slopes = summaries.new_zeros(*summaries.shape, *self._shape)
         for column in self._mobility(self.prior.spread)[0].nonzero()[:, 0].tolist():

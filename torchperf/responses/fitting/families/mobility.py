@@ -76,8 +76,9 @@ class MobilityFamily(Family):
         spread = torch.cat([ease.repeat(labels), habits])
         centre, is_sparse = torch.zeros_like(spread), torch.ones_like(spread, dtype=torch.bool)
         centre[THRESHOLD], is_sparse[[CURVATURE, THRESHOLD]] = self._sign * log.cutoff, False
+        may_lag = bool(habits[LAG])
         self.prior = Prior(
-            centre, spread, is_sparse, *_designs(labels, features, tuple(self.tie_odds.items()))
+            centre, spread, is_sparse, *_designs(labels, features, tuple(self.tie_odds.items()), may_lag)
         )
         self.reach = torch.cat([_REACH * spread[:IDLE], habits])
         self.first_guess = centre.clone()
@@ -145,10 +146,12 @@ class MobilityFamily(Family):
 
 
 @lru_cache(maxsize=4)
-def _designs(labels: int, features: int, tie_odds: tuple[tuple[str, float], ...]) -> tuple[Tensor, Tensor]:
+def _designs(
+    labels: int, features: int, tie_odds: tuple[tuple[str, float], ...], may_lag: bool
+) -> tuple[Tensor, Tensor]:
     """The ways of tying the labels' mobilities to those of the first label's parameters, and their odds.
 
-    Each comes twice: for people who hear of a model at once, and for those who take time.
+    Each is for people who hear of a model at once, and comes again for those who are slow, if they may be.
     """
     like = torch.empty(0, dtype=torch.float64, device="cpu")
     identity = torch.diag(like.new_ones(labels))
@@ -163,4 +166,5 @@ def _designs(labels: int, features: int, tie_odds: tuple[tuple[str, float], ...]
         torch.block_diag(torch.kron(mix, each), own.diag()) for own in (quick, slow) for mix, _ in mixes
     ]
     odds = like.new_tensor([dict(tie_odds)[name] for _, name in mixes])
-    return torch.stack(designs), torch.cat([odds, odds + _SLOW])
+    count = len(mixes) * (1 + may_lag)
+    return torch.stack(designs[:count]), torch.cat([odds, odds + _SLOW])[:count]
