@@ -1,9 +1,12 @@
 """What the learner says of its models, and the simple remedy that it must not lose to."""
 
+import math
+
 import pytest
 import torch
 from helpers import advance, gaming_problem, mlp, rng, table
 from torch import nn
+from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf.evaluation import DPR
@@ -93,3 +96,11 @@ def test_against_people_of_whom_it_has_no_account_it_does_as_well_as_dropping_th
         for theta in (learner.ask().theta, torch.tensor([0.0, 1, 1, 0]))
     )
     assert ours < dropped + 0.01  # where the starting model has twice that loss
+
+
+def test_where_nobody_games_a_decision_is_learned_as_a_calibrated_score():
+    loss, history = tp.losses.Decision(nn.Linear(3, 1), false_negative=4), table(3000, 1)
+    learner = tp.ResponseLearner(loss, tp.Ball(4.0), base=history, horizon=2, samples_per_step=1000)
+    learner.tell(learner.ask(), table(1000, 2))
+    assert_close(learner.best(), torch.tensor([1, 1, 1, math.log(4)]), atol=0.15, rtol=0)
+    assert loss.temperature == 0.1

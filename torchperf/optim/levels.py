@@ -1,5 +1,6 @@
-"""Raising or lowering all of a model's scores alike, which moves its cutoff."""
+"""What a search under `Decision` needs, since the gradient of that loss is only a surrogate's."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.samples import Sample, take
-from torchperf.evaluation import Predictor
+from torchperf.evaluation import DPR, Predictor
+from torchperf.evaluation.flat import snapshot
 from torchperf.losses import Decision, unwrap
 from torchperf.optim.search import Objective, value_and_gradient
 from torchperf.spaces import Space
@@ -16,6 +18,17 @@ FAR = tuple(sign * 0.5 * rung for rung in range(1, 13) for sign in (1, -1))  # i
 NEAR = tuple(sign * size for size in (0.04, 0.1, 0.18, 0.3) for sign in (1, -1))
 _ROWS = 256  # on which that deviation is measured
 _ROUNDING = 1e-4
+
+
+def calibrated(dpr: DPR) -> DPR:
+    """The same risk, whose gradient under a `Decision` is that of the logistic loss alone.
+
+    Where nobody responds, a calibrated score decides best. The step learns from few rows, and overfits them.
+    """
+    if not isinstance(unwrap(dpr.loss), Decision):
+        return dpr
+    vars(unwrap(loss := snapshot(dpr.loss)))["temperature"] = math.inf
+    return DPR(loss)
 
 
 class Level(NamedTuple):

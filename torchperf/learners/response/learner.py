@@ -36,6 +36,7 @@ from torchperf.learners.response.rehearsal import rehearse
 from torchperf.learners.safety import RiskConstraint
 from torchperf.losses import has_row_weights
 from torchperf.optim.imitation import incumbent_of
+from torchperf.optim.levels import calibrated
 from torchperf.responses import BestResponse
 from torchperf.responses.entries import check_response, read_entries
 from torchperf.responses.fitted import FittedResponse, cutoff_of, explain
@@ -250,10 +251,11 @@ class ResponseLearner(HoldingLearner):
     def _fit(self, earlier: Pooling | None) -> None:
         pooling = explain(self._feedback.log(self._ended_parts), self._response, self._seed, earlier)
         self._belief: tuple[Any, ...] = tuple(pooling.belief)
-        self._cached = (
-            self._belief,
-            Knowledge(pooling, self._dpr, self._feedback.predictor, self.confidence),
-        )
+        self._remember(pooling)
+
+    def _remember(self, pooling: Pooling) -> None:
+        dpr = self._dpr if pooling.belief.responds else calibrated(self._dpr)
+        self._cached = (self._belief, Knowledge(pooling, dpr, self._feedback.predictor, self.confidence))
 
     @property
     def _known(self) -> Knowledge:
@@ -262,10 +264,7 @@ class ResponseLearner(HoldingLearner):
             with torch.no_grad():
                 log, belief = self._feedback.log(self._ended_parts), Belief(*self._belief)
                 pooling = Pooling(log, families_of(self._response, log)[belief.family], belief, self._seed)
-            self._cached = (
-                self._belief,
-                Knowledge(pooling, self._dpr, self._feedback.predictor, self.confidence),
-            )
+            self._remember(pooling)
         return self._cached[1]
 
     @property

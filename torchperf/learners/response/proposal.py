@@ -12,7 +12,7 @@ from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
 from torchperf.optim.fitting import fit_ignoring, training_rate
-from torchperf.optim.levels import Level
+from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
 from torchperf.responses.fitting.log import CHANGED
@@ -91,7 +91,13 @@ class Proposal:
         rows = concatenate([batch.labelled for batch in log.batches if not batch.selection.follows_score])
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
         return fit_ignoring(
-            self.known.dpr, self.space, self.out, rows, ignored, self._work.steps, self.stream("refit")
+            calibrated(self.known.dpr),
+            self.space,
+            self.out,
+            rows,
+            ignored,
+            self._work.steps,
+            self.stream("refit"),
         )
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
@@ -122,7 +128,9 @@ class Proposal:
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
             restarts=int(thrift * _RESTARTS.get(log.told, 0)),
-            level=Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history),
+            level=Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history)
+            if responds
+            else None,
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
             batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
         )

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -182,17 +182,16 @@ class Update:
         moments = contest.simulation.moments
         effect = contest.drifts.effect
         offsets = drift.at(self._times)
-        unexplained = Residuals(moments, residuals - effect(offsets * drift.is_trend * (len(offsets) > _FEW)))
+        unexplained = residuals - effect(offsets * drift.is_trend * (len(offsets) > _FEW))
+        misfit = Residuals(moments, unexplained).misfit()
+        # People who blank a value are warned of. Real rows show what that does, so it costs no trust.
+        weighed = partial(Residuals, moments, ignored=self.families[0].indicators)
         # A drift that is only chance must not make a batch count for less than it would without it.
         rows = [len(batch.z[0]) for batch in self._matched]
         shares = [
-            *map(
-                max,
-                *(Residuals(moments, each).shares(rows) for each in (residuals, residuals - effect(offsets))),
-            )
+            *map(max, *(weighed(each).shares(rows) for each in (residuals, residuals - effect(offsets))))
         ]
         path = drift.at(times_of(log.batches, log.now)) * log.spread.cpu()
-        misfit = unexplained.misfit()
         guesses = dict(enumerate(self.belief.guesses)) | {i: fit.estimate for i, fit in contest.fits.items()}
         return Belief(
             responds,
@@ -203,9 +202,9 @@ class Update:
             self.belief.label_shares,
             tuple(shares[bisect_left(log.matched, index)] for index in range(len(log.batches))),
             tuple(misfit.amax(0).tolist()),
-            *unexplained.sizes(),
+            *weighed(unexplained).sizes(),
             path[-1] - path[:-1] if drift.moved.any() else None,
-            latest_misfit=float(misfit[-1].max()),
+            latest_misfit=float(weighed(unexplained).misfit()[-1].max()),
         )
 
     def _prevalence(self, belief: Belief | None, drift: Drift | None) -> Prevalence:

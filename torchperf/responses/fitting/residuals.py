@@ -15,11 +15,15 @@ _HARMLESS = 0.1  # in standard deviations, an error in a feature that is not wor
 
 
 class Residuals:
-    """`residuals` are (G, 1 + S, M): the observed summaries less the simulated ones."""
+    """`residuals` are (G, 1 + S, M): the observed summaries less the simulated ones. Some features may be
+    `ignored`.
+    """
 
-    def __init__(self, moments: Moments, residuals: Tensor) -> None:
-        self._moments, self._residuals = moments, residuals
-        self._own = moments.centred(residuals[..., None])[..., moments.of_features, 0]
+    def __init__(self, moments: Moments, residuals: Tensor, ignored: Sequence[int] = ()) -> None:
+        self._counts = torch.ones(residuals.shape[-1], dtype=torch.bool, device="cpu")
+        self._counts[moments.of_features].view(-1, moments.bins)[list(ignored)] = False
+        self._moments, self._residuals = moments, residuals * self._counts
+        self._own = (moments.centred(residuals[..., None])[..., 0] * self._counts)[..., moments.of_features]
         self._noise = (moments.variances * moments.usable[..., None])[..., moments.of_features]
 
     def misfit(self) -> Tensor:
@@ -32,7 +36,7 @@ class Residuals:
     def sizes(self) -> tuple[float, float]:
         """In standard deviations, the length of a batch's shift, and of what is unexplained beyond noise."""
         moments = self._moments
-        shifts = ((moments.shifts - moments.shifts[:, :1]) * moments.usable[..., None])[
+        shifts = ((moments.shifts - moments.shifts[:, :1]) * moments.usable[..., None] * self._counts)[
             ..., moments.of_features
         ]
         excess = (self._own.square() - _ALARM * self._noise).clamp_min(0)

@@ -29,6 +29,7 @@ class Family:
     log_odds = 0.0  # of this family against its rivals, before any evidence
     is_repeatable = True  # whether the same people always move alike under the same model
     may_improve = False  # whether its module takes rates of `improvement`, which are fitted apart from ψ
+    indicators: Sequence[int] = ()  # the features that mark a gap or a code, which it never moves
     prior: Prior
     first_guess: Tensor  # (P,)
     reach: Tensor  # (P,) how far ψ may be from the prior's centre, for bounds that must hold if that is wrong

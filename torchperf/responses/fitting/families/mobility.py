@@ -68,6 +68,7 @@ class MobilityFamily(Family):
             1 if response.wants == "low" else -1,
         )
         self.log_odds = strategy.log_odds
+        self.indicators = [index for own in response.gaps.values() for index in own]
         self._shape = labels, features = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
         habits[[STEP, CURVATURE]] *= aim == "choice"
