@@ -12,7 +12,7 @@ from torchperf.campaigns.folder.record import DeploymentRecord, Record, Telling
 from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.status import Deployed, Status, Step
 from torchperf.campaigns.steps import telling
-from torchperf.campaigns.steps.findings import change_of, risk_of
+from torchperf.campaigns.steps.findings import expectation
 from torchperf.campaigns.steps.learning import Learning, save
 from torchperf.campaigns.steps.starting import Start
 from torchperf.errors import InputError, optional, whole_number
@@ -61,14 +61,14 @@ class Campaign:
             entry = record.out
             if is_new := entry is None:
                 deployment = (learner := learning.load()).ask()
-                last = record.batches()[-1].deployment if record.batches() else None
+                expected, change = expectation(learner, learning, deployment.theta)
                 entry = DeploymentRecord(
                     number=len(record.deployments) + 1,
                     steps=deployment.steps,
                     state=save(self._store, learner, learning.recommended),
                     after=len(record.journal),
-                    expected=risk_of(learner, deployment.theta),
-                    change=change_of(learner, deployment.theta, last) if last else None,
+                    expected=expected,
+                    change=change,
                 )
                 record.deployments.append(entry)
             assert entry is not None

@@ -42,7 +42,7 @@ def findings_of(
 ) -> tuple[Findings, Tensor]:
     """Just after the learner has learned, with what it recommends. `z` are the rows of a deployment."""
     metrics, history, recommended = learner.metrics(), learning.history, learner.best()
-    best, deployed = risk_of(learner, recommended), learning.theta(number)
+    best, deployed = _risk_of(learner, recommended), learning.theta(number)
     metrics |= {f"recommended/{name}": value for name, value in best}
     metrics["rows/in_deployment"], shifts = len(z[0]), {}
     present = [learning.preprocessing.has_amounts(x) for x in (history[0], z[0])]
@@ -69,7 +69,7 @@ def findings_of(
     is_binary = learning.preprocessing.outcome.task == "binary"
     findings = Findings(
         recommended=best,
-        change=change_of(learner, recommended, number),
+        change=_change(learner, recommended, number),
         retraining=_retraining(learner, recommended, best),
         guarantee=str(learner.guarantee),
         gamed=gamed,
@@ -86,11 +86,21 @@ def findings_of(
     return findings, recommended
 
 
-def risk_of(learner: ResponseLearner, theta: Tensor) -> Risk:
+def expectation(learner: ResponseLearner, learning: Learning, theta: Tensor) -> tuple[Risk, Change | None]:
+    """Of a model that is about to go out. Mostly it was just recommended, and its figures are at hand."""
+    record = learning.record
+    found = record.journal[-1].findings if record.journal else None
+    if found and found.change and theta.equal(learning.recommended):
+        return found.recommended, found.change
+    last = record.batches()[-1].deployment if record.batches() else None
+    return _risk_of(learner, theta), _change(learner, theta, last) if last else None
+
+
+def _risk_of(learner: ResponseLearner, theta: Tensor) -> Risk:
     return _risk(*map(float, learner.estimate(theta[None])))
 
 
-def change_of(learner: ResponseLearner, theta: Tensor, last: int) -> Change:
+def _change(learner: ResponseLearner, theta: Tensor, last: int) -> Change:
     """From the `last` deployment that was learned from, to a model."""
     *difference, decisions = learner.compare(theta)
     return Change(against=last, difference=_risk(*difference), decisions=decisions)

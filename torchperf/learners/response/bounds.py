@@ -11,6 +11,7 @@ from torch import Tensor
 from torchperf.bounds import ConfidenceBounds, Guarantee
 from torchperf.core.samples import take
 from torchperf.learners.response.knowledge import Knowledge
+from torchperf.responses.entries import FEWEST_ROWS
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.log import SORTED_ROWS
 from torchperf.responses.risk.bounds import Assessment, Margins
@@ -44,6 +45,16 @@ class _Trial(NamedTuple):
     theta: Tensor
     losses: Tensor
     batch: int | None  # its place in the log; None while it is still out
+
+
+class _Account(NamedTuple):
+    """One way of working out a risk."""
+
+    estimate: Tensor
+    margin: Tensor
+
+    def agrees_with(self, other: "_Account") -> bool:
+        return bool((self.estimate - other.estimate).abs() <= self.margin.maximum(other.margin))
 
 
 class ResponseBounds(ConfidenceBounds):
@@ -84,31 +95,28 @@ class ResponseBounds(ConfidenceBounds):
     def _interval(self, theta: Tensor) -> Tensor:
         """The narrowest account of the risk, unless a model's own rows contradict it."""
         assessed = self._known.assessed(theta)
-        accounts = [(assessed.risk, self.margins.of(assessed))]
+        accounts = [_Account(assessed.risk, self.margins.of(assessed))]
         accounts += [self._judged(assessed, self._recent)] if self._recent else []
         if own := [each for each in self._trials if each.theta.equal(theta) and not self._known.pooling.lag]:
             direct = self._judged(assessed, own)
-            accounts = [
-                direct,
-                *(each for each in accounts if (each[0] - direct[0]).abs() <= each[1].maximum(direct[1])),
-            ]
-        estimate, margin = min(accounts, key=lambda each: float(each[1].detach()))
+            accounts = [direct, *filter(direct.agrees_with, accounts)]
+        estimate, margin = min(accounts, key=lambda each: float(each.margin.detach()))
         return estimate + margin * theta.new_tensor([0, -1, 1])
 
-    def _judged(self, assessed: Assessment, trials: Sequence[_Trial]) -> tuple[Tensor, Tensor]:
-        """The estimate of a risk and its margin, by way of some trials."""
-        known, losses = self._known, torch.cat([each.losses for each in trials])
-        theirs = Assessment.mean(
-            [
-                known.assessed(each.theta) if each.batch is None else known.assessed_in(each.batch)
-                for each in trials
-            ],
-            [len(each.losses) / len(losses) for each in trials],
+    def _judged(self, assessed: Assessment, trials: Sequence[_Trial]) -> _Account:
+        """A model's risk, by way of some trials."""
+        margins, losses = self.margins, torch.cat([each.losses for each in trials])
+        shares = [len(each.losses) / len(losses) for each in trials]
+        theirs = Assessment.mean([*map(self._assessed, trials)], shares)
+        noise = (losses.std(correction=0) / math.sqrt(len(losses))).hypot(margins.by_labels(theirs))
+        margin = (
+            margins.quantile * noise + margins.rare / len(losses) + margins.of_difference(assessed, theirs)
         )
-        noise = (losses.std(correction=0) / math.sqrt(len(losses))).hypot(self.margins.by_labels(theirs))
-        margin = self.margins.quantile * noise + self.margins.rare / len(losses)
-        return losses.mean() + assessed.less(theirs).risk, margin + self.margins.of_difference(
-            assessed, theirs
+        return _Account(losses.mean() + assessed.less(theirs).risk, margin)
+
+    def _assessed(self, trial: _Trial) -> Assessment:
+        return (
+            self._known.assessed(trial.theta) if trial.batch is None else self._known.assessed_in(trial.batch)
         )
 
     @cached_property
@@ -122,17 +130,12 @@ class ResponseBounds(ConfidenceBounds):
     def _trials(self) -> list[_Trial]:
         """Those whose outcomes are a fair sample, with their rows brought to the present."""
         known, pooling, trials = self._known, self._known.pooling, []
-        for index, batch in [
-            *enumerate(pooling.log.batches),
-            *((None, b) for b in self._held if not pooling.lag),
-        ]:
-            if (
-                len(theta := known.theta_of(batch))
-                and not batch.selection.follows_score
-                and len(batch.labelled[0])
-            ):
+        held = [] if pooling.lag else [(None, batch) for batch in self._held]
+        for index, batch in [*enumerate(pooling.log.batches), *held]:
+            theta, z = known.theta_of(batch), batch.labelled
+            if len(theta) and len(z[0]) >= FEWEST_ROWS and not batch.selection.follows_score:
                 z = (
-                    take(batch.labelled, slice(-SORTED_ROWS, None))
+                    take(z, slice(-SORTED_ROWS, None))
                     if index is None
                     else pooling.at_present(index, SORTED_ROWS)
                 )

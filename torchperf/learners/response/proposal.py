@@ -15,7 +15,8 @@ from torchperf.optim.fitting import fit_ignoring, training_rate
 from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
-from torchperf.responses.fitting.log import CHANGED
+from torchperf.responses.fitting.changes import CHANGED
+from torchperf.responses.models.habits import unaware_share
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import Anchors, People
 from torchperf.spaces import Space
@@ -75,12 +76,13 @@ class Proposal:
         known = self.known
         if not known.pooling.belief.responds:
             return found
-        change = known.assessed(found).less(known.assessed(self.out))
-        if self._risk(found) + known.pooling.belief.excess_error * change.reliance <= self._risk(
-            self.refits[1]
-        ):
-            return found
-        return min(self.refits[1], self.out, key=self._risk)
+        remedy, change = self.refits[1], known.assessed(found).less(known.assessed(self.out))
+        error = known.pooling.belief.excess_error * change.reliance
+        return (
+            found
+            if self._risk(found) + error <= self._risk(remedy)
+            else min(remedy, self.out, key=self._risk)
+        )
 
     @cached_property
     def refits(self) -> Tensor:
@@ -90,15 +92,8 @@ class Proposal:
         moved |= send(log.changes > CHANGED, moved)
         rows = concatenate([batch.labelled for batch in log.batches if not batch.selection.follows_score])
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
-        return fit_ignoring(
-            calibrated(self.known.dpr),
-            self.space,
-            self.out,
-            rows,
-            ignored,
-            self._work.steps,
-            self.stream("refit"),
-        )
+        dpr, generator = calibrated(self.known.dpr), self.stream("refit")
+        return fit_ignoring(dpr, self.space, self.out, rows, ignored, self._work.steps, generator)
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
         """Those of the models on the way to the one wanted that pass the check, the farthest first."""
@@ -125,14 +120,13 @@ class Proposal:
         log, responds = self.known.pooling.log, self.known.pooling.belief.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
+        level = Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history)
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
             restarts=int(thrift * _RESTARTS.get(log.told, 0)),
-            level=Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history)
-            if responds
-            else None,
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
             batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
+            level=level if responds else None,
         )
 
     def _price_of_moving(self) -> Tensor:
@@ -162,8 +156,7 @@ class Proposal:
     @property
     def _unaware(self) -> float:
         """The mean share of people who will not have heard of the next model while it is out."""
-        lag = self.known.pooling.lag
-        return lag * (1 - lag**self.hold) / ((1 - lag) * self.hold) if self.hold else 0.0
+        return unaware_share(self.known.pooling.lag, float(self.hold)) if self.hold else 0.0
 
     def _risk(self, theta: Tensor) -> float:
         """Over the next hold."""

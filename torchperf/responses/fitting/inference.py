@@ -17,12 +17,13 @@ from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.evaluation.predictor import Scores
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import Belief
+from torchperf.responses.fitting.changes import CHANGED
 from torchperf.responses.fitting.drift import Drift, DriftModel
 from torchperf.responses.fitting.estimation import Fit, fit_family, overdispersion
 from torchperf.responses.fitting.families.choices import ChoiceFamily
 from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.fitting.families.gradients import GradientFamily
-from torchperf.responses.fitting.log import CHANGED, CHECKED_ROWS, Log, times_of
+from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
 from torchperf.responses.fitting.prevalence import Prevalence, prevalence
 from torchperf.responses.fitting.residuals import Residuals
 from torchperf.responses.fitting.simulation import PARTICLES, Simulation, by_label, label_weights, particles
@@ -124,9 +125,7 @@ class Update:
             belief = self._belief(
                 steady._replace(winner=0) if 0 in steady.fits else steady, alone, shifts, False
             )
-        guesses, moved = list(belief.guesses), alone.changed | (self.log.changes > CHANGED)
-        guesses[belief.family] = self.families[belief.family].confined(belief.estimate, moved.tolist())
-        belief = belief._replace(guesses=tuple(guesses))
+        belief = self._confined(belief, alone.changed | (self.log.changes > CHANGED))
         return belief._replace(
             label_shares=tuple(self._prevalence(belief, drift)),
             changed=tuple(alone.changed.tolist()),
@@ -170,6 +169,12 @@ class Update:
         winner = max(evidence, key=evidence.__getitem__)
         nothing = -float(moments.whitened(moments.shifts[..., None]).square().sum()) / noise / 2
         return _Contest(simulation, drifts, fits, winner, evidence[winner] > _EVIDENCE + nothing)
+
+    def _confined(self, belief: Belief, changed: Tensor) -> Belief:
+        """A search would stake everything on a move that the log never shows."""
+        guesses = list(belief.guesses)
+        guesses[belief.family] = self.families[belief.family].confined(belief.estimate, changed.tolist())
+        return belief._replace(guesses=tuple(guesses))
 
     def _challengers(self) -> list[int]:
         others = [i for i, each in enumerate(self.families) if i != self.belief.family and each.unknowns()]

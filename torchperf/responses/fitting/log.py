@@ -5,23 +5,22 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torchperf.core.devices import send
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, concatenate, shuffled, subsample, take
+from torchperf.core.samples import Sample, shuffled, subsample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Score
 from torchperf.responses.fitting.batches import Batch, Selection, is_known, labelled
-from torchperf.responses.models.habits import waits
-from torchperf.responses.rows import distinct_labels, group_of, quantiles_of, spread_of
+from torchperf.responses.fitting.changes import changes_of
+from torchperf.responses.models.habits import unaware_share, waits
+from torchperf.responses.rows import distinct_labels, spread_of
 
 CHECKED_ROWS = 8192  # of a batch, wherever a sample of it will do
 SORTED_ROWS = 2**16  # of a batch, where rare rows must not be missed
 KEPT = 32  # the latest batches that are used beside the history, which bounds the time of a fit
 _FIRST, _LATEST = 3, 4  # the batches that are matched: the first models differ most, the last matter most
-CHANGED = 4.0  # what a column's `changes` seldom reach by chance
-_FAR_OUT = 4.0  # standard deviations, beyond which a value counts for no more
 _SURELY_CUT = 0.05  # of the score: no response ends a batch abruptly this close to the cutoff
 
 
@@ -65,26 +64,9 @@ class Log:
 
     @cached_property
     def changes(self) -> Tensor:
-        """(features,) in standard errors, the most that each column has shifted or spread within the labels.
-
-        Each batch is set against the first, and so is every run of batches that begins with the second.
-        """
-        samples = [
-            subsample(b.z, CHECKED_ROWS // 2, stream(0, "change")) for b in self.batches if len(b.z[0])
-        ]
-        x, y = (part.cpu() for part in concatenate(samples)[:2])
-        sample = torch.cat([torch.full((len(z[0]),), index, device="cpu") for index, z in enumerate(samples)])
-        group = group_of(y, self.labels) * is_known(y).all()  # all rows are one group if some have no label
-        ranks, values = quantiles_of(x, x), ((x - x.mean(0)) / self.spread.cpu()).clamp(-_FAR_OUT, _FAR_OUT)
-        views, squares = torch.cat([ranks, (ranks - 0.5).abs(), values], 1), x.new_zeros(1)
-        for own in (group == index for index in group.unique()):
-            members = one_hot(sample[own], len(samples)).T.to(x)
-            sums, counts = members @ (views[own] - views[own].mean(0)), members.sum(1, keepdim=True) + 1e-9
-            later, sizes = (torch.cat([part[1:], part[1:].cumsum(0)]) for part in (sums, counts))
-            variances = views[own].var(0, correction=0).clamp_min(1e-9) * (1 / sizes + 1 / counts[0])
-            squares = squares + (later / sizes - sums[0] / counts[0]).square() / variances
-        most = pad(squares.view(-1, x.shape[1]), (0, 0, 0, 1)).amax(0)
-        return (most - len(group.unique()) + 1).clamp_min(0).sqrt()
+        """(features,) in standard errors, how clearly each column has changed since the first rows."""
+        rows = [subsample(batch.z, CHECKED_ROWS // 2, stream(0, "change")) for batch in self.batches]
+        return changes_of([z for z in rows if len(z[0])], self.labels, self.spread)
 
     def sources(self, lag: float, people: int) -> Tensor:
         """(batches + 1, people) the batch whose model each responds to, in every batch and then now.
@@ -94,12 +76,13 @@ class Log:
         count, first = len(self.batches), int(not self.has_history)  # whose model all had heard of
         if not lag:
             return torch.arange(count + 1, device="cpu").clamp_max(count - 1)[:, None].expand(-1, people)
-        edges = [self.now]
+        edges = [self.now]  # a batch's time is its middle, and it ends where the next begins
         for batch in self.batches[:first:-1]:
             edges.insert(0, min(edges[0], 2 * batch.time - edges[0]))
         starts = torch.tensor(edges, dtype=torch.float64, device="cpu")
         lengths = starts.diff().clamp_min(1e-6)
-        within = pad(lag * (1 - lag**lengths) / ((1 - lag) * lengths), (0, 1), value=1.0)
+        within = pad(unaware_share(lag, lengths), (0, 1), value=1.0)
+        # For each batch, the share who have heard of nothing since each batch began.
         unaware = (within[:, None] * lag ** (starts[:, None] - starts[:-1]).clamp_min(0)).tril()
         unaware += torch.ones_like(unaware).triu(1)
         later = first + (unaware[..., None] < waits(people)).sum(1)

@@ -47,8 +47,8 @@ class Residuals:
         """How much of each sample's `rows` still counts.
 
         A sample that, with the response allowed for, differs from the latest by δ standard deviations says
-        as much about the present means as 1 / (1 / rows + δ²) rows would. A network has more than the means to
-        learn, so to it the rows are worth more.
+        as much about the present means as 1 / (1 / rows + δ²) rows would. A network has more to learn than
+        the means, so to it the rows are worth more.
         """
         moments, columns = self._moments, self._moments.of_features
         residuals = (self._residuals - self._residuals[:, -1:])[..., columns]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchperf.core.randomness import row_hashes
 from torchperf.responses.models.strategies import Aim
 
 _PLASTIC = 1.324717957244746  # its inverse powers spread points over the unit square most evenly
+_Steps = TypeVar("_Steps", float, Tensor)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ def quasi_random(n: int, like: Tensor) -> Tensor:
     """(n, 2) points of the unit square, of which every stretch is evenly spread."""
     steps = torch.tensor([_PLASTIC**-1, _PLASTIC**-2], dtype=torch.float64, device="cpu")
     return send((0.5 + torch.arange(n, device="cpu").unsqueeze(1) * steps).frac(), like)
+
+
+def unaware_share(lag: float, steps: _Steps) -> _Steps:
+    """The mean share of people who have yet to hear of a model, over its first so many time steps."""
+    return lag * (1 - lag**steps) / ((1 - lag) * steps)
 
 
 def waits(n: int) -> Tensor:

@@ -126,36 +126,39 @@ class Cutoff(Strategy):
     has_threshold = True
 
     def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
-        mobility, threshold, _ = person
+        """The rows are those of a walk, and their gradient is that of one Newton step from the origin."""
+        x, is_above = self._walk(score, origin, person)
+        whole, left, direction = _descent(origin, x, *_linearised(score, x), person)
+        linear = origin + whole.clamp_max(_FARTHEST) * direction
+        x = x + is_above * left.clamp(-_FARTHEST, _FARTHEST) * direction
+        way = ((x - origin).square() / person.mobility.clamp_min(1e-12)).sum(-1, keepdim=True).sqrt()
+        way = way.maximum(is_above * left).detach() + (whole - whole.detach())
+        chance = (-(way[..., 0].square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid()
+        return Move(x.detach() + (linear - linear.detach()), (chance > 0.5) + (chance - chance.detach()))
 
-        def newton(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            """For the score as it is linear at x: the way from the origin and from x, and their direction."""
-            steepness = (mobility * gradient.square()).sum(-1).clamp_min(1e-8).sqrt()
-            whole = (value - threshold + (gradient * (origin - x)).sum(-1)).clamp_min(0) / steepness
-            return whole, (value - threshold) / steepness, -mobility * gradient / steepness[..., None]
+    @torch.no_grad()
+    def _walk(self, score: Score, origin: Tensor, person: Person) -> tuple[Tensor, Tensor]:
+        """Down to the threshold, and a little along it towards its nearest point. And who began above it."""
+        x, first = origin.detach(), score.with_gradient(origin)
+        is_above = (first[0] > person.threshold)[..., None]
+        for step in range(_NEWTON_STEPS):
+            whole, left, direction = _descent(origin, x, *(score.with_gradient(x) if step else first), person)
+            down = left.clamp(-_LONGEST_STEP, _LONGEST_STEP) * direction
+            along = (origin + (whole - left) * direction - x) * (whole > 0)
+            x = x + is_above * (down + _SIDEWAYS * (0 < step < _NEWTON_STEPS - 1) * along)
+        return x, is_above
 
-        with torch.no_grad():  # down to the threshold, and a little along it towards its nearest point
-            x, (value, gradient) = origin, score.with_gradient(origin)
-            is_above = (value > threshold)[..., None]
-            for step in range(_NEWTON_STEPS):
-                whole, left, direction = newton(x, *(score.with_gradient(x) if step else (value, gradient)))
-                along = origin + (whole - left)[..., None] * direction - x
-                down = left.clamp(-_LONGEST_STEP, _LONGEST_STEP)[..., None] * direction
-                x = x + is_above * (
-                    down + _SIDEWAYS * (0 < step < _NEWTON_STEPS - 1) * along * (whole > 0)[..., None]
-                )
-        whole, left, direction = newton(x, *_linearised(score, x))
-        linear = origin + whole.clamp_max(_FARTHEST)[..., None] * direction
-        x = x + is_above * left.clamp(-_FARTHEST, _FARTHEST)[..., None] * direction
-        way = (
-            ((x - origin).square() / mobility.clamp_min(1e-12))
-            .sum(-1)
-            .sqrt()
-            .maximum(is_above[..., 0] * left)
-        )
-        x, way = x.detach() + (linear - linear.detach()), way.detach() + (whole - whole.detach())
-        chance = (-(way.square() / 2 + 1e-12).log() / _SOFTNESS).sigmoid()
-        return Move(x, (chance > 0.5) + (chance - chance.detach()))
+
+def _descent(
+    origin: Tensor, x: Tensor, value: Tensor, gradient: Tensor, person: Person
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For the score as it is linear at x: the way to the threshold from the origin, the way that is left from
+    x, both (K, n, 1) in units of √b, and the move for each such unit.
+    """
+    steepness = (person.mobility * gradient.square()).sum(-1, keepdim=True).clamp_min(1e-8).sqrt()
+    excess = (value - person.threshold)[..., None]
+    whole = (excess + (gradient * (origin - x)).sum(-1, keepdim=True)).clamp_min(0)
+    return whole / steepness, excess / steepness, -person.mobility * gradient / steepness
 
 
 def _linearised(score: Score, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,10 +24,8 @@ _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
 _LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
 _SCALES = (1.0, 3.0, 9.0)  # of the prior's spread, for all mobilities at once
-_HAIR, _ABOUT = (
-    0.02,
-    0.15,
-)  # of the score: the least that people clear a cutoff by, and an error in fitting it
+_HAIR = 0.02  # of the score, the least that people clear a cutoff by
+_ABOUT = 0.15  # the same, the most that a fit misplaces it by
 _LADDER = [1.3**rung / 32 for rung in range(18)]  # of the prior's spread, up to nearly three times it
 _WORTH_A_LEAP = 25.0  # in χ²
 _AT_BEST = 0.3  # the χ² for each summary that noise leaves to a column with levels
@@ -52,9 +50,8 @@ class GradientFamily(MobilityFamily):
 
         People who stop about at the cutoff stop past it: a hair's error there would turn them all away.
         """
-        psi = psi * self._for_each_label(
-            (self._legal.spacing == 0) | torch.tensor(changed, device="cpu"), True
-        )
+        free = (self._legal.spacing == 0) | torch.tensor(changed, device="cpu")
+        psi = psi * self._for_each_label(free, True)
         if self._aim == "cutoff" and -_HAIR < psi[THRESHOLD] - self.prior.centre[THRESHOLD] < _ABOUT:
             psi[THRESHOLD] = self.prior.centre[THRESHOLD] - _HAIR
         return psi
@@ -86,10 +83,8 @@ class GradientFamily(MobilityFamily):
         Nor has a move to the cutoff while it is out of everyone's reach, so far higher mobilities are tried.
         """
         laddered = [(self._with(each, psi), True) for each in self._laddered(simulation, psi, summaries)]
-        scaled = [
-            (self._with(scale * self.prior.spread[:IDLE], psi), False)
-            for scale in _SCALES * (self._aim == "cutoff")
-        ]
+        scales = _SCALES if self._aim == "cutoff" else ()
+        scaled = [(self._with(scale * self.prior.spread[:IDLE], psi), False) for scale in scales]
         return super().leaps(simulation, psi, summaries) + laddered + scaled
 
     def _laddered(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[Tensor]:
