@@ -9,7 +9,7 @@ import numpy as np
 from choosing import SETTINGS, Trial
 from choosing_rivals import rivals
 from harness import mean_and_error, print_table, run_cells, run_keyed
-from scoreboard import options_of, seeds_of
+from scoreboard import mean_and_final, options_of, seeds_of, summarised
 
 import torchperf as tp
 
@@ -47,16 +47,11 @@ def ours(name, seed):
     }
 
 
-def mean_and_final(runs):
-    risks = np.array(runs)
-    return np.array([risks[:, :-1].mean(1), risks[:, -1]])
-
-
 def print_risks(runs, theirs):
     rows, gaps = [], []
     for name, own in runs.items():
-        mine, known = mean_and_final([run["risks"] for run in own]), mean_and_final(theirs[name]["known"])
-        others = {title: mean_and_final(each) for title, each in theirs[name]["rivals"].items()}
+        mine, known = mean_and_final(own), summarised(theirs[name]["known"])
+        others = {title: summarised(each) for title, each in theirs[name]["rivals"].items()}
         best = others[title := min(others, key=lambda title: others[title][0].mean())]
         figures = (mine[0] - best[0], known[0] - best[0], mine[1] - best[1])
         rows.append([name, title, f"{best[0].mean():.4f}", *(mean_and_error(each, 4) for each in figures)])

@@ -41,10 +41,14 @@ def rival(name, first_seed, seeds):
     return best_retraining(GRID, trials, risks_of, known[0]) | {"known": known}
 
 
-def mean_and_final(runs):
-    """(2, seeds) the mean risk over the weeks, and that of the final model."""
-    risks = np.array([run["risks"] for run in runs])
+def summarised(risks):
+    """(2, seeds) the mean risk over the weeks, and that of the final model, from each seed's risks."""
+    risks = np.array(risks)
     return np.array([risks[:, :-1].mean(1), risks[:, -1]])
+
+
+def mean_and_final(runs):
+    return summarised([run["risks"] for run in runs])
 
 
 def main():

@@ -39,11 +39,14 @@ def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
     return mask
 
 
+def is_flag(x: Tensor) -> Tensor:
+    """(features,) which columns take at most two values."""
+    return ((x == x.amin(0)) | (x == x.amax(0))).all(0)
+
+
 def spread_of(x: Tensor) -> Tensor:
     """(features,) standard deviations, with 1 for a constant column. A rare flag's is taken to be larger."""
-    low, high = x.aminmax(dim=0)
-    is_flag = ((x == low) | (x == high)).all(0)
-    spread = x.std(0, correction=0).maximum(is_flag * (high - low) / _FLAG_JUMP)
+    spread = x.std(0, correction=0).maximum(is_flag(x) * (x.amax(0) - x.amin(0)) / _FLAG_JUMP)
     return spread.where(spread > 0, 1.0)
 
 

@@ -120,13 +120,13 @@ class Proposal:
         log, responds = self.known.pooling.log, self.known.pooling.belief.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
-        level = Level.of(self.known.dpr.loss, self.known.predictor, self.out, log.history)
+        loss, predictor = self.known.dpr.loss, self.known.predictor
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
             restarts=int(thrift * _RESTARTS.get(log.told, 0)),
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
             batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
-            level=level if responds else None,
+            level=Level.of(loss, predictor, self.out, log.history) if responds else None,
         )
 
     def _price_of_moving(self) -> Tensor:

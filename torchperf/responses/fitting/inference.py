@@ -31,7 +31,7 @@ from torchperf.responses.models.best import is_best_response
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.habits import quasi_random
 from torchperf.responses.models.solver import AGENT_STEPS
-from torchperf.responses.rows import group_of
+from torchperf.responses.rows import group_of, is_flag
 
 _EVIDENCE = 6.0  # the log Bayes factor that a response needs over none: about 400 to 1
 _PER_UNKNOWN = 3.5  # and over drift, for each parameter that it relies on
@@ -116,8 +116,7 @@ class Update:
         drift, fit = contest.drifts.fit(residuals), contest.fit
         needed = _EVIDENCE + _PER_UNKNOWN * int((fit.estimate.abs() > 2 * fit.posterior.deviation).sum())
         if contest.beats_nothing and not (rival.changed.any() and rival.evidence > drift.evidence - needed):
-            x = self.log.history[0].cpu()
-            flags = ((x == x.amin(0)) | (x == x.amax(0))).all(0)
+            flags = is_flag(self.log.history[0].cpu())
             separation = contest.drifts.separation(residuals, fit.shifts, drift, flags)
             belief = self._belief(contest, drift, residuals, True)
         else:

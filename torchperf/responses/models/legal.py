@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import Constants
+from torchperf.responses.rows import is_flag
 
 _MOST_LEVELS = 128  # a column with more values is as good as continuous
 _SAME = 1e-4  # in standard deviations: values closer than this differ only by rounding
@@ -67,8 +68,8 @@ class LegalValues:
     def with_categories(self, x: Tensor, movable: Tensor) -> "LegalValues":
         """With the categories that the `movable` columns of these rows show."""
         x = x.detach().cpu().flatten(0, -2)
-        is_flag = ((x == x.amin(0)) | (x == x.amax(0))).all(0) & (x.amin(0) < x.amax(0)) & (movable > 0)
-        return replace(self, categories=_categories(x, x, is_flag.nonzero()[:, 0].tolist()))
+        flags = is_flag(x) & (x.amin(0) < x.amax(0)) & (movable > 0)
+        return replace(self, categories=_categories(x, x, flags.nonzero()[:, 0].tolist()))
 
     @property
     def spacing(self) -> Tensor:

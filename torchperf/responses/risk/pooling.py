@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torchperf.core.devices import send
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, subsample, take
-from torchperf.evaluation import Score
 from torchperf.responses.fitting.batches import resampled
 from torchperf.responses.fitting.belief import Belief
 from torchperf.responses.fitting.families.family import Family
@@ -106,24 +105,16 @@ class Pooling:
                 shown[index] = max(LEAST_SEEN, float(by_label @ self.belief.prevalence.at(batch)))
         return shown
 
-    def audiences(self, people: People, index: int) -> list[tuple[Tensor, People, Score | None]]:
-        """In one batch, or now if the index is −1: those who respond to each model, with their places."""
-        sources, groups = self.log.sources(self.lag, people.size)[index], []
-        for source in sources.unique().tolist():
-            places, score = (
-                send((sources == source).nonzero()[:, 0], people.z[0]),
-                self.log.batches[source].score,
-            )
-            own = people.take(places)
-            groups.append((places, own if score else People(own.z), score))
-        return groups
-
     def rows_in(self, people: People, index: int) -> Tensor:
-        """(n, features) what they become in one batch, or now if the index is −1."""
-        x = people.z[0].clone()
-        for places, own, score in self.audiences(people, index):
-            if score:
-                x[places] = own.rows(self.response, score, AGENT_STEPS)
+        """(n, features) what they become in one batch, or now if the index is −1.
+
+        Each responds to the last model that they had heard of, if there was one.
+        """
+        x, sources = people.z[0].clone(), self.log.sources(self.lag, people.size)[index]
+        for source in sources.unique().tolist():
+            if score := self.log.batches[source].score:
+                places = send((sources == source).nonzero()[:, 0], x)
+                x[places] = people.take(places).rows(self.response, score, AGENT_STEPS)
         return x
 
     def guessed_share(self) -> float:
