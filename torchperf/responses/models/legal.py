@@ -137,7 +137,10 @@ class LegalValues:
 
 
 def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
-    """(features,) the least value, if two samples share it or rows have newly piled up on it; else −inf."""
+    """(features,) the least value, if two samples share it or rows have newly piled up on it; else −inf.
+
+    One person who comes twice shows no limit.
+    """
     ends = torch.stack([x.amin(0) for x in samples])
     least = ends.amin(0)
     piles = torch.stack(
@@ -145,7 +148,8 @@ def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
     )
     reached = ends <= least + same
     piled_up = (reached & (piles > _PILE + 3 * piles[0])).any(0)  # not a pile of the history's that has moved
-    return least.where((reached.sum(0) > 1) | piled_up, -math.inf)
+    people = (torch.cat(list(samples)).unique(dim=0) <= least + same).sum(0)
+    return least.where(((reached.sum(0) > 1) | piled_up) & (people > 1), -math.inf)
 
 
 def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:
