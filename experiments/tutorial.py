@@ -1,5 +1,6 @@
 """Run docs/tutorial.md as it is written, and redraw its pictures. Needs Chromium and the `browser` extra."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -15,22 +16,18 @@ WINDOW = {"width": 1000, "height": 1150}
 
 
 def main():
-    page = (DOCS / "tutorial.md").read_text(encoding="utf-8")
-    with tempfile.TemporaryDirectory() as folder:
+    page, names = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for language, code in re.findall(r"```(python|sh)\n(.*?)```", page, re.DOTALL):
-            commands = (
-                [["-m", *line.split()] for line in code.splitlines()] if language == "sh" else [["-c", code]]
-            )
-            for command in commands:
-                subprocess.run([sys.executable, *command], cwd=folder, check=True)
-        shutil.copy(Path(folder, "trial", "regret.png"), DOCS / "figures" / "trial.png")
+            for line in code.splitlines() if language == "sh" else ():
+                subprocess.run([sys.executable, "-m", *line.split()], check=True)
+            exec(code * (language == "python"), names)
         with sync_playwright() as playwright:
-            browser = playwright.chromium.launch(
-                executable_path=os.environ.get("CHROMIUM") or shutil.which("chromium")
-            )
-            tab = browser.new_page(viewport=WINDOW)
-            tab.goto(Path(folder, "mortgages", "report", "report.html").as_uri())
-            tab.screenshot(path=DOCS / "figures" / "report.png")
+            chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
+            tab = playwright.chromium.launch(executable_path=chromium).new_page(viewport=WINDOW)
+            for path in (Path("audit.html"), Path("mortgages/report/report.html")):
+                tab.goto(path.resolve().as_uri())
+                tab.screenshot(path=DOCS / "figures" / f"{path.stem}.png")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from helpers import wait_for
+from lender import logs, scorecard
 from playwright.sync_api import expect, sync_playwright
 from population import applicants
 
@@ -136,6 +137,30 @@ def test_the_report_stands_alone_and_shows_markup_as_text(folder, browser, width
     assert (
         page.evaluate("document.documentElement.scrollWidth") <= width and asked == [address] and not errors
     )
+
+
+@pytest.mark.parametrize("width", [400, 1200])
+@pytest.mark.parametrize("kind", ["audit", "stress"])
+def test_a_review_stands_alone_and_shows_markup_as_text(tmp_path, browser, kind, width):
+    rows = logs().rename(columns={"debt": MARKUP, "default": "<u>bad</u>"})
+    if kind == "audit":
+        review = tp.audit(rows, "<u>bad</u>", score="pd", cutoff=0.5, date="day")
+    else:
+        model, moves = (lambda z: scorecard(z.rename(columns={MARKUP: "debt"}))), {MARKUP: "-10%"}
+        review = tp.stress(model, rows.iloc[:600, :5], "<u>bad</u>", moves=moves)
+        assert review.remedies
+    review.write_page(path := tmp_path / "page.html")
+    page, asked, errors = browser.new_page(viewport={"width": width, "height": 900}), [], []
+    page.on("request", lambda request: asked.append(request.url))
+    page.on("console", lambda message: errors.append(message.text))
+    page.goto(path.as_uri())
+    expect(page.locator("#columns")).to_contain_text(MARKUP)
+    expect(page.locator("#summary")).to_contain_text("Verdict: gamed" if kind == "audit" else "<u>bad</u>")
+    expect(page.locator("u, #columns b")).to_have_count(0)
+    drawn = page.locator("#scores svg" if kind == "audit" else ".bar")
+    assert [each.bounding_box()["width"] > 10 for each in drawn.all()] == [True, True]
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert asked == [path.as_uri()] and not errors
 
 
 def test_a_columns_name_is_shown_as_text(tab):

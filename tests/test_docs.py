@@ -142,6 +142,19 @@ def test_the_tutorial(shell):
     assert names["probability"] == pytest.approx(served, abs=1e-5)
 
 
+def test_the_page_on_the_model_that_you_have(shell):
+    page, names = "docs/existing-model.md", {"tp": tp}
+    shell(
+        "torchperf campaign init loans --data history.csv --target default\ntorchperf campaign export loans"
+    )
+    logs = applicants(600, 3).assign(day=range(600), model=["v1"] * 300 + ["v2"] * 300)
+    logs.assign(pd=tp.load_model("loans/export").score(logs)).to_csv("logs.csv", index=False)
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", PAGES[page], re.DOTALL):
+        shell(code) if language == "sh" else exec(code, names)
+    assert names["exposure"].flipped > 0.5 and names["found"].verdict != "gamed"
+    assert tp.load_model("hardened").cutoff == 0.4 and tp.Campaign("audited").ask().number == 1
+
+
 def test_the_page_on_the_report(shell):
     shell(block("docs/report.md", "sh"))
     assert "By home" in Path("page.html").read_text(encoding="utf-8")

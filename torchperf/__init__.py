@@ -33,11 +33,13 @@ if TYPE_CHECKING:
     from torchperf.optim.search import Search
     from torchperf.responses.fitted import fit_response
     from torchperf.responses.loss import PerformativeLoss
+    from torchperf.reviews.audit import audit
+    from torchperf.reviews.stress import stress
     from torchperf.running.runner import run
     from torchperf.spaces import Ball, Box
     from torchperf.tables.models.model import load_model
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "DPR",
@@ -65,6 +67,7 @@ __all__ = [
     "SensitivityWarning",
     "ShiftLearner",
     "TorchperfWarning",
+    "audit",
     "baselines",
     "environments",
     "fit",
@@ -75,6 +78,7 @@ __all__ = [
     "rademacher",
     "responses",
     "run",
+    "stress",
     "theory",
     "with_theta",
 ]
@@ -98,6 +102,8 @@ _HOMES = {
     "optim.search": "Search",
     "responses.fitted": "fit_response",
     "responses.loss": "PerformativeLoss",
+    "reviews.audit": "audit",
+    "reviews.stress": "stress",
     "running.runner": "run",
     "spaces": "Ball Box",
     "tables.models.model": "load_model",

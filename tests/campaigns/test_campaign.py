@@ -172,8 +172,8 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
             with pytest.raises(tp.InputError, match=f"{path.name}.*Restore"):
                 campaign.status()
         path.write_bytes(content)
-    record.write_text(json.dumps(stored | {"format": 5}))
-    with pytest.raises(tp.InputError, match=r"campaign.json has format 5.*Upgrade"):
+    record.write_text(json.dumps(stored | {"format": 6}))
+    with pytest.raises(tp.InputError, match=r"campaign.json has format 6.*Upgrade"):
         campaign.ask()
     shutil.copy(campaign.folder / "campaign.previous.json", record)
     assert campaign.ask().number == 2
@@ -276,3 +276,10 @@ def test_bad_input_is_one_message_and_writes_nothing(command, campaign, argument
     status, _, error = command("campaign", *arguments)
     assert status == 2 and message in error and len(error.splitlines()) == 1
     assert {path.name for path in Path().iterdir()} == {"h.csv", "c.toml", "c.py", "campaign"}
+
+
+def test_a_stored_campaign_keeps_its_logs(tmp_path):
+    campaign = tp.Campaign(shutil.copytree(FIXTURES / "campaign-5", tmp_path / "campaign"))
+    stored = json.loads((campaign.folder / "status.json").read_text())
+    assert campaign.status().model_dump(include={"risk", "evidence", "notes"}).items() <= stored.items()
+    assert campaign.tell(applicants(100, 7)).state == "told" and campaign.status().shows_gaming

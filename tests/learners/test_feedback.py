@@ -80,7 +80,7 @@ def test_a_batch_of_the_accepted_only_is_said_to_be_so_and_does_no_harm():
             learner.tell(learner.ask(), (x[kept], y[kept]))
     report = learner.report()
     assert len(caught) == 1 and report.missing == pytest.approx(0.5, abs=0.06)
-    assert str(report) == "No gaming has been detected."
+    assert not report.share and "could not have shown" in str(report)
     assert world.risk(learner.best()) < world.risk(tp.get_theta(loss)) + 0.002
 
 

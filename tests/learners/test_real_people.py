@@ -110,7 +110,7 @@ def test_where_nobody_games_it_names_nothing_and_does_no_harm(seed):
     learner, unseen = learner_for(loss, history, effort=0.3), awkward(20_000, 99)
     for week in (1, 2, 3):
         learner.tell(learner.ask(), awkward(200, 10 * seed + week))
-        assert str(learner.report()) == "No gaming has been detected."
+        assert "Nothing points to gaming" in str(learner.report()) and not learner.report().shifted
         assert tp.with_theta(loss, learner.ask().theta)(*unseen).mean() < loss(*unseen).mean() + 0.005
 
 

@@ -27,6 +27,8 @@ _LEARNED = {
     "shifts",
     "warnings",
     "share",
+    "evidence",
+    "shows_gaming",
     "pile_up",
     "manner",
     "shifted",
@@ -117,6 +119,8 @@ class Status(BaseModel):
     gamed: list[GamedColumn] = []
     shifts: dict[str, Shift] = {}
     share: float | None = None  # of people, those who game
+    evidence: list[str] = []  # of gaming, that needs no account of people
+    shows_gaming: bool = False  # whether that is enough
     pile_up: float | None = None
     manner: str | None = None
     cutoff: float = 0.5
@@ -134,6 +138,11 @@ class Status(BaseModel):
         settings, learned, classes = record.settings, record.findings, record.preprocessing["classes"]
         found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
         found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
+        if record.logs_show_gaming and not found.get("shows_gaming"):
+            found |= {
+                "shows_gaming": True,
+                "evidence": ["The logs that this campaign started from show gaming."],
+            }
         return cls(
             target=record.preprocessing["target"],
             horizon=settings.horizon,
@@ -184,13 +193,19 @@ class Status(BaseModel):
                 f"Recommended: risk {risk.describe()}{limit}.",
                 *self.comparisons,
             ]
-            lines += ["", *self._gaming(), *[self.manner or ""] * bool(self.manner), *self._drift()]
+            lines += [
+                "",
+                *self._gaming(),
+                *self.evidence,
+                *[self.manner or ""] * bool(self.manner),
+                *self._drift(),
+            ]
         lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]
         return "\n".join(map(printable, lines))
 
     def _gaming(self) -> list[str]:
         if not self.gamed:
-            return ["No column can yet be named as gamed." if self.manner else "No gaming has been detected."]
+            return ["No column can yet be named as gamed."]
         rows = [
             ("gamed column", f"by {self.target} =", "typical move", "mean in the history", "in the last rows")
         ]

@@ -97,6 +97,11 @@ def init(
         str | None,
         Option(metavar="MODEL|COL", help="The first model, or a column of scores for it to imitate."),
     ] = None,
+    score: Annotated[
+        str | None, Option(metavar="COL", help="If the data are logs, as for `audit`: their scores.")
+    ] = None,
+    version: options.Version = None,
+    date: options.Date = None,
     model: options.Model = None,
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from torchperf.cli import campaign, options, reports, tables
+from torchperf.cli import campaign, options, reports, reviews, tables
 from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
 from torchperf.tables.io.reading import Reading
@@ -170,6 +170,8 @@ def train(
     training.train(table, preprocessing, notes, job, folder, named["group"])
 
 
+app.command()(reviews.stress)
+app.command()(reviews.audit)
 app.add_typer(campaign.app, name="campaign")
 app.command()(tables.inspect)
 app.command()(tables.predict)

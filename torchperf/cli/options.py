@@ -41,6 +41,10 @@ Code = Annotated[
 Group = Annotated[
     Names, Option(metavar="COLS", help="Columns to compare people by in the report. Never features.")
 ]
+Date = Annotated[
+    str | None, Option(metavar="COL", help="When each row of the logs came: a date, or a number.")
+]
+Version = Annotated[str | None, Option(metavar="COL", help="Which version of the model scored each row.")]
 Wants = Annotated[
     str | None,
     Option(

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 from torchperf.reports.estimates import mean_of, share_of
 from torchperf.reports.evidence import Evidence, Hold, Scored
+from torchperf.signs.cutoff import Bins
 from torchperf.storage.text import figure
 from torchperf.tables.features.columns import Numeric
 
@@ -112,6 +113,47 @@ def calibration(evidence: Evidence, judged: Scored) -> str:
             PercentFormatter(1, 0) if outcome.classes else FuncFormatter(lambda v, _: figure(v))
         )
     axes.set(xlabel="predicted", ylabel="what happened")
+    return _svg(axes, legend=True)
+
+
+def around_the_cutoff(
+    bins: Bins, margins: np.ndarray, scores: np.ndarray, y: np.ndarray | None = None
+) -> str:
+    """How many rows each bin has for its width or, given their outcomes y, the mean of those."""
+    axes, edges, middle = _axes(8.4, 2.8), bins.edges, bins.middle
+    places = np.digitize(margins, edges) - 1
+    for side, colour, name in (
+        (range(middle), _OURS, "accepted"),
+        (range(middle, len(edges) - 1), _RIVALS[0], "rejected"),
+    ):
+        if y is None:
+            heights = np.histogram(margins, edges)[0] / np.diff(edges) * np.median(np.diff(edges))
+            axes.stairs(heights[side], edges[side.start : side.stop + 1], fill=True, color=colour, label=name)
+            continue
+        pairs = [
+            (
+                edges[k : k + 3].clip(*edges[[side.start, side.stop]])[[0, -1]].mean(),
+                y[(places >= k) & (places < min(k + 2, side.stop))],
+            )
+            for k in side[::2]
+        ]
+        if points := [
+            (at, *mean) for at, own in pairs if (mean := mean_of(own[~np.isnan(own)], np.nanmin(y)))
+        ]:
+            at, mean, low, high = np.array(points).T
+            axes.errorbar(
+                at, mean, (mean - low, high - mean), fmt="o", color=colour, markersize=4, label=name
+            )
+    axes.axvline(edges[middle], color=_CUTOFF, linestyle="--", label="cutoff")
+    # The ticks are round scores, at the margins that they have.
+    order, ends = scores.argsort(), np.interp(edges[[0, -1]], np.sort(margins), scores[margins.argsort()])
+    ticks = [tick for tick in MaxNLocator(8).tick_values(*sorted(ends)) if min(ends) <= tick <= max(ends)]
+    axes.set_xticks(np.interp(ticks, scores[order], margins[order]), [figure(tick) for tick in ticks])
+    axes.set(
+        xlabel="score", ylabel="rows" if y is None else "what happened", xlim=edges[[0, -1]][ends.argsort()]
+    )
+    if y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all():
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
     return _svg(axes, legend=True)
 
 

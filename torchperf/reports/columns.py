@@ -1,14 +1,15 @@
 """Each column before and after people have seen the model, in its own units."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchperf.reports import charts
-from torchperf.reports.evidence import Evidence
 from torchperf.storage.text import figure
 from torchperf.tables.features.columns import Numeric
+from torchperf.tables.features.preprocessing import Preprocessing
 
 _MOST_CHARTS = 30  # the columns that changed least are given in figures alone
 _MOST_CATEGORIES = 8
@@ -21,18 +22,18 @@ class Card(NamedTuple):
     lines: list[tuple[str, ...]]  # a label, its figure before, and its figure after
 
 
-def cards(evidence: Evidence) -> list[Card]:
-    """The gamed come first, then the shifted, and then the others by how far they have changed."""
-    if evidence.before is None:
+def cards(
+    rules: Preprocessing, samples: list[Tensor], gamed: Collection[str], shifted: Collection[str]
+) -> list[Card]:
+    """Of up to two samples. The gamed come first, then the shifted, and then those that have changed most."""
+    if not (samples and rules.columns):
         return []
-    rules = evidence.model.preprocessing
-    samples = [each.x for each in (evidence.before, evidence.after) if each]
     change = ((samples[-1].mean(0) - samples[0].mean(0)) / samples[0].std(0).clamp_min(1e-6)).abs()
-    gamed, features = {each.feature for each in evidence.gamed}, rules.features
+    features = rules.features
 
     def verdict(indices: list[int]) -> str:
         names = {features[index] for index in indices}
-        return "gamed" if names & gamed else "shifted" if names & {*evidence.shifted} else ""
+        return "gamed" if names & {*gamed} else "shifted" if names & {*shifted} else ""
 
     def rank(place: tuple[object, list[int], list[int]]) -> tuple[int, float]:
         indices = place[1] + place[2]

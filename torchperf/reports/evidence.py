@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchperf.evaluation.predictor import log_odds
 from torchperf.responses.fitting.batches import Selection, is_known
+from torchperf.responses.report import Finding
 from torchperf.responses.rows import Preference
 from torchperf.tables.features.groups import Groups, members
+from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.models.model import TableModel
 
 
@@ -70,7 +72,14 @@ class Gamed(NamedTuple):
     feature: str
     by: str
     move: float | None  # of those who move, in the column's own units
-    mobility: float
+    mobility: float  # in standardised units; its inverse is the price of moving
+
+    @classmethod
+    def of(cls, finding: Finding, rules: Preprocessing, before: Tensor, after: Tensor, y: Tensor) -> "Gamed":
+        """From the same people's features, before and after they respond."""
+        rows = slice(None) if finding.label is None else y == finding.label
+        move = rules.typical_move(rules.features.index(finding.name), before[rows], after[rows])
+        return cls(finding.name, rules.class_of(finding.label), move, finding.estimate)
 
 
 class Advice(NamedTuple):
@@ -92,6 +101,7 @@ class Evidence:
     gamed: list[Gamed]
     shifted: list[str]
     conduct: str
+    signs: list[str]  # of gaming, that need no account of people
     notes: list[str]
     is_simulated: bool
     before: People | None = None  # who had not seen the model

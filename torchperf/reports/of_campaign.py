@@ -59,6 +59,7 @@ def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
         gamed=[Gamed(each.column, each.by, each.move, each.mobility) for each in status.gamed],
         shifted=status.shifted,
         conduct=(status.manner or "").partition(" Pile-up")[0],  # which the chart of scores shows
+        signs=status.evidence,
         notes=status.notes,
         is_simulated=False,
         before=before,
@@ -137,6 +138,8 @@ def _advice(status: Status, folder: Path) -> list[Advice]:
         advice.append(
             Advice(f"Consider verifying {listing(names)}: the model can rely on what is hard to misstate.")
         )
+    elif status.shows_gaming:
+        advice.append(Advice("People game, but the columns are not known yet. Look at those just accepted."))
     if status.shifted:
         advice.append(
             Advice(

@@ -10,6 +10,7 @@ import safetensors
 
 from torchperf.errors import InputError
 from torchperf.reports.evidence import Advice, Evidence, Gamed, Hold, People, Scored
+from torchperf.responses.report import Finding
 from torchperf.running.monitor import logged
 from torchperf.running.training import ROWS_FILE, ROWS_FORMAT
 from torchperf.storage.packing import unpack
@@ -78,6 +79,7 @@ def _evidence(folder: Path, model: TableModel) -> Evidence:
         gamed=[_gamed(finding, model, before, after) for finding in gamed],
         shifted=list(kept.get("shifted", ())),
         conduct=kept.get("conduct", ""),
+        signs=list(kept.get("signs", ())),
         notes=[f"the simulated people could move {', '.join(config['movable'])}", *kept.get("notes", ())],
         is_simulated=True,
         before=before,
@@ -121,12 +123,7 @@ def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
 
 
 def _gamed(finding: dict[str, Any], model: TableModel, before: People | None, after: People | None) -> Gamed:
-    rules, label, move = model.preprocessing, finding["label"], None
-    if before and after and (index := rules.features.index(finding["name"])) in rules.numeric:
-        rows = slice(None) if label is None else before.y == label
-        then, now = (
-            rules.numeric[index].in_own_units(each.x[rows, index].numpy()) for each in (before, after)
-        )
-        move = float(np.median((now - then)[now != then])) if (now != then).any() else 0.0
-    by = "any" if label is None or not rules.classes else rules.classes[int(label)]
-    return Gamed(finding["name"], by, move, finding["estimate"])
+    rules, own = model.preprocessing, Finding(**finding)
+    if before and after:
+        return Gamed.of(own, rules, before.x, after.x, before.y)
+    return Gamed(own.name, rules.class_of(own.label), None, own.estimate)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -34,6 +35,32 @@ def write_page(
     scores = [log_odds(model.outputs(x)).numpy() for x in samples]
     calibrated = judged and np.count_nonzero(judged.weights) >= _FEWEST_OUTCOMES
     compared, grouped_as, one_sided = _comparisons(evidence, groups, table)
+    render(
+        path,
+        "page.html",
+        title=evidence.title,
+        summary=evidence.summary,
+        advice=evidence.advice,
+        notes=evidence.notes,
+        e=evidence,
+        rules=rules,
+        task=rules.outcome.task,
+        wish=wish(rules.target, rules.classes, evidence.wants),
+        risk_chart=evidence.holds
+        and charts.risk_over_time(evidence.holds, evidence.rivals, evidence.risk_name),
+        score_chart=scores and charts.scores(evidence, scores),
+        accepted=[evidence.is_accepted(own).mean() for own in scores],
+        calibration_chart=judged and calibrated and charts.calibration(evidence, judged),
+        cards=cards(rules, samples, [each.feature for each in evidence.gamed], evidence.shifted),
+        compared=compared,
+        grouped_as=grouped_as,
+        one_sided=one_sided,
+        features=[column.name for column in rules.columns],
+    )
+
+
+def render(path: Path, template: str, **shown: Any) -> None:
+    """Write a page that extends base.html, which needs a `title`, a `summary`, `advice` and `notes`."""
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -42,22 +69,8 @@ def write_page(
         lstrip_blocks=True,
     )
     pages.filters |= {"figure": figure, "listing": listing}
-    page = pages.get_template("page.html").render(
-        e=evidence,
-        rules=rules,
-        task=rules.outcome.task,
-        wish=wish(rules.target, rules.classes, evidence.wants),
-        made=f"{date.today():%d %B %Y}, by torchperf {release()}",
-        risk_chart=evidence.holds
-        and charts.risk_over_time(evidence.holds, evidence.rivals, evidence.risk_name),
-        score_chart=scores and charts.scores(evidence, scores),
-        accepted=[evidence.is_accepted(own).mean() for own in scores],
-        calibration_chart=judged and calibrated and charts.calibration(evidence, judged),
-        cards=cards(evidence),
-        compared=compared,
-        grouped_as=grouped_as,
-        one_sided=one_sided,
-        features=[column.name for column in rules.columns],
+    page = pages.get_template(template).render(
+        made=f"{date.today():%d %B %Y}, by torchperf {release()}", **shown
     )
     with writing(path, "Choose another --out."):
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -12,14 +12,15 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.errors import InputError
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log
+from torchperf.responses.fitting.signs import signs_in
 from torchperf.responses.models.best import BestResponse
 from torchperf.responses.models.habits import Habits
 from torchperf.responses.risk.pooling import Pooling
+from torchperf.signs.verdict import Signs
 
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
 _BAND = 0.25  # the width in the score of each band around the cutoff
 _BANDS = 8  # on each side of it
-_BUNCHED = 4.0  # standard errors
 _SOME_SIGN, _CLEAR_SIGN = 1.5, 2.8  # standard errors in a label's own rows: to be accused, and on those alone
 _COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
 _MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
@@ -73,16 +74,6 @@ class Scores:
         rows = subsample(latest.z, CHECKED_ROWS, stream(0, "scores"))
         return cls(tuple(edges.tolist()), shares(log.history), shares(rows), _BANDS - (wants == "low"))
 
-    def bunching(self, log: Log) -> float:
-        """In standard errors, how much more the band just past the cutoff has grown than the one before."""
-        past, short = self.accepted, 2 * _BANDS - 1 - self.accepted
-        rows = min(CHECKED_ROWS, len(log.batches[-1].z[0])), len(log.history[0])
-        variance = sum(
-            (own[past] + own[short] + 1 / n) / n
-            for own, n in zip((self.after, self.before), rows, strict=True)
-        )
-        return (self.after[past] - self.after[short] - self.before[past] + self.before[short]) / variance**0.5
-
 
 @dataclass(frozen=True)
 class Report:
@@ -100,16 +91,15 @@ class Report:
     improves: bool = False  # whether moving really changes labels
     missing: float = 0.0  # the share of applicants that the latest batch lacks, if it ends at some score
     unidentified: bool = False  # whether some of that batch's people had no chance of an outcome
+    signs: Signs | None = None  # the evidence that needs no response; None in a report from release 0.6
 
     @classmethod
     def of(cls, pooling: Pooling, confidence: float) -> "Report":
         """Its features are named by their numbers."""
         log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.module()
         scores = Scores.of(log, getattr(module, "wants", "low")) if log.told else None
-        is_bunched = (
-            scores is not None and not log.batches[-1].selection.truncated and scores.bunching(log) > _BUNCHED
-        )
-        findings, missing = _findings(pooling, confidence, is_bunched), 1 - pooling.shown[-1]
+        signs = signs_in(log, getattr(module, "wants", "low"))
+        findings, missing = _findings(pooling, confidence, signs.show_gaming), 1 - pooling.shown[-1]
         gamed = {finding.feature for finding in findings if finding.gamed}
         return cls(
             findings,
@@ -124,6 +114,7 @@ class Report:
             labels.improves > confidence,
             missing * (missing > max(_MISSING_SHARE, _MISSING_ROWS / max(1, len(log.batches[-1].z[0])))),
             log.batches[-1].selection.excludes_some,
+            signs,
         )
 
     @classmethod
@@ -132,7 +123,8 @@ class Report:
         habits = plain["habits"] and Habits(**plain["habits"])
         scores = plain["scores"] and Scores(**plain["scores"])
         findings = tuple(Finding(**finding) for finding in plain["findings"])
-        return replace(cls(**plain), findings=findings, habits=habits, scores=scores)
+        signs = Signs.restored(plain["signs"]) if plain.get("signs") else None
+        return replace(cls(**plain), findings=findings, habits=habits, scores=scores, signs=signs)
 
     def named(self, names: Sequence[str] | None, features: int) -> "Report":
         """With these names, if any, in place of the features' numbers."""
@@ -158,6 +150,11 @@ class Report:
         return scores.after[scores.accepted] - scores.before[scores.accepted] if scores else 0.0
 
     @property
+    def evidence(self) -> list[str]:
+        """What the `signs` show. That they show nothing is left unsaid where a response was found."""
+        return self.signs.sentences if self.signs and (self.signs.show_gaming or not self.share) else []
+
+    @property
     def manner(self) -> str:
         """Who games and how, and what that does at the cutoff."""
         return f"{self.conduct} Pile-up at the cutoff: {self.pile_up:+.1%} of rows."
@@ -171,7 +168,8 @@ class Report:
                 f" In each time step, about {1 - self.habits.lag:.0%} of them hear of the model that is out."
             )
         way += " Moving really improves their outcomes." * self.improves
-        who = f"{'About' if self.gamed else 'If the shift is gaming, about'} {self.share:.0%} of people game."
+        is_sure = self.gamed or (self.signs and self.signs.show_gaming)
+        who = f"{'About' if is_sure else 'If the shift is gaming, about'} {self.share:.0%} of people game."
         return who + way
 
     def metrics(self, family: object = None) -> dict[str, float]:
@@ -192,7 +190,8 @@ class Report:
             f"{f.name}{'' if f.label is None else f', label {f.label:g}'}: "
             f"{f.estimate:.2f} ({self.confidence:.0%} interval {f.low:.2f} to {f.high:.2f})"
             for f in self.gamed
-        ] or ["No column can yet be named as gamed." if self.share else "No gaming has been detected."]
+        ] or ["No column can yet be named as gamed."]
+        lines += self.evidence
         lines += [self.manner] * bool(self.share)
         if self.shifted:
             lines.append(f"Shifted, but not shown to follow the model: {', '.join(self.shifted)}.")
@@ -210,10 +209,10 @@ def _name(feature: int) -> str:
     return f"feature {feature}"
 
 
-def _findings(pooling: Pooling, confidence: float, is_bunched: bool) -> tuple[Finding, ...]:
+def _findings(pooling: Pooling, confidence: float, is_evident: bool) -> tuple[Finding, ...]:
     """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model.
 
-    That needs less showing where the rows are bunched at the cutoff, which no change of population would do.
+    That needs less showing where gaming `is_evident` from signs that no change of population would give.
     """
     unknowns, belief, findings = pooling.family.unknowns(), pooling.belief, []
     estimates = pooling.estimate.to(pooling.log.history[0].dtype).tolist()  # as the module holds them
@@ -226,7 +225,7 @@ def _findings(pooling: Pooling, confidence: float, is_bunched: bool) -> tuple[Fi
         if isinstance(key, str):
             findings.append(Finding(key, label, estimate, low, high))
         else:
-            follows = belief.responds and belief.separation[key] > (1 if is_bunched else quantile)
+            follows = belief.responds and belief.separation[key] > (1 if is_evident else quantile)
             if follows and belief.label_separation:  # which shows a move even where its price is vague
                 own = belief.label_separation[pooling.log.labels.index(label) if label is not None else 0][
                     key

@@ -210,6 +210,7 @@ class Training:
             "groups": {name: (values, codes[places]) for name, (values, codes) in self._groups.items()},
             "notes": list(notes),
             "shifted": report.shifted,
+            "signs": report.evidence,
             "conduct": report.conduct if report.share else "",
         }
         with writing(path):
@@ -240,7 +241,9 @@ class Training:
             for name, result in comparison.results.items()
         ]
         report = asdict(comparison.report)
-        response = {key: report[key] for key in ("findings", "confidence", "fits", "share", "habits")}
+        response = {
+            key: report[key] for key in ("findings", "confidence", "fits", "share", "habits", "signs")
+        }
         response["pile_up"] = comparison.report.pile_up
         return {"format": SUMMARY_FORMAT, "runs": runs, "response": response}
 

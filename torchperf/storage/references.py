@@ -2,8 +2,10 @@
 
 import importlib
 import re
+import sys
 from collections.abc import Callable
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
 from torchperf.errors import InputError
@@ -29,6 +31,15 @@ def imported(name: str, place: str) -> Callable[..., Any]:
     except AttributeError as error:
         own = [member for member, value in vars(module).items() if callable(value) and member[0] != "_"]
         raise InputError(unknown(f"name in {match[1]} like", match[2], own)) from error
-    if not callable(found):
+    if not (callable(found) or hasattr(found, "predict_proba")):
         raise InputError(f"{name} is a {type(found).__name__}, not a class or a function.")
     return found
+
+
+def found_here(name: str) -> Callable[..., Any]:
+    """`imported`, with the current folder searched first."""
+    sys.path.insert(0, here := str(Path.cwd()))
+    try:
+        return imported(name, "in the current folder")
+    finally:
+        sys.path.remove(here)

@@ -48,6 +48,10 @@ class Retraining(BaseModel):
     difference: Risk | None = None  # our risk less its; None while no response is known, and we only retrain
 
     def describe(self) -> str:
+        if self.difference is None and self.verdict == "unknown":
+            return (
+                "This is plain retraining: people game, but no account of how they do it fits the rows yet."
+            )
         if self.difference is None:
             return "Plain retraining would do as well: no response to the model has been found."
         verdict = {
@@ -106,6 +110,8 @@ class Findings(BaseModel):
     warnings: list[str]
     metrics: dict[str, float]
     share: float | None = None  # of people, those who game
+    evidence: list[str] = []  # of gaming, that needs no account of people
+    shows_gaming: bool = False  # whether that is enough
     pile_up: float | None = None
     manner: str | None = None
     scores: Bands | None = None
@@ -154,6 +160,8 @@ class Record(BaseModel):
     history: str  # the file of its rows
     start: str  # the file of the learner that had seen only those
     incumbent: str | None = None  # the file of the model that they had responded to
+    log: str | None = None  # the file of the models that came after them, with their rows
+    logs_show_gaming: bool = False
     network: str | None = None  # the file of all weights and buffers, where θ is not the whole network
     groups: str | None = None  # the file of the history's groups
     supported_norm: float | None = None  # that cross-validation on the history found
@@ -200,7 +208,9 @@ class Record(BaseModel):
         told = (name for each in self.journal for name in (each.batch, each.ids, each.groups))
         states = (self.start, self.state, *(each.state for each in self.deployments if not each.abandoned))
         return [
-            name for name in (self.history, self.incumbent, self.network, self.groups, *told, *states) if name
+            name
+            for name in (self.history, self.incumbent, self.log, self.network, self.groups, *told, *states)
+            if name
         ]
 
 

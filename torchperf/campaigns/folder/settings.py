@@ -52,6 +52,9 @@ class Settings(BaseModel):
     accept_at_random: Annotated[float, Field(gt=0, le=1)] | None = None
     incumbent: str | None = None  # a column of scores, or a model's file
     start: str | None = None  # the same
+    score: str | None = None  # where the data are logs, the column of their scores
+    version: str | None = None
+    date: str | None = None
     model: str | None = None  # the name of a network of the user's own
 
     @field_validator("ranges", mode="before")

@@ -19,7 +19,7 @@ from torchperf.campaigns.folder.record import Record, from_format_1
 from torchperf.errors import InputError
 from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
-FORMAT = 4
+FORMAT = 5
 RECORD_FILE, PREVIOUS_FILE = "campaign.json", "campaign.previous.json"
 _STORE, _LOCK = "store", ".lock"
 _PATIENCE = 120  # seconds

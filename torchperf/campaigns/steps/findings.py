@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -77,6 +76,8 @@ def findings_of(
         warnings=unseen + misfit + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
         share=report.share,
+        evidence=report.evidence,
+        shows_gaming=bool(report.signs and report.signs.show_gaming),
         pile_up=report.pile_up if is_binary else None,
         manner=(report.manner if is_binary else report.conduct) if report.share else None,
         scores=Bands(**vars(report.scores)) if is_binary and report.scores else None,
@@ -111,8 +112,8 @@ def _risk(*figures: float | None) -> Risk:
 
 
 def _retraining(learner: ResponseLearner, theta: Tensor, risk: Risk) -> Retraining:
-    if not learner.report().share:
-        return Retraining(verdict="as good")
+    if not (report := learner.report()).share:
+        return Retraining(verdict="unknown" if report.signs and report.signs.show_gaming else "as good")
     difference = _risk(*learner.compare(theta, learner.retrained())[:3])
     if -difference.estimate < _NEGLIGIBLE * abs(risk.estimate):
         return Retraining(verdict="as good", difference=difference)
@@ -127,14 +128,11 @@ def _gamed(
     moved, gamed = response(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
     for finding in report.gamed:
         index, rows = int(finding.name), (y == finding.label) | (finding.label is None)
-        own = rules.numeric[index].in_own_units if index in rules.numeric else np.asarray
-        moves = own(moved[rows, index].numpy()) - own(x[rows, index].numpy())
-        moves = moves[moves != 0]
         gamed.append(
             GamedColumn(
                 column=rules.features[index],
-                by="any" if finding.label is None or not rules.classes else rules.classes[int(finding.label)],
-                move=float(np.median(moves)) if len(moves) else 0.0,
+                by=rules.class_of(finding.label),
+                move=rules.typical_move(index, x[rows], moved[rows]),
                 mobility=finding.estimate,
                 low=finding.low,
                 high=finding.high,

@@ -1,5 +1,6 @@
 """A campaign's learner: built from its settings, and kept in its store between steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,8 @@ from torchperf.tables.models.own_network import Builder, OwnNetwork, asked_for
 from torchperf.tables.models.quality import judging_loss
 
 _PASSED_ON = {"horizon", "samples_per_step", "max_risk", "max_deployments", "switch_cost", "effort", "seed"}
+
+Logged = Sequence[tuple[Tensor, Sample]]  # the models that were out before the campaign, with their rows
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,13 @@ class Blueprint:
         return with_theta(self.loss, theta).get_submodule("model")
 
     def learner(
-        self, start: Tensor, history: Sample, incumbent: Tensor | None, wants: Preference
+        self, start: Tensor, history: Sample, incumbent: Tensor | None, wants: Preference, log: Logged = ()
     ) -> ResponseLearner:
         return ResponseLearner(
             with_theta(self.loss, start),
             self.space,
             base=history,
+            log=[(self.network(theta), z) for theta, z in log],
             response=self.response(wants),
             partial_labels=self.settings.keeps_unlabelled,
             incumbent=None if incumbent is None else self.network(incumbent),
@@ -146,7 +150,8 @@ class Learning:
         record, state = self.record, self.read(self.record.state)["learner"]
         start = self.read(record.start)["recommended"]
         incumbent = self.read(record.incumbent) if record.incumbent else None
-        learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants)
+        log = self.read(record.log) if record.log else ()
+        learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants, log)
         batches = tuple(zip(state["batches"], [self.history, *self.batches], strict=True))
         learner.load_state_dict(state | {"batches": batches} | ({"belief": None} if wants else {}))
         return learner

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchperf.campaigns.folder.record import Record
 from torchperf.campaigns.folder.settings import Settings
 from torchperf.campaigns.folder.store import Store
-from torchperf.campaigns.steps.learning import Blueprint, save
+from torchperf.campaigns.steps.learning import Blueprint, Logged, save
+from torchperf.campaigns.steps.logged import past_of
 from torchperf.campaigns.steps.older import Older, find_older, meaning_of, scores_of
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
@@ -20,6 +21,7 @@ from torchperf.responses.fitting.batches import labelled
 from torchperf.spaces import around
 from torchperf.storage.packing import pack
 from torchperf.storage.settings import validated
+from torchperf.storage.text import listing
 from torchperf.tables.features.groups import groups_of
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.wishes import direction, wish
@@ -53,7 +55,9 @@ class Start:
         settings.group = [*map(table.find, settings.group)]
         own = find_older(table, settings.start, "--start", builder)
         older = find_older(table, settings.incumbent, "--incumbent", builder)
-        notes: list[str] = []
+        logged, notes = (settings.score, settings.version, settings.date), list[str]()
+        if (older and settings.score) or (any(logged) and not settings.score):
+            raise InputError("Logs need --score, which takes the place of --incumbent.")
         if isinstance(own, TableModel):
             if builder and older is None and not isinstance(own.network, OwnNetwork):
                 raise InputError(
@@ -61,7 +65,7 @@ class Start:
                 )
             self._rules = self._rules_of(own)
         else:
-            aside = [name for name in (settings.id, own, older) if isinstance(name, str)]
+            aside = [name for name in (settings.id, own, older, *logged) if isinstance(name, str)]
             roles: dict[str, Any] = settings.roles | {"ignore": [*settings.ignore, *aside], "wants": wants}
             self._rules, notes = Preprocessing.fit(
                 table, settings.target, indicators=takes_indicators(builder), **roles
@@ -83,8 +87,18 @@ class Start:
                 Predictor(blueprint.loss), self._theta, self._history, scores, blueprint.space
             )
         self._incumbent = None if older is None else self._older_model(older)
-        self._learner = blueprint.learner(self._theta, self._history, self._incumbent, settings.wants)
         (x, y), is_binary = labelled(self._history), rules.outcome.task == "binary"
+        self._log: Logged = ()
+        self._shows_gaming = False
+        if settings.score:
+            past = past_of(table, rows, blueprint, self._theta)
+            self._rows, self._incumbent, self._log, self._shows_gaming, said = past
+            self._history, notes = self._rows[:2], notes + said
+        self._learner = blueprint.learner(
+            self._theta, self._history, self._incumbent, settings.wants, self._log
+        )
+        if self._log and (named := [each.name for each in self._learner.report(rules.features).gamed]):
+            notes.append(f"in the logs, people move {listing(rules.names_of(named))}")
         check = "" if self._wants_stated else ", unless later rows show the opposite or --wants says so"
         self._notes = [
             f"{len(rows.y):,} rows, {x.shape[1]} features",
@@ -112,6 +126,8 @@ class Start:
             history=store.put("history", pack(self._history)),
             start=save(store, self._learner, self._theta),
             incumbent=None if self._incumbent is None else store.put("incumbent", pack(self._incumbent)),
+            log=store.put("log", pack(self._log)) if self._log else None,
+            logs_show_gaming=self._shows_gaming,
             network=None if is_plain else store.put("network", pack(dict(network.state_dict()))),
             groups=store.put("groups", pack(groups)) if groups else None,
             supported_norm=self._blueprint.supported_norm,

@@ -78,7 +78,7 @@ class ResponseLearner(HoldingLearner):
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
         partial_labels: whether a NaN label means that the outcome is not known.
         incumbent: the model that `base` had responded to, or the (n,) scores that it gave to those rows.
-        supported_norm: the largest norm at which a fit to `base` alone does not overfit, if that is known.
+        supported_norm: the largest norm at which a fit to `base` and `log` does not overfit, if known.
             The search then keeps to a ball that grows from there with the rows, until it fills the space.
     """
 
@@ -131,14 +131,14 @@ class ResponseLearner(HoldingLearner):
             self.loss_range = (self.loss_range[0], math.inf)
         self._response = snapshot(check_response(BestResponse() if response is None else response))
         self._staying, self._cached = False, tuple[Any, ...]()
+        self._belief: tuple[Any, ...] | None = None  # until it is first needed
         self._warned: tuple[str, ...] = ()
         self._search_metrics: dict[str, float] = {}
         with torch.no_grad():
             self._feedback = self._before_the_start(base, incumbent, log)
             warn_of_raw_columns(loss, self._theta, self._feedback.base)
-            self._fit(None)
-            pooling = self._known.pooling
-            rehearse(pooling.family, self._dpr, self._feedback.predictor, self._theta, pooling.log.history)
+            family = families_of(self._response, first := self._feedback.log(()))[0]
+            rehearse(family, self._dpr, self._feedback.predictor, self._theta, first.history)
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """The round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
@@ -250,7 +250,7 @@ class ResponseLearner(HoldingLearner):
 
     def _fit(self, earlier: Pooling | None) -> None:
         pooling = explain(self._feedback.log(self._ended_parts), self._response, self._seed, earlier)
-        self._belief: tuple[Any, ...] = tuple(pooling.belief)
+        self._belief = tuple(pooling.belief)
         self._remember(pooling)
 
     def _remember(self, pooling: Pooling) -> None:
@@ -260,7 +260,10 @@ class ResponseLearner(HoldingLearner):
     @property
     def _known(self) -> Knowledge:
         """It follows from the state, and is kept for as long as the belief and the labels are the same."""
-        if not self._cached or self._cached[0] is not self._belief:
+        if self._belief is None:
+            with torch.no_grad():
+                self._fit(None)
+        elif not self._cached or self._cached[0] is not self._belief:
             with torch.no_grad():
                 log, belief = self._feedback.log(self._ended_parts), Belief(*self._belief)
                 pooling = Pooling(log, families_of(self._response, log)[belief.family], belief, self._seed)
@@ -291,7 +294,8 @@ class ResponseLearner(HoldingLearner):
         space = self.space
         if self.supported_norm is not None and isinstance(space, Ball):
             rows = [int(is_known(z[1]).sum()) for _, z in self._batches]
-            grown = self.supported_norm * (sum(rows) / max(1, rows[0])) ** _NORM_GROWTH
+            logged = sum(int(is_known(entry.z[1]).sum()) for entry in self._feedback.logged)
+            grown = self.supported_norm * ((sum(rows) + logged) / max(1, rows[0] + logged)) ** _NORM_GROWTH
             space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
         return Proposal(self._known, space, self._deployed[-1], hold, self.effort, self._stream)
 

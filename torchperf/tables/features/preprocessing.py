@@ -122,6 +122,19 @@ class Preprocessing:
         spans = {column.name: own for column, own, _ in self.places}
         return list(dict.fromkeys(i for name in names for i in spans[find_column(spans, name, "The model")]))
 
+    def names_of(self, features: Collection[str]) -> list[str]:
+        """The columns that these features come from."""
+        return [each.name for each in self.columns if {*each.features, *each.indicators} & {*features}]
+
+    def typical_move(self, index: int, before: Tensor, after: Tensor) -> float:
+        """In its own units, the median change of one feature among the rows in which it changes."""
+        own = self.numeric[index].in_own_units if index in self.numeric else np.asarray
+        moves = own(after[:, index].numpy()) - own(before[:, index].numpy())
+        return float(np.median(moves[moves != 0])) if moves.any() else 0.0
+
+    def class_of(self, label: float | None) -> str:
+        return "any" if label is None or not self.classes else self.classes[int(label)]
+
     def movable(self, names: Sequence[str] | None, how: str = "movable") -> list[int]:
         """The features of the named numeric columns, or of every one."""
         numeric = {column.name: index for index, column in self.numeric.items()}

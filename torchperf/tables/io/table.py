@@ -1,9 +1,11 @@
 """A table whose cells have not yet been given a meaning."""
 
 import difflib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,6 +70,41 @@ class Table:
             )
         return cells
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of its rows, whose numbers are read as those of the whole are."""
+        reading = self._reading
+        if self._is_text and not reading.decimal and len(rows) < len(self):
+            reading = replace(reading, decimal=self._common_mark)
+        part = Table(self._frame.take(rows), self.source, reading, is_workbook=self._is_workbook)
+        part.notes = self.notes
+        return part
+
+    def label(self, name: str) -> Hashable:
+        """What a column is called in `typed`: as in a user's own data frame, unless several were."""
+        given = self._frame.columns[self._places[name := self.find(name)]]
+        return given if str(given).strip() == name else name
+
+    def typed(self, without: Collection[str], na: Collection[str], as_text: Collection[str]) -> pd.DataFrame:
+        """For a model of the user's own. Cells from text files and workbooks are given a type."""
+        columns: dict[Hashable, Any] = {}
+        left_out, texts = ({*map(self.find, names)} for names in (without, as_text))
+        for name in (name for name in self.names if name not in left_out):
+            if not self._is_text:
+                values: Any = self._frame.iloc[:, self._places[name]].array
+            elif name not in texts and self.numerals(name).share(na) > 0.5:
+                values = self.numbers(name, na)
+                values = (
+                    values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**53)).all() else values
+                )
+            else:
+                cells = self.cells(name)
+                values = cells.per_row(
+                    cells.written.mask(cells.text(na, ["none"]).isna()).to_numpy(object, na_value=np.nan),
+                    np.nan,
+                )
+            columns[self.label(name)] = values
+        return pd.DataFrame(columns, self.index)
+
     def numerals(self, name: str, unit: str = "") -> Numerals:
         if (key := (self.find(name), unit)) not in self._numerals:
             self._numerals[key] = Numerals(self.cells(name), unit, self._is_workbook)
@@ -85,6 +122,10 @@ class Table:
             )
             self.notes += [note] * (self._common_mark is None and note not in self.notes)
         return numerals.values(mark or ".", na)
+
+    @property
+    def _is_text(self) -> bool:
+        return self._is_workbook or self._reading.delimiter is not None
 
     @cached_property
     def _common_mark(self) -> str | None:

@@ -1,8 +1,6 @@
 """A user's own network behind `train` and campaigns. A file records its name, but never causes its import."""
 
-import sys
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +11,7 @@ from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import log_odds
 from torchperf.losses import predictions
 from torchperf.scenarios.factory import Factory, parameters_of
-from torchperf.storage.references import imported
+from torchperf.storage.references import found_here
 from torchperf.tables.features.labels import Outcome
 
 Builder = str | Callable[..., nn.Module]
@@ -77,10 +75,4 @@ def asked_for(builder: Builder | None, stored: str, holder: object) -> Builder:
 
 
 def _resolved(builder: Builder) -> Callable[..., Any]:
-    if not isinstance(builder, str):
-        return builder
-    sys.path.insert(0, here := str(Path.cwd()))
-    try:
-        return imported(builder, "in the current folder")
-    finally:
-        sys.path.remove(here)
+    return found_here(builder) if isinstance(builder, str) else builder

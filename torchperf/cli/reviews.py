@@ -1,0 +1,170 @@
+"""`audit` and `stress`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, TextIO
+
+from typer import Argument, Option
+
+from torchperf.cli import options
+from torchperf.cli.output import say
+from torchperf.errors import InputError
+from torchperf.tables.io.reading import Reading
+
+if TYPE_CHECKING:
+    from torchperf.reviews.review import Review
+
+Target = Annotated[str | None, Option(metavar="COL", help="The outcomes, which may be blank.")]
+Wants = Annotated[Literal["low", "high"], Option(help="The scores that are accepted.")]
+Page = Annotated[
+    Path | None, Option("--out", "--html", metavar="FILE", help="Also write a page, such as audit.html.")
+]
+Network = Annotated[
+    str | None,
+    Option(metavar="MODULE:CLASS", help="The code of a stored model that has a network of your own."),
+]
+Seed = Annotated[int, Option(min=0, help="Fixes every sample and search.")]
+
+
+def audit(
+    file: options.File,
+    score: Annotated[
+        str, Option(metavar="COL", help="The scores, on any scale. Blank before any model was out.")
+    ],
+    cutoff: Annotated[float, Option(help="The last score that is accepted.")],
+    wants: Wants = "low",
+    target: Target = None,
+    date: options.Date = None,
+    version: options.Version = None,
+    key: Annotated[
+        str | None, Option("--id", metavar="COL", help="The applicant, who may come again.")
+    ] = None,
+    models: Annotated[
+        options.Names,
+        Option(
+            "--model", metavar="VERSION=MODEL", help="A version's model, as for `stress`. May be repeated."
+        ),
+    ] = None,
+    network: Network = None,
+    out: Page = None,
+    as_json: options.Json = False,
+    seed: Seed = 0,
+    positive: options.Positive = None,
+    pending: options.Pending = None,
+    code: options.Code = None,
+    categorical: options.Categorical = None,
+    numeric: options.Numeric = None,
+    ignore: options.Ignore = None,
+    na: options.Na = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Say whether a model was gamed, from a table of its logs."""
+    from torchperf.reviews.audit import audit
+    from torchperf.tables.io.reader import read_table
+
+    _check_page(out)
+    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=score)
+    roles = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
+    roles |= {
+        "positive": positive,
+        "pending": pending,
+        "code": code,
+        "na": na,
+        "network": network,
+        "seed": seed,
+    }
+    by_version = {name: model for name, _, model in (flag.rpartition("=") for flag in models or ())}
+    roles |= {"date": date, "version": version, "id": key, "models": by_version}
+    _show(audit(table, target, score=score, cutoff=cutoff, wants=wants, **roles), as_json, out)
+
+
+def stress(
+    model: Annotated[
+        str, Argument(metavar="MODEL", help="A stored model, an .onnx file, or module:function.")
+    ],
+    file: options.File,
+    move: Annotated[
+        list[str],
+        Option(metavar="COL=MOVE", help="Such as income=+50%, debt=-2 or home=any. May be repeated."),
+    ],
+    cutoff: Annotated[float, Option(metavar="P", help="The last probability that is accepted.")] = 0.5,
+    wants: Wants = "low",
+    target: Target = None,
+    false_positive_cost: Annotated[
+        float | None, Option(metavar="C", help="Of predicting label 1 wrongly.")
+    ] = None,
+    false_negative_cost: options.FalseNegativeCost = None,
+    remedies: Annotated[bool, Option(help="Whether to price the remedies, if there is a --target.")] = True,
+    save: Annotated[
+        Path | None, Option(metavar="PATH", help="Store the hardened network, as `export` would.")
+    ] = None,
+    network: Network = None,
+    out: Page = None,
+    as_json: options.Json = False,
+    seed: Seed = 0,
+    positive: options.Positive = None,
+    pending: options.Pending = None,
+    code: options.Code = None,
+    categorical: options.Categorical = None,
+    numeric: options.Numeric = None,
+    ignore: options.Ignore = None,
+    na: options.Na = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Say how many of the rejected could get in by some moves, and price the remedies."""
+    from torchperf.reviews.stress import stress
+    from torchperf.tables.io.reader import read_table
+
+    _check_page(out)
+    moves = {name.strip(): how for name, _, how in (flag.rpartition("=") for flag in move)}
+    if "" in moves or len(moves) < len(move):
+        raise InputError(
+            "--move takes COL=MOVE, such as income=+50%, once for each column. +-10 goes both ways."
+        )
+    if save and not target:
+        raise InputError("--save needs a --target, on which the network is trained.")
+    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
+    roles = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
+    roles |= {
+        "positive": positive,
+        "pending": pending,
+        "code": code,
+        "na": na,
+        "network": network,
+        "seed": seed,
+    }
+    roles |= {"false_positive_cost": false_positive_cost, "false_negative_cost": false_negative_cost}
+    exposure = stress(model, table, target, moves=moves, cutoff=cutoff, wants=wants, **roles)
+    try:
+        hardened = exposure.hardened if target and (remedies or save) else None
+    except InputError as error:
+        if save:
+            raise
+        exposure.notes.append(f"the remedies cannot be priced. {error}")
+    _show(exposure, as_json, out)
+    if save and hardened:
+        say(f"Wrote the hardened network to {hardened.export(save)}", file=_beside(as_json))
+
+
+def _check_page(out: Path | None) -> None:
+    if out and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out is the page, so it must end in .html; not {out}.")
+
+
+def _show(review: "Review", as_json: bool, out: Path | None) -> None:
+    print(review.as_json() if as_json else review)
+    if out:
+        review.write_page(out)
+        say("", f"Wrote {out}, which opens in any browser and needs no other file.", file=_beside(as_json))
+
+
+def _beside(as_json: bool) -> TextIO:
+    return sys.stderr if as_json else sys.stdout

@@ -1,0 +1,153 @@
+"""What people might do to one column, in its own units, and keeping to its legal values."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchperf.errors import InputError
+from torchperf.tables.features.codes import find_codes
+from torchperf.tables.io.cells import fold
+
+_AMOUNT = re.compile(r"(\+-|-\+|\+/-|±|\+|-|−) ?(\d+\.?\d*|\.\d+) ?(%?)")
+_ROUNDING = 1e-9  # so that 10 plus 10% reaches 11
+_UNSEEN = 100.0  # added to the effort of a value beyond all that were seen, so that any other comes first
+
+
+def move_of(column: pd.Series, stated: Any) -> "Move":
+    """`stated` is an amount such as "+50%", "-2" or "+-10", or "any", or a list of categories."""
+    text = f"{stated:+}" if type(stated) in (int, float) else stated if isinstance(stated, str) else None
+    is_numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+    if not column.notna().any():
+        raise InputError(f"{column.name!r} is empty, so nobody can move it.")
+    if not is_numeric:
+        return Switch.of(column, stated)
+    if text is not None and fold(text) == "any":
+        return Amount(column, "any", np.inf, np.inf)
+    if not (match := _AMOUNT.fullmatch((text or "").strip())):
+        raise InputError(
+            f"The move of {column.name!r} must be a signed amount such as +50%, -2 or +-10, or any; "
+            f"not {stated!r}."
+        )
+    sign, size = match[1], float(match[2]) / (100 if match[3] else 1)
+    return Amount(column, match[0], size * (sign != "+"), size * (sign not in "-−"), bool(match[3]))
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A number may go anywhere up to so far. Gaps and codes stay, as do whole numbers and a floor of 0."""
+
+    column: pd.Series
+    text: str
+    down: float
+    up: float
+    is_relative: bool = False
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        return self.column.to_numpy(float, na_value=np.nan)
+
+    def only(self, way: float) -> "Amount":
+        """As far, but only up if `way` is positive, and otherwise only down."""
+        size = max(self.down, self.up)
+        return replace(self, down=size if way < 0 else 0.0, up=size if way > 0 else 0.0)
+
+    def options(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+        """(options, rows) the ends, and others spread over the values seen, as the splits of trees are."""
+        (low, high), seen, ranks = self._ends[:, rows], self._seen, np.arange(len(self._seen))
+        first, last = np.interp([low, high], seen, ranks)
+        places = (
+            first
+            + (last - first) * (np.arange(count)[:, None] + generator.random((count, len(rows)))) / count
+        )
+        values = np.interp(places.round() if self.text == "any" else places, ranks, seen)
+        values = np.vstack(
+            [values.round() if self._is_whole else values, np.tile(seen[[0, -1], None], len(rows))]
+        )
+        return np.sort(np.vstack([values.clip(low, high), low, high, self.origin[rows]]), 0)
+
+    def effort(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The share of the allowed move that reaching the values takes."""
+        origin = self.origin[rows]
+        share = np.abs(values - origin) / np.abs(self._ends[:, rows] - origin).max(0).clip(min=1e-300)
+        return np.nan_to_num(share) + _UNSEEN * self.is_unseen(rows, values)
+
+    def is_unseen(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return ((values < self._seen[0]) | (values > self._seen[-1])) & (values != self.origin[rows])
+
+    def cells(self, values: np.ndarray) -> Any:
+        """As the model is to get them."""
+        is_integer = pd.api.types.is_integer_dtype(self.column) and not np.isnan(values).any()
+        return values.astype(np.int64) if is_integer else values
+
+    @cached_property
+    def _is_amount(self) -> np.ndarray:
+        return np.isfinite(self.origin) & ~np.isin(self.origin, find_codes(self.origin))
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        return np.unique(self.origin[self._is_amount])
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return bool((self._seen % 1 == 0).all())
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        """(2, rows) the least and the greatest value that each can reach."""
+        origin, seen = self.origin, self._seen
+        unit = np.abs(origin) if self.is_relative else 1.0
+        low, high = origin - self.down * unit, origin + self.up * unit
+        if self.text == "any" or (len(seen) == 2 and seen[1] - seen[0] == 1):  # a flag has no third value
+            low, high = low.clip(seen[0]), high.clip(None, seen[-1])
+        low = low.clip(0) if seen[0] >= 0 else low
+        if self._is_whole:
+            low, high = np.ceil(low - _ROUNDING), np.floor(high + _ROUNDING)
+        return np.where(self._is_amount, [low, high], origin)
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A category may become one of some others. Values are places among the column's `categories`."""
+
+    column: pd.Series
+    text: str
+    origin: np.ndarray  # −1 for a gap
+    categories: Any
+    allowed: list[int]
+
+    @classmethod
+    def of(cls, column: pd.Series, stated: Any) -> "Switch":
+        codes, categories = pd.factorize(column)
+        known = {fold(str(each)): index for index, each in enumerate(categories)}
+        if isinstance(stated, str):
+            stated = [stated] if fold(stated) in known else stated.split(",")
+        names = [fold(str(each)) for each in (stated if isinstance(stated, list | tuple | set) else [stated])]
+        if names != ["any"] and not (names and set(names) <= set(known)):
+            raise InputError(
+                f"{column.name!r} holds categories, so its move must be any, or some of "
+                f"{', '.join(map(repr, [*known][:12]))}; not {', '.join(names)!r}."
+            )
+        allowed = [known[name] for name in names] if set(names) <= set(known) else [*range(len(categories))]
+        return cls(column, ", ".join(names), codes.astype(float), categories, sorted(allowed))
+
+    def options(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+        """(options, rows) one's own, and every category that is allowed."""
+        return np.vstack([self.origin[rows], np.tile(np.array(self.allowed)[:, None], len(rows))])
+
+    def effort(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return 1.0 * (values != self.origin[rows])
+
+    def is_unseen(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.zeros(values.shape, bool)
+
+    def cells(self, values: np.ndarray) -> Any:
+        """As the model is to get them, in the column's own type."""
+        examples = np.unique(self.origin, return_index=True)
+        return self.column.array.take(examples[1][np.searchsorted(examples[0], values)])
+
+
+Move = Amount | Switch
