@@ -16,7 +16,19 @@ from torch.nn import functional
 
 from torchperf.errors import InputError, positive, real_number
 
-__all__ = ["Bounded", "Brier", "Criterion", "CrossEntropy", "Decision", "Hinge", "Logistic", "SquaredError"]
+__all__ = [
+    "Bounded",
+    "Brier",
+    "Criterion",
+    "CrossEntropy",
+    "Decision",
+    "Hinge",
+    "Intervention",
+    "Logistic",
+    "SquaredError",
+]
+
+_SWITCH_WIDTH = 0.5  # in the score
 
 
 class PredictionLoss(nn.Module, ABC):
@@ -182,6 +194,22 @@ class Decision(_BinaryLoss):
         return cost + (surrogate - surrogate.detach())
 
 
+class Intervention(_BinaryLoss):
+    """The outcome y itself, plus `cost` wherever the score is above 0, which is where a person is treated.
+
+    It is for a better outcome and not a better forecast, so label 1 is the event that is to be prevented.
+    It can be minimised only through a response that says what treating does, such as `Outcome`.
+    """
+
+    def __init__(self, model: nn.Module, cost: float, *, weighted: bool | None = None) -> None:
+        super().__init__(model, weighted=weighted)
+        self.cost = positive("cost", cost, or_zero=True)
+        self._ceiling = 1 + self.cost
+
+    def _binary(self, logit: Tensor, y: Tensor) -> Tensor:
+        return y + self.cost * switch(logit)
+
+
 class CrossEntropy(PredictionLoss):
     """The negative log-likelihood of class indices, for a model with one logit per class."""
 
@@ -252,6 +280,12 @@ class Bounded(nn.Module):
         return self.ceiling * torch.tanh(values / self.ceiling)
 
 
+def switch(margin: Tensor) -> Tensor:
+    """1 above 0 and otherwise 0, with the gradient of a smooth step whose tails reach every row."""
+    smooth = margin / (_SWITCH_WIDTH + margin.abs()) / 2
+    return (margin > 0) + (smooth - smooth.detach())
+
+
 def predictions(output: Any) -> Tensor:
     """(n, outputs) from what a model returns: the first of a tuple, and the mean of an ensemble's members."""
     if isinstance(output, Mapping) and "logits" in output:
@@ -296,6 +330,8 @@ def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
     inner, y = unwrap(loss), y.reshape(len(y), -1)
     if isinstance(getattr(inner, "criterion", inner), CrossEntropy | nn.CrossEntropyLoss) and y.shape[1] == 1:
         return float((output.argmax(-1) == y[:, 0]).float().mean())
+    if isinstance(inner, Intervention):
+        return None
     binary = output.shape[-1] == y.shape[-1] == 1 and bool(((y == 0) | (y == 1)).all())
     if isinstance(inner, _BinaryLoss) or (binary and not isinstance(inner, SquaredError)):
         return float(((output > threshold(loss)) == (y > 0.5)).float().mean())

@@ -10,6 +10,7 @@ from torchperf.environments.population import Population
 from torchperf.environments.resampling import ResampleIfRejected
 from torchperf.environments.sampler import Sampler
 from torchperf.environments.strategic import Strategic
+from torchperf.environments.swayed import Swayed
 
 __all__ = [
     "Choosers",
@@ -22,4 +23,5 @@ __all__ = [
     "ResampleIfRejected",
     "Sampler",
     "Strategic",
+    "Swayed",
 ]

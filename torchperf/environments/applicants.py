@@ -15,26 +15,30 @@ from torchperf.core.samples import Sample, concatenate, resample, take
 from torchperf.errors import InputError, whole_number
 from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.checks.admission import admit, predictor_for
+from torchperf.evaluation.shapes import flat_rows, shape_of, shaped, taking_flat
 from torchperf.losses import accuracy
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
-from torchperf.responses.rows import Preference, check_preference
+from torchperf.responses.rows import Preference, check_preference, rows_at_once
 from torchperf.spaces import Space
-
-_ROWS_AT_ONCE = 16384  # which bounds the memory of a response
 
 
 class Applicants(ABC):
     """A subclass says how *people* respond: rows of the population with its `_traits` appended."""
 
     _traits: Sample
+    _shape: tuple[int, ...] = ()  # as in one that an earlier release pickled
 
     @in_plain_modes
     def __init__(
         self, loss: nn.Module, population: Sequence[Tensor], wants: Preference, device: Device
     ) -> None:
-        self._start = get_theta(loss, device=device)
+        self._start, self._shape = get_theta(loss, device=device), shape_of(population)
+        loss, population = (
+            taking_flat(loss, self._shape),
+            flat_rows(population, self._shape, "The population"),
+        )
         self._loss, self._dpr = loss, DPR(loss)
         self.population = admit(self._dpr, self._start, population, "The population")
         self._predictor = predictor_for(loss, self._start, self.population, "The population")
@@ -42,14 +46,18 @@ class Applicants(ABC):
         self._last: tuple[Tensor, Sample] | None = None
         self._optima: dict[Space, float] = {}
 
-    @in_plain_modes
-    @torch.no_grad()
     def respond(self, theta: Tensor) -> Sample:
         """The whole population once it has responded to one (d,) model."""
+        x, *rest = self._responded(theta)
+        return shaped(x, self._shape), *rest
+
+    @in_plain_modes
+    @torch.no_grad()
+    def _responded(self, theta: Tensor) -> Sample:
         self._dpr.check_thetas(theta[None])
         theta = theta.detach().to(self._start)
         if self._last is None or not torch.equal(self._last[0], theta):
-            parts = zip(*(part.split(_ROWS_AT_ONCE) for part in self._people), strict=True)
+            parts = zip(*(part.split(rows_at_once(self.population[0])) for part in self._people), strict=True)
             self._last = (theta.clone(), concatenate([self._respond(theta, people) for people in parts]))
         return self._last[1]
 
@@ -60,7 +68,10 @@ class Applicants(ABC):
     @torch.no_grad()
     def draw(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
         """As `sample`, but only those who are drawn respond. That is faster where no `risk` is asked for."""
-        return self._respond(theta.to(self._start), resample(self._people, whole_number("n", n), generator))
+        x, *rest = self._respond(
+            theta.to(self._start), resample(self._people, whole_number("n", n), generator)
+        )
+        return shaped(x, self._shape), *rest
 
     def risk(self, theta: Tensor) -> float:
         """PR(θ), exactly, on the population."""
@@ -99,7 +110,7 @@ class Applicants(ABC):
 
     def metrics(self, theta: Tensor) -> dict[str, float]:
         """How far the population moves under a model, and what that does to a classifier's accuracy."""
-        (x, y, *rest), moved = self.population, self.respond(theta)[0]
+        (x, y, *rest), moved = self.population, self._responded(theta)[0]
         metrics = {"shift/true_distance": float((moved - x).norm(dim=1).mean())}
         score = self._predictor.score(theta.detach().to(x), rest)
         for name, rows in (("before", x), ("after", moved)):
@@ -150,6 +161,7 @@ def each_mobility(
     """(n, features) for the people of these rows, with none for those who are not among the `gamers`."""
     x, y = z[:2]
     values = torch.as_tensor(mobility, dtype=x.dtype, device=x.device).detach()
+    values = values.flatten() if values.ndim > 1 and values.numel() == x.shape[1] else values  # of an image
     if values.shape not in ((), x.shape[1:], x.shape):
         raise InputError(
             f"mobility must be a number or have shape ({x.shape[1]},) or {tuple(x.shape)}, "

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchperf.core.samples import Sample, take
 from torchperf.evaluation import DPR, Predictor
 from torchperf.evaluation.flat import snapshot
-from torchperf.losses import Decision, unwrap
+from torchperf.losses import Decision, Intervention, unwrap
 from torchperf.optim.search import Objective, value_and_gradient
 from torchperf.spaces import Space
 
@@ -44,8 +44,8 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, loss: nn.Module, predictor: Predictor, theta: Tensor, z: Sample) -> "Level | None":
-        """None unless the loss is a `Decision`, and its model has an output bias."""
-        if not isinstance(unwrap(loss), Decision):
+        """None unless the loss is a `Decision` or an `Intervention`, and its model has an output bias."""
+        if not isinstance(unwrap(loss), Decision | Intervention):
             return None
 
         def shifts_all(rows: Sample) -> Tensor:

@@ -9,8 +9,9 @@ import sys
 
 from torchperf.responses.models import best, habits, legal
 from torchperf.responses.models.best import BestResponse, Choice
+from torchperf.responses.sways.modules import Chain, Outcome, Participation
 
-__all__ = ["BestResponse", "Choice"]
+__all__ = ["BestResponse", "Chain", "Choice", "Outcome", "Participation"]
 
 # A response that was pickled by release 0.4 or earlier names these modules.
 sys.modules.update({module.__name__.replace(".models", ""): module for module in (best, habits, legal)})

@@ -16,6 +16,7 @@ from torchperf.evaluation.checks.admission import check_table, in_order
 from torchperf.evaluation.flat import uncompiled
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.scorer import Wiring, has_own_score
+from torchperf.evaluation.shapes import Shape, flat_rows, shape_of, taking_flat
 from torchperf.losses import PredictionLoss, unwrap
 from torchperf.responses.fitting.batches import Batch, labelled
 from torchperf.responses.rows import distinct_labels
@@ -66,7 +67,7 @@ def check_response(response: Any) -> nn.Module:
     return response
 
 
-def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
+def read_entries(log: Any, example: Sample | None = None, shape: Shape = ()) -> list[Entry]:
     """Private copies of a log's models and rows, with the shapes, dtype and device of any `example`."""
     if not isinstance(log, Sequence) or not (log or example):
         raise InputError(
@@ -81,7 +82,8 @@ def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
                 f"{name} must be (model, rows), where the model is a module, a function, anything with "
                 "predict_proba, or None."
             )
-        z = as_sample(in_order(pair[1], columns, name), name)
+        shape = shape or shape_of(pair[1])
+        z = as_sample(flat_rows(in_order(pair[1], columns, name), shape, name), name)
         z = _checked_rows(z, example[0] if example else _like(log, pair[1]), name)
         check_alike(z, example := example or z, name)
         _check_outcomes(z[1], example[1], name)
@@ -89,7 +91,9 @@ def read_entries(log: Any, example: Sample | None = None) -> list[Entry]:
             entries[-1] = entries[-1]._replace(z=concatenate([entries[-1].z, z]))
         else:
             entries.append(
-                Entry(None, Wiring(), z, name) if pair[0] is None else _with_model(pair[0], z, name)
+                Entry(None, Wiring(), z, name)
+                if pair[0] is None
+                else _with_model(taking_flat(pair[0], shape), z, name)
             )
     return entries
 

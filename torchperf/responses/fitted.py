@@ -13,9 +13,13 @@ from torchperf.core.devices import send
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
 from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, warn, whole_number
-from torchperf.losses import threshold
+from torchperf.evaluation.flat import snapshot
+from torchperf.evaluation.shapes import Shape, shape_of, shaped
+from torchperf.losses import Intervention, threshold, unwrap
 from torchperf.responses.entries import Entry, as_batches, check_response, read_entries
-from torchperf.responses.fitting.belief import LEAST_ERROR
+from torchperf.responses.fitting.belief import LEAST_ERROR, Belief
+from torchperf.responses.fitting.families.family import Family
+from torchperf.responses.fitting.families.wide import is_wide
 from torchperf.responses.fitting.inference import Update, enough_of, families_of, prior_belief
 from torchperf.responses.fitting.log import Log
 from torchperf.responses.models.best import BestResponse
@@ -24,9 +28,11 @@ from torchperf.responses.models.form import Response
 from torchperf.responses.report import Report
 from torchperf.responses.risk.people import Candidates, People, per_person
 from torchperf.responses.risk.pooling import MEMBERS, Pooling
+from torchperf.responses.sways.modules import Outcome, Still, parts_of
+from torchperf.responses.sways.pooling import SwayedPooling
 
 CONFIDENCE = 0.95
-_FORMAT = 2  # of a `FittedResponse`'s state
+_FORMAT = 3  # of a `FittedResponse`'s state
 _UNDOINGS = 6  # times that a history which had responded is traced back and refitted, until the fit settles
 _FEW_BATCHES = 3  # before which it is not taken to have
 _ENSEMBLE_SHARE = 1 / 5  # of a batch's size, the ensemble's people who join it for each unit of exploration
@@ -44,16 +50,19 @@ def fit_response(
         log: (model, rows) entries in time order. The model is None if none was out. Otherwise it is a module
             or a function from x to scores, a loss that holds one, or anything with `predict_proba`.
             Rows are (x, y), and a NaN in y is an outcome that is not known.
-        response: the module whose parameters are unknown; by default `BestResponse()`.
+        response: the module whose parameters are unknown; by default `BestResponse()`, or `Outcome()` if the
+            last model is an `Intervention`.
 
     Example:
         >>> fitted = fit_response([(None, history), (first_model, first_rows), (second_model, second_rows)])
         >>> print(fitted.report(["debt", "age", "cards"]))
     """
-    response = check_response(BestResponse() if response is None else response)
-    pooling = explain(_as_log(read_entries(log), response), response, whole_number("seed", seed, 0))
-    fitted = FittedResponse(pooling, CONFIDENCE)
-    if not (report := fitted.report()).fits:
+    response = response_for(response, (entries := read_entries(log))[-1].holder)
+    pooling = explain(_as_log(entries, response), response, whole_number("seed", seed, 0))
+    fitted = FittedResponse(pooling, CONFIDENCE, shape_of(log[0][1]))
+    if (report := fitted.report()).suggestion:
+        warn(report.advice, MisfitWarning)
+    elif not report.fits:
         warn(f"The response does not explain the log, least of all {report.unexplained}.", MisfitWarning)
     if report.missing:
         warn(
@@ -78,11 +87,45 @@ def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
     )
 
 
+def response_for(given: nn.Module | None, loss: nn.Module | None) -> nn.Module:
+    """A private copy, or the default. Under `Intervention` an outcome follows who is treated."""
+    treats = loss is not None and isinstance(unwrap(loss), Intervention)
+    response = (
+        snapshot(check_response(given)) if given is not None else Outcome() if treats else BestResponse()
+    )
+    for each in parts_of(response)[1]:
+        if treats and isinstance(each, Outcome) and each.cutoff is None:
+            each.cutoff = 0.0
+    return response
+
+
 def cutoff_of(response: nn.Module, loss: nn.Module | None) -> float:
     """The score at which people are turned down, as the response states it or else as the loss does."""
-    if isinstance(response, BestResponse) and response.cutoff is not None:
-        return response.cutoff
+    if isinstance(moving := parts_of(response)[0], BestResponse) and moving.cutoff is not None:
+        return moving.cutoff
     return 0.0 if loss is None else threshold(loss)
+
+
+def pooling_of(log: Log, response: nn.Module, belief: Belief | None, seed: int) -> Pooling:
+    """The log as a belief explains it, by default the one from before any evidence."""
+    families = families_of(*_moving(response, log))
+    return _pooling(log, families, belief or prior_belief(families, log), seed, response)
+
+
+def fits_families(belief: Belief, log: Log) -> bool:
+    """False for one on wide rows that a release up to 0.6 stored, which had no account of its own for those."""
+    return len(belief.guesses) == 1 or not is_wide(log)
+
+
+def _moving(response: nn.Module, log: Log) -> tuple[nn.Module, Log]:
+    """The part that moves rows, and the log that it is fitted to. Labels that are swayed would mislead it."""
+    moving, sways = parts_of(response)
+    return moving, log.without_outcomes() if any(isinstance(each, Outcome) for each in sways) else log
+
+
+def _pooling(log: Log, families: Sequence[Family], belief: Belief, seed: int, response: nn.Module) -> Pooling:
+    parts, sways = (log, families[belief.family], belief, seed), parts_of(response)[1]
+    return SwayedPooling(*parts, sways) if sways else Pooling(*parts)
 
 
 def explain(log: Log, response: nn.Module, seed: int, earlier: Pooling | None = None) -> Pooling:
@@ -90,16 +133,19 @@ def explain(log: Log, response: nn.Module, seed: int, earlier: Pooling | None = 
 
     The history stands in for the population. If it had responded to a model, the people behind the rows do.
     """
-    families = families_of(response, log)
-    pooling = earlier or Pooling(log, families[0], prior_belief(families, log), seed)
+    moving, fitted_log = _moving(response, log)
+    if isinstance(moving, Still):
+        return pooling_of(log, response, None, seed)
+    families = families_of(moving, fitted_log)
+    pooling = earlier or _pooling(log, families, prior_belief(families, log), seed, response)
     is_settled = earlier is not None and earlier.belief.fits and log.told >= _FEW_BATCHES
     undoings = _UNDOINGS * (not (log.has_history or is_settled))
     for method in [*[Update.ignoring_drift] * undoings, Update.result] if log.told else []:
         belief = pooling.belief
         origins = pooling.origins() if belief.is_fitted and not log.has_history else log.history
         origins = enough_of(origins, log.labels, stream(seed, "origins"))
-        belief = method(Update(log, families, belief, origins, seed))
-        pooling = Pooling(log, families[belief.family], belief, seed)
+        belief = method(Update(fitted_log, families, belief, origins, seed))
+        pooling = _pooling(log, families, belief, seed, response)
     return pooling
 
 
@@ -109,7 +155,7 @@ class FittedResponse(nn.Module):
     It is called like any response. It holds none of the logged models, and its `state_dict` is whole.
     """
 
-    def __init__(self, pooling: Pooling, confidence: float) -> None:
+    def __init__(self, pooling: Pooling, confidence: float, shape: Shape = ()) -> None:
         super().__init__()
         belief, (people, effective_size) = pooling.belief, pooling.people
         least_error = LEAST_ERROR if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
@@ -117,6 +163,7 @@ class FittedResponse(nn.Module):
         self.state: dict[str, Any] = {  # plain values alone, so that it loads with `weights_only`
             "format": _FORMAT,
             "seed": pooling.seed,
+            "shape": shape,
             "labels": pooling.log.labels,
             "people": tuple(people),
             "ensemble": tuple(pooling.ensemble()),
@@ -139,8 +186,10 @@ class FittedResponse(nn.Module):
     @property
     def dataset(self) -> TensorDataset:
         """Rows (x, y, ..., person) for a `PerformativeLoss`: a fair sample of people before they respond."""
-        z = self.people.z
-        return TensorDataset(*(part.clone() for part in z), torch.arange(len(z[0]), device=z[0].device))
+        x, *rest = (part.clone() for part in self.people.z)
+        return TensorDataset(
+            shaped(x, self.state.get("shape", ())), *rest, torch.arange(len(x), device=x.device)
+        )
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Which features are gamed, by whom, how cheaply and in what way, and which have only shifted."""
@@ -160,7 +209,7 @@ class FittedResponse(nn.Module):
 
     @property
     def form(self) -> Response:
-        return response_of(self.response, seed=0)
+        return response_of(parts_of(self.response)[0], seed=0)
 
     def lower_bound(
         self, models: Candidates, people: People, person: Tensor, exploration: float, steps: int | None
@@ -169,7 +218,7 @@ class FittedResponse(nn.Module):
 
         That error is measured on a few of the ensemble, who are picked by the (n,) numbers of the people.
         """
-        if not (exploration and people.anchors):
+        if not (exploration and people.respond):
             return per_person(people.totals(self.form, models, steps))
         size = self.ensemble.size // (1 + MEMBERS)
         picked = person[: min(size, math.ceil(_ENSEMBLE_SHARE * min(1, exploration) * len(person)))] % size
@@ -184,7 +233,7 @@ class FittedResponse(nn.Module):
         return self.state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if (found := state.get("format")) not in (1, _FORMAT):  # which differ only in a report's habits
+        if (found := state.get("format")) not in range(1, _FORMAT + 1):  # each only adds to the last
             raise InputError(
                 f"This fitted response has format {found!r}; this release reads up to {_FORMAT}."
             )

@@ -16,6 +16,7 @@ from torchperf.evaluation.checks.admission import admit, as_numbers, check_table
 from torchperf.evaluation.flat import snapshot, trainable
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.scorer import Wiring, find_model, has_own_score
+from torchperf.evaluation.shapes import flat_rows, shape_of, shaped, taking_flat
 from torchperf.losses import PredictionLoss, has_row_weights, unwrap
 from torchperf.responses.entries import check_response
 from torchperf.responses.fitted import FittedResponse
@@ -98,8 +99,9 @@ class PerformativeLoss(nn.Module):
         """Where the rows move under the model as it is now, differentiable in its parameters."""
         model, z, person = self._admitted((x, y, *rest))
         if person is None:
-            return self._responded(model, z).likeliest[0]
-        return self._people(z, person).under(self._fitted[0].form, model.score, self.agent_steps).likeliest[0]
+            return shaped(self._responded(model, z).likeliest[0], shape_of([x]))
+        rows = self._people(z, person).under(self._fitted[0].form, model.score, self.agent_steps)
+        return shaped(rows.likeliest[0], shape_of([x]))
 
     @in_plain_modes
     @torch.no_grad()
@@ -137,7 +139,7 @@ class PerformativeLoss(nn.Module):
             return Assessment.of(model, self._fitted[0], z[0])
 
     def _margins(self) -> Margins:
-        theta = get_theta(loss := _trainable(self.loss))
+        theta = get_theta(loss := _trainable(taking_flat(self.loss, self._fitted[0].state.get("shape", ()))))
         return Margins(self._fitted[0], DPR(loss), self.space or around(theta), theta, self._range)
 
     def _bounded(self, assessed: Assessment, margins: Margins) -> tuple[Tensor, Tensor, Tensor]:
@@ -166,7 +168,9 @@ class PerformativeLoss(nn.Module):
         The modules are checked once for each shape of row, and labels every time.
         """
         weight, person = next(self.loss.parameters()), None
-        z = as_numbers(self.loss, cast(as_sample(given, "The batch"), weight), weight)
+        shape = (self._fitted and self._fitted[0].state.get("shape")) or shape_of(given)
+        live, given = taking_flat(self.loss, shape), flat_rows(given, shape, "The batch")
+        z = as_numbers(live, cast(as_sample(given, "The batch"), weight), weight)
         z = tuple(part.clone() if part.is_inference() else part for part in z)
         if self._fitted:
             example = self._fitted[0].people.z
@@ -174,12 +178,12 @@ class PerformativeLoss(nn.Module):
             check_alike(z, example, "The batch")
         if (shapes := tuple(part.shape[1:] for part in z)) not in self._wirings:
             check_table(z, "The batch")
-            loss = _trainable(self.loss)
+            loss = _trainable(live)
             few = admit(DPR(loss), theta := get_theta(loss), take(z, slice(FEW_ROWS)), "The batch")
             self._wirings[shapes] = predictor_for(loss, theta, few, "The batch").wiring
         if isinstance(inner := unwrap(self.loss), PredictionLoss):
             inner.check_labels(z[1])
-        return Candidates.live(self.loss, self._wirings[shapes]), z, person
+        return Candidates.live(live, self._wirings[shapes]), z, person
 
 
 def _trainable(loss: nn.Module) -> nn.Module:

@@ -11,11 +11,16 @@ import torch
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.errors import InputError
+from torchperf.responses.fitting.diagnosis import Change, diagnose
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log
 from torchperf.responses.fitting.signs import signs_in
 from torchperf.responses.models.best import BestResponse
 from torchperf.responses.models.habits import Habits
+from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.pooling import Pooling
+from torchperf.responses.sways.form import Leanings
+from torchperf.responses.sways.modules import Participation
+from torchperf.responses.sways.pooling import SwayedPooling
 from torchperf.signs.verdict import Signs
 
 _NOTICEABLE = 0.02  # in standard deviations, the shortest move that counts as gaming
@@ -24,6 +29,16 @@ _BANDS = 8  # on each side of it
 _SOME_SIGN, _CLEAR_SIGN = 1.5, 2.8  # standard errors in a label's own rows: to be accused, and on those alone
 _COUNTED_TWICE = math.sqrt(2)  # the fit takes a row's features and its score for independent
 _MISSING_SHARE, _MISSING_ROWS = 0.03, 15  # the least that a batch has to lack, for that to be said
+_CHANGES = {
+    "labels": (
+        "The features have stayed as they were, but the labels that go with them have changed.",
+        "Outcome",
+    ),
+    "mix": (
+        "The mix of people has changed, though those with the same label and score look as before.",
+        "Participation",
+    ),
+}
 _WAYS = {
     "climb": "They climb the score as far as it pays.",
     "near": "They climb the score, but mostly those near or past rejection.",
@@ -92,29 +107,38 @@ class Report:
     missing: float = 0.0  # the share of applicants that the latest batch lacks, if it ends at some score
     unidentified: bool = False  # whether some of that batch's people had no chance of an outcome
     signs: Signs | None = None  # the evidence that needs no response; None in a report from release 0.6
+    change: Change | None = None  # what has changed: the "features", the "labels" given those, or the "mix"
+    suggestion: str | None = None  # the name of a response that would account for that, where this one cannot
+    effects: tuple[tuple[str, float, float], ...] = ()  # shares of people with no model, and under the last
 
     @classmethod
     def of(cls, pooling: Pooling, confidence: float) -> "Report":
         """Its features are named by their numbers."""
-        log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.module()
+        log, belief, labels, module = pooling.log, pooling.belief, pooling.belief.prevalence, pooling.moving()
         scores = Scores.of(log, getattr(module, "wants", "low")) if log.told else None
         signs = signs_in(log, getattr(module, "wants", "low"))
         findings, missing = _findings(pooling, confidence, signs.show_gaming), 1 - pooling.shown[-1]
         gamed = {finding.feature for finding in findings if finding.gamed}
+        change, suggestion = _change(pooling)
+        changed = () if change == "labels" or suggestion else belief.changed
+        fits, worst = belief.fits and not suggestion, belief.misfit.index(max(belief.misfit))
         return cls(
             findings,
             confidence,
-            belief.fits,
-            None if belief.fits else _name(belief.misfit.index(max(belief.misfit))),
+            fits,
+            None if fits or suggestion else _name(worst),
             float(((pooling.moves / log.spread).norm(dim=1) > _NOTICEABLE).float().mean()),
             module.habits if belief.responds and isinstance(module, BestResponse) else None,
             scores,
-            tuple(_name(j) for j, changed in enumerate(belief.changed) if changed and j not in gamed),
+            tuple(_name(j) for j, own in enumerate(changed) if own and j not in gamed),
             tuple(map(tuple, labels.shares[[0, -1]].tolist())) if labels.has_changed else (),
             labels.improves > confidence,
             missing * (missing > max(_MISSING_SHARE, _MISSING_ROWS / max(1, len(log.batches[-1].z[0])))),
             log.batches[-1].selection.excludes_some,
             signs,
+            change,
+            suggestion,
+            _effects(pooling),
         )
 
     @classmethod
@@ -150,6 +174,14 @@ class Report:
         return scores.after[scores.accepted] - scores.before[scores.accepted] if scores else 0.0
 
     @property
+    def advice(self) -> str:
+        """What has changed, if that is not the features, and which response accounts for such a change."""
+        if self.change not in _CHANGES or (self.effects and not self.suggestion):
+            return ""
+        what, response = _CHANGES[self.change]
+        return f"{what} If the model causes that, fit tp.responses.{response}()."
+
+    @property
     def evidence(self) -> list[str]:
         """What the `signs` show. That they show nothing is left unsaid where a response was found."""
         return self.signs.sentences if self.signs and (self.signs.show_gaming or not self.share) else []
@@ -175,6 +207,7 @@ class Report:
     def metrics(self, family: object = None) -> dict[str, float]:
         """Its figures by TensorBoard tag. `family` is accepted from older programs, and ignored."""
         metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
+        metrics |= {f"shift/share_of_{name.replace(' ', '_')}": now for name, _, now in self.effects}
         for each in self.findings:
             who = "" if each.label is None else f"_label_{each.label:g}"
             tag = (
@@ -191,14 +224,19 @@ class Report:
             f"{f.estimate:.2f} ({self.confidence:.0%} interval {f.low:.2f} to {f.high:.2f})"
             for f in self.gamed
         ] or ["No column can yet be named as gamed."]
-        lines += self.evidence
+        lines = [] if (self.effects or self.suggestion) and not self.share else lines + self.evidence
+        lines += [self.advice] * bool(self.advice)
+        lines += [
+            f"The share of {name} is {then:.1%} with no model, and {now:.1%} under the last."
+            for name, then, now in self.effects
+        ]
         lines += [self.manner] * bool(self.share)
         if self.shifted:
             lines.append(f"Shifted, but not shown to follow the model: {', '.join(self.shifted)}.")
         if self.label_shares:
             then, now = (shares[-1] for shares in self.label_shares)
             lines.append(f"The share of the last label has gone from {then:.1%} to {now:.1%}.")
-        if not self.fits:
+        if self.unexplained:
             lines.append(
                 f"The response model does not fit, least of all {self.unexplained}, so this is rough."
             )
@@ -207,6 +245,37 @@ class Report:
 
 def _name(feature: int) -> str:
     return f"feature {feature}"
+
+
+def _change(pooling: Pooling) -> tuple[Change | None, str | None]:
+    """What has changed, and any response that is needed for it. One of the user's own is left to its fit."""
+    (change, follows_score), belief = diagnose(pooling.log), pooling.belief
+    if change is None:
+        return "features" if belief.responds or any(belief.changed) else None, None
+    needed, given = _CHANGES[change][1], [type(each).__name__ for each in getattr(pooling, "sways", ())]
+    return change, needed if follows_score and not belief.responds and needed not in given else None
+
+
+def _effects(pooling: Pooling) -> tuple[tuple[str, float, float], ...]:
+    """Of each label but the first of two, and of any groups whose presence follows the model."""
+    if not (isinstance(pooling, SwayedPooling) and (score := pooling.log.batches[-1].score)):
+        return ()
+    people, labels = pooling.people[0], pooling.log.labels
+    own = Leanings(*people.leanings)
+    still = own._replace(outcome=0 * own.outcome, presence=0 * own.presence, pickiness=0 * own.pickiness)
+    both = [
+        each.under(pooling.response, score, AGENT_STEPS) for each in (people._replace(leanings=still), people)
+    ]
+    members = {f"label {label:g}": both[0].y.flatten(1) == label for label in labels[len(labels) == 2 :]}
+    if isinstance(last := pooling.sways[-1], Participation) and isinstance(last.by, int):
+        group = last.group_of(*people.z[:2])
+        members |= {
+            f"group {value:.3g}": group == k for k, value in enumerate(last.fitted["groups"].tolist())
+        }
+    shares = [
+        [float((rows.masses * own).sum() / rows.masses.sum()) for rows in both] for own in members.values()
+    ]
+    return tuple((name, then, now) for name, (then, now) in zip(members, shares, strict=True))
 
 
 def _findings(pooling: Pooling, confidence: float, is_evident: bool) -> tuple[Finding, ...]:

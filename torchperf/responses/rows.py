@@ -12,6 +12,7 @@ from torchperf.evaluation import Score
 
 Preference = Literal["low", "high"]
 
+_MOST_ROWS, _MOST_CELLS = 2**14, 2**20  # of those that respond at once
 MOST_LABELS = 10  # that are told apart
 _FLAG_JUMP = 3.0  # the most deviations that setting a flag counts for, lest a rare one outweigh all else
 
@@ -37,6 +38,11 @@ def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
             raise InputError(f"features lists column {feature}, but x has columns 0 to {len(mask) - 1}.")
         mask[feature] = 1
     return mask
+
+
+def rows_at_once(x: Tensor) -> int:
+    """How many such rows may respond together, which bounds the memory."""
+    return max(1, min(_MOST_ROWS, _MOST_CELLS // x.shape[-1]))
 
 
 def is_flag(x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchperf.reports.columns import cards
 from torchperf.responses.fitting.changes import CHANGED, changes_of
 from torchperf.responses.rows import Preference, check_preference, spread_of
 from torchperf.reviews.decisions import Rule, outcomes_of
-from torchperf.reviews.findings import Audit, Exhibits
+from torchperf.reviews.findings import Audit, Exhibits, Verdict
 from torchperf.reviews.review import roles_from, stages
 from torchperf.reviews.versions import Versions
 from torchperf.signs.cutoff import bunching, calibration_step
@@ -36,7 +36,7 @@ from torchperf.tables.models.own_network import Builder
 _MOST_ROWS, _MOST_CELLS = 60_000, 3_000_000  # whose columns are looked at. Scores and outcomes all count
 _PERIODS, _FEWEST_ROWS = 4, 30  # into which the logs are cut to look for a shift, and the least in each
 _SUREST = 1e-6  # a probability nearer than this to 0 or 1 counts as this near
-_NEARLY_ALL = 0.95  # the share of rows that need an outcome, for its rate to be followed over time
+_ALIKE = 0.05  # periods whose shares of rows with an outcome differ by more have rates that cannot be compared
 _CLEARLY = 4.0  # standard errors
 
 
@@ -116,12 +116,13 @@ def audit(
     moved += [each.feature for each in account.moves] if account else []
     gamed = rules.names_of(moved) * signs.show_gaming
     changes = _changes(margins[rows], logs.versions[rows], y[rows], periods, outcome)
+    verdict: Verdict = "gamed" if signs.show_gaming else "shifted" if shifted or changes else "nothing found"
     if is_chance and outcome and outcome.classes:
         changes += _surprise(logs.scores[margins <= 0], y[margins <= 0], outcome)
     ends = [x[own] for own in (periods[0], periods[-1])] if periods else []
     flags = " ".join(f"--{role} {argument(str(name))}" for role, name in named.items() if role != "id")
     return Audit(
-        "gamed" if signs.show_gaming else "shifted" if shifted or changes else "nothing found",
+        verdict,
         signs.p_value,
         gamed,
         [name for name in rules.names_of(shifted) if name not in gamed],
@@ -236,7 +237,9 @@ def _changes(
     scored = [own for own in periods if versions[own[0]] >= 0]
     if len(scored) > 1 and _have_changed(torch.from_numpy(ranks)[:, None], None, scored).any():
         lines.append("The scores have changed over time, under one and the same model.")
-    known = [own[~np.isnan(y[own])] for own in periods if np.isnan(y[own]).mean() <= 1 - _NEARLY_ALL]
+    lacking = [np.isnan(y[own]).mean() for own in periods]
+    alike = (own for own, share in zip(periods, lacking, strict=True) if abs(share - lacking[-1]) < _ALIKE)
+    known = [rows for own in alike if len(rows := own[~np.isnan(y[own])]) >= _FEWEST_ROWS]
     if (
         outcome
         and len(known) > 1
@@ -254,7 +257,7 @@ def _changes(
 
 
 def _surprise(chances: np.ndarray, y: np.ndarray, outcome: Outcome) -> list[str]:
-    """Whether the accepted turned out otherwise than predicted. Gaming does that, but so does a recession."""
+    """Whether the accepted turned out otherwise than predicted. Gaming does that, but so does overfitting."""
     chances, y = chances[~np.isnan(y)], y[~np.isnan(y)]
     if not abs((y - chances).sum()) > _CLEARLY * np.sqrt((chances * (1 - chances)).sum() + 1):
         return []

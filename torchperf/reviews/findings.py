@@ -15,6 +15,8 @@ from torchperf.signs.verdict import Sign, Signs
 from torchperf.storage.text import aligned, figure, listing
 from torchperf.tables.features.labels import Outcome
 
+Verdict = Literal["gamed", "shifted", "nothing found"]
+
 _TITLES = {
     "bunching": "A heap at the cutoff",
     "calibration": "Outcomes at the cutoff",
@@ -38,7 +40,7 @@ class Exhibits(NamedTuple):
 class Audit(Review):
     """The verdict "gamed" rests on `p_value` alone. Neither of the others says that nobody games."""
 
-    verdict: Literal["gamed", "shifted", "nothing found"]
+    verdict: Verdict
     p_value: float  # of the four signs together
     gamed: list[str]  # columns, which take the models or IDs to name
     shifted: list[str]  # columns that have changed, for whatever cause

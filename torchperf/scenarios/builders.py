@@ -9,11 +9,12 @@ import torch
 
 from torchperf.core.devices import resolve_device
 from torchperf.core.networks import linear
-from torchperf.environments import Gradual, ResampleIfRejected, Strategic
+from torchperf.environments import Gradual, HeldOut, ResampleIfRejected, Strategic, Swayed
 from torchperf.errors import InputError, positive
 from torchperf.evaluation import DPR, get_theta, with_theta
 from torchperf.losses import Brier, Logistic, threshold
 from torchperf.optim.search import Search
+from torchperf.responses import Outcome, Participation
 from torchperf.scenarios import closed_form, datasets
 from torchperf.scenarios.factory import Factory
 from torchperf.scenarios.habits import POPULATIONS, PopulationName
@@ -90,6 +91,29 @@ def population(
     return Scenario(
         start, Ball(radius), slowed(world, others, habits, samples_per_step), 52, 500, {"base": history}
     )
+
+
+def swayed(
+    seed: int,
+    device: str,
+    kind: Literal["treated", "fulfilling", "leaving", "label shift"] = "treated",
+    effect: float = 0.7,
+    table: _Table = "loans",
+    data: Path | None = None,
+    hidden: tuple[int, ...] = (16,),
+) -> Scenario:
+    """The tables and network of `strategic` for 20 weeks, where the score sways labels or who comes.
+
+    `effect` is the chance at the highest scores. Under label shift, the temperature is 1 − effect.
+    """
+    history, others = split(
+        tuple(part.to(resolve_device(device)) for part in _dataset(table, data).tensors()), seed
+    )
+    start = starting_loss(history, network := Network(hidden), seed)
+    effects: dict[str, Any] = {"temperature": 1 - effect} if kind == "label shift" else {kind: effect}
+    world = HeldOut(Swayed(start, others, **effects), len(others[0]) // 3)
+    known = {"base": history, "response": Outcome() if kind in ("treated", "fulfilling") else Participation()}
+    return Scenario(start, Ball(network.radius), world, 20, 400, known)
 
 
 def resample_if_rejected(
@@ -194,6 +218,7 @@ _BUILDERS: tuple[Callable[..., Scenario], ...] = (
     perdomo_credit,
     strategic,
     population,
+    swayed,
     resample_if_rejected,
     gradual,
     custom,

@@ -73,7 +73,10 @@ def findings_of(
         guarantee=str(learner.guarantee),
         gamed=gamed,
         shifts=shifts,
-        warnings=unseen + misfit + [_STAYING] * learner.staying,
+        warnings=unseen
+        + misfit
+        + [f"{report.advice} That takes Python."] * bool(report.suggestion)
+        + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
         share=report.share,
         evidence=report.evidence,

@@ -23,6 +23,7 @@ from torchperf.errors import (
 )
 from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
 from torchperf.evaluation.flat import snapshot
+from torchperf.evaluation.shapes import flat_rows, shape_of, taking_flat
 from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
 from torchperf.learners.response.comparison import Comparison
@@ -37,17 +38,24 @@ from torchperf.learners.safety import RiskConstraint
 from torchperf.losses import has_row_weights
 from torchperf.optim.imitation import incumbent_of
 from torchperf.optim.levels import calibrated
-from torchperf.responses import BestResponse
-from torchperf.responses.entries import check_response, read_entries
-from torchperf.responses.fitted import FittedResponse, cutoff_of, explain
+from torchperf.responses.entries import read_entries
+from torchperf.responses.fitted import (
+    FittedResponse,
+    cutoff_of,
+    explain,
+    fits_families,
+    pooling_of,
+    response_for,
+)
 from torchperf.responses.fitting.batches import is_known, labelled
 from torchperf.responses.fitting.belief import Belief
-from torchperf.responses.fitting.inference import families_of
 from torchperf.responses.report import Report
 from torchperf.responses.risk.pooling import Pooling
+from torchperf.responses.sways.modules import parts_of
 from torchperf.spaces import Ball, Space
 
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
+_BOLDNESS = 10.0  # on `exploration`, where nothing but treating people shows what it does for them
 _NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows could not show
 _MISFIT = (
     "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
@@ -70,9 +78,9 @@ class ResponseLearner(HoldingLearner):
     Args:
         base: (x, y) collected before any model was deployed, or else under the `incumbent`.
         log: the (model, rows) of any deployments between `base` and the start, as for `fit_response`.
-        response: `BestResponse()` by default, or any module with `forward(x, y, score)`.
+        response: `BestResponse()` by default, `Outcome()` under `Intervention`, or any module with `forward(x, y, score)`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
-            It does not affect `bounds`.
+            An `Outcome` with a cutoff gets ten times as many. It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
         effort: scales the number of gradient steps in each search.
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
@@ -83,6 +91,7 @@ class ResponseLearner(HoldingLearner):
     """
 
     supported_norm: float | None = None
+    _shape: tuple[int, ...] = ()
     _state = (*HoldingLearner._state, "_belief", "_warned", "_search_metrics", "_staying")
 
     def __init__(
@@ -108,8 +117,9 @@ class ResponseLearner(HoldingLearner):
         incumbent: nn.Module | Tensor | None = None,
         supported_norm: float | None = None,
     ) -> None:
+        self._shape = shape_of(base)
         super().__init__(
-            loss,
+            taking_flat(loss, self._shape),
             space,
             horizon=horizon,
             samples_per_step=samples_per_step,
@@ -129,16 +139,16 @@ class ResponseLearner(HoldingLearner):
         self.max_risk, self._constraint = max_risk, RiskConstraint.of(max_risk, self.loss_range)
         if loss_range is None and has_row_weights(loss, base):
             self.loss_range = (self.loss_range[0], math.inf)
-        self._response = snapshot(check_response(BestResponse() if response is None else response))
+        self._response = response_for(response, loss)
         self._staying, self._cached = False, tuple[Any, ...]()
         self._belief: tuple[Any, ...] | None = None  # until it is first needed
         self._warned: tuple[str, ...] = ()
         self._search_metrics: dict[str, float] = {}
         with torch.no_grad():
             self._feedback = self._before_the_start(base, incumbent, log)
-            warn_of_raw_columns(loss, self._theta, self._feedback.base)
-            family = families_of(self._response, first := self._feedback.log(()))[0]
-            rehearse(family, self._dpr, self._feedback.predictor, self._theta, first.history)
+            warn_of_raw_columns(self._dpr.loss, self._theta, self._feedback.base)
+            prior = pooling_of(self._feedback.log(()), self._response, None, self._seed)
+            rehearse(prior.family, self._dpr, self._feedback.predictor, self._theta, prior.log.history)
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """The round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
@@ -159,7 +169,7 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def best(self) -> Tensor:
         """The minimiser of the modelled risk, with no optimism."""
-        if not (self._known.pooling.belief.responds and self._is_short_sighted()):
+        if not (self._known.pooling.responds and self._is_short_sighted()):
             return super().best()
         proposal = self._proposal(None)
         return self._checked(proposal, proposal.search(0.0).theta, warns=False).clone()
@@ -198,9 +208,8 @@ class ResponseLearner(HoldingLearner):
     def response(self) -> nn.Module:
         """A copy of the response with the parameters learned so far."""
         pooling = self._known.pooling
-        return (
-            pooling.module() if pooling.belief.is_fitted else pooling.family.module(pooling.belief.estimate)
-        )
+        is_fitted = pooling.belief.is_fitted or pooling.responds
+        return pooling.module() if is_fitted else pooling.family.module(pooling.belief.estimate)
 
     def fitted(self) -> FittedResponse:
         """A copy of all that has been learned, as `fit_response` gives it, for a `PerformativeLoss`."""
@@ -229,7 +238,7 @@ class ResponseLearner(HoldingLearner):
         """A state without a belief, as formats 1 and 2 are, has one fitted to its batches."""
         with self._all_or_nothing():
             super().load_state_dict(upgraded(state))
-            if self._belief is None:
+            if self._belief is None or not fits_families(Belief(*self._belief), self._feedback.log(())):
                 self._fit(None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -241,12 +250,15 @@ class ResponseLearner(HoldingLearner):
         start, given = self._theta, self._accept(base, self._theta, "The base sample")
         self._example, self._batches = first_row(labelled(given)), ((None, given),)
         predictor = predictor_for(self._dpr.loss, start, given, "The base sample")
-        logged = read_entries(log, given)
+        logged = read_entries(log, given, self._shape)
         for entry in logged:
             self._accept(entry.z, start, entry.name)
         older = incumbent_of(incumbent, predictor, start, given)
         cutoff = cutoff_of(self._response, self._dpr.loss)
         return Feedback(predictor, start, given, older, logged, cutoff, self.samples_per_step)
+
+    def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
+        return super()._accept(flat_rows(z, self._shape, name), theta, name)
 
     def _fit(self, earlier: Pooling | None) -> None:
         pooling = explain(self._feedback.log(self._ended_parts), self._response, self._seed, earlier)
@@ -254,8 +266,11 @@ class ResponseLearner(HoldingLearner):
         self._remember(pooling)
 
     def _remember(self, pooling: Pooling) -> None:
-        dpr = self._dpr if pooling.belief.responds else calibrated(self._dpr)
-        self._cached = (self._belief, Knowledge(pooling, dpr, self._feedback.predictor, self.confidence))
+        dpr = self._dpr if pooling.responds else calibrated(self._dpr)
+        self._cached = (
+            self._belief,
+            Knowledge(pooling, dpr, self._feedback.predictor, self.confidence, self._shape),
+        )
 
     @property
     def _known(self) -> Knowledge:
@@ -265,8 +280,8 @@ class ResponseLearner(HoldingLearner):
                 self._fit(None)
         elif not self._cached or self._cached[0] is not self._belief:
             with torch.no_grad():
-                log, belief = self._feedback.log(self._ended_parts), Belief(*self._belief)
-                pooling = Pooling(log, families_of(self._response, log)[belief.family], belief, self._seed)
+                log = self._feedback.log(self._ended_parts)
+                pooling = pooling_of(log, self._response, Belief(*self._belief), self._seed)
             self._remember(pooling)
         return self._cached[1]
 
@@ -277,7 +292,9 @@ class ResponseLearner(HoldingLearner):
     @property
     def _optimism(self) -> float:
         """There is none once no later deployment could gain from what the next one shows."""
-        return 0.0 if self.done or self._pacing.is_last else self.exploration
+        treats = any(getattr(each, "cutoff", None) is not None for each in parts_of(self._response)[1])
+        boldness = _BOLDNESS if treats else 1.0
+        return 0.0 if self.done or self._pacing.is_last else boldness * self.exploration
 
     @property
     def _deployed(self) -> list[Tensor]:
@@ -314,9 +331,10 @@ class ResponseLearner(HoldingLearner):
     def _warn_of(self, report: Report) -> None:
         """Once for each topic."""
         found: list[tuple[str, bool, str, type[TorchperfWarning]]] = [
+            (report.suggestion or "", bool(report.suggestion), report.advice, MisfitWarning),
             (
                 "misfit",
-                not report.fits,
+                bool(report.unexplained),
                 _MISFIT.format(self._deployments - 1, report.unexplained),
                 MisfitWarning,
             ),

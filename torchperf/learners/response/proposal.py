@@ -106,6 +106,8 @@ class Proposal:
         response's own error in what it adds to the real rows.
         """
         known, belief = self.known, self.known.pooling.belief
+        if self._is_swayed:  # real rows say nothing of a model under which their labels would differ
+            return is_searched or self._risk(theta) <= self._risk(self.out)
         excess = known.dpr.rows(torch.stack([self.out, theta]), self._real_rows).diff(dim=0)[0]
         is_worse = bool(excess.mean() > _CLEARLY_WORSE * excess.std(correction=0) / len(excess) ** 0.5)
         if not belief.responds or (is_searched and not is_worse):
@@ -117,13 +119,13 @@ class Proposal:
     @cached_property
     def _work(self) -> MultiStart:
         """A search that suits the size of the model, and the time for which its result will be out."""
-        log, responds = self.known.pooling.log, self.known.pooling.belief.responds
+        log, responds = self.known.pooling.log, self.known.pooling.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
         loss, predictor = self.known.dpr.loss, self.known.predictor
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
-            restarts=int(thrift * _RESTARTS.get(log.told, 0)),
+            restarts=max(int(thrift * _RESTARTS.get(log.told, 0)), int(self._is_swayed)),
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
             batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
             level=Level.of(loss, predictor, self.out, log.history) if responds else None,
@@ -152,6 +154,10 @@ class Proposal:
     @cached_property
     def _real_rows(self) -> Sample:
         return self.known.rows_under(self.out)
+
+    @property
+    def _is_swayed(self) -> bool:
+        return bool(self.known.fitted.people.leanings)
 
     @property
     def _unaware(self) -> float:

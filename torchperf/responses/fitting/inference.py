@@ -18,11 +18,14 @@ from torchperf.evaluation.predictor import Scores
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import Belief
 from torchperf.responses.fitting.changes import CHANGED
+from torchperf.responses.fitting.diagnosis import diagnose
 from torchperf.responses.fitting.drift import Drift, DriftModel
 from torchperf.responses.fitting.estimation import Fit, fit_family, overdispersion
 from torchperf.responses.fitting.families.choices import ChoiceFamily
 from torchperf.responses.fitting.families.family import Family
 from torchperf.responses.fitting.families.gradients import GradientFamily
+from torchperf.responses.fitting.families.mobility import MobilityFamily
+from torchperf.responses.fitting.families.wide import WideFamily, is_wide
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
 from torchperf.responses.fitting.prevalence import Prevalence, prevalence
 from torchperf.responses.fitting.residuals import Residuals
@@ -43,7 +46,8 @@ _HOPELESS = 40.0  # in χ², how far behind the best a family's fit is given up
 def families_of(response: nn.Module, log: Log) -> list[Family]:
     """The accounts that compete: one for each aim of a `BestResponse`, and otherwise the module's own.
 
-    Where a logged model has no gradient, people can only have chosen among edits.
+    Where a logged model has no gradient, people can only have chosen among edits. Wide rows have an account
+    of their own.
     """
     if not is_best_response(response):
         return [Family(response, log.history)]
@@ -51,6 +55,8 @@ def families_of(response: nn.Module, log: Log) -> list[Family]:
     seen = [subsample(log.batches[index].z, CHECKED_ROWS, stream(0, "legal"))[0] for index in log.matched[1:]]
     legal = legal.narrowed(x, seen, response.movable(x)) if seen else legal
     gradients = [aim for aim in response.aims if aim != "choice" and log.has_gradients]
+    if "climb" in gradients and is_wide(log):
+        return [WideFamily(response, "climb", log, legal)]
     return [
         *(GradientFamily(response, aim, log, legal) for aim in gradients),
         ChoiceFamily(response, log, legal),
@@ -60,7 +66,7 @@ def families_of(response: nn.Module, log: Log) -> list[Family]:
 def prior_belief(families: Sequence[Family], log: Log) -> Belief:
     """That nobody responds and nothing changes, with all the doubt that the first family's prior allows."""
     first, shares = families[0], tuple(Prevalence.steady(log.history[1], log.labels))
-    guesses, gaussian = tuple(each.first_guess for each in families), (first.first_guess, first.reach.diag())
+    guesses, gaussian = tuple(each.first_guess for each in families), (first.first_guess, first.reach)
     origins = enough_of(log.history, log.labels, stream(0, "origins"))
     return Belief(False, 0, guesses, gaussian, origins, shares, (1.0,) * len(log.batches))
 
@@ -96,6 +102,8 @@ class Update:
 
     def ignoring_drift(self) -> Belief:
         """The belief if all change is put down to the best family so far."""
+        if isinstance(first := self.families[0], WideFamily):
+            return first.belief(self.belief, self.origins)
         contest = self._contest(None, ())
         residuals = contest.fit.residuals
         return self._belief(contest, contest.drifts.fit(0 * residuals), residuals, contest.beats_nothing)
@@ -103,9 +111,15 @@ class Update:
     def result(self) -> Belief:
         """A steady population is tried first. If that leaves a drift, the families compete again given it.
 
-        The winner is believed if it beats both no change and drift alone.
+        The winner is believed if it beats both no change and drift alone, and if a change in the labels or in
+        who comes does not account for what it explains.
         """
-        contest = steady = self._contest(None, self._challengers())
+        is_swayed = isinstance(self.families[0], MobilityFamily) and diagnose(self.log).follows_score
+        if isinstance(self.families[0], WideFamily):
+            belief = self.ignoring_drift()
+            return belief._replace(responds=belief.responds and not is_swayed)
+        steady = self._contest(None, () if is_swayed else self._challengers())
+        contest = steady = steady._replace(beats_nothing=steady.beats_nothing and not is_swayed)
         rival = alone = steady.drifts.fit(shifts := steady.simulation.moments.shifts)
         residuals = steady.fit.residuals
         if steady.beats_nothing and (drift := steady.drifts.fit(residuals, steady.fit.shifts)).moved.any():

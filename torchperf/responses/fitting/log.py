@@ -1,5 +1,6 @@
 """The log as it is fitted: the history, and then the rows that each model brought."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -87,6 +88,18 @@ class Log:
         unaware += torch.ones_like(unaware).triu(1)
         later = first + (unaware[..., None] < waits(people)).sum(1)
         return torch.cat([torch.arange(first + 1, device="cpu")[:, None].expand(-1, people), later])
+
+    def without_outcomes(self) -> "Log":
+        """As if no row had one, beside those of the first entry."""
+        blind, first = copy.copy(self), 1 + (not self.has_history)
+        vars(blind).pop("changes", None)
+        blind.batches = self.batches[:first] + [
+            each._replace(
+                z=(each.z[0], each.z[1] * torch.nan, *each.z[2:]), selection=Selection(below=0, above=0)
+            )
+            for each in self.batches[first:]
+        ]
+        return blind
 
     def with_selection(self, batch: Batch) -> Batch:
         """The batch, with whose outcomes it shows."""

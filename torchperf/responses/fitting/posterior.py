@@ -23,15 +23,16 @@ _SHARPEST = (
 
 class Gaussian(NamedTuple):
     mean: Tensor  # (P,)
-    root: Tensor  # (P, P) a square root of the covariance
+    root: Tensor  # (P, P) a square root of the covariance, or (P,) its diagonal if that is all of it
 
     @property
     def standard_error(self) -> Tensor:
-        return self.root.norm(dim=1)
+        return self.root.norm(dim=1) if self.root.ndim > 1 else self.root
 
     def deviations(self, n: int, generator: torch.Generator) -> Tensor:
         """(n, P) draws less the mean."""
-        return normal((n, len(self.mean)), self.mean, generator) @ self.root.T
+        draws = normal((n, len(self.mean)), self.mean, generator)
+        return draws @ self.root.T if self.root.ndim > 1 else draws * self.root
 
 
 class Prior(NamedTuple):

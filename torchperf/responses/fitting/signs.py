@@ -12,6 +12,7 @@ from torchperf.signs.verdict import FALSE_ALARMS, Signs
 from torchperf.signs.versions import advantage
 
 _LOOKS = 4  # a learner looks after every deployment, which is worth about so many independent looks
+_MOST_FEATURES = 64  # for a regression on all of them, which takes the square of that in time
 _VERSIONS = 4  # the latest, whose rows are scored under each other
 
 
@@ -31,9 +32,10 @@ def signs_in(log: Log, wants: str) -> Signs:
     tests = {
         "bunching": heap,
         "calibration": calibration_step(own, outcomes.cpu().double().numpy()),
-        "versions": advantage(
+    }
+    if rows[0][0].shape[1] <= _MOST_FEATURES:
+        tests["versions"] = advantage(
             [z[0].cpu().double().numpy() for z in latest],
             [np.column_stack([margins(each, z) for each in whole[-_VERSIONS:]]) for z in latest],
-        ),
-    }
+        )
     return Signs(tests, detectable, FALSE_ALARMS / _LOOKS)

@@ -13,6 +13,7 @@ from torchperf.core.devices import send
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
+from torchperf.evaluation.shapes import taking_flat
 from torchperf.responses.models.choosing import Choose
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.models.habits import Habits, draws_of
@@ -103,6 +104,8 @@ class BestResponse(nn.Module):
 
     def move(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor], steps: int | None) -> Tensor:
         """(n, features) where people go in at most `steps` steps. Their effort follows from their rows."""
+        if x.ndim > 2:
+            return self.move(x.flatten(1), y, taking_flat(score, tuple(x.shape[1:])), steps).reshape(x.shape)
         rows, moves, otherwise = self._legal_move(Score.of_function(score), x, self.own_traits(x, y), steps)
         return rows[0] if moves is None else otherwise.lerp(rows, moves[..., None])[0]
 

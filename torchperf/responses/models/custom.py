@@ -71,10 +71,10 @@ class Custom:
             for generator in generators if self._seed is not None else ():
                 generator.manual_seed(self._seed or 0)
             result = self._call.anything(psi, z[0].clone(), z[1], score)  # it may differentiate the score
-        return tuple(part if tracked else part.detach() for part in _with_options(result, *z))
+        return tuple(part if tracked else part.detach() for part in with_options(result, *z))
 
 
-def _with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
+def with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
     """The x or the y of weighted rows may leave out the options, if it is the same in all of them."""
     if isinstance(result, Tensor) and result.shape == x.shape:
         return result[None], y[None]

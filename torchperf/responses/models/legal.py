@@ -139,7 +139,7 @@ class LegalValues:
 def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
     """(features,) the least value, if two samples share it or rows have newly piled up on it; else −inf.
 
-    One person who comes twice shows no limit.
+    One person who comes twice shows no limit, so the rows that reach it must differ in their sums.
     """
     ends = torch.stack([x.amin(0) for x in samples])
     least = ends.amin(0)
@@ -148,8 +148,12 @@ def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
     )
     reached = ends <= least + same
     piled_up = (reached & (piles > _PILE + 3 * piles[0])).any(0)  # not a pile of the history's that has moved
-    people = (torch.cat(list(samples)).unique(dim=0) <= least + same).sum(0)
-    return least.where(((reached.sum(0) > 1) | piled_up) & (people > 1), -math.inf)
+    lowest, highest = torch.full_like(least, math.inf), torch.full_like(least, -math.inf)
+    for x in samples:
+        sums, is_least = x.sum(1, keepdim=True), x <= least + same
+        lowest = lowest.minimum(sums.where(is_least, math.inf).amin(0))
+        highest = highest.maximum(sums.where(is_least, -math.inf).amax(0))
+    return least.where(((reached.sum(0) > 1) | piled_up) & (lowest < highest), -math.inf)
 
 
 def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:

@@ -11,8 +11,8 @@ from torchperf.core.samples import Sample, cast, concatenate, take
 from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.evaluation.scorer import Wiring
 from torchperf.responses.models.form import Response, WeightedRows
-
-_ROWS_AT_ONCE = 16384  # which bounds the memory of a response
+from torchperf.responses.rows import rows_at_once
+from torchperf.responses.sways.form import Leanings, swayed
 
 
 class Candidates(NamedTuple):
@@ -61,7 +61,8 @@ class People(NamedTuple):
     """
 
     z: Sample  # their rows before they respond
-    anchors: Sample = ()  # the parts of `Anchors`; none where nobody responds
+    anchors: Sample = ()  # the parts of `Anchors`; none where nobody moves
+    leanings: Sample = ()  # the parts of `Leanings`; none where the score sways nothing
 
     @classmethod
     def joined(cls, groups: Sequence["People"]) -> "People":
@@ -72,24 +73,32 @@ class People(NamedTuple):
         return len(self.z[0])
 
     @property
+    def respond(self) -> bool:
+        return bool(self.anchors or self.leanings)
+
+    @property
     def seen(self) -> Sample:
         """Their real rows."""
         return (Anchors(*self.anchors).seen, *self.z[1:]) if self.anchors else self.z
 
     def take(self, rows: Tensor | slice) -> "People":
-        return People(take(self.z, rows), self.anchors and take(self.anchors, rows))
+        return People(*(own and take(own, rows) for own in self))
 
     def to(self, like: Tensor) -> "People":
-        return People(cast(self.z, like), cast(self.anchors, like))
+        return People(*(cast(own, like) for own in self))
 
     def shifted(self, change: Tensor | float) -> "People":
         """The same people, had the population drifted by this much more."""
         seen = [part + change for part in self.anchors[:1]]
-        return People((self.z[0] + change, *self.z[1:]), (*seen, *self.anchors[1:]))
+        return self._replace(z=(self.z[0] + change, *self.z[1:]), anchors=(*seen, *self.anchors[1:]))
 
     @in_plain_modes
     def under(self, response: Response, score: Score, steps: int | None) -> WeightedRows:
         """What they become under each model, in at most so many steps."""
+        rows = self._moved(response, score, steps)
+        return swayed(rows, score.among(self.z), Leanings(*self.leanings)) if self.leanings else rows
+
+    def _moved(self, response: Response, score: Score, steps: int | None) -> WeightedRows:
         if not self.anchors:
             return WeightedRows.certain(self.z[0].expand(score.models, -1, -1), self.z[1])
         anchors = Anchors(*self.anchors)
@@ -103,11 +112,12 @@ class People(NamedTuple):
 
     def totals(self, response: Response, models: Candidates, steps: int | None) -> Tensor:
         """(2, K, n) as `Candidates.totals`, once they have responded."""
-        if not self.anchors:
+        if not self.respond:
             losses = torch.cat([models.losses(piece.z) for piece in self._pieces()], 1)
             return torch.stack([losses, torch.ones_like(losses)])
         each = (models.totals(p.under(response, models.score, steps), p.z[2:]) for p in self._pieces())
         return torch.cat([*each], 2)
 
     def _pieces(self) -> list["People"]:
-        return [self.take(slice(i, i + _ROWS_AT_ONCE)) for i in range(0, self.size, _ROWS_AT_ONCE)]
+        step = rows_at_once(self.z[0])
+        return [self.take(slice(i, i + step)) for i in range(0, self.size, step)]

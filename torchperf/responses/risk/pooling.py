@@ -23,10 +23,10 @@ from torchperf.responses.models.form import Response
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import People
 from torchperf.responses.risk.tracing import Match, Tracer
-from torchperf.responses.rows import group_of
+from torchperf.responses.rows import group_of, rows_at_once
 
 MEMBERS = 10  # plausible values of ψ, by which the error of its estimate is measured
-_ENSEMBLE_ROWS = 640  # on which that is done
+ENSEMBLE_ROWS = 640  # on which that is done
 _TRACED_ROWS = 2**15  # bounds the work of a fit, however many rows there are
 _PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
 _MOVED_ROWS = 1024  # on which the response is described
@@ -38,37 +38,53 @@ class Pooling:
     def __init__(self, log: Log, family: Family, belief: Belief, seed: int) -> None:
         self.log, self.family, self.belief, self.seed = log, family, belief, seed
         self.estimate = belief.estimate if belief.responds else family.unresponsive(belief.estimate)
-        self.response = response_of(self.module(), seed=0)
+        self.response = response_of(self.moving(), seed=0)
         self.lag = family.lag(self.estimate)
         self._labelled = [batch.labelled for batch in log.batches]
         self._drift = None if belief.drift is None else send(belief.drift, log.history[0])
 
+    @property
+    def responds(self) -> bool:
+        """Whether the rows are taken to depend on the model at all."""
+        return self.belief.responds
+
     def module(self) -> nn.Module:
         """A copy of the user's response, with all that has been learned."""
+        return self.moving()
+
+    def moving(self) -> nn.Module:
+        """The part of it that moves rows."""
         return self.family.module(self.estimate, self.belief.prevalence.improvement)
 
     @cached_property
     def people(self) -> tuple[People, float]:
         """Those behind all the rows that count, and their effective sample size."""
         if self.belief.responds:
-            people = self._traced(_TRACED_ROWS, [self.response], None)
+            people = self._traced(self._thinned(_TRACED_ROWS), [self.response], None)
         else:
             people = People.joined(
                 [self._brought_forward(People(z), i) for i, z in self._thinned(_PLAIN_ROWS)]
             )
+        return self._reweighted(people, people.size)
+
+    def _reweighted(self, people: People, size: float) -> tuple[People, float]:
+        """For the labels' present shares, and for whose outcomes were seen."""
         if not (
             self.belief.prevalence.has_changed or any(b.selection.follows_score for b in self.log.batches)
         ):
-            return people, people.size
+            return people, size
         weights = self._weights(people)
         return people.take(resampled(weights)), float(weights.sum().square() / weights.square().sum())
 
     def ensemble(self) -> People:
         """A few people, as the estimate of ψ traces them and then as each of the `MEMBERS` does."""
+        return self._traced(self._thinned(ENSEMBLE_ROWS), self._members(), AGENT_STEPS)
+
+    def _members(self) -> list[Response]:
         gaussian = self.belief.uncertainty
         half = gaussian.deviations(MEMBERS // 2, stream(self.seed, "ensemble"))
         members = map(self.family.response, gaussian.mean + torch.cat([half, -half]))
-        return self._traced(_ENSEMBLE_ROWS, [self.response, *members], AGENT_STEPS)
+        return [self.response, *members]
 
     def origins(self) -> Sample:
         """The people's rows before they responded, as they were at the time of the history."""
@@ -131,10 +147,12 @@ class Pooling:
     def _unmoved(self, z: Sample) -> People:
         return self._tracer.unmoved(z, [self.response]) if self.belief.responds else People(z)
 
-    def _traced(self, most: int, members: Sequence[Response], steps: int | None) -> People:
-        """About so many people for each member in turn."""
+    def _traced(
+        self, parts: Sequence[tuple[int, Sample]], members: Sequence[Response], steps: int | None
+    ) -> People:
+        """The people behind some rows of some batches, for each member in turn."""
         groups, seen = [], []
-        for index, z in self._thinned(most):
+        for index, z in parts:
             if (score := self.log.batches[index].score) is None:
                 groups.append(self._brought_forward(self._tracer.unmoved(z, members), index))
                 continue
@@ -143,14 +161,22 @@ class Pooling:
             since = self._since(z[1], index) + torch.zeros_like(z[0])
             seen.append((*z, nearest, start[nearest], end[nearest], since, sources[nearest]))
         for source in concatenate(seen)[-1].unique().tolist() if seen else ():
-            *rows, particle, start, end, since, _ = concatenate(
-                [take(each, (each[-1] == source).nonzero()[:, 0]) for each in seen]
-            )
-            like, score = Match(particle, start, end), self.log.batches[source].score
-            people = self._tracer.traced(tuple(rows), like, score, members, steps)
-            groups.append(people.shifted(since.repeat(len(members), 1)))
-        member = torch.cat([torch.arange(g.size, device="cpu") * len(members) // g.size for g in groups])
-        return People.joined(groups).take(member.argsort(stable=True))
+            own = concatenate([take(each, (each[-1] == source).nonzero()[:, 0]) for each in seen])
+            step = max(1, rows_at_once(own[0]) // len(members))
+            for *rows, particle, start, end, since, _ in zip(
+                *(part.split(step) for part in own), strict=True
+            ):
+                like, score = Match(particle, start, end), self.log.batches[source].score
+                people = self._tracer.traced(tuple(rows), like, score, members, steps)
+                groups.append(people.shifted(since.repeat(len(members), 1)))
+        return self._by_member(groups, len(members))[0]
+
+    @staticmethod
+    def _by_member(groups: Sequence[People], members: int) -> tuple[People, Tensor]:
+        """Groups that each go member by member, as one that does, and the places that its people had."""
+        member = torch.cat([torch.arange(g.size, device="cpu") * members // g.size for g in groups])
+        people, order = People.joined(groups), member.argsort(stable=True)
+        return people.take(order) if members > 1 else people, order
 
     def _particles_in(self, index: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """Where the particles start and end in one batch, and the batch whose model each responds to."""

@@ -42,7 +42,7 @@ IDLE, VARIANCE, STEP, CURVATURE, LAG, THRESHOLD = range(-len(HABITS), 0)  # thei
 LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
 _REACH = 8.0  # a bound must also hold for a mobility this many times the prior's
 _CHEAP = (4.0, 16.0)  # factors on the prior's spread
-_UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
+UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
 # Of how the labels' costs are tied. They are steep, since a family's own error can pass for a difference.
 # Under "cheap", moving is far easier than the prior supposes, which gives the prior a heavy tail.
 _LOG_ODDS = {"alike": 0.0, "alone": -5.0, "cheap": -6.0, "unequal": -15.0, "free": -60.0}
@@ -69,7 +69,7 @@ class MobilityFamily(Family):
         )
         self.log_odds = strategy.log_odds
         self.indicators = [index for own in response.gaps.values() for index in own]
-        self._shape = labels, features = max(1, len(log.labels)), history.shape[1]
+        self._shape = labels, _ = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
         habits[[STEP, CURVATURE]] *= aim == "choice"
         habits[LAG] *= len(log.batches) > 2  # under one model, the slow cannot be told from the idle
@@ -77,10 +77,7 @@ class MobilityFamily(Family):
         spread = torch.cat([ease.repeat(labels), habits])
         centre, is_sparse = torch.zeros_like(spread), torch.ones_like(spread, dtype=torch.bool)
         centre[THRESHOLD], is_sparse[[CURVATURE, THRESHOLD]] = self._sign * log.cutoff, False
-        may_lag = bool(habits[LAG])
-        self.prior = Prior(
-            centre, spread, is_sparse, *_designs(labels, features, tuple(self.tie_odds.items()), may_lag)
-        )
+        self.prior = Prior(centre, spread, is_sparse, *self._ties(may_lag=bool(habits[LAG])))
         self.reach = torch.cat([_REACH * spread[:IDLE], habits])
         self.first_guess = centre.clone()
         if response.mobility is not None:
@@ -124,6 +121,9 @@ class MobilityFamily(Family):
         alike = () if (mobility == mobility[0]).all() else (*mobility, mobility.mean(0))
         return [(self._with(own.expand_as(mobility), psi), False) for own in alike]
 
+    def _ties(self, may_lag: bool) -> tuple[Tensor, Tensor]:
+        return _designs(*self._shape, tuple(self.tie_odds.items()), may_lag)
+
     def _mobility(self, psi: Tensor) -> Tensor:
         """(labels, features)."""
         return psi[:IDLE].view(self._shape)
@@ -159,7 +159,7 @@ def _designs(
     ties = [(like.new_ones(labels), "alike"), *((like.new_full((labels,), ease), "cheap") for ease in _CHEAP)]
     for own in identity if labels > 1 else ():
         ties += [(own, "alone"), (_CHEAP[0] * own, "cheap")]
-        ties += [(own + ease * (1 - own), "unequal") for ease in _UNEQUAL]
+        ties += [(own + ease * (1 - own), "unequal") for ease in UNEQUAL]
     mixes = [(ease.outer(identity[0]), name) for ease, name in ties] + [(identity, "free")] * (labels > 1)
     each, slow = torch.diag(like.new_ones(features)), like.new_ones(len(HABITS))
     quick = slow.index_fill(0, torch.tensor([len(HABITS) + LAG], device="cpu"), 0.0)
