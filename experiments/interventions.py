@@ -19,7 +19,10 @@ TRIALS = {  # the column of the arm, its control and treatment, the good outcome
     "hillstrom": ("segment", "No E-Mail", "Womens E-Mail", "visit", 0.045, 550),
     "turnout": ("messages", "Control", "Neighbors", "primary2006", 0.08, 1100),
 }
-TEST_WEEKS, PENALTIES = (1, 2, 3, 5, 8, 12), (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0)  # the rival's grid
+TEST_WEEKS, PENALTIES = (
+    (1, 2, 3, 5, 8, 12),
+    (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0),
+)  # the rival's grid
 TREATED = (0.1, 0.25, 0.5, 0.75, 0.9)  # the shares that targeting by risk may treat
 
 
@@ -32,7 +35,11 @@ def people(name):
     x = rows.drop(columns=[arm, good, "conversion", "spend", "history_segment"], errors="ignore")
     x = pd.get_dummies(x, drop_first=True).astype(float)
     x = x.assign(history=np.log(x["history"])) if "history" in x else x
-    return ((x - x.mean()) / x.std()).to_numpy(), (rows[arm] == treatment).to_numpy(), 1.0 - rows[good].to_numpy()
+    return (
+        ((x - x.mean()) / x.std()).to_numpy(),
+        (rows[arm] == treatment).to_numpy(),
+        1.0 - rows[good].to_numpy(),
+    )
 
 
 class Replay:
@@ -42,7 +49,9 @@ class Replay:
         self.x, self.treated, self.y = people(name)
         *_, self.cost, self.rows = TRIALS[name]
         self.generator = np.random.default_rng(seed)
-        control, treated = (self.generator.permutation(np.flatnonzero(self.treated == t)) for t in (False, True))
+        control, treated = (
+            self.generator.permutation(np.flatnonzero(self.treated == t)) for t in (False, True)
+        )
         held = round(HELD_OUT * len(treated))
         count = min(len(treated) - held, len(control) - held - HISTORY)  # so that the arms count alike
         self.history = control[:HISTORY]
@@ -73,7 +82,9 @@ def ours(name, seed, exploration):
         model = tp.with_theta(start, theta).model
         return lambda x: (model(torch.tensor(x).float())[:, 0] > 0).numpy()
 
-    start = starting_loss(sample(replay.history), Network(), seed, None, lambda m: tp.losses.Intervention(m, replay.cost))
+    start = starting_loss(
+        sample(replay.history), Network(), seed, None, lambda m: tp.losses.Intervention(m, replay.cost)
+    )
     options = {"horizon": WEEKS, "samples_per_step": replay.rows, "seed": seed, "exploration": exploration}
     learner = tp.ResponseLearner(start, tp.Ball(4.0), base=sample(replay.history), **options)
     for week in range(WEEKS):
@@ -100,7 +111,9 @@ def tested_then_uplift(replay, weeks, penalty):
         losses.append(at_random if model is None else replay.loss(policy))
         seen = np.append(seen, replay.week(week, policy))
         if week + 1 >= weeks:
-            model = LogisticRegression(C=penalty).fit(terms(replay.x[seen], replay.treated[seen]), replay.y[seen])
+            model = LogisticRegression(C=penalty).fit(
+                terms(replay.x[seen], replay.treated[seen]), replay.y[seen]
+            )
     return [np.mean(losses), replay.loss(policy)]
 
 
@@ -115,7 +128,9 @@ def rivals(name, seed):
         "treating nobody": [lambda x: x[:, 0] > np.inf],
     }
     uplift = [tested_then_uplift(Replay(name, seed), *each) for each in product(TEST_WEEKS, PENALTIES)]
-    return {"a test, then an uplift model": uplift} | {k: [[replay.loss(p)] * 2 for p in own] for k, own in fixed.items()}
+    return {"a test, then an uplift model": uplift} | {
+        k: [[replay.loss(p)] * 2 for p in own] for k, own in fixed.items()
+    }
 
 
 def main():
@@ -128,14 +143,19 @@ def main():
     for name in TRIALS:
         found = {}
         for kind in theirs[name, seeds[0]]:
-            settings = np.array([theirs[name, seed][kind] for seed in seeds])  # (seed, setting, mean and final)
+            settings = np.array(
+                [theirs[name, seed][kind] for seed in seeds]
+            )  # (seed, setting, mean and final)
             found[kind] = settings[:, best := settings[..., 0].mean(0).argmin()]
             if "uplift" in kind:
-                print(f"{name}: the weeks and the C of the best rival are {[*product(TEST_WEEKS, PENALTIES)][best]}.")
+                print(f"{name}: the best rival's weeks and C are {[*product(TEST_WEEKS, PENALTIES)][best]}.")
         for title, exploration in (("ours", 0.1), ("ours, without optimism", 0.0)):
             found[title] = np.array([runs[name, seed, exploration] for seed in seeds])
         rival = found["a test, then an uplift model"]
-        rows += [[name, k, f"{v[:, 0].mean():.4f}", *(mean_and_error(d, 4) for d in (v - rival).T)] for k, v in found.items()]
+        rows += [
+            [name, k, f"{v[:, 0].mean():.4f}", *(mean_and_error(d, 4) for d in (v - rival).T)]
+            for k, v in found.items()
+        ]
     print_table(["trial", "policy", "mean loss", "less the uplift model's", "final loss, less its"], rows)
 
 

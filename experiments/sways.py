@@ -42,7 +42,9 @@ def build(name, seed):
         rows, sizes, space = ((x.float() - 5) / 6, y), (400, 500), tp.Ball(6.0)
     else:
         (rows, columns), sizes, space = table(source), (3000, HELD_OUT), tp.Ball(4.0)
-    history, others = (take(shuffled(rows, stream(seed, "split")), s) for s in (slice(sizes[0]), slice(sizes[0], None)))
+    history, others = (
+        take(shuffled(rows, stream(seed, "split")), s) for s in (slice(sizes[0]), slice(sizes[0], None))
+    )
     if source == "digits":
         network = perceptron(64, (16,), "tanh", stream(seed, "network"), 10)
         start = tp.fit(tp.losses.CrossEntropy(network), space, history)
@@ -56,7 +58,9 @@ def build(name, seed):
 def ours(name, seed, **options):
     warnings.simplefilter("ignore", tp.TorchperfWarning)
     problem, risks, covered = build(name, seed), [], []
-    learner = problem.learner(tp.ResponseLearner, response=KINDS[name.split(", ")[1]][1], seed=seed, **options)
+    learner = problem.learner(
+        tp.ResponseLearner, response=KINDS[name.split(", ")[1]][1], seed=seed, **options
+    )
     for deployment, _ in deployments(learner, problem.environment):
         risks += [problem.environment.risk(deployment.theta)] * deployment.steps
         theta = learner.best() if learner.done else learner.ask().theta
@@ -84,11 +88,37 @@ def main():
         mine, best = summarised([run["risks"] for run in own]), np.array(theirs["total"]) / WEEKS
         floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
         ratios.append((best - floor).mean() / (mine[0] - floor).mean())
-        bounds = [f"{np.mean([r['covered'] for r in own]):.0%}", f"{np.median([r['width'] for r in own]):.3f}"]
-        rows.append([name, theirs["name"], f"{best.mean():.4f}", mean_and_error(mine[0] - best, 4), f"{ratios[-1]:.1f}", *bounds])
-    print_table(["trial", "best retraining", "its mean risk", "ours less that", "regret ratio", "covered", "last width"], rows)
-    kinds = [[r for r, name in zip(ratios, NAMES, strict=True) if name.endswith(f", {kind}")] for kind in [*KINDS][:4]]
-    print(f"Regret ratio over the first four kinds: geometric mean {geometric_mean([*map(geometric_mean, kinds)]):.1f}.")
+        bounds = [
+            f"{np.mean([r['covered'] for r in own]):.0%}",
+            f"{np.median([r['width'] for r in own]):.3f}",
+        ]
+        rows.append(
+            [
+                name,
+                theirs["name"],
+                f"{best.mean():.4f}",
+                mean_and_error(mine[0] - best, 4),
+                f"{ratios[-1]:.1f}",
+                *bounds,
+            ]
+        )
+    print_table(
+        [
+            "trial",
+            "best retraining",
+            "its mean risk",
+            "ours less that",
+            "regret ratio",
+            "covered",
+            "last width",
+        ],
+        rows,
+    )
+    kinds = [
+        [r for r, name in zip(ratios, NAMES, strict=True) if name.endswith(f", {kind}")]
+        for kind in [*KINDS][:4]
+    ]
+    print(f"Regret ratio, geometric mean of four kinds: {geometric_mean([*map(geometric_mean, kinds)]):.1f}.")
 
 
 if __name__ == "__main__":

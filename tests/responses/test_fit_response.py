@@ -134,8 +134,8 @@ def test_a_stored_fitted_response_opens(version):
     loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))
     _, lower, upper = tp.PerformativeLoss(loss, stored).estimate()
     assert lower < true_risk(loss) < upper and stored.report().share > 0.3
-    with pytest.raises(tp.InputError, match="format 3"):
-        stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 3}})
+    with pytest.raises(tp.InputError, match="format 9"):
+        stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 9}})
 
 
 def test_rows_follow_the_loss_to_another_dtype(fitted, trained):

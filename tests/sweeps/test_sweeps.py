@@ -17,6 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchperf as tp
+from torchperf.running.monitor import logged
 from torchperf.scenarios import closed_form
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.sweeps.catalogue import LEARNERS
@@ -346,3 +347,39 @@ def test_the_configs_that_we_ship_are_valid(path, request, monkeypatch):
         assert {cell.learner.name for cell, _ in sweep.tasks} == set(LEARNERS)
         assert {cell.scenario.name for cell, _ in sweep.tasks} == set(SCENARIOS) - {"custom"}
     assert all((CONFIGS / f"{name}.toml").is_file() for name in SCENARIOS)
+
+
+def test_a_nested_key_is_swept_drawn_and_measured_against_one_reference(command):
+    Path("own.py").write_text(
+        "import torch\n"
+        "class Loss(torch.nn.Module):\n"
+        "    def __init__(self):\n"
+        "        super().__init__()\n"
+        "        self.theta = torch.nn.Parameter(torch.ones(1))\n"
+        "    def forward(self, z):\n"
+        "        return (self.theta - z).square()\n"
+        "class World:\n"
+        "    def __init__(self, effect):\n"
+        "        self.effect = effect\n"
+        "    def sample(self, theta, n, generator):\n"
+        "        return (torch.full((n,), self.effect),)\n"
+        "    def risk(self, theta):\n"
+        "        return float((theta - self.effect) ** 2)\n"
+    )
+    Path("nested.toml").write_text(
+        'horizon = 4\nlearner = ["never_retrain", "rgd"]\n'
+        '[scenario]\nname = "custom"\nloss = "own:Loss"\nenvironment = "own:World"\n'
+        'space = { name = "ball", radius = 2 }\nsweep = { environment.effect = [0.0, 9.0] }\n'
+    )
+    assert command("run", "nested.toml", "--set", "scenario.sweep.environment.effect=[0.0, 0.5]")[0] == 0
+    runs = outcomes("runs/nested")
+    still = {r["scenario_settings"]["environment.effect"]: r for r in runs.values() if r["learner"] != "rgd"}
+    assert {effect: run["final_risk"] for effect, run in still.items()} == {0.0: 1.0, 0.5: 0.25}
+    for folder, run in runs.items():
+        for series in logged(Path("runs/nested", folder), "result/regret", "regret/cumulative"):
+            assert series[4] == pytest.approx(run["regret"]) and run["regret"] > 0
+    assert command("report", "runs/nested", "--figures", "pdf,svg", "--metric", "risk/true")[0] == 0
+    drawn = Path("runs/nested/report/risk_true-by-environment.effect-custom.svg")
+    assert "environment.effect" in drawn.read_text() and drawn.with_suffix(".pdf").read_bytes()[:4] == b"%PDF"
+    status, _, errors = command("report", "runs/nested", "--metric", "regrets")
+    assert status == 2 and "No run has 'regrets'" in errors

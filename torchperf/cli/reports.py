@@ -24,6 +24,16 @@ def report(
     data: Annotated[
         Path | None, Option(metavar="FILE", help="A table with the --group column, if that was not kept.")
     ] = None,
+    figures: Annotated[
+        list[str] | None,
+        Option(metavar="png,pdf,svg", help="The formats of a sweep's figures; png by default."),
+    ] = None,
+    metric: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME", help="What to draw against each swept value; regret and final_risk by default."
+        ),
+    ] = None,
     model: options.Model = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -46,7 +56,9 @@ def report(
             evidence, page := out if page_only else out / PAGE_FILE, options.columns(group, known), table
         )
     if not page_only and (evidence is None or evidence.is_simulated):
-        sweeps.report(folder, out)
+        sweeps.report(
+            folder, out, [n.strip().lower() for f in figures or () for n in f.split(",")], metric or ()
+        )
     if evidence:
         say(f"Wrote {page}, which opens in any browser and needs no other file.")
 

@@ -64,9 +64,9 @@ def run(config: Path, overrides: Sequence[str], out: Path, workers: int, schedul
     return int(bool(results.failures))
 
 
-def report(folder: Path, out: Path) -> None:
+def report(folder: Path, out: Path, formats: Sequence[str], metrics: Sequence[str]) -> None:
     found = SweepReport.of(folder)
-    found.write(out)
+    found.write(out, formats, metrics)
     _print_board(found.board)
     for note in found.notes:
         plain_console().print(printable(note))

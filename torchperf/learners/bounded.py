@@ -7,9 +7,17 @@ from torch import Tensor, nn
 
 from torchperf.bounds import ConfidenceBounds, Guarantee
 from torchperf.bounds.guarantee import sampled_within
-from torchperf.errors import InputError
+from torchperf.errors import InputError, MisfitWarning, warn
 from torchperf.learners.base import Learner
 from torchperf.spaces import Space
+
+_FEWEST_ROWS = 30  # below which a mean loss is too far from normal to contradict anything
+_CLEARLY, _MATERIALLY = 4.0, 0.1  # standard errors, and deviations of the loss on top of those
+_NOT_A_SHIFT = (
+    "{} takes the rows to move as a whole, but their own loss is far from what that predicts. Do not trust "
+    "its bounds on models that were not deployed. If labels or who comes follow the score, use "
+    "ResponseLearner with `Outcome()` or `Participation()`."
+)
 
 
 class BoundedLearner(Learner):
@@ -54,6 +62,15 @@ class BoundedLearner(Learner):
 
     def _informed(self) -> bool:
         return True
+
+    def _check_shift(self, losses: Tensor, lower: Tensor, upper: Tensor, before: bool) -> dict[str, float]:
+        """Hold a batch's (n,) losses against what a shift predicts, and warn unless that failed `before`."""
+        beyond = (lower - losses.mean()).maximum(losses.mean() - upper)
+        allowed = losses.std(correction=0) * (_CLEARLY / len(losses) ** 0.5 + _MATERIALLY)
+        is_contradicted = len(losses) >= _FEWEST_ROWS and bool(beyond > allowed > 0)
+        if is_contradicted and not before:
+            warn(_NOT_A_SHIFT.format(type(self).__name__), MisfitWarning)
+        return {"shift/contradicted": float(before or is_contradicted)}
 
 
 def risk_metrics(estimate: Tensor, lower: Tensor, upper: Tensor) -> dict[str, float]:

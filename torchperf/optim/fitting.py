@@ -72,7 +72,14 @@ def minimize_mean(
 
 
 def fit_ignoring(
-    dpr: DPR, space: Space, start: Tensor, z: Sample, ignored: Tensor, steps: int, generator: torch.Generator
+    dpr: DPR,
+    space: Space,
+    start: Tensor,
+    z: Sample,
+    ignored: Tensor,
+    steps: int,
+    batch: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """(K, d) minimisers of the mean loss, each of which learns to ignore its (K, features) columns of x.
 
@@ -86,7 +93,7 @@ def fit_ignoring(
         return (losses + (losses - dpr.rows(thetas, rows)).abs()).mean(1)
 
     def minibatch(thetas: Tensor) -> Tensor:
-        return risks(thetas, resample(z, min(len(z[0]), _BATCH // 4), generator))
+        return risks(thetas, resample(z, min(len(z[0]), batch), generator))
 
     search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
     judge, starts = (

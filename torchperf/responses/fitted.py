@@ -58,8 +58,10 @@ def fit_response(
         >>> print(fitted.report(["debt", "age", "cards"]))
     """
     response = response_for(response, (entries := read_entries(log))[-1].holder)
-    pooling = explain(_as_log(entries, response), response, whole_number("seed", seed, 0))
-    fitted = FittedResponse(pooling, CONFIDENCE, shape_of(log[0][1]))
+    pooling = explain(
+        _as_log(entries, response, shape_of(log[0][1])), response, whole_number("seed", seed, 0)
+    )
+    fitted = FittedResponse(pooling, CONFIDENCE)
     if (report := fitted.report()).suggestion:
         warn(report.advice, MisfitWarning)
     elif not report.fits:
@@ -72,7 +74,7 @@ def fit_response(
     return fitted
 
 
-def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
+def _as_log(entries: Sequence[Entry], response: nn.Module, shape: Shape) -> Log:
     """The first entry is at time 0, and the first model stands in for any outcomes that it lacks.
 
     A time step is as long as the shortest entry.
@@ -83,7 +85,12 @@ def _as_log(entries: Sequence[Entry], response: nn.Module) -> Log:
     score = None if first.holder is None else batches[0].score
     batches[0] = batches[0]._replace(score=score, parts=((0.0, len(first.z[0])),))
     return Log(
-        batches, cutoff_of(response, entries[-1].holder), now, next(iter(scores), None), len(entries) - 1
+        batches,
+        cutoff_of(response, entries[-1].holder),
+        now,
+        next(iter(scores), None),
+        len(entries) - 1,
+        shape,
     )
 
 
@@ -113,7 +120,7 @@ def pooling_of(log: Log, response: nn.Module, belief: Belief | None, seed: int) 
 
 
 def fits_families(belief: Belief, log: Log) -> bool:
-    """False for one on wide rows that a release up to 0.6 stored, which had no account of its own for those."""
+    """False for one on wide rows from a release up to 0.6, which had no account of its own for those."""
     return len(belief.guesses) == 1 or not is_wide(log)
 
 
@@ -155,7 +162,7 @@ class FittedResponse(nn.Module):
     It is called like any response. It holds none of the logged models, and its `state_dict` is whole.
     """
 
-    def __init__(self, pooling: Pooling, confidence: float, shape: Shape = ()) -> None:
+    def __init__(self, pooling: Pooling, confidence: float) -> None:
         super().__init__()
         belief, (people, effective_size) = pooling.belief, pooling.people
         least_error = LEAST_ERROR if belief.prevalence.improvement is None else _IMPROVEMENT_ERROR
@@ -163,7 +170,7 @@ class FittedResponse(nn.Module):
         self.state: dict[str, Any] = {  # plain values alone, so that it loads with `weights_only`
             "format": _FORMAT,
             "seed": pooling.seed,
-            "shape": shape,
+            "shape": pooling.log.shape,
             "labels": pooling.log.labels,
             "people": tuple(people),
             "ensemble": tuple(pooling.ensemble()),

@@ -39,6 +39,7 @@ _CHANGES = {
         "Participation",
     ),
 }
+_OR_LEAVING = " If it rather keeps people of one label away, which looks much the same, fit Participation()."
 _WAYS = {
     "climb": "They climb the score as far as it pays.",
     "near": "They climb the score, but mostly those near or past rejection.",
@@ -179,7 +180,8 @@ class Report:
         if self.change not in _CHANGES or (self.effects and not self.suggestion):
             return ""
         what, response = _CHANGES[self.change]
-        return f"{what} If the model causes that, fit tp.responses.{response}()."
+        advice = f"{what} If the model causes that, fit tp.responses.{response}()."
+        return advice + _OR_LEAVING * (self.change == "labels")
 
     @property
     def evidence(self) -> list[str]:
@@ -252,8 +254,8 @@ def _change(pooling: Pooling) -> tuple[Change | None, str | None]:
     (change, follows_score), belief = diagnose(pooling.log), pooling.belief
     if change is None:
         return "features" if belief.responds or any(belief.changed) else None, None
-    needed, given = _CHANGES[change][1], [type(each).__name__ for each in getattr(pooling, "sways", ())]
-    return change, needed if follows_score and not belief.responds and needed not in given else None
+    is_explained = belief.responds or isinstance(pooling, SwayedPooling)
+    return change, _CHANGES[change][1] if follows_score and not is_explained else None
 
 
 def _effects(pooling: Pooling) -> tuple[tuple[str, float, float], ...]:

@@ -8,12 +8,13 @@ import textwrap
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import count, takewhile
+from itertools import accumulate, count, takewhile
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
@@ -21,6 +22,7 @@ from torch.utils.tensorboard import FileWriter, summary
 
 from torchperf.errors import InputError
 from torchperf.running.result import Result
+from torchperf.storage.files import write_whole
 
 Dashboard = Mapping[str, Mapping[str, list[Any]]]
 
@@ -166,6 +168,29 @@ class Recording(_Charts):
     def _write(self, event: Any) -> None:
         event.wall_time = self._time
         RecordWriter(self._content).write(event.SerializeToString())
+
+
+def restate_regret(
+    logdir: Path, steps: Sequence[int], per_step: Sequence[float], total: Sequence[float]
+) -> None:
+    """Replace a finished run's regrets after each deployment, once other runs have lowered the reference.
+
+    The file gets a later name, so that a TensorBoard which is running reads it again.
+    """
+    ends = list(accumulate(steps))
+    wanted = {("result/regret", ends[-1]): total[-1]}
+    for tag, values in (("regret/per_step", per_step), ("regret/cumulative", total)):
+        wanted |= {(tag, end): value for end, value in zip(ends, values, strict=True)}
+    for path in sorted(logdir.glob("events.out.tfevents.*")):
+        content, has_changed = io.BytesIO(), False
+        for event in map(Event.FromString, RawEventFileLoader(str(path)).Load()):
+            for value in (own for own in event.summary.value if (own.tag, event.step) in wanted):
+                before, value.simple_value = value.simple_value, wanted[value.tag, event.step]
+                has_changed |= value.simple_value != before
+            RecordWriter(content).write(event.SerializeToString())
+        if has_changed:
+            write_whole(path, content.getvalue())
+            path.replace(path.with_name(f"{path.name}.1"))
 
 
 def logged(logdir: Path, *tags: str) -> list[dict[int, float]]:

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from torchperf.learners.response.learner import ResponseLearner
 from torchperf.responses import BestResponse
 from torchperf.responses.report import Report
 from torchperf.running.figures import save_regret_figure
+from torchperf.running.monitor import restate_regret
 from torchperf.running.processes import Worker, torch_threads
 from torchperf.running.result import Result
 from torchperf.running.runner import run
@@ -140,6 +142,10 @@ class Training:
             {name: environment.metrics(r.theta).get("accuracy/after_gaming") for name, r in results.items()},
             self._learner.report(names),
         )
+        for result in comparison.results.values():
+            total = result.regret_curve()[np.cumsum(result.steps) - 1].tolist()
+            excess = [risk - lowest for risk in result.risks or ()]
+            restate_regret(result.logdir or out, result.steps, excess, total)
         save_regret_figure(
             comparison.results, self.job.policy.risk_name(self.preprocessing.outcome.task), out / "regret.png"
         )

@@ -1,7 +1,7 @@
 """Reading a config: its TOML, the overrides from the command line, and the keys at its top."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -22,6 +22,11 @@ class Entry(BaseModel):
     name: str
     label: Annotated[str, Field(min_length=1)] | None = None
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _with_dotted_keys(cls, sweep: Any) -> Any:
+        return _flattened(sweep) if isinstance(sweep, dict) else sweep
 
     @property
     def options(self) -> dict[str, Any]:
@@ -101,15 +106,40 @@ def _override(content: dict[str, Any], override: str) -> None:
 
 def _assign(entry: dict[str, Any], path: list[str], value: Any) -> None:
     """A value replaces a sweep of the same key, and a sweep replaces a value."""
-    if path[0] == "sweep" and len(path) == 2:
-        entry.pop(path[1], None)
-    elif isinstance(entry.get("sweep"), dict):
-        entry["sweep"].pop(path[0], None)
-    for part in path[:-1]:
-        inner = entry.get(part, {})
-        entry[part] = dict(inner) if isinstance(inner, dict) else {"name": inner}
-        entry = entry[part]
-    entry[path[-1]] = value
+    swept = _flattened(entry.get("sweep", {}))
+    if path[0] == "sweep" and len(path) > 1:
+        key = ".".join(path[1:])
+        if value_at(entry, key) is not None:
+            table_at(entry, path[1:-1]).pop(path[-1])
+        entry["sweep"] = swept | {key: value}
+    else:
+        entry["sweep"] = {key: own for key, own in swept.items() if key not in (path[0], ".".join(path))}
+        table_at(entry, path[:-1])[path[-1]] = value
+
+
+def table_at(options: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
+    """The inner table, which is first replaced by a copy. A bare name becomes a table with that name."""
+    for part in path:
+        inner = options.get(part, {})
+        options[part] = dict(inner) if isinstance(inner, dict) else {"name": inner}
+        options = options[part]
+    return options
+
+
+def value_at(options: Any, key: str) -> Any:
+    """Of a key such as `environment.effect`, or None."""
+    for part in key.split("."):
+        options = options.get(part) if isinstance(options, Mapping) else None
+    return options
+
+
+def _flattened(sweep: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads `environment.effect = [1, 2]` as a table in a table."""
+    flat: dict[str, Any] = {}
+    for key, value in sweep.items():
+        is_table = isinstance(value, dict) and value
+        flat |= _flattened(value, f"{prefix}{key}.") if is_table else {prefix + key: value}
+    return flat
 
 
 def _chosen(entries: list[dict[str, Any]], wanted: Any) -> list[Any]:

@@ -16,7 +16,7 @@ from torchperf.errors import InputError
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 from torchperf.storage.settings import unknown
 from torchperf.sweeps.bundle import REFERENCE, Bundle, Collector
-from torchperf.sweeps.config import Config, Entry
+from torchperf.sweeps.config import Config, Entry, table_at, value_at
 
 _MOST_CELLS = 100_000
 
@@ -122,7 +122,7 @@ def titled(label: str, settings: Mapping[str, Any]) -> str:
 
 
 def describe(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key}={_text(value)}" for key, value in settings.items())
+    return ", ".join(f"{key}={text_of(value)}" for key, value in settings.items())
 
 
 def slug(title: str) -> str:
@@ -134,20 +134,23 @@ def slug(title: str) -> str:
     return f"{safe.replace('.', '_')}-{hashlib.sha256(title.encode()).hexdigest()[:8]}".lstrip("-")
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     if isinstance(value, str):
         return value
     return json.dumps(value, default=str, ensure_ascii=False).replace("Infinity", "inf")
 
 
 def _variants(entry: Entry, defaults: Mapping[str, Any]) -> list[Variant]:
-    if both := sorted(entry.options.keys() & entry.sweep.keys()):
+    if both := [key for key in entry.sweep if value_at(entry.options, key) is not None]:
         raise InputError(f"In {entry.title}, {both[0]} is both set and swept. Remove one.")
-    combinations = (dict(zip(entry.sweep, values, strict=True)) for values in product(*entry.sweep.values()))
-    return [
-        Variant(entry.name, entry.title, {**defaults, **entry.options, **swept}, swept)
-        for swept in combinations
-    ]
+    variants = []
+    for values in product(*entry.sweep.values()):
+        swept, options = dict(zip(entry.sweep, values, strict=True)), {**defaults, **entry.options}
+        for key in sorted(swept, key=lambda key: key.count(".")):  # a table comes before what is in it
+            *path, last = key.split(".")
+            table_at(options, path)[last] = swept[key]
+        variants.append(Variant(entry.name, entry.title, options, swept))
+    return variants
 
 
 def _with_credit(scenario: Variant) -> Variant:
@@ -181,9 +184,10 @@ def _columns(scenarios: list[Variant], learners: list[Variant]) -> dict[str, boo
 
 
 def _hparams(scenario: Variant, learner: Variant, seed: int, columns: Mapping[str, bool]) -> dict[str, Any]:
-    given = {f"scenario.{key}": value for key, value in scenario.options.items()} | dict(learner.options)
+    options = {**learner.options, "scenario": scenario.options}
     hparams: dict[str, Any] = {"scenario": scenario.label, "learner": learner.label, "seed": seed}
     for key, numeric in columns.items():
-        number = given[key] if type(given.get(key)) in (int, float) else math.nan
-        hparams[key] = number if numeric else _text(given.get(key, ""))
+        value = value_at(options, key)
+        number = value if type(value) in (int, float) else math.nan
+        hparams[key] = number if numeric else text_of("" if value is None else value)
     return hparams

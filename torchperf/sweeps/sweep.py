@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 
 from torchperf.core.devices import check_device_name, resolve_device
 from torchperf.errors import InputError
+from torchperf.running.monitor import restate_regret
 from torchperf.running.processes import usable_cores
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.storage.files import write_json
@@ -14,7 +16,7 @@ from torchperf.sweeps.assembly import build_learner, build_scenario
 from torchperf.sweeps.cell import isolated
 from torchperf.sweeps.cluster import connected, on_cluster
 from torchperf.sweeps.config import read_config
-from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, SweepResults, claimed
+from torchperf.sweeps.folder import RUNS, SUMMARY_FILE, SweepResults, claimed, regrets
 from torchperf.sweeps.plan import Cell, check_scenario_lists, plan
 from torchperf.sweeps.workers import in_processes, in_this_process
 
@@ -72,4 +74,7 @@ class Sweep:
             finally:
                 results = SweepResults(out)
                 write_json(out / SUMMARY_FILE, results.summary(), indent=2)
+            for run in (run for run in results.runs if run["risks"]):
+                excess = [risk - run["optimal_risk"] for risk in run["risks"]]
+                restate_regret(out / run["folder"], run["steps"], excess, [*accumulate(regrets(run))])
         return results

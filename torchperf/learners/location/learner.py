@@ -119,12 +119,21 @@ class LocationUCB(BanditLearner):
             self._adopt(z)
         else:
             self._add(self._relative(theta[None])[0], z)
+            self._measures = self._measures | self._checked_against(theta, z, self._base)
         regression = self._regression()
         self._measures = self._measures | {
             "confidence_set/radius": regression.radius,
             "confidence_set/longest_axis": regression.longest_axis,
             "shift/estimated_norm": float(torch.linalg.matrix_norm(regression.shift, 2)),
         }
+
+    def _checked_against(self, theta: Tensor, z: Sample, base: Sample) -> dict[str, float]:
+        """The base, moved to where the rows' mean is, should have the loss that they have."""
+        shift = (z[0].mean(0) - base[0].mean(0)).flatten()
+        moved = self._dpr.rows(theta[None], (base[0] + shift.view_as(base[0][0]), *base[1:]))[0]
+        error, before = 3 * moved.std() / len(moved) ** 0.5, bool(self._measures.get("shift/contradicted"))
+        losses = self._dpr.rows(theta[None], z)[0]
+        return self._check_shift(losses, moved.mean() - error, moved.mean() + error, before)
 
     def _adopt(self, base: Sample) -> None:
         if not base[0].is_floating_point():

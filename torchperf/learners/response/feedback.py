@@ -36,6 +36,7 @@ class Feedback(NamedTuple):
     logged: Sequence[Entry]
     cutoff: float
     rows_per_step: int
+    shape: tuple[int, ...] = ()
 
     def log(self, parts: Sequence[Part]) -> Log:
         incumbent = None if self.incumbent is None else self.predictor.score(self.incumbent)
@@ -44,7 +45,8 @@ class Feedback(NamedTuple):
         told = [self.batch(own, began) for own in holds[-KEPT:]]
         batches = [Batch(incumbent, self.base, ((0.0, len(self.base[0])),)), *logged, *told]
         now = began + (parts[-1].end if parts else 0)
-        return Log(batches, self.cutoff, now, self.predictor.score(self.start), len(logged) + len(holds))
+        start = self.predictor.score(self.start)
+        return Log(batches, self.cutoff, now, start, len(logged) + len(holds), self.shape)
 
     def batch(self, parts: Sequence[Part], began: float = 0.0) -> Batch:
         """Of parts that came under one model, to a learner whose first step `began` at that time."""

@@ -28,14 +28,13 @@ class Knowledge:
     dpr: DPR
     predictor: Predictor
     confidence: float
-    shape: tuple[int, ...]
     _assessments: dict[bytes, Assessment] = field(default_factory=dict)
     _margins: dict[Tensor, Margins] = field(default_factory=dict)
 
     @cached_property
     @torch.no_grad()
     def fitted(self) -> FittedResponse:
-        return FittedResponse(self.pooling, self.confidence, self.shape)
+        return FittedResponse(self.pooling, self.confidence)
 
     def models(self, thetas: Tensor) -> Candidates:
         return Candidates.flat(self.dpr, self.predictor, torch.atleast_2d(thetas))

@@ -78,7 +78,8 @@ class ResponseLearner(HoldingLearner):
     Args:
         base: (x, y) collected before any model was deployed, or else under the `incumbent`.
         log: the (model, rows) of any deployments between `base` and the start, as for `fit_response`.
-        response: `BestResponse()` by default, `Outcome()` under `Intervention`, or any module with `forward(x, y, score)`.
+        response: `BestResponse()` by default, `Outcome()` under `Intervention`, or any module with
+            `forward(x, y, score)`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
             An `Outcome` with a cutoff gets ten times as many. It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
@@ -255,7 +256,7 @@ class ResponseLearner(HoldingLearner):
             self._accept(entry.z, start, entry.name)
         older = incumbent_of(incumbent, predictor, start, given)
         cutoff = cutoff_of(self._response, self._dpr.loss)
-        return Feedback(predictor, start, given, older, logged, cutoff, self.samples_per_step)
+        return Feedback(predictor, start, given, older, logged, cutoff, self.samples_per_step, self._shape)
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         return super()._accept(flat_rows(z, self._shape, name), theta, name)
@@ -269,7 +270,7 @@ class ResponseLearner(HoldingLearner):
         dpr = self._dpr if pooling.responds else calibrated(self._dpr)
         self._cached = (
             self._belief,
-            Knowledge(pooling, dpr, self._feedback.predictor, self.confidence, self._shape),
+            Knowledge(pooling, dpr, self._feedback.predictor, self.confidence),
         )
 
     @property
@@ -292,9 +293,12 @@ class ResponseLearner(HoldingLearner):
     @property
     def _optimism(self) -> float:
         """There is none once no later deployment could gain from what the next one shows."""
-        treats = any(getattr(each, "cutoff", None) is not None for each in parts_of(self._response)[1])
-        boldness = _BOLDNESS if treats else 1.0
+        boldness = _BOLDNESS if self._treats else 1.0
         return 0.0 if self.done or self._pacing.is_last else boldness * self.exploration
+
+    @property
+    def _treats(self) -> bool:
+        return any(getattr(each, "cutoff", None) is not None for each in parts_of(self._response)[1])
 
     @property
     def _deployed(self) -> list[Tensor]:
@@ -314,7 +318,7 @@ class ResponseLearner(HoldingLearner):
             logged = sum(int(is_known(entry.z[1]).sum()) for entry in self._feedback.logged)
             grown = self.supported_norm * ((sum(rows) + logged) / max(1, rows[0] + logged)) ** _NORM_GROWTH
             space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
-        return Proposal(self._known, space, self._deployed[-1], hold, self.effort, self._stream)
+        return Proposal(self._known, space, self._deployed[-1], hold, self.effort, self._stream, self._treats)
 
     def _checked(self, proposal: Proposal, wanted: Tensor, *, warns: bool) -> Tensor:
         """The farthest model on the way to the one wanted that does no harm, and keeps to `max_risk`."""

@@ -16,6 +16,7 @@ from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
 from torchperf.responses.fitting.changes import CHANGED
+from torchperf.responses.fitting.families.wide import is_wide
 from torchperf.responses.models.habits import unaware_share
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import Anchors, People
@@ -24,6 +25,7 @@ from torchperf.spaces import Space
 _STEPS, _BATCH = 100, 1024  # of a search, for a model of up to `_FULL_WEIGHTS`
 _FULL_WEIGHTS = 1000
 _THRIFT = 0.2  # beyond those, the steps, the batch and the restarts fall as this power of the weights
+_IMAGE_THRIFT, _IMAGE_BATCH = 0.6, 320  # at most, since a convolution uses each weight many times over
 _LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the search, by batches told
@@ -32,6 +34,7 @@ _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the
 _BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
 _MOVED = 0.01  # in standard deviations, the mean move of a column that the simple remedy ignores
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
+_BEARABLE_ERROR = 0.06  # in deviations of the loss, of a change in risk that only a fitted sway vouches for
 _SURE_GAIN = 1.0  # standard errors of ψ, which are measured under a prior that rules nothing out
 
 
@@ -45,6 +48,7 @@ class Proposal:
     hold: int | None  # the time steps for which it will be out; None is for good
     effort: float
     stream: Callable[[str], torch.Generator]
+    treats: bool  # whether the score decides who is treated, so that the risk is flat where nobody is
 
     def search(self, exploration: float) -> SearchResult:
         """Minimise PR_LB by gradient search, within a trust region around the model that is out."""
@@ -89,11 +93,20 @@ class Proposal:
         """(1 or 2, d) what teams do today: plain retraining and, if anyone games, ignoring what moves."""
         people, log = self.known.fitted.people, self.known.pooling.log
         moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
-        moved |= send(log.changes > CHANGED, moved)
+        moved |= False if is_wide(log) else send(log.changes > CHANGED, moved)
         rows = concatenate([batch.labelled for batch in log.batches if not batch.selection.follows_score])
         ignored = torch.stack([torch.zeros_like(moved), *[moved] * bool(people.anchors)])
         dpr, generator = calibrated(self.known.dpr), self.stream("refit")
-        return fit_ignoring(dpr, self.space, self.out, rows, ignored, self._work.steps, generator)
+        return fit_ignoring(
+            dpr,
+            self.space,
+            self.out,
+            rows,
+            ignored,
+            self._work.steps,
+            min(_BATCH, self._work.batch),
+            generator,
+        )
 
     def harmless(self, wanted: Tensor) -> Iterator[Tensor]:
         """Those of the models on the way to the one wanted that pass the check, the farthest first."""
@@ -106,8 +119,10 @@ class Proposal:
         response's own error in what it adds to the real rows.
         """
         known, belief = self.known, self.known.pooling.belief
-        if self._is_swayed:  # real rows say nothing of a model under which their labels would differ
-            return is_searched or self._risk(theta) <= self._risk(self.out)
+        if known.fitted.people.leanings:  # real rows say nothing of a model under which they would differ
+            change = known.assessed(theta).less(out := known.assessed(self.out))
+            is_known = self.treats or change.standard_error <= _BEARABLE_ERROR * out.modelled.std()
+            return bool(is_known and (is_searched or change.risk <= 0))
         excess = known.dpr.rows(torch.stack([self.out, theta]), self._real_rows).diff(dim=0)[0]
         is_worse = bool(excess.mean() > _CLEARLY_WORSE * excess.std(correction=0) / len(excess) ** 0.5)
         if not belief.responds or (is_searched and not is_worse):
@@ -121,13 +136,14 @@ class Proposal:
         """A search that suits the size of the model, and the time for which its result will be out."""
         log, responds = self.known.pooling.log, self.known.pooling.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
+        thrift, rows = (min(thrift, _IMAGE_THRIFT), _IMAGE_BATCH) if log.shape else (thrift, _BATCH)
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
         loss, predictor = self.known.dpr.loss, self.known.predictor
         return MultiStart(
             steps=max(1, round(self.effort * thrift * _STEPS)),
-            restarts=max(int(thrift * _RESTARTS.get(log.told, 0)), int(self._is_swayed)),
+            restarts=max(int(thrift * _RESTARTS.get(log.told, 0)) * (not log.shape), int(self.treats)),
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
-            batch=round(thrift * _BATCH) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
+            batch=round(thrift * rows) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
             level=Level.of(loss, predictor, self.out, log.history) if responds else None,
         )
 
@@ -154,10 +170,6 @@ class Proposal:
     @cached_property
     def _real_rows(self) -> Sample:
         return self.known.rows_under(self.out)
-
-    @property
-    def _is_swayed(self) -> bool:
-        return bool(self.known.fitted.people.leanings)
 
     @property
     def _unaware(self) -> float:

@@ -25,7 +25,7 @@ class ShiftBounds(ConfidenceBounds):
     def __init__(self, forecast: Forecast, dpr: DPR, errors: float) -> None:
         super().__init__()
         self._forecast, self._errors = forecast.widened(errors), errors
-        self._misfit = _misfit(self._forecast, dpr)
+        self._misfit = _misfit(self._forecast, dpr, errors)
 
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         forecast, errors = self._forecast, self._errors
@@ -41,10 +41,14 @@ class ShiftBounds(ConfidenceBounds):
 
 
 @torch.no_grad()
-def _misfit(forecast: Forecast, dpr: DPR) -> Tensor:
-    """The variance of the deployed models' own losses around the forecast, beyond what chance explains."""
+def _misfit(forecast: Forecast, dpr: DPR, errors: float) -> Tensor:
+    """The variance of the deployed models' own losses around the forecast, beyond what chance explains.
+
+    It is at least enough for the worst of them to lie within so many standard `errors`.
+    """
     thetas = torch.stack([batch.theta for batch in forecast.summaries])
     losses = [dpr.rows(batch.theta[None], batch.some)[0] for batch in forecast.summaries]
     gaps = torch.stack([own.mean() for own in losses]) - forecast.estimate(thetas)
     chance = torch.stack([own.var(correction=0) / len(own) for own in losses])
-    return (gaps.square() - chance).mean().clamp_min(0)
+    worst = ((gaps.abs() - errors * chance.sqrt()).clamp_min(0).max() / errors).square()
+    return (gaps.square() - chance).mean().maximum(worst)

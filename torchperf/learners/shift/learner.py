@@ -126,12 +126,27 @@ class ShiftLearner(BoundedLearner):
         self._measures = (
             found.metrics()
             | safety
+            | self._checked_against(forecast)
             | {
                 "risk/observed": float(self._dpr(theta[None], [z])),
                 "risk/estimated": float(forecast.estimate(theta[None])),
                 "risk/hoped": float(found.value),
             }
         )
+
+    def _checked_against(self, forecast: Forecast) -> dict[str, float]:
+        """The first and the latest batch are the farthest apart, so no one shift may suit both."""
+        found = self._measures
+        for batch in (forecast.summaries[0], forecast.summaries[-1]):
+            theta, before = batch.theta[None], bool(found.get("shift/contradicted"))
+            estimate, error = (
+                forecast.estimate(theta),
+                forecast.swings(theta, [-_SURPRISE, _SURPRISE]).abs().max(),
+            )
+            found = self._check_shift(
+                self._dpr.rows(theta, batch.some)[0], estimate - error, estimate + error, before
+            )
+        return found
 
     def _bearable(self, forecast: Forecast, wanted: Tensor, hoped: Tensor) -> Tensor:
         """Models on the way back from one that is wanted, from the first that cannot throw the rows too far.

@@ -27,8 +27,8 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(log: Log) -> Diagnosis:
-    """Gaming moves x and leaves the labels' shares alone. So it takes a change in those, or labels whose scores
-    part ways, to suspect anything else.
+    """Gaming moves x and leaves the labels' shares alone. So it takes a change in those, or labels whose
+    scores part ways, to suspect anything else.
 
     The *labels* have changed if x has not, taken over all rows. The *mix* has if x has not among people with
     the same label and score.

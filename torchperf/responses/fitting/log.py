@@ -34,14 +34,21 @@ class Log:
         now: the time at which the last entry ends.
         start: a model whose guesses stand for the outcomes that the first entry lacks, if it has to.
         told: how many entries have followed the first, with any that are too old to be among these.
+        shape: that of a row's x before it was flattened, if it had several axes.
     """
 
     def __init__(
-        self, entries: Sequence[Batch], cutoff: float, now: float, start: Score | None, told: int
+        self,
+        entries: Sequence[Batch],
+        cutoff: float,
+        now: float,
+        start: Score | None,
+        told: int,
+        shape: tuple[int, ...] = (),
     ) -> None:
         first, *later = entries
         rows, self.guessed = _completed(first.z, start)
-        self.cutoff, self.now, self.told = cutoff, now, told
+        self.cutoff, self.now, self.told, self.shape = cutoff, now, told, shape
         self.has_gradients = all(entry.has_gradient for entry in entries)
         self.labels, self.has_history = distinct_labels(rows[1]), first.score is None
         # What rows look like, in random order. If they had responded, no rows show the population unmoved.

@@ -26,8 +26,8 @@ from torchperf.responses.risk.tracing import Match, Tracer
 from torchperf.responses.rows import group_of, rows_at_once
 
 MEMBERS = 10  # plausible values of ψ, by which the error of its estimate is measured
-ENSEMBLE_ROWS = 640  # on which that is done
-_TRACED_ROWS = 2**15  # bounds the work of a fit, however many rows there are
+_ENSEMBLE_ROWS, _ENSEMBLE_CELLS = 640, 160_000  # on which that is done
+_TRACED_ROWS, _TRACED_CELLS = 2**15, 12_000_000  # bound the work and the memory of a fit
 _PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
 _MOVED_ROWS = 1024  # on which the response is described
 
@@ -60,7 +60,9 @@ class Pooling:
     def people(self) -> tuple[People, float]:
         """Those behind all the rows that count, and their effective sample size."""
         if self.belief.responds:
-            people = self._traced(self._thinned(_TRACED_ROWS), [self.response], None)
+            people = self._traced(
+                self._thinned(self._at_most(_TRACED_ROWS, _TRACED_CELLS)), [self.response], None
+            )
         else:
             people = People.joined(
                 [self._brought_forward(People(z), i) for i, z in self._thinned(_PLAIN_ROWS)]
@@ -78,7 +80,14 @@ class Pooling:
 
     def ensemble(self) -> People:
         """A few people, as the estimate of ψ traces them and then as each of the `MEMBERS` does."""
-        return self._traced(self._thinned(ENSEMBLE_ROWS), self._members(), AGENT_STEPS)
+        return self._traced(self._thinned(self._ensemble_rows), self._members(), AGENT_STEPS)
+
+    @property
+    def _ensemble_rows(self) -> int:
+        return self._at_most(_ENSEMBLE_ROWS, _ENSEMBLE_CELLS)
+
+    def _at_most(self, rows: int, cells: int) -> int:
+        return min(rows, max(1, cells // self.log.history[0].shape[1]))
 
     def _members(self) -> list[Response]:
         gaussian = self.belief.uncertainty

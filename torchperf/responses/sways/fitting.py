@@ -17,9 +17,9 @@ from torchperf.responses.rows import spread_of
 from torchperf.responses.sways.form import Leanings, terms_of
 from torchperf.responses.sways.modules import Outcome, Participation, Prior, Sway
 
-_ROUNDS, _HALVINGS = 30, 6  # of the ascent at most, and of one of its steps
+_ROUNDS, _HALVINGS, _ACTIVE_SETS = 30, 8, 5  # of the ascent at most, and within one of its steps
 _SETTLED = 0.02  # in log likelihood, a gain from which another round is not worth its time
-_CONVICTION = 0.15  # the prior's say in the size of a block of unknowns, where each that the rows fix has 1
+_CONVICTION = 0.1  # the prior's say in the size of a block of unknowns, where each that the rows fix has 1
 _VAGUE, _SCORES, _LINES, _BENDS = 3.0, 0.5, 1.0, 0.3  # spreads in the log-odds: see `_controls`
 _MOST_BENT = 32  # features, beyond which their squares are left out
 _EDGE = 0.01  # the width over which a chance is bent to stay between 0 and 1
@@ -59,7 +59,8 @@ class SwayFit:
         self._lengths = [len(each.spreads) for each in priors]
         numbered = torch.cat([each.blocks + 1000 * index for index, each in enumerate(priors)])
         prior = Prior(torch.cat([each.spreads for each in priors]), numbered.unique(return_inverse=True)[1])
-        self.posterior = self._fitted(rows, prior)
+        chances = [each.spreads[None][:0] if each.chances is None else each.chances for each in priors]
+        self.posterior = self._fitted(rows, prior, torch.block_diag(*chances) * prior.spreads / _EDGE)
 
     def of_each(self, psi: Tensor) -> Sequence[Tensor]:
         """The part of ψ that belongs to each sway."""
@@ -75,8 +76,12 @@ class SwayFit:
         offsets = one_hot(self._label(rows), own.shape[1]) * own.sum(1, keepdim=True) - own
         return people._replace(scale=scale, offsets=offsets * scale[:, None])
 
-    def _fitted(self, rows: Rows, prior: Prior) -> Gaussian:
-        """Laplace's approximation, by BHHH ascent. The size of each block follows MacKay's evidence update."""
+    def _fitted(self, rows: Rows, prior: Prior, chances: Tensor) -> Gaussian:
+        """Laplace's approximation, by BHHH ascent. The size of each block follows MacKay's evidence update.
+
+        `chances` are penalised for being negative. Under a calibrated model, more of one label turning could
+        otherwise pass for fewer than none of the other.
+        """
         terms, members = self._terms(rows), one_hot(prior.blocks).double()
         unit, variances = torch.zeros_like(prior.spreads), torch.ones_like(prior.spreads)
 
@@ -86,22 +91,26 @@ class SwayFit:
             seen = cells[torch.arange(len(cells), device="cpu"), self._own(rows), self._label(rows)]
             return (seen / cells.sum((1, 2))).log()
 
+        def log_prior(each: Tensor) -> Tensor:
+            return -((each.square() / variances).sum() + (chances @ each).clamp_max(0).square().sum()) / 2
+
         for _ in range(_ROUNDS):
             with torch.enable_grad():
                 values = log_likelihoods(
                     each := (unit * prior.spreads).repeat(len(rows.y), 1).requires_grad_()
                 )
                 slopes = torch.autograd.grad(values.sum(), each)[0] * prior.spreads
-            root = torch.linalg.cholesky(slopes.T @ slopes + torch.diag(1 / variances))
-            covariance, before = (
-                torch.cholesky_inverse(root),
-                values.sum() - (unit.square() / variances).sum() / 2,
-            )
-            step = covariance @ (slopes.sum(0) - unit / variances)
+            information, negative = slopes.T @ slopes + torch.diag(1 / variances), chances[:0]
+            for _ in range(_ACTIVE_SETS):  # each holds at 0 the chances that the last step took below it
+                root = torch.linalg.cholesky(information + negative.T @ negative)
+                pull = slopes.sum(0) - unit / variances - negative.T @ (negative @ unit)
+                step = (covariance := torch.cholesky_inverse(root)) @ pull
+                negative = chances[chances @ (unit + step) < 0]
+            before = values.sum() + log_prior(unit)
             for halving in range(_HALVINGS):
                 tried = unit + step / 2**halving
                 reached = log_likelihoods((tried * prior.spreads).expand(len(rows.y), -1)).sum()
-                if (gain := reached - (tried.square() / variances).sum() / 2 - before) > 0:
+                if (gain := reached + log_prior(tried) - before) > 0:
                     unit = tried
                     break
             if not gain > _SETTLED:
@@ -111,7 +120,7 @@ class SwayFit:
         return Gaussian(unit * prior.spreads, prior.spreads[:, None] * torch.linalg.inv(root).T)
 
     def _masses(self, rows: Rows, psi: Tensor, terms: Tensor, edge: float) -> tuple[Leanings, Tensor, Tensor]:
-        """The people, their (n, batches, labels) weights, and the (n, batches) factors for the batches' sizes.
+        """The people, their (n, batches, labels) weights, and (n, batches) factors for the batches' sizes.
 
         Unless presence follows the score, the only batch is each one's own.
         """

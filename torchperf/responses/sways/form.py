@@ -41,7 +41,7 @@ class Leanings(NamedTuple):
         return self.base + (terms * self.outcome).sum(-1)
 
     def weights(self, terms: Tensor, accuracies: Tensor) -> Tensor:
-        """(..., n, labels) for coming at all, given (..., groups) how much better than the others each is served."""
+        """(..., n, labels) for coming at all, given the (..., groups) of `accuracies_of`."""
         logs = (terms[..., None, :] * self.presence).sum(-1)
         return (logs + (self.pickiness * accuracies[..., self.group])[..., None]).exp()
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchperf.core.devices import send
 from torchperf.errors import InputError, optional, real_number
@@ -13,21 +14,23 @@ from torchperf.evaluation import Score
 from torchperf.responses.models.custom import with_options
 from torchperf.responses.models.form import WeightedRows
 from torchperf.responses.rows import MOST_LABELS, feature_mask, spread_of
-from torchperf.responses.sways.form import LEVEL, STEP, TERMS, TREND, Leanings, swayed
+from torchperf.responses.sways.form import LEVEL, STEP, TERMS, TREND, Leanings, swayed, terms_of
 
 # The spreads of the prior on each kind of term, before the rows have had their say.
 _FLIP = (0.1, 0.4, 0.1, 0.03)  # in the chance that a label turns
 _TREATMENT = (0.0, 0.0, 0.0, 0.4)  # the same, where only one side of a cutoff is treated
-_PERSONAL = 0.1  # the same, of what a person's row adds to the effect
+_PERSONAL = 0.06  # the same, of what a person's row adds to the effect
 _PRESENCE = (0.3, 1.5, 0.3, 0.1)  # in the log of a weight
 _PICKINESS = 2.0  # the same, for each unit of accuracy
 _FAR_OUT = 3.0  # standard deviations, beyond which a feature adds no more to an effect
+_CHECKED = tuple(range(-4, 5))  # the scores at which a chance is kept from being negative
 _FORMAT = 1
 
 
 class Prior(NamedTuple):
     spreads: Tensor  # (P,) of a normal around 0
     blocks: Tensor  # (P,) unknowns with the same number are likely to be large or small together
+    chances: Tensor | None = None  # (R, P) sums of the unknowns that cannot be negative
 
 
 class Sway(nn.Module, ABC):
@@ -82,7 +85,9 @@ class Outcome(Sway):
             *(_FLIP if self.cutoff is None else _TREATMENT),
             self.personal * _PERSONAL / x.shape[1] ** 0.5,
         ]
-        return Prior(x.new_tensor(sizes)[kinds].repeat(2), torch.cat([kinds, kinds + len(sizes)]))
+        curve = pad(terms_of(x.new_tensor(_CHECKED)), (0, x.shape[1]))
+        chances = torch.block_diag(curve, curve) if self.cutoff is None else None
+        return Prior(x.new_tensor(sizes)[kinds].repeat(2), torch.cat([kinds, kinds + len(sizes)]), chances)
 
     def lean(self, people: Leanings, psi: Tensor, x: Tensor, y: Tensor) -> Leanings:
         centre, spread, cutoff = (send(self.fitted[name], x) for name in ("centre", "spread", "cutoff"))

@@ -16,7 +16,7 @@ from torchperf.responses.fitting.prevalence import Prevalence
 from torchperf.responses.models.form import Response
 from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.risk.people import People
-from torchperf.responses.risk.pooling import ENSEMBLE_ROWS, MEMBERS, Pooling
+from torchperf.responses.risk.pooling import MEMBERS, Pooling
 from torchperf.responses.sways.fitting import Rows, SwayFit
 from torchperf.responses.sways.form import accuracies_of
 from torchperf.responses.sways.modules import Chain, Participation, Still, Sway
@@ -55,7 +55,7 @@ class SwayedPooling(Pooling):
     def ensemble(self) -> People:
         posterior, members = self._fit.posterior, self._members() if self.belief.responds else [self.response]
         half = posterior.deviations(MEMBERS // 2, stream(self.seed, "sways"))
-        people, rows = self._gathered(ENSEMBLE_ROWS, members, AGENT_STEPS)
+        people, rows = self._gathered(self._ensemble_rows, members, AGENT_STEPS)
         places, groups = torch.arange(people.size, device="cpu").view(len(members), -1), []
         for index, psi in enumerate(posterior.mean + torch.cat([0 * half[:1], half, -half])):
             own = places[index % len(members)]

@@ -1,10 +1,11 @@
 """Gaming on hundreds of features, in a time that grows only in proportion to them.
 
-People who climb the score end at x = x₀ − b ⊙ ∇f(x). So within a label, each feature's mean over the batches is
-a line in its own mean gradient. One feature says little, and empirical Bayes pools what all of them say.
+People who climb the score end at x = x₀ − b ⊙ ∇f(x). So within a label, each feature's mean over the batches
+is a line in its own mean gradient. One feature says little, and empirical Bayes pools what all of them say.
 Tensors are float64 on the CPU, and in standard deviations of each feature.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -21,10 +22,8 @@ from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
 from torchperf.responses.fitting.prevalence import prevalence
 from torchperf.responses.rows import group_of, is_flag
 
-_WIDE, _WIDE_WITH_FLAGS = (
-    256,
-    800,
-)  # mobilities, of all labels together. Only the other accounts know categories
+_WIDE = 160  # mobilities, of all labels together
+_WIDE_WITH_FLAGS = 800  # more, since only the other accounts know categories
 _LADDER = (0.0, *(1.25**rung / 16 for rung in range(36)))  # the mobilities that a feature may have
 _SWEEPS = 60  # of EM, for the share of features on each rung
 _PARTED = 8.0  # the log likelihood that it takes to show that the labels differ
@@ -35,8 +34,11 @@ _WEIGHTS_PER_FEATURE = 5.0  # as in `Residuals.shares`
 
 
 def is_wide(log: Log) -> bool:
+    """Images always are, since the other accounts are of people who edit the columns of a table."""
     x, labels = log.history[0], max(1, len(log.labels))
-    return labels * int((~is_flag(x)).sum()) > _WIDE or labels * x.shape[1] > _WIDE_WITH_FLAGS
+    return (
+        bool(log.shape) or labels * int((~is_flag(x)).sum()) > _WIDE or labels * x.shape[1] > _WIDE_WITH_FLAGS
+    )
 
 
 class _Means(NamedTuple):
@@ -53,6 +55,12 @@ class _Means(NamedTuple):
 
 class WideFamily(GradientFamily):
     """People climb the score, with one mean mobility for each label and feature, and have no other habits."""
+
+    @cached_property
+    def _units(self) -> Tensor:
+        """(features,) standard deviations. An image's pixels share one, as those at its edge barely vary."""
+        spread = self._log.spread
+        return self._log.history[0].var(0).mean().sqrt().expand_as(spread) if self._log.shape else spread
 
     def _ties(self, may_lag: bool) -> tuple[Tensor, Tensor]:
         return self._deviations[:0], self._deviations[:0]
@@ -86,7 +94,7 @@ class WideFamily(GradientFamily):
 
         def psi(values: Tensor) -> Tensor:
             return pad(
-                (values.expand(labels, -1) * movable * self._deviations.square()).flatten(), (0, len(HABITS))
+                (values.expand(labels, -1) * movable * self._units.cpu().square()).flatten(), (0, len(HABITS))
             )
 
         estimate, still = (
@@ -127,7 +135,7 @@ class WideFamily(GradientFamily):
             group = group_of(z[1], labels).cpu()
             members = (group == torch.arange(max(1, len(labels)), device="cpu")[:, None]).float()
             rows = members.sum(1, keepdim=True)
-            x, pull = (part.cpu().float() for part in (z[0] / log.spread, pull.nan_to_num() * log.spread))
+            x, pull = (part.cpu().float() for part in (z[0] / self._units, pull.nan_to_num() * self._units))
             found.append(
                 [rows * (rows >= _FEWEST_ROWS), *(members @ each / rows.clamp_min(1) for each in (x, pull))]
             )
@@ -176,7 +184,7 @@ def _overall(means: _Means, samples: Tensor, movable: Tensor) -> Tensor:
 
 
 def _separation(means: _Means, times: Tensor) -> Tensor:
-    """(features,) in standard errors, the move that a different history and a trend in time cannot explain."""
+    """(features,) in standard errors, the move that another history and a trend in time cannot explain."""
     roots = means.rows.sqrt()
     drifts = roots * torch.stack([torch.ones_like(times), times.sign(), times / times.max().clamp_min(1)], 1)
     values, pulls = (
