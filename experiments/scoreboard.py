@@ -16,7 +16,7 @@ GRID = Grid(rrm=(4,), cumulative=(1, 4))
 
 def options_of(description):
     parser = arguments(description, "scoreboard", seeds=3)
-    parser.add_argument("--first-seed", type=int, default=200, help="those below 200 are for development")
+    parser.add_argument("--first-seed", type=int, default=600, help="those below 600 are for development")
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="rows whose name holds one")
     return parser
 
@@ -99,6 +99,8 @@ def main():
     print_table(header + [f"{risk} less {options.against}'s" for risk in ("mean", "final") if earlier], rows)
     if ratios:
         print(f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.")
+    told = [cause for own in runs.values() for run in own for cause in run["set aside"]]
+    print(f"Set aside as accidents: {sum(map(bool, told))} of {len(told):,} batches.")
 
 
 if __name__ == "__main__":

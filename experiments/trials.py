@@ -240,7 +240,7 @@ def learn(trial, looks=LOOKS, **options):
     """`ResponseLearner` is told every week as it comes, and nothing of the setting but for an incumbent."""
     warnings.simplefilter("ignore", tp.TorchperfWarning)
     feedback, risks, intervals, named, outcomes = trial.setting.feedback, [], [], set(), []
-    deployed = []
+    deployed, set_aside = [], []
     options |= trial.options | {"partial_labels": feedback in ("selective", "late")}
     learner = trial.learner(tp.ResponseLearner, seed=trial.seed, **options)
     for week in range(WEEKS):
@@ -250,7 +250,9 @@ def learn(trial, looks=LOOKS, **options):
         outcomes.append(y)
         if feedback == "late" and week >= DELAY:
             learner.tell_outcomes(torch.arange(ROWS) + ROWS * (week - DELAY), outcomes[week - DELAY])
+            set_aside.append(getattr(learner, "accident", None))
         learner.tell(deployment, (x, y * torch.nan if feedback == "late" else y), steps=1)
+        set_aside.append(getattr(learner, "accident", None))
         if learner.done or learner.ask().id > deployment.id:
             named |= {int(finding.name.split()[1]) for finding in learner.report().gamed}
             if learner.done or deployment.id + 1 in looks:
@@ -260,6 +262,7 @@ def learn(trial, looks=LOOKS, **options):
     return {
         "risks": [*risks, trial.risk(theta)],
         "intervals": intervals,
+        "set aside": set_aside,
         "named": sorted(named),
         "shifted": learner.report().shifted,
     }

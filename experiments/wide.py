@@ -1,4 +1,4 @@
-"""`ResponseLearner` on hundreds of features and on images: time, memory and risk, beside an earlier commit."""
+"""`ResponseLearner` on wide rows and on images: time, memory and risk, beside an earlier commit."""
 
 import json
 import resource

@@ -77,3 +77,13 @@ def test_a_fit_under_decision_finds_the_bayes_boundary():
     """The log-odds of label 1 are x, so with a miss three times as dear the boundary is at −log 3."""
     fitted = tp.fit(losses.Decision(nn.Linear(1, 1), 1, 3), tp.Ball(4.0), table(20_000, features=1)).model
     assert (-fitted.bias / fitted.weight).item() == pytest.approx(-math.log(3), abs=0.15)
+
+
+def test_the_accuracy_of_a_model_that_gives_probabilities_is_taken_at_a_half():
+    loss = tp.losses.Criterion(
+        torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Sigmoid()), torch.nn.BCELoss()
+    )
+    assert (
+        tp.losses.accuracy(loss, torch.tensor([[0.2], [0.7], [0.4], [0.9]]), torch.tensor([0.0, 1, 0, 0]))
+        == 0.75
+    )

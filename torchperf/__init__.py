@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchperf.bounds.rademacher import rademacher
     from torchperf.campaigns.campaign import Campaign
     from torchperf.errors import (
+        AccidentWarning,
         FeedbackWarning,
         HorizonWarning,
         InputError,
@@ -43,6 +44,7 @@ __version__ = "0.7.0"
 
 __all__ = [
     "DPR",
+    "AccidentWarning",
     "Ball",
     "Box",
     "Campaign",
@@ -89,8 +91,8 @@ _HOMES = {
     "bounds.lipschitz": "DataLipschitz",
     "bounds.rademacher": "rademacher",
     "campaigns.campaign": "Campaign",
-    "errors": "FeedbackWarning HorizonWarning InputError MisfitWarning SafetyWarning SensitivityWarning "
-    "TorchperfWarning",
+    "errors": "AccidentWarning FeedbackWarning HorizonWarning InputError MisfitWarning SafetyWarning "
+    "SensitivityWarning TorchperfWarning",
     "evaluation": "DPR get_theta with_theta",
     "learners.base": "Deployment Learner",
     "learners.elimination": "Elimination",

@@ -34,6 +34,10 @@ class FeedbackWarning(TorchperfWarning):
     """The rows that were told lack the rejected, or show that the model that is out has to go."""
 
 
+class AccidentWarning(FeedbackWarning):
+    """The rows or outcomes that were told look like a broken export, and have been set aside."""
+
+
 class SafetyWarning(TorchperfWarning):
     """No model is known to keep to `max_risk`, so the learner stays with one that it has deployed."""
 

@@ -334,7 +334,8 @@ def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
         return None
     binary = output.shape[-1] == y.shape[-1] == 1 and bool(((y == 0) | (y == 1)).all())
     if isinstance(inner, _BinaryLoss) or (binary and not isinstance(inner, SquaredError)):
-        return float(((output > threshold(loss)) == (y > 0.5)).float().mean())
+        are_chances = not isinstance(inner, _BinaryLoss) and bool(((output >= 0) & (output <= 1)).all())
+        return float(((output > (0.5 if are_chances else threshold(loss))) == (y > 0.5)).float().mean())
     return None
 
 

@@ -12,8 +12,10 @@ from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf.core import devices
+from torchperf.core.randomness import seeded
 from torchperf.evaluation.rows import RowLosses
 from torchperf.optim import adam, search
+from torchperf.responses.models import agents
 
 BUDGET = {"horizon": 7, "samples_per_step": 40}
 REAL = [
@@ -33,7 +35,7 @@ def accelerator(monkeypatch):
         return descend(replace(self, steps=min(self.steps, 3)), *arguments, **options)
 
     monkeypatch.setattr(search.Search, "descend", briefly)
-    monkeypatch.setattr(devices, "resolve_device", lambda _: DEVICE)
+    monkeypatch.setattr(devices, "resolve_device", lambda *_: DEVICE)
     with Accelerator().switched_on() as mode:
         yield mode
 
@@ -263,3 +265,46 @@ def test_a_search_on_cuda_never_synchronises_and_keeps_to_its_budget(device):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert torch.cuda.max_memory_allocated() - before < 1.5 * 2**26
+
+
+@pytest.mark.parametrize(
+    ("gpus", "weights", "kind"), [(1, 200, "cpu"), (1, 10**6, "cuda"), (0, 10**6, "cpu")]
+)
+def test_auto_takes_a_gpu_only_for_a_large_model_and_never_mps(monkeypatch, gpus, weights, kind):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert devices.resolve_device("auto", weights).type == kind
+
+
+def test_agents_come_to_rest_when_products_are_rounded(monkeypatch):
+    """The noise stands in for TF32, which this processor may not have."""
+    calls, weights = [], torch.tensor([1.0, -0.5, 0.3])
+
+    def score(x):
+        calls.append(len(x))
+        return (x @ weights).tanh() * (1 + 2**-11 * (1e5 * x.detach().sum(-1)).sin())
+
+    monkeypatch.setattr(agents, "product_error", lambda _: 2**-10)
+    x, y = table(200)
+    moved = tp.responses.BestResponse(mobility=[1.0, 1, 1])(x, y, score)
+    exact = tp.responses.BestResponse(mobility=[1.0, 1, 1])(x, y, lambda rows: (rows @ weights).tanh())
+    assert len(calls) < 40 and (moved - exact).abs().median() < 0.01
+
+
+def test_the_precision_of_products_is_read_from_torch():
+    try:
+        torch.set_float32_matmul_precision("high")
+        assert devices.product_error(torch.zeros(1)) == 2**-10
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert devices.product_error(torch.zeros(1)) == 2**-23
+
+
+def test_a_users_random_numbers_are_seeded_on_mps_and_put_back(monkeypatch):
+    calls = []
+    monkeypatch.setattr(torch.mps, "get_rng_state", lambda _: "before")
+    monkeypatch.setattr(torch.mps, "manual_seed", calls.append)
+    monkeypatch.setattr(torch.mps, "set_rng_state", lambda state, _: calls.append(state))
+    with seeded(7, torch.device("mps")):
+        assert torch.rand(1) == torch.rand(1, generator=rng(7))
+    assert calls == [7, "before"]

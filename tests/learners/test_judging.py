@@ -71,7 +71,7 @@ def test_a_model_that_remembers_its_rows_is_judged_on_others():
 def test_a_network_learns_to_ignore_columns():
     (x, y), loss = table(3000), tp.losses.Brier(mlp(3, 6, 1))
     ignored = torch.tensor([[False, False, False], [True, False, True]])
-    thetas = fit_ignoring(DPR(loss), tp.Ball(4.0), tp.get_theta(loss), (x, y), ignored, 100, rng())
+    thetas = fit_ignoring(DPR(loss), tp.Ball(4.0), tp.get_theta(loss), (x, y), ignored, 100, 256, rng())
     plain, blind = (tp.with_theta(loss, theta).model for theta in thetas)
     moved = x - torch.tensor([1.0, 0, 1])
     assert (blind(x) - blind(moved)).abs().mean() < 0.08 and (plain(x) - plain(moved)).abs().mean() > 1

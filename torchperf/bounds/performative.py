@@ -64,7 +64,8 @@ class PerformativeBounds(LiveBounds):
         self.dpr.check_thetas(deployed)
         if len(deployed) != len(samples):
             raise InputError(f"There are {len(deployed)} deployed models, but {len(samples)} samples.")
-        deployed, self._device = placed(deployed, device), device
+        deployed = placed(deployed, device)
+        self._device = device and deployed.device
         samples = [cast(as_sample(z), deployed) for z in samples] if device else samples
         self.register_buffer("deployed", deployed)
         self.register_buffer("radii", per_model("radii", radii, deployed))

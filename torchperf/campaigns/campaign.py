@@ -84,23 +84,32 @@ class Campaign:
         *,
         steps: int | None = None,
         allow_repeats: bool = False,
+        allow_copies: bool = False,
         partial_labels: bool = False,
         **reading: Any,
     ) -> Deployed:
         """Tell the rows of so many `steps` under the deployment that is out, by default all it has left.
 
+        `allow_repeats` lets people apply again, and `allow_copies` accepts even a file that was told before.
         `partial_labels` keeps rows without an outcome, from now on. `reading` settles an ambiguous file:
         `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
         """
         with self._step() as (record, learning):
             record.settings.partial_labels |= partial_labels
-            entry = self._enter(record, telling.tell_rows(learning, table, steps, allow_repeats, reading))
+            entry = self._enter(
+                record, telling.tell_rows(learning, table, steps, allow_repeats, allow_copies, reading)
+            )
         return self._deployed(entry, record)
 
     def outcomes(self, table: Source, *, replace: bool = False, **reading: Any) -> Step:
         """Add outcomes to rows that were told, by their IDs. With `replace`, they may correct others."""
         with self._step() as (record, learning):
             return Step.of(self._enter(record, telling.tell_outcomes(learning, table, replace, reading)))
+
+    def confirm(self) -> Step:
+        """Learn after all from the rows or outcomes that were told last, and set aside as an accident."""
+        with self._step() as (record, learning):
+            return Step.of(self._enter(record, telling.confirm(learning)))
 
     def abandon(self) -> Deployed:
         """Give up the deployment that is out. Any rows that were told for it are learned from."""

@@ -40,10 +40,17 @@ _OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "a constant's", "AUC"
 _HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "from")
 
 
+def set_aside(cause: str) -> str:
+    return (
+        f"stored but set aside, so nothing is learned from this file: {cause}. If it is wrong, `undo`, and "
+        "tell the right one. If it is right, `confirm`"
+    )
+
+
 class Step(BaseModel):
     """One entry of the journal."""
 
-    kind: Literal["rows", "outcomes", "end"]
+    kind: Literal["rows", "outcomes", "end", "confirm"]
     source: str
     rows: int
     notes: list[str]
@@ -138,6 +145,13 @@ class Status(BaseModel):
         settings, learned, classes = record.settings, record.findings, record.preprocessing["classes"]
         found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
         found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
+        found["warnings"] += [
+            f"{each.source} is {set_aside(each.accident)}."
+            if each is record.journal[-1]
+            else f"{each.source} was set aside: {each.accident}."
+            for each in record.journal
+            if each.accident and record.is_set_aside(each)
+        ]
         if record.logs_show_gaming and not found.get("shows_gaming"):
             found |= {
                 "shows_gaming": True,
@@ -210,19 +224,18 @@ class Status(BaseModel):
             ("gamed column", f"by {self.target} =", "typical move", "mean in the history", "in the last rows")
         ]
         for each in self.gamed:
-            shift = self.shifts[each.column]
-            rows.append(
-                (each.column, each.by, figure(each.move, "+"), figure(shift.history), figure(shift.latest))
-            )
+            rows.append((each.column, each.by, figure(each.move, "+"), *self._means(each.column)))
         return aligned(rows)
+
+    def _means(self, column: str) -> tuple[str, str]:
+        """Nothing, if the last rows have no amount in it."""
+        shift = self.shifts.get(column)
+        return (figure(shift.history), figure(shift.latest)) if shift else ("", "")
 
     def _drift(self) -> list[str]:
         lines = []
         rows = [("shifted, not shown to follow the model", "mean in the history", "in the last rows")]
-        rows += [
-            (name, figure(self.shifts[name].history), figure(self.shifts[name].latest))
-            for name in self.shifted
-        ]
+        rows += [(name, *self._means(name)) for name in self.shifted]
         if self.shifted:
             lines += ["", *aligned(rows)]
         if share := self.label_share:

@@ -179,7 +179,10 @@ def tell(
     ] = None,
     partial_labels: PartialLabels = None,
     allow_repeats: Annotated[
-        bool, Option("--allow-repeats", help="Accept rows that have been told before.")
+        bool, Option("--allow-repeats", help="Accept people who have been told before.")
+    ] = False,
+    allow_copies: Annotated[
+        bool, Option("--allow-copies", help="Accept even the very same rows again.")
     ] = False,
     model: options.Model = None,
     na: options.Na = None,
@@ -192,7 +195,11 @@ def tell(
     """Learn from the rows seen under the deployment that is out, however many there are."""
     campaign = _opened(folder, model)
     reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
-    flags = {"allow_repeats": allow_repeats, "partial_labels": bool(partial_labels)}
+    flags = {
+        "allow_repeats": allow_repeats,
+        "allow_copies": allow_copies,
+        "partial_labels": bool(partial_labels),
+    }
     deployed = campaign.tell(file, steps=steps, na=na or (), **flags, **reading)
     _show(campaign, model, f"Told {{:,}} rows for deployment {deployed.number}.")
 
@@ -215,6 +222,13 @@ def outcomes(
     reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
     campaign.outcomes(file, replace=replace, na=na or (), **reading)
     _show(campaign, model, "Added {:,} outcomes.")
+
+
+@app.command()
+def confirm(folder: Folder, model: options.Model = None) -> None:
+    """Learn after all from the last rows or outcomes, which were set aside as an accident."""
+    (campaign := _opened(folder, model)).confirm()
+    _show(campaign, model, "Confirmed {:,} rows.")
 
 
 @app.command()
@@ -257,8 +271,9 @@ def undo(folder: Folder) -> None:
     """Take back the last rows or outcomes that were told."""
     campaign = _opened(folder)
     last, deployed = campaign.status().last, campaign.undo()
-    if last and last.kind == "outcomes":
-        return say(f"Took back the outcomes of {last.source}. Any deployment asked for since is abandoned.")
+    if last and last.kind in ("outcomes", "confirm"):
+        what = "the outcomes" if last.kind == "outcomes" else "the confirmation"
+        return say(f"Took back {what} of {last.source}. Any deployment asked for since is abandoned.")
     say(
         f"Deployment {deployed.number} awaits its rows again. Any later one is abandoned.",
         _next("tell", folder) + " FILE",

@@ -24,7 +24,10 @@ HeaderRow = Annotated[
     int | None, Option(metavar="N", help="The row with the columns' names, from 1; 0 if there is none.")
 ]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, or the file in a zip.")]
-Na = Annotated[Names, Option(metavar="TEXT", help="Another spelling of a missing value. May be repeated.")]
+Na = Annotated[
+    Names,
+    Option(metavar="TEXT", help="Another spelling of a gap, or COL=TEXT for one column. May be repeated."),
+]
 
 # What its columns are.
 Target = Annotated[str, Option(metavar="COL", help="The column to predict: classes, or a number.")]
@@ -36,7 +39,7 @@ Positive = Annotated[
 ]
 Pending = Annotated[Names, Option(metavar="CLASSES", help="Values of the target that mean no outcome yet.")]
 Code = Annotated[
-    Names, Option(metavar="VALUE", help="A special code among numbers, such as 97. May be repeated.")
+    Names, Option(metavar="VALUE", help="A special code among numbers, such as 97 or COL=0. May be repeated.")
 ]
 Group = Annotated[
     Names, Option(metavar="COLS", help="Columns to compare people by in the report. Never features.")

@@ -49,7 +49,9 @@ def train(
 ) -> None:
     console = plain_console()
     rows = preprocessing.rows(table := read_table(table))
-    training = Training(rows, preprocessing, job, groups_of(table, map(table.find, groups), rows.places))
+    training = Training(
+        rows, preprocessing, job, groups_of(table, map(table.find, groups), rows.places, preprocessing.na)
+    )
     console.print(
         f"{job.scenario}: {len(rows.y):,} rows, {len(preprocessing.features)} standardised features"
     )

@@ -10,6 +10,10 @@ from torchperf.errors import InputError
 Device = str | torch.device | None
 """"auto", "cpu", "cuda", "cuda:N" or "mps". None leaves things where they are."""
 
+_WORTH_A_GPU = (
+    50_000  # weights. With fewer, a step is thousands of operations too small to repay their launch
+)
+_ROUNDING = {"tf32": 2**-10, "high": 2**-10, "bf16": 2**-7, "medium": 2**-7}
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
 
 
@@ -18,11 +22,14 @@ def check_device_name(device: str | torch.device) -> None:
         raise InputError(f"The device must be auto, cpu, cuda, cuda:N or mps, not {device!r}.")
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The name "auto" is CUDA, else Apple's MPS, else the CPU. A device that is absent is refused."""
+def resolve_device(device: str | torch.device, weights: int = 0) -> torch.device:
+    """The name "auto" is CUDA for a model of many `weights`, and else the CPU. One that is absent is refused.
+
+    It is never MPS, which lacks float64 and, in some releases of torch, operators that a search needs.
+    """
     present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     if device == "auto":
-        return torch.device(next(kind for kind, count in present.items() if count))
+        return torch.device("cuda" if present["cuda"] and weights >= _WORTH_A_GPU else "cpu")
     check_device_name(device)
     kind, _, index = str(device).partition(":")
     if int(index or 0) >= present[kind]:
@@ -30,18 +37,23 @@ def resolve_device(device: str | torch.device) -> torch.device:
     return torch.device(kind, int(index)) if index else torch.device(kind)
 
 
-def placed(tensor: Tensor, device: Device) -> Tensor:
-    """The tensor on the named device. MPS has no float64, so "auto" passes it over for such a tensor."""
+def placed(thetas: Tensor, device: Device) -> Tensor:
+    """One or more models on the named device."""
     if device is None:
-        return tensor
-    target = resolve_device(device)
-    if target.type == "mps" and tensor.dtype == torch.float64:
-        if device != "auto":
-            raise InputError(
-                "The device 'mps' has no float64. Convert the model with .float(), or use 'cpu'."
-            )
-        return tensor
-    return tensor.to(target)
+        return thetas
+    target = resolve_device(device, thetas.numel())
+    if target.type == "mps" and thetas.dtype == torch.float64:
+        raise InputError("The device 'mps' has no float64. Convert the model with .float(), or use 'cpu'.")
+    return thetas.to(target)
+
+
+def product_error(like: Tensor) -> float:
+    """The relative error of a matrix product. The caller may have let float32 be rounded to TF32 or less."""
+    if like.dtype != torch.float32:
+        return torch.finfo(like.dtype).eps
+    backend = torch.backends.cuda if like.is_cuda else torch.backends.mkldnn
+    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)  # from torch 2.9 on
+    return _ROUNDING.get(precision or torch.get_float32_matmul_precision(), torch.finfo(like.dtype).eps)
 
 
 def send(tensor: Tensor, like: Tensor) -> Tensor:

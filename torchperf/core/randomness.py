@@ -1,6 +1,8 @@
 """Explicit random streams. Nothing in torchperf draws from torch's global generator."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -16,6 +18,19 @@ def stream(seed: int, *purpose: str | int) -> torch.Generator:
     """
     digest = hashlib.sha256(repr((seed, *purpose)).encode()).digest()
     return torch.Generator("cpu").manual_seed(int.from_bytes(digest[:8], "little"))
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """For users' code: seed the global generators of the CPU and of a device, and put them back afterwards."""
+    kind = device.type if device.type in ("cuda", "mps") else "cpu"
+    with torch.random.fork_rng([] if kind == "cpu" else [device.index or 0], device_type=kind):
+        torch.default_generator.manual_seed(seed)
+        if kind == "cuda":
+            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        elif kind == "mps":
+            torch.mps.manual_seed(seed)
+        yield
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:

@@ -21,10 +21,10 @@ from torchperf.evaluation.checks.admission import admit, in_order
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space, around
 
-STATE_FORMAT = 5
+STATE_FORMAT = 6
 _ENTRIES = (
-    "__init__ ask tell tell_outcomes end_hold best bounds estimate report response fitted metrics "
-    "load_state_dict"
+    "__init__ ask tell tell_outcomes confirm end_hold best bounds estimate report response fitted "
+    "metrics load_state_dict"
 )
 
 

@@ -34,7 +34,8 @@ def risk_over_time(holds: Sequence[Hold], rivals: Mapping[str, Sequence[Hold]], 
 
     time, risk, lower, upper = stairs(holds)
     axes.plot(time, risk, color=_OURS, linewidth=2, label="the deployed model", zorder=3)
-    axes.fill_between(time, lower, upper, color=_OURS, alpha=0.15, linewidth=0, label="its 95% bounds")
+    if not np.isnan(lower).all():
+        axes.fill_between(time, lower, upper, color=_OURS, alpha=0.15, linewidth=0, label="its 95% bounds")
     for (name, own), colour in zip(rivals.items(), _RIVALS, strict=False):
         if own:
             axes.plot(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchperf.evaluation.predictor import log_odds
 from torchperf.responses.fitting.batches import Selection, is_known
+from torchperf.responses.models.legal import LegalValues
 from torchperf.responses.report import Finding
 from torchperf.responses.rows import Preference
 from torchperf.tables.features.groups import Groups, members
@@ -67,6 +68,10 @@ class Hold(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
 
+    @property
+    def has_bounds(self) -> bool:
+        return not np.isnan(self.lower)
+
 
 class Gamed(NamedTuple):
     feature: str
@@ -109,6 +114,7 @@ class Evidence:
     judged: Scored | None = None  # the rows by which calibration and errors are judged
     judged_as: str = ""
     movable: list[int] = field(default_factory=list)
+    limits: LegalValues | None = None  # that the user has put on those moves
 
     @property
     def threshold(self) -> float:

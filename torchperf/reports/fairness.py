@@ -12,6 +12,7 @@ from torchperf.evaluation import Predictor, Score, get_theta
 from torchperf.losses import SquaredError
 from torchperf.reports.estimates import Estimate, mean_of, share_of
 from torchperf.reports.evidence import Evidence, People, Scored
+from torchperf.responses.models.legal import LegalValues
 from torchperf.responses.rows import minimised
 from torchperf.storage.text import figure
 from torchperf.tables.features.groups import members
@@ -77,7 +78,9 @@ def compare(evidence: Evidence, column: str, judged: Scored, unmoved: People) ->
     score = minimised(Predictor(loss := SquaredError(model.network)).score(get_theta(loss)), evidence.wants)
     target = evidence.threshold * (1 if evidence.wants == "low" else -1)
     spent = (
-        efforts(score, x, mobility * model.preprocessing.has_amounts(x), target) if len(x) else np.empty(0)
+        efforts(score, x, mobility * model.preprocessing.has_amounts(x), target, evidence.limits)
+        if len(x)
+        else np.empty(0)
     )
     accepted, deserves, weights = (
         evidence.is_accepted(judged.scores),
@@ -103,16 +106,23 @@ def compare(evidence: Evidence, column: str, judged: Scored, unmoved: People) ->
 
 
 @torch.no_grad()
-def efforts(score: Score, origin: Tensor, mobility: Tensor, target: float) -> np.ndarray:
+def efforts(
+    score: Score, origin: Tensor, mobility: Tensor, target: float, limits: LegalValues | None = None
+) -> np.ndarray:
     """(n,) √Σ δ² / mobility of a steepest descent δ to the target score; infinite if it never gets there.
 
     This is the social burden of Milli et al. (2019). Under a linear model the move is the shortest one.
     """
+
+    def allowed(rows: Tensor) -> Tensor:
+        return limits(origin, rows) if limits else rows
+
     x, (value, gradient) = origin, score.with_gradient(origin)
     spent = torch.where(value <= target, 0.0, torch.inf)
     for _ in range(_STRIDES):
-        steepness = (mobility * gradient.square()).sum(1, keepdim=True).sqrt().clamp_min(1e-20)
-        reached, slope = score.with_gradient(ahead := x - _STRIDE * mobility * gradient / steepness)
+        free = mobility * (allowed(x - _STRIDE * gradient.sign()) != x)
+        steepness = (free * gradient.square()).sum(1, keepdim=True).sqrt().clamp_min(1e-20)
+        reached, slope = score.with_gradient(ahead := allowed(x - _STRIDE * free * gradient / steepness))
         end = x.lerp(ahead, ((value - target) / (value - reached).clamp_min(1e-20)).clamp(0, 1)[:, None])
         length = ((end - origin).square() / mobility.clamp_min(1e-20)).sum(1).sqrt()
         spent = torch.where(spent.isinf() & (reached <= target), length, spent)

@@ -24,12 +24,19 @@ def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
         before = People(
             learning.history[0], learning.history[1], learning.read(record.groups) if record.groups else {}
         )
-        told = [each for each in status.deployments if each.rows]
+        kept = [
+            pair
+            for pair in zip(record.batches(), learning.batches, strict=True)
+            if not record.is_set_aside(pair[0])
+        ]
+        told = [
+            each for each in status.deployments if any(entry.deployment == each.number for entry, _ in kept)
+        ]
         models = {each.number: learning.model(learning.theta(each.number)) for each in told}
         model = models[told[-1].number] if told else learning.model(learning.recommended)
         parts = [
             (entry, People(z[0], z[1], learning.read(entry.groups) if entry.groups else {}))
-            for entry, z in zip(record.batches(), learning.batches, strict=True)
+            for entry, z in kept
         ]
     latest = [people for entry, people in parts if entry.deployment == told[-1].number]
     judged, judged_as = (
@@ -37,18 +44,23 @@ def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
         if told
         else ([(model, before)], "the history, to which the model was fitted")
     )
-    rules, holds = learning.preprocessing, _holds(record.batches(), told)
+    rules, holds = learning.preprocessing, _holds(record.batches(), status.deployments)
+    # A constant can be judged only on rows with an outcome, so where those are not typical the model is too.
+    is_selective = any(
+        each.risk and abs(each.risk.estimate - (each.observed_risk or 0)) > 1e-6 for each in told
+    )
+    waiting = sum(int(people.y.isnan().sum()) for _, people in parts)
     return Evidence(
         title=f"Campaign {folder.resolve().name}",
         summary=_summary(status),
-        advice=_advice(status, folder),
+        advice=_advice(status, waiting, folder),
         model=model,
         wants=record.wants,
         risk_name=status.risk_name,
         holds=[
-            Hold(*span, each.risk.estimate, each.risk.lower, each.risk.upper)
+            Hold(*span, each.observed_risk) if is_selective else Hold(*span, *each.risk.model_dump().values())
             for span, each in holds
-            if each.risk
+            if each.risk and each.observed_risk is not None
         ],
         rivals={
             "a constant": [
@@ -68,6 +80,7 @@ def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
         else None,
         judged=Scored.of(judged),
         judged_as=judged_as,
+        limits=learning.blueprint.response(record.wants).stated(before.x),
         movable=[
             i for i in rules.features_of(record.settings.movable) or rules.numeric if i in rules.numeric
         ],
@@ -120,7 +133,7 @@ def _summary(status: Status) -> list[str]:
     return lines + status.comparisons
 
 
-def _advice(status: Status, folder: Path) -> list[Advice]:
+def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
     def command(name: str, rest: str = "") -> str:
         return f"torchperf campaign {name} {argument(folder)} {rest}".strip()
 
@@ -129,7 +142,8 @@ def _advice(status: Status, folder: Path) -> list[Advice]:
     if (
         told
         and (last := told[-1]).constant_risk is not None
-        and (last.observed_risk or 0) > last.constant_risk
+        and last.risk
+        and last.risk.lower > last.constant_risk
     ):
         advice.append(
             Advice(f"Deployment {last.number} did worse than a constant would have. Do not keep that model.")
@@ -147,7 +161,7 @@ def _advice(status: Status, folder: Path) -> list[Advice]:
                 "recorded."
             )
         )
-    if waiting := status.rows - sum(each.outcomes for each in status.deployments):
+    if waiting:
         advice.append(
             Advice(f"{waiting:,} rows have no outcome. Where outcomes come in later, tell the campaign.")
         )

@@ -114,4 +114,4 @@ def _people(evidence: Evidence, table: Table, names: Sequence[str]) -> People:
         raise InputError("--data supplies the rows for --group, so name a column there too.")
     rules, places = evidence.model.preprocessing, torch.arange(len(table))
     y = rules.labels(table) if table.has(rules.target) else torch.full((len(table),), torch.nan)
-    return People(rules.encode(table), y, groups_of(table, names, places))
+    return People(rules.encode(table), y, groups_of(table, names, places, rules.na))

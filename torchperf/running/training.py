@@ -96,6 +96,9 @@ class Training:
         (*known, _), (*others, self._places) = split(everyone, job.seed, LARGEST_POPULATION)
         history, people = tuple(known), tuple(others)
         self._first = first = first or self._first_model(history)
+        device = resolve_device(job.device, len(get_theta(first.network)))  # "auto" depends on the network
+        history, people = (tuple(part.to(device) for part in z) for z in (history, people))
+        first.network.to(device)
         self._arguments, self.notes = (rows, preprocessing, job, groups, first), first.notes
         if outcome.task == "binary":
             self.notes = self.notes + job.policy.notes(first.network(history[0]).detach(), history[1])

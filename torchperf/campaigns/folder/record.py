@@ -123,9 +123,9 @@ class Findings(BaseModel):
 
 
 class Telling(BaseModel):
-    """A step that can be undone: `rows` of a deployment, late `outcomes`, or the `end` of a hold."""
+    """A step that can be undone: `rows`, late `outcomes`, the `end` of a hold, or to `confirm` an accident."""
 
-    kind: Literal["rows", "outcomes", "end"] = "rows"
+    kind: Literal["rows", "outcomes", "end", "confirm"] = "rows"
     deployment: int | None = None  # that was out
     steps: int = 0
     source: str = ""
@@ -140,6 +140,7 @@ class Telling(BaseModel):
     observed: dict[int, Observed] = {}  # for each deployment that it adds to
     findings: Findings | None = None  # if the learner learned, which ends the hold
     breach: str | None = None
+    accident: str | None = None  # why it was set aside
 
 
 class DeploymentRecord(BaseModel):
@@ -174,6 +175,11 @@ class Record(BaseModel):
     def batches(self, number: int | None = None) -> list[Telling]:
         """The rows that were told, for one deployment or for all."""
         return [each for each in self.journal if each.kind == "rows" and number in (None, each.deployment)]
+
+    def is_set_aside(self, entry: Telling) -> bool:
+        """Whether it looked like an accident, and the next step did not confirm it."""
+        later = [each.kind for each in self.journal if each.revision > entry.revision]
+        return entry.accident is not None and later[:1] != ["confirm"]
 
     def has_ended(self, entry: DeploymentRecord) -> bool:
         return any(each.findings and each.deployment == entry.number for each in self.journal)

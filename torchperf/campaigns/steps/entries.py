@@ -2,12 +2,13 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
 from torchperf.campaigns.folder.record import Telling
+from torchperf.campaigns.status import set_aside
 from torchperf.campaigns.steps.findings import findings_of
 from torchperf.campaigns.steps.learning import Learning, save
 from torchperf.campaigns.steps.observing import observed
@@ -27,29 +28,32 @@ _TURNED_BACK = "The rows no longer show what people want, so it is again taken t
 def entry_of(
     learning: Learning,
     act: Callable[[ResponseLearner], None],
-    batches: Sequence[Sample],
     touched: Iterable[int],
 ) -> Telling:
-    """Let the learner `act`. Then `batches` are the rows of every tell, and it has `touched` deployments."""
+    """Let the learner `act`. That adds to what is known of the `touched` deployments."""
     record, loss = learning.record, learning.blueprint.loss
     cutoff, task = record.settings.policy.threshold, learning.preprocessing.outcome.task
     number = record.out.number if record.out else None
     owners = [*(each.deployment for each in record.batches()), number]
 
-    def rows_of(deployment: int | None) -> Sample:
-        return concatenate([z for z, owner in zip(batches, owners, strict=False) if owner == deployment])
-
     learner, wants, notes = _acted(learning.load(), act), record.wants, []
-    findings, recommended = None, learning.recommended
+    batches = learner.trusted_rows
+    told = [(owner, z) for owner, z in zip(owners, batches, strict=False) if z]
+
+    def rows_of(deployment: int | None) -> Sample:
+        return concatenate([z for owner, z in told if owner == deployment])
+
+    findings, recommended, trusted = None, learning.recommended, [owner for owner, _ in told]
     if not learner.is_holding:
         last = owners[len(batches) - 1] or 0
-        theta, z = learning.theta(last), rows_of(last)
-        if turned := _turned(learning, learner, act, theta, z):
+        z = rows_of(trusted[-1]) if trusted else None
+        if z and last == trusted[-1] and (turned := _turned(learning, learner, act, learning.theta(last), z)):
             (learner, wants), rules = turned, learning.preprocessing
             note = _TURNED_BACK if wants == record.settings.wants else _TURNED
             notes = [note.format(wish(rules.target, rules.classes, wants))]
         findings, recommended = findings_of(learner, learning, last, z)
         findings.wants = None if wants == record.settings.wants else wants
+    notes += [set_aside(learner.accident)] if learner.accident else []
     return Telling(
         deployment=number,
         steps=learner.elapsed - record.elapsed,
@@ -58,10 +62,13 @@ def entry_of(
         revision=record.revision + 1,
         state=save(learning.store, learner, recommended),
         observed={
-            n: observed(with_theta(loss, learning.theta(n)), rows_of(n), wants, cutoff, task) for n in touched
+            n: observed(with_theta(loss, learning.theta(n)), rows_of(n), wants, cutoff, task)
+            for n in touched
+            if n in trusted
         },
         findings=findings,
         breach=learner.breach,
+        accident=learner.accident,
     )
 
 

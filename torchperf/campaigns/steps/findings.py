@@ -2,17 +2,19 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchperf.campaigns.folder.record import Bands, Change, Findings, GamedColumn, Retraining, Risk, Shift
 from torchperf.campaigns.steps.learning import Learning
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, subsample
+from torchperf.core.samples import Sample, subsample, take
 from torchperf.evaluation import Predictor
 from torchperf.learners.response.learner import ResponseLearner
 from torchperf.responses.fitting.batches import labelled
 from torchperf.responses.report import Report
+from torchperf.tables.features.columns import Numeric
 
 _NEGLIGIBLE = 0.01  # the share of the risk that a gain over retraining has to exceed, to be worth the trouble
 _MISFIT = (
@@ -37,17 +39,19 @@ _NEVER_SEEN = (
 
 @torch.no_grad()
 def findings_of(
-    learner: ResponseLearner, learning: Learning, number: int, z: Sample
+    learner: ResponseLearner, learning: Learning, number: int, z: Sample | None
 ) -> tuple[Findings, Tensor]:
-    """Just after the learner has learned, with what it recommends. `z` are the rows of a deployment."""
+    """Just after the learner has learned, with what it recommends. `z` are the latest trusted rows."""
     metrics, history, recommended = learner.metrics(), learning.history, learner.best()
     best, deployed = _risk_of(learner, recommended), learning.theta(number)
     metrics |= {f"recommended/{name}": value for name, value in best}
+    z = z or take(history, slice(0))
     metrics["rows/in_deployment"], shifts = len(z[0]), {}
     present = [learning.preprocessing.has_amounts(x) for x in (history[0], z[0])]
     for index, column in learning.preprocessing.numeric.items():
         amounts = [x[has[:, index], index] for x, has in zip((history[0], z[0]), present, strict=True)]
-        amounts = amounts if len(amounts[1]) else amounts[:1] * 2
+        if len(amounts[1]) == 0 or (len(amounts[1]) > 1 and _is_filled(column, amounts[1])):
+            continue
         before, now = (float(column.in_own_units(own.numpy()).mean()) for own in amounts)
         shifts[column.name] = Shift(history=before, latest=now)
         metrics[f"shift_in_own_units/feature_{index}"] = now - before
@@ -98,6 +102,11 @@ def expectation(learner: ResponseLearner, learning: Learning, theta: Tensor) -> 
         return found.recommended, found.change
     last = record.batches()[-1].deployment if record.batches() else None
     return _risk_of(learner, theta), _change(learner, theta, last) if last else None
+
+
+def _is_filled(column: Numeric, amounts: Tensor) -> bool:
+    """Whether all are the median that stands in for a gap."""
+    return bool((amounts == float(column.standardised(np.array([np.nan]))[0])).all())
 
 
 def _risk_of(learner: ResponseLearner, theta: Tensor) -> Risk:

@@ -67,7 +67,7 @@ class Blueprint:
     def learner(
         self, start: Tensor, history: Sample, incumbent: Tensor | None, wants: Preference, log: Logged = ()
     ) -> ResponseLearner:
-        return ResponseLearner(
+        learner = ResponseLearner(
             with_theta(self.loss, start),
             self.space,
             base=history,
@@ -78,6 +78,8 @@ class Blueprint:
             supported_norm=self.supported_norm,
             **self.settings.model_dump(include=_PASSED_ON),
         )
+        learner.watch_columns(self.preprocessing.watched, self.preprocessing.in_own_units)
+        return learner
 
     def response(self, wants: Preference) -> BestResponse:
         """What the settings say of it, from the table's names and units into the features'."""
@@ -132,6 +134,8 @@ class Learning:
     def ledger(self) -> Ledger:
         ledger = Ledger()
         for each in (each for each in self.record.journal if each.ids and each.batch):
+            if each.kind == "outcomes" and self.record.is_set_aside(each):
+                continue
             add = ledger.add_rows if each.kind == "rows" else ledger.add_outcomes
             add(self.read(each.ids).numpy(), self.read(each.batch)[-1].numpy())
         return ledger
@@ -153,6 +157,7 @@ class Learning:
         log = self.read(record.log) if record.log else ()
         learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants, log)
         batches = tuple(zip(state["batches"], [self.history, *self.batches], strict=True))
+        state |= {} if record.out else {"pending": None, "promise": None}  # as after `abandon`
         learner.load_state_dict(state | {"batches": batches} | ({"belief": None} if wants else {}))
         return learner
 

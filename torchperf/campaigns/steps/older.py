@@ -14,7 +14,7 @@ from torchperf.responses.fitting.batches import labelled
 from torchperf.spaces import Ball
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.io.table import Table
-from torchperf.tables.models.model import TableModel, load_model
+from torchperf.tables.models.model import TableModel, is_safetensors, load_model
 from torchperf.tables.models.own_network import Builder
 
 Older = TableModel | str
@@ -33,6 +33,11 @@ def find_older(table: Table, name: str | None, flag: str, builder: Builder | Non
             raise InputError(
                 f"{flag} {name} is neither a model's file or folder, nor a column. {error}"
             ) from error
+    if Path(name).is_file() and not is_safetensors(Path(name)):
+        raise InputError(
+            f"{flag} takes a torchperf model or the name of a column, and {name} is neither. For any other "
+            f"model, add its probabilities to the history as a column, and name that in {flag}."
+        )
     return load_model(name, model=builder)
 
 

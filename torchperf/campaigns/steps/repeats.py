@@ -13,7 +13,7 @@ _TELLTALE = 10  # fewer different rows than this may coincide by chance
 
 
 def check_repeats(
-    source: str, z: Sample, history: Sample, told: Iterable[tuple[int | None, Sample]]
+    source: str, z: Sample, history: Sample, told: Iterable[tuple[int | None, Sample]], flag: str
 ) -> list[str]:
     """Refuse rows that hold, or lie within, those of an earlier deployment. Lesser overlaps are noted."""
     new, notes = _fingerprints(z), []
@@ -25,7 +25,7 @@ def check_repeats(
             which = "These rows" if len(new) <= len(old) else f"{len(old):,} of these {len(new):,} rows"
             raise InputError(
                 f"{source}: {which} were already told, for deployment {number}. Nothing has been changed. "
-                "Tell only the new rows, or pass --allow-repeats if the same rows really came again."
+                f"Tell only the new rows, or pass {flag} if the same rows really came again."
             )
         if _are_individual(new) and (shared := int(np.isin(new, old).sum())) >= max(_TELLTALE, len(new) / 10):
             notes.append(f"{shared:,} of these rows were also told for deployment {number}")

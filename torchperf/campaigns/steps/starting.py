@@ -14,6 +14,8 @@ from torchperf.campaigns.folder.store import Store
 from torchperf.campaigns.steps.learning import Blueprint, Logged, save
 from torchperf.campaigns.steps.logged import past_of
 from torchperf.campaigns.steps.older import Older, find_older, meaning_of, scores_of
+from torchperf.campaigns.steps.unseen import unseen_in
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
 from torchperf.optim.imitation import imitate, incumbent_of
@@ -72,10 +74,19 @@ class Start:
             )
         rules = self._rules
         settings.wants = direction(rules.target, rules.classes, wants)
+        unseen = (
+            None
+            if own
+            else unseen_in(
+                table, rules, settings, older or find_older(table, settings.score, "--score", None)
+            )
+        )
+        guessed = unseen and unseen.rows
+        settings.partial_labels |= bool(guessed) and not settings.keeps_unlabelled
         self._rows = rows = rules.rows(table, unlabelled=settings.keeps_unlabelled)
         self._check(own)
         self._history = (rows.x, rows.y)
-        first = self._first_model(own, builder)
+        first = self._first_model(own, builder, guessed or labelled(self._history))
         settings.hidden, settings.numbers = [*first.architecture.hidden], first.architecture.numbers
         settings.activation = first.architecture.activation  # type: ignore[assignment]
         settings.radius, settings.model = first.radius, getattr(first.network, "name", None)
@@ -105,7 +116,8 @@ class Start:
             *notes,
             *rows.notes,
             *[f"{len(rows.y) - len(y):,} rows have no outcome"] * (len(y) < len(rows.y)),
-            *([] if own else first.notes),
+            *([] if own else first.notes[:1] if guessed else first.notes),  # whose figures need real labels
+            *([unseen.note] if unseen else []),
             *(settings.policy.notes(blueprint.network(self._theta)(x).detach(), y) if is_binary else ()),
             *(
                 meaning_of(name, table, rules, rows)
@@ -116,7 +128,7 @@ class Start:
 
     def record(self, store: Store) -> Record:
         settings, network = self._settings, self._blueprint.network(self._theta)
-        groups = groups_of(self._table, settings.group, self._rows.places)
+        groups = groups_of(self._table, settings.group, self._rows.places, self._rules.na)
         is_plain = settings.model is None and settings.numbers == "plain"
         return Record(
             settings=settings,
@@ -162,8 +174,8 @@ class Start:
         self._rows.check_trainable(self._rules.outcome)
         Blueprint(settings, self._rules).response(settings.wants)
 
-    def _first_model(self, own: Older | None, builder: Builder | None) -> Choice:
-        settings, rules, history = self._settings, self._rules, labelled(self._history)
+    def _first_model(self, own: Older | None, builder: Builder | None, history: Sample) -> Choice:
+        settings, rules = self._settings, self._rules
         stated = Stated(
             **settings.model_dump(include=self._given & {"hidden", "activation", "radius", "numbers"})
         )

@@ -27,8 +27,14 @@ _FEWEST_WINNERS = 5  # with fewer, it may be chance that every rejected row was 
 
 
 def tell_rows(
-    learning: Learning, source: Source, steps: int | None, repeats: bool, reading: dict[str, Any]
+    learning: Learning,
+    source: Source,
+    steps: int | None,
+    repeats: bool,
+    copies: bool,
+    reading: dict[str, Any],
 ) -> Telling:
+    """`repeats` lets IDs come again, and `copies` a whole file. Without IDs, the two are the same."""
     record, rules = learning.record, learning.preprocessing.missing_too(reading.pop("na", ()))
     key, number = record.settings.id, record.out.number if record.out else None
     table = read_table(source, Reading.of(reading), column=key or rules.target)
@@ -41,13 +47,20 @@ def tell_rows(
     ]
     ids = identifiers(table, key) if key else None
     if key and ids is not None:
-        learning.ledger.check_rows(table, key, ids, y.numpy(), repeats)
-    elif not repeats:  # where outcomes may be missing, only the features say which rows these are
+        learning.ledger.check_rows(table, key, ids, y.numpy(), repeats or copies)
+        if not copies and np.isin(ids, learning.ledger.ids).all():
+            told = [
+                (each.deployment, z[:1]) for each, z in zip(record.batches(), learning.batches, strict=True)
+            ]
+            check_repeats(table.source, (x,), learning.history[:1], told, "--allow-copies")
+    elif not (repeats or copies):  # where outcomes may be missing, only the features say which rows these are
         width = 1 if record.settings.partial_labels else 2
         told = [
             (each.deployment, z[:width]) for each, z in zip(record.batches(), learning.batches, strict=True)
         ]
-        notes += check_repeats(table.source, (x, y)[:width], learning.history[:width], told)
+        notes += check_repeats(
+            table.source, (x, y)[:width], learning.history[:width], told, "--allow-repeats"
+        )
     if number is None:
         raise nothing_out(learning)
     if ids is not None and (winners := _only_winners(learning, table, x, number)).any():
@@ -56,11 +69,11 @@ def tell_rows(
             "left out, as alone they would look like a shift; to use them, `undo` and tell every applicant"
         )
         (x, y, places), ids = take((x, y, places), torch.from_numpy(~winners)), ids[~winners]
-    before = learning.batches
+    _ = learning.batches  # as they were, before the ledger gets these
     z = (x, y if ids is None else torch.from_numpy(learning.ledger.add_rows(ids, y.numpy())))
-    entry = entry_of(learning, lambda each: each.tell(each.ask(), z, steps=steps), [*before, z], [number])
+    entry = entry_of(learning, lambda each: each.tell(each.ask(), z, steps=steps), [number])
     entry.source, entry.rows, entry.notes = _name(source), len(x), [*notes, *entry.notes]
-    if groups := groups_of(table, record.settings.group, places):
+    if groups := groups_of(table, record.settings.group, places, rules.na):
         entry.groups = learning.store.put("groups", pack(groups))
     return _stored(learning, entry, "batch", (x, y), ids)
 
@@ -78,18 +91,25 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     places = ledger.add_outcomes(ids := ids[new], labels := labels[new])
     rows, y = torch.from_numpy(places[places >= 0]), torch.from_numpy(labels[places >= 0])
     sizes, owners = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
-    after = [(x, own) for (x, _), own in zip(before, torch.tensor(ledger.labels).split(sizes), strict=True)]
     touched = np.unique(np.repeat(owners, sizes)[rows.numpy()]).tolist()
-    entry = entry_of(learning, lambda each: each.tell_outcomes(rows, y) if len(y) else None, after, touched)
+    entry = entry_of(learning, lambda each: each.tell_outcomes(rows, y) if len(y) else None, touched)
+    entry.accident = entry.accident if len(y) else None
     entry.kind, entry.source, entry.rows = "outcomes", _name(source), len(rows)
     entry.notes = [*table.notes, *notes, *entry.notes]
     return _stored(learning, entry, "outcomes", (torch.from_numpy(labels),), ids)
 
 
 def end_hold(learning: Learning) -> Telling:
-    return entry_of(learning, ResponseLearner.end_hold, learning.batches, []).model_copy(
-        update={"kind": "end"}
-    )
+    entry = entry_of(learning, ResponseLearner.end_hold, [])
+    return entry.model_copy(update={"kind": "end", "notes": [], "accident": None})
+
+
+def confirm(learning: Learning) -> Telling:
+    record = learning.record
+    if not record.journal or not (last := record.journal[-1]).accident:
+        raise InputError("The last rows or outcomes were not set aside, so there is nothing to confirm.")
+    entry = entry_of(learning, ResponseLearner.confirm, {each.deployment or 0 for each in record.batches()})
+    return entry.model_copy(update={"kind": "confirm", "source": last.source, "rows": last.rows})
 
 
 def nothing_out(learning: Learning) -> InputError:

@@ -1,7 +1,7 @@
 """Asking and telling when a model is held for many steps, its rows come in parts, and outcomes come late."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,17 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from torchperf.core.samples import Sample
-from torchperf.errors import FeedbackWarning, InputError, warn, whole_number
+from torchperf.errors import AccidentWarning, FeedbackWarning, InputError, warn, whole_number
 from torchperf.evaluation.checks.admission import in_order
 from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner
+from torchperf.learners.response.accidents import Accident, Columns, in_features, in_labels
 from torchperf.learners.response.feedback import Feedback, Part, Times, Told
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.response.monitoring import Promise
-from torchperf.learners.response.outcomes import accept_partial, relabelled
+from torchperf.learners.response.outcomes import accept_partial, parted, relabelled
 from torchperf.spaces import Space
 
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
+_SET_ASIDE = (
+    "These {} are set aside, and nothing is learned from them: {}. If they are right, call `confirm()` before "
+    "you tell more."
+)
+_SECOND_WITNESS = " If the next are like them, those are taken to be real."
 
 
 class HoldingLearner(BoundedLearner):
@@ -28,8 +34,11 @@ class HoldingLearner(BoundedLearner):
     A subclass sets `_feedback` and starts `_batches` with the history.
     """
 
-    _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_promise", "_breach")
+    _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_promise", "_breach", "_aside", "_suspect")
     _feedback: Feedback
+    _watched = Columns()
+    _aside: tuple[int, ...] = ()  # the tells that are stored but not learned from, counted from 0
+    _suspect: tuple[Any, ...] | None = None  # the last tell's accident, and any outcomes that it held back
 
     def __init__(self, loss: nn.Module, space: Space | None, *, partial_labels: bool, **options: Any) -> None:
         super().__init__(loss, space, **options)
@@ -50,12 +59,29 @@ class HoldingLearner(BoundedLearner):
         """How the rows or outcomes that were told last contradict what was expected, if they do."""
         return self._breach
 
+    @property
+    def accident(self) -> str | None:
+        """Why the rows or outcomes that were told last have been set aside, if they have."""
+        return Accident(*self._suspect[0]).cause if self._suspect else None
+
+    @property
+    def trusted_rows(self) -> list[Sample | None]:
+        """Those of each tell, with the outcomes that have come since, or None if they are set aside."""
+        return [None if index in self._aside else z for index, (_, z) in enumerate(self._batches[1:])]
+
+    def watch_columns(
+        self, names: Sequence[str | None], in_own_units: Callable[[Tensor], Tensor] = torch.clone
+    ) -> None:
+        """For finding accidents: each feature's name, or None to pass it over, and a map that undoes any scaling."""
+        self._watched = Columns(names, in_own_units)
+
     @torch.no_grad()
     def tell(self, deployment: Deployment, z: Sequence[Tensor], *, steps: int | None = None) -> None:
         """Report the rows of so many `steps` under a deployment, by default of all that it has left.
 
         While it has steps left, the rows are only held against what was expected. If they clearly contradict
-        that, the hold ends early, with a `FeedbackWarning`. If this raises, the learner is as it was.
+        that, the hold ends early, with a `FeedbackWarning`. Rows that look like an accident take their steps,
+        but are set aside with an `AccidentWarning`. If this raises, the learner is as it was.
         """
         spent = sum(end - start for number, start, end in self._times if number == self._deployments)
         theta, left = self._awaited(deployment, spent)
@@ -66,39 +92,94 @@ class HoldingLearner(BoundedLearner):
         with self._all_or_nothing():
             if steps < left:
                 self._promise = self._promise or tuple(self._promised(theta))
+            if self._is_suspect(sample, self._trusted(self._batches), self._watched):
+                self._aside = (*self._aside, len(self._times))
             self._batches = (*self._batches, (theta, sample))
             self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
             self._spend(theta, steps)
             self._pending, self._breach = (theta, left - steps), None
-            if steps < left:
-                self._watch()
-            else:
+            if steps >= left:
                 self.end_hold()
+            elif not self._suspect:
+                self._watch()
 
     @torch.no_grad()
     def tell_outcomes(self, rows: Tensor, y: Tensor) -> None:
         """Report labels that came late. `rows` are their places among all rows told so far, from 0.
 
         If a deployment is out, they are held against what was expected, and learned from once its hold ends.
+        Outcomes that look like an accident are set aside, as rows are.
         """
         (history, *told), theta = self._batches, self._theta
         parts = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
+        batches = (history, *zip((theta for theta, _ in told), parts, strict=True))
+        new, others = parted(parts, rows)
         with self._all_or_nothing():
-            self._batches = (history, *zip((theta for theta, _ in told), parts, strict=True))
             self._breach = None
-            self._relabelled()
-            if self._pending is None:
-                self._observe(*self._batches[-1])
-            elif self._held_parts:
-                self._watch()
+            if self._is_suspect(new, self._trusted([history, *((None, z) for z in others)]), None):
+                self._suspect = self._suspect and (self._suspect[0], tuple(z[1] for z in parts))
+            else:
+                self._batches = batches
+                self._take_in()
+
+    @torch.no_grad()
+    def confirm(self) -> None:
+        """Learn after all from the rows or outcomes that were told last, and set aside."""
+        if not self._suspect:
+            raise InputError("The last rows or outcomes were not set aside, so there is nothing to confirm.")
+        with self._all_or_nothing():
+            (_, labels), self._suspect = self._suspect, None
+            if labels is None:
+                self._aside = self._aside[:-1]
+            else:
+                told = zip(self._batches[1:], labels, strict=True)
+                self._batches = (self._batches[0], *((theta, (z[0], y, *z[2:])) for (theta, z), y in told))
+            if labels is None and self._pending and self._times[-1][0] < self._deployments:
+                self._refit()
+            self._take_in()
 
     @torch.no_grad()
     def end_hold(self) -> None:
         """Learn now from the rows told for the deployment that is out. Its other steps go to later ones."""
-        if not self._held_parts:
+        if not self._times or self._times[-1][0] < self._deployments:
             raise InputError("No rows have been told for a deployment that is still out.")
         with self._all_or_nothing():
+            if self._held_parts:
+                return self._observe(*self._batches[-1])
+            self._pending, self._promise, self._deployments = None, None, self._deployments + 1
+            self._relabelled()
+
+    def _is_suspect(self, new: Sample, before: Sequence[Sample], columns: Columns | None) -> bool:
+        """It warns if so. An accident that is not sure is none when it comes for the second time running."""
+        last = self._suspect and Accident(*self._suspect[0])
+        score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
+        suspects = in_features(new, before, score, columns) if columns else []
+        suspects += [each for each in in_labels(new, before) if each.is_sure or not self._labels_may_move]
+        found = max(suspects, key=lambda each: each.is_sure, default=None)
+        if not found or (last and last.topic == found.topic and not found.is_sure):
+            self._suspect = None
+            return False
+        self._suspect = (tuple(found), None)
+        what = "rows" if columns else "outcomes"
+        warn(_SET_ASIDE.format(what, found.cause) + _SECOND_WITNESS * (not found.is_sure), AccidentWarning)
+        return True
+
+    def _trusted(self, batches: Sequence[tuple[Any, Sample]]) -> list[Sample]:
+        """The history, any log, and the rows of each tell that is not set aside."""
+        told = (z for index, (_, z) in enumerate(batches[1:]) if index not in self._aside)
+        return [batches[0][1], *(entry.z for entry in self._feedback.logged), *told]
+
+    def _take_in(self) -> None:
+        """After a change to what has been told."""
+        self._relabelled()
+        if self._pending is None:
             self._observe(*self._batches[-1])
+        elif self._held_parts:
+            self._watch()
+
+    @abstractmethod
+    def _refit(self) -> None:
+        """Fit the deployments that have ended afresh."""
 
     @abstractmethod
     def _relabelled(self) -> None:
@@ -114,8 +195,14 @@ class HoldingLearner(BoundedLearner):
         """What has been fitted to the deployments that have ended."""
 
     @property
+    @abstractmethod
+    def _labels_may_move(self) -> bool:
+        """Whether the response lets the score sway them."""
+
+    @property
     def _parts(self) -> list[Part]:
-        return [Part(*told, *time) for told, time in zip(self._batches[1:], self._times, strict=True)]
+        parts = (Part(*told, *time) for told, time in zip(self._batches[1:], self._times, strict=True))
+        return [part for index, part in enumerate(parts) if index not in self._aside]
 
     @property
     def _held_parts(self) -> list[Part]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchperf.bounds import Guarantee
 from torchperf.core.devices import Device
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, first_row
+from torchperf.core.samples import Sample, first_row, subsample
 from torchperf.errors import (
     FeedbackWarning,
     InputError,
@@ -34,7 +34,7 @@ from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.response.rehearsal import rehearse
-from torchperf.learners.safety import RiskConstraint
+from torchperf.learners.safety import RiskConstraint, on_the_way
 from torchperf.losses import has_row_weights
 from torchperf.optim.imitation import incumbent_of
 from torchperf.optim.levels import calibrated
@@ -49,6 +49,8 @@ from torchperf.responses.fitted import (
 )
 from torchperf.responses.fitting.batches import is_known, labelled
 from torchperf.responses.fitting.belief import Belief
+from torchperf.responses.fitting.log import CHECKED_ROWS
+from torchperf.responses.models.best import is_best_response
 from torchperf.responses.report import Report
 from torchperf.responses.risk.pooling import Pooling
 from torchperf.responses.sways.modules import parts_of
@@ -57,6 +59,8 @@ from torchperf.spaces import Ball, Space
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
 _BOLDNESS = 10.0  # on `exploration`, where nothing but treating people shows what it does for them
 _NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows could not show
+_BEARABLE, _ENOUGH_ROWS = 0.035, 100  # the share of its risk that a model may lose, on so many earlier rows
+_HELD_BACK = "safety/held_back"
 _MISFIT = (
     "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
     "now leans on recent real rows and its bounds are wider. Check `features` and `wants`, or pass a "
@@ -159,8 +163,9 @@ class ResponseLearner(HoldingLearner):
         self._warn_of(self.report())
         proposal = self._proposal(None if self.done else self._propose()[1])
         found = proposal.search(self._optimism)  # step 4: train against the response
-        self._theta = self._checked(proposal, found.theta, warns=True)  # step 5: check on the real rows
-        self._search_metrics = found.metrics()
+        checked = self._checked(proposal, found.theta, warns=True)  # step 5: check on the real rows
+        self._theta = self._seconded(proposal.out, checked)
+        self._search_metrics = found.metrics() | {_HELD_BACK: float(self._theta is not checked)}
 
     @property
     def staying(self) -> bool:
@@ -297,12 +302,19 @@ class ResponseLearner(HoldingLearner):
         return 0.0 if self.done or self._pacing.is_last else boldness * self.exploration
 
     @property
+    def _labels_may_move(self) -> bool:
+        return not is_best_response(self._response)
+
+    @property
     def _treats(self) -> bool:
         return any(getattr(each, "cutoff", None) is not None for each in parts_of(self._response)[1])
 
     @property
     def _deployed(self) -> list[Tensor]:
-        return [part.theta for part in self._ended_parts] or [self._feedback.start]
+        told = zip(self._batches[1:], self._times, strict=True)
+        return [theta for (theta, _), (number, *_) in told if number < self._deployments] or [
+            self._feedback.start
+        ]
 
     def _is_short_sighted(self) -> bool:
         """Whether the next model was searched for with an aim that matters only while it is out."""
@@ -332,6 +344,27 @@ class ResponseLearner(HoldingLearner):
             self._staying = staying
         return theta
 
+    def _seconded(self, out: Tensor, wanted: Tensor) -> Tensor:
+        """Unless people respond, one batch alone takes a model only as far as the rows before it can bear."""
+        earlier = [z for z in map(labelled, self._trusted(self._batches)) if len(z[0])][:-1]
+        if self._known.pooling.responds or not earlier:
+            return wanted
+        rows = next((z for z in reversed(earlier) if len(z[0]) >= _ENOUGH_ROWS), earlier[0])
+        rows = subsample(rows, CHECKED_ROWS, self._stream("seconded"))
+        models = on_the_way(out, wanted)
+        before, *after = self._known.dpr(torch.stack([out, *models]), [rows])[0].tolist()
+        is_borne = [risk - before <= _BEARABLE * abs(before) for risk in after]
+        if is_borne[0]:
+            return wanted
+        nearer = models[is_borne.index(True)] if any(is_borne) else out
+        is_safe = not self._constraint or self._bounds().cautious_upper(nearer) <= self._constraint.level
+        return nearer if is_safe else out
+
+    def _propose(self) -> tuple[Tensor, int]:
+        """A model that was held back stays for only one step, whose rows say whether the change is real."""
+        theta, steps = super()._propose()
+        return theta, 1 if self._search_metrics.get(_HELD_BACK) else steps
+
     def _warn_of(self, report: Report) -> None:
         """Once for each topic."""
         found: list[tuple[str, bool, str, type[TorchperfWarning]]] = [
@@ -353,6 +386,9 @@ class ResponseLearner(HoldingLearner):
             if applies and topic not in self._warned:
                 self._warned = (*self._warned, topic)
                 warn(message, category)
+
+    def _refit(self) -> None:
+        self._fit(None)
 
     def _relabelled(self) -> None:
         self._cached = ()

@@ -14,6 +14,7 @@ _LATER_HABITS = 3  # the step, the curvature and the lag
 
 
 def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    state = {"aside": (), "suspect": None, **state}  # up to format 5, nothing was set aside
     if state.get("format") in (3, 4) and state.get("belief") is not None and state.get("batches"):
         belief = _belief_of(state) if state["format"] == 3 else state["belief"]
         return {**state, "belief": belief and _with_later_habits(belief)}

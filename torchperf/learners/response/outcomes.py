@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, as_sample, cast, take
+from torchperf.core.samples import Sample, as_sample, cast, concatenate, take
 from torchperf.errors import InputError
 from torchperf.responses.fitting.batches import is_known
 
@@ -48,3 +48,12 @@ def relabelled(parts: Sequence[Sample], rows: Tensor, y: Tensor, check: Check) -
         result.append((x, labels, *rest))
         start += len(x)
     return result
+
+
+def parted(parts: Sequence[Sample], rows: Tensor) -> tuple[Sample, list[Sample]]:
+    """These rows, which are numbered through all the parts, and each part without them."""
+    is_new = torch.zeros(sum(len(z[0]) for z in parts), dtype=torch.bool, device="cpu")
+    is_new[torch.as_tensor(rows).cpu().long()] = True
+    masks = list(zip(parts, is_new.split([len(z[0]) for z in parts]), strict=True))
+    new, others = ([take(z, (own == side).nonzero()[:, 0]) for z, own in masks] for side in (True, False))
+    return concatenate(new), others

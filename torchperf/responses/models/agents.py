@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchperf.core.devices import product_error
 from torchperf.evaluation import Score
 from torchperf.evaluation.kernel.layers import Slopes
 
@@ -22,6 +23,7 @@ _NEGLIGIBLE = 1e-3  # a squared gradient from which the same holds
 _WORTH_SORTING = 0.7  # the share of agents still moving, below which the rest are set aside
 _FEW = 128  # agents, among whom that saves nothing
 _LAST_RATE = 2.0  # the most that the size of that step can be
+_NOISE = 4.0  # errors of a matrix product, below which no gradient can be driven
 _CEILING_RATE = 0.3  # of the running mean that a step may not exceed: secant steps need some slack
 
 
@@ -60,7 +62,7 @@ class _Agents(NamedTuple):
         value, gradient = slopes(origin)
         gradient, value = (reach * gradient).nan_to_num_(0.0, 0.0, 0.0), value.nan_to_num(0.0, 0.0, 0.0)
         size = value.abs() + _dot(gradient, gradient).clamp_max(16) + 1
-        rounding, effort = 4 * torch.finfo(origin.dtype).eps * size, torch.zeros_like(gradient)
+        rounding, effort = 4 * product_error(origin) * size, torch.zeros_like(gradient)
         return cls(origin, reach, rounding, effort, gradient, torch.ones_like(value), value, value)
 
     def step(self, slopes: Slopes) -> "_Agents":
@@ -87,6 +89,7 @@ class _Agents(NamedTuple):
         """(n,) whether any model leaves a row short of rest, with a squared gradient above `enough`."""
         dtype = self.origin.dtype
         tolerance = 1e-22 if dtype == torch.float64 else torch.finfo(dtype).eps
+        tolerance = max(tolerance, (_NOISE * product_error(self.origin)) ** 2)
         # A vanishing step means the agent sits on a kink of the score, where no gradient is zero.
         return ((_dot(self.gradient, self.gradient) > enough + tolerance) & (self.rate > 1e-4)).any((0, 1))
 

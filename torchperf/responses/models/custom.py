@@ -1,10 +1,12 @@
 """A response module that the user wrote, in the form that fitting and training call."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.randomness import seeded
 from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Score, get_theta
@@ -65,11 +67,8 @@ class Custom:
 
     def _called(self, psi: Tensor, z: Sample, score: Score) -> Sample:
         """(options, n, ...) the x, the y and any weights that the module gives."""
-        tracked, on_cuda = torch.is_grad_enabled(), [psi.device.index] * psi.is_cuda
-        generators = [torch.default_generator, *(torch.cuda.default_generators[index] for index in on_cuda)]
-        with torch.random.fork_rng(on_cuda, self._seed is not None), torch.enable_grad():
-            for generator in generators if self._seed is not None else ():
-                generator.manual_seed(self._seed or 0)
+        tracked = torch.is_grad_enabled()
+        with nullcontext() if self._seed is None else seeded(self._seed, psi.device), torch.enable_grad():
             result = self._call.anything(psi, z[0].clone(), z[1], score)  # it may differentiate the score
         return tuple(part if tracked else part.detach() for part in with_options(result, *z))
 

@@ -11,6 +11,7 @@ _VARIED = 20  # distinct amounts, among which a lone odd value stands out
 _FAR = 3.0  # times the range of the amounts, for a code that is rare or has no telling digits
 _APART = 0.1  # of that range, for a greatest value of three nines or more
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
+_FILLED_ROWS, _STANDS_OUT = 10, 3  # of a value that fills gaps, and times those of the next commonest
 _DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
 
 
@@ -18,7 +19,7 @@ def find_codes(values: np.ndarray) -> list[float]:
     """Values that look made up: by their digits, their sign, or their distance from all the rest."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_code = (counts > 1) & np.isin(np.abs(distinct), [10.0**digits - 1 for digits in range(6, 16)])
-    for rule in (_negative, _greatest, _least):
+    for rule in (_negative, _greatest, _least, _lone_zero, _filled_in):
         if (~is_code).sum() > 2:
             is_code[~is_code] = rule(distinct[~is_code], counts[~is_code])
     return [] if is_code.all() else distinct[is_code].tolist()
@@ -64,3 +65,21 @@ def _greatest(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return _greatest(-distinct[::-1], counts[::-1])[::-1] & (distinct < 0)
+
+
+def _lone_zero(distinct: np.ndarray, _: np.ndarray) -> np.ndarray:
+    """A 0 far below whole numbers that lie close together, as years do."""
+    is_lone = distinct[0] == 0 and len(distinct) > _MOST_CODES and distinct[1] > _FAR * np.ptp(distinct[1:])
+    return (distinct == 0) & (is_lone and not (distinct % 1).any())
+
+
+def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A value of many digits, such as a mean, that keeps coming where others hardly repeat."""
+    counts = counts * (distinct != 0)
+    second, most = np.sort(counts)[-2:]
+    value = distinct[counts.argmax()]
+    is_round = value % 1 == 0 or np.isclose(float(f"{value:.4g}"), value, rtol=1e-6, atol=0)
+    are_individual = (counts == 1).sum() > max(_VARIED, (counts.sum() - most) / 2)
+    return (counts == most) & (
+        are_individual and not is_round and most >= max(_FILLED_ROWS, _STANDS_OUT * second)
+    )

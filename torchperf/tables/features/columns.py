@@ -1,6 +1,7 @@
 """How one column becomes features. The rule is fitted once, and then applied to every later table."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -19,7 +20,8 @@ _STRANGE = 5.0  # standard deviations from the history
 class Numeric:
     """One feature for the amount: a signed log1p if that mends a skew, then standardised.
 
-    A gap or a special code has the median there, and sets an indicator of its own.
+    A gap or a special code has the median there, and sets an indicator of its own. An amount that lies
+    beyond the first table's by more than their range counts as the nearest of them.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Numeric:
     unit: str = ""  # the word that may follow each number
     codes: list[str] = field(default_factory=list)
     has_gaps: bool = False  # whether the first table had any, so that they have an indicator
+    ends: Sequence[float] = ()  # its least and greatest amount; up to format 4 they were not kept
 
     @classmethod
     def fit(cls, name: str, amounts: np.ndarray, always_log: bool) -> "Numeric":
@@ -40,6 +43,17 @@ class Numeric:
         unscaled = cls(name, float(np.median(known)), always_log or helps, 0.0, 1.0)
         raw = unscaled.standardised(amounts)
         return replace(unscaled, mean=float(raw.mean()), scale=float(raw.std()) or 1.0)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of the amounts that are taken as they are."""
+        low, high = self.ends
+        return 2 * low - high, 2 * high - low
+
+    @property
+    def words(self) -> list[str]:
+        """The cells that it knows by name."""
+        return self.codes
 
     @property
     def features(self) -> list[str]:
@@ -53,6 +67,8 @@ class Numeric:
         """(rows, 1 + indicators), and what the user should know."""
         values, coded = read_amounts(table, self.name, na, self.codes, self.unit)
         gaps, notes = np.isnan(values) & ~coded.any(1), []
+        if gaps.all() and len(gaps) > 1 and self.has_gaps:
+            notes.append("it is empty in every row")
         if gaps.any() and not self.has_gaps:
             notes.append(f"{gaps.sum():,} missing values filled with the median, {self.median:g}")
         if (factor := self._rescaling(values, table.numerals(self.name, self.unit).is_percentage)) != 1:
@@ -61,6 +77,15 @@ class Numeric:
         if len(x) >= 10 and abs(np.median(x)) > _STRANGE:
             typical = f"{factor * np.nanmedian(values):g}, where it was {self.median:g}"
             notes.append(f"its median is {typical}. Is it in other units, or read with the wrong --decimal?")
+        if (
+            self.ends
+            and (far := (factor * values < self.limits[0]) | (factor * values > self.limits[1])).any()
+        ):
+            x = np.where(far, self.standardised((factor * values).clip(*self.ends)), x)
+            seen = "{:g} to {:g}".format(*self.ends)
+            notes.append(
+                f"{far.sum():,} values lie far beyond the first table's {seen}, and count as the nearest of those"
+            )
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 
     def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
@@ -91,6 +116,11 @@ class Categorical:
 
     name: str
     categories: list[str]
+    spellings: dict[str, int] = field(default_factory=dict)  # others that the first table had for them
+
+    @property
+    def words(self) -> list[str]:
+        return self.categories
 
     @property
     def features(self) -> list[str]:
@@ -104,9 +134,17 @@ class Categorical:
         """(rows, categories), and what the user should know."""
         cells, known = table.cells(self.name), with_synonyms(self.categories)
         known = {category.removesuffix(".0"): index for category, index in known.items()} | known
+        # Releases up to 0.6 learned text that a file did not mark as such in the form b'rent'.
+        known = (
+            {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
+            | self.spellings
+            | known
+        )
         text = cells.text(na, kept=self.categories)
         codes = text.map(known).astype(float).fillna(canonical(text).map(known).astype(float))
         unknown, notes = cells.counts(text.where(codes.isna())), []
+        if len(table) > 1 and text.isna().all():
+            notes.append("it is empty in every row")
         if len(unknown):
             listed = ", ".join(repr(name[:40]) for name in unknown.index[:3]) + ", ..." * (len(unknown) > 3)
             notes.append(
@@ -123,7 +161,7 @@ def read_amounts(
     coded, cells = np.zeros((len(table), len(codes)), bool), table.cells(name)
     for index, code in enumerate(codes):
         if number := numbers_among([code]):
-            coded[:, index] = values == number[0]
+            coded[:, index] = cells.are_among(values, number)
         else:
             coded[:, index] = cells.per_row((cells.folded == code).to_numpy(dtype=bool), False)
     return np.where(coded.any(1), np.nan, values), coded

@@ -1,25 +1,25 @@
 """Columns that sort people into groups for the report. They are kept beside the rows, and are no features."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.tables.io.cells import MISSING, fold
 from torchperf.tables.io.table import Table
 
 Groups = Mapping[str, Sequence[Any]]
 """For each column, its distinct values as they were written, and (rows,) each row's index among them."""
 
 
-def groups_of(table: Table, names: Iterable[str], places: Tensor) -> Groups:
+def groups_of(table: Table, names: Iterable[str], places: Tensor, na: Collection[str] = ()) -> Groups:
     """Of the rows at these places. A column that the table lacks is left out."""
     found = {}
     for name in filter(table.has, names):
         cells = table.cells(name)
-        values = ["" if fold(value) in MISSING else value.strip() for value in cells.written.tolist()]
+        are_words = table.numerals(name).share(na) <= 0.5  # among which "None" is an answer
+        values = cells.written.str.strip().mask(cells.text(na, ["none"] * are_words).isna(), "").tolist()
         found[name] = ([*values, ""], torch.from_numpy(cells.codes % (len(values) + 1))[places])
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchperf.errors import InputError
 from torchperf.tables.io import limits
+from torchperf.tables.io.cells import canonical, spelled
 from torchperf.tables.io.table import Table
 
 Kind = Literal[
@@ -40,6 +41,13 @@ _DATE = (
     rf"|(\d\d?)?{_MONTH}[-/ ']{{0,2}}(\d\d){{1,2}}|\d{{1,4}}[-/ ]?{_MONTH}"
     rf"|{_YEAR}[-/m](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}|{_YEAR}[- ]?q[1-4]|q[1-4][-/ ]{_YEAR}"
 )
+_DIGITS_OF_A_DATE = rf"{_YEAR}(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(\d{{4}}|\d{{6}})?)?"
+_TIME = re.compile(r"(^|[\W_])(?i:date|datetime|timestamp|ts|dt|epoch)($|[\W_])|[a-z]Date$|_at$")
+_CLOCK = (
+    rf"[12]\d{{9}}(\d{{3}}){{0,3}}|[2-6]\d{{4}}|{_YEAR}\d{{1,3}}"  # Unix's, a spreadsheet's, or within a year
+)
+_MASK = r"\d+(x{2,}|\*+|#+)"  # as in a postcode whose last digits are hidden
+_NEARLY_ALL = 0.9
 
 
 def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
@@ -52,9 +60,15 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
     if _INDEX.fullmatch(name) or (_ID.search(name) and distinct > min(MOST_CATEGORIES, len(table) / 2)):
         return "identifier"
     if numeric:
-        return "identifier" if _numbers_rows(table, name) else "numeric"
+        return (
+            "date"
+            if _holds_dates(table, name, na)
+            else "identifier"
+            if _numbers_rows(table, name)
+            else "numeric"
+        )
     text = cells.text(na).dropna()
-    if text.str.fullmatch(_DATE).mean() > 0.9:
+    if text.str.fullmatch(_DATE).mean() > _NEARLY_ALL:
         return "date"
     _refuse_quantities(table, name, na)
     rarely_repeats = text.nunique() > max(MOST_CATEGORIES, cells.weights[text.index].sum() / 2)
@@ -77,14 +91,25 @@ def categories_of(table: Table, name: str, na: Collection[str]) -> tuple[list[st
     return sorted(counts.index[:MOST_CATEGORIES]), len(table) - int(counts.sum())
 
 
-def _numbers_rows(table: Table, name: str) -> bool:
-    """Whole numbers, all different, that leave no gaps or are named like a serial number."""
+def _holds_dates(table: Table, name: str, na: Collection[str]) -> bool:
+    """Numbers such as 203403 and 20340315, or else a clock's count under a name that says so."""
     cells = table.cells(name)
-    if len(cells.distinct) < len(table) or len(table) <= 20:
+    forms = _DIGITS_OF_A_DATE + f"|{_CLOCK}" * bool(_TIME.search(name))
+    if not any(re.fullmatch(rf"({forms})(\.0)?", spelled(each).strip()) for each in cells.distinct[:20]):
+        return False  # which spares spelling out every amount
+    text = canonical(cells.text([*na, "0"])).dropna()
+    return bool(len(text) > 1 and text.str.fullmatch(forms).mean() > _NEARLY_ALL)
+
+
+def _numbers_rows(table: Table, name: str) -> bool:
+    """Whole numbers, nearly all different, that leave no gaps or are named like a serial number."""
+    cells = table.cells(name)
+    if len(cells.distinct) < _NEARLY_ALL * len(table) or len(table) <= 20:
         return False
-    if not cells.is_numeric and not cells.folded.str.fullmatch(r"\d+(\.0)?").all():
+    if not cells.is_numeric and not cells.folded.str.fullmatch(r"(\d+(\.0)?)?").all():
         return False
-    values = table.numbers(name)
+    values = np.unique(table.numbers(name))
+    values = values[~np.isnan(values)]
     serial = _SERIAL.search(name) or name.startswith("Unnamed: ") or np.ptp(values) == len(values) - 1
     return bool(serial and (values == values.round()).all())
 
@@ -94,6 +119,7 @@ def _refuse_quantities(table: Table, name: str, na: Collection[str]) -> None:
     cells = table.cells(name)
     text = cells.text(na)
     measured = text.str.fullmatch(r"[<>~+-]?\d[\d.,]* ?[^\d\s]{0,12}").fillna(False)
+    measured &= ~text.str.fullmatch(_MASK).fillna(False)
     if (
         measured.sum() > max(20, text.count() / 2)
         and text[measured].str.replace(r"[\d., ]", "", regex=True).nunique() <= 4
@@ -101,4 +127,4 @@ def _refuse_quantities(table: Table, name: str, na: Collection[str]) -> None:
         worded = measured & ~text.str.fullmatch(r"[+-]?[\d.,]*").fillna(False)
         same = table.numerals(name).common_unit and worded.sum() == text.count()
         advice = "Name the column in --numeric to read them so" if same else "Write them all in one unit"
-        cells.refuse_any(worded, f"is a number with a unit. {advice}")
+        cells.refuse_any(worded, f"is a number with a unit. {advice}. If they are codes, use --categorical")

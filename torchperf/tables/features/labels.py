@@ -86,6 +86,7 @@ class Outcome:
     def read(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """(rows,) labels, NaN where there is none, and what the user should know."""
         table.check_single(self.name)
+        table = table.as_first_read({self.name: [*self.classes, *self.states, *map(fold, na)]})
         if not self.classes:
             return (table.numbers(self.name, [*na, *self.states]) - self.mean) / self.scale, []
         cells, known = table.cells(self.name), with_synonyms(self.classes) | self.states

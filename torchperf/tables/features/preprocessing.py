@@ -102,6 +102,18 @@ class Preprocessing:
         """For each amount that may be absent, the indicators that say when it is."""
         return {own[0]: indicators for _, own, indicators in self.places if indicators}
 
+    @property
+    def watched(self) -> list[str | None]:
+        """The features, but for the indicators of gaps and codes, which may well come and go."""
+        own: list[str | None] = [feature for column in self.columns for feature in column.features]
+        return own + [None] * (len(self.features) - len(own))
+
+    def in_own_units(self, x: Tensor) -> Tensor:
+        values = x.numpy().copy()
+        for index, column in self.numeric.items():
+            values[:, index] = column.in_own_units(values[:, index])
+        return torch.from_numpy(values)
+
     @cached_property
     def places(self) -> list[tuple[Numeric | Categorical, list[int], list[int]]]:
         """Each column, with the indices of its own features and of its indicators."""
@@ -157,6 +169,7 @@ class Preprocessing:
                 f"{table.source} would give more than the limit of {limits.CELLS:,} feature values. "
                 "Use a sample of its rows."
             )
+        table = self._as_first_read(table)
         x, notes = np.empty((len(table), len(self.features)), np.float32), []
         for column, own, indicators in self.places:
             if column.name not in self.twins:
@@ -167,6 +180,7 @@ class Preprocessing:
 
     def new_codes(self, table: Table) -> list[str]:
         """A note for each column of a later table that seems to have a code which the first one lacked."""
+        table = self._as_first_read(table)
         return [
             f"{column.name}: read as amounts, though they look like codes: {', '.join(codes)}. "
             "Name them in --na if they mean missing"
@@ -187,6 +201,11 @@ class Preprocessing:
             return Rows(x, y, notes, torch.arange(len(y)))
         notes.append(f"{int((~labelled).sum()):,} rows without a label left out")
         return Rows(x[labelled], y[labelled], notes, labelled.nonzero()[:, 0])
+
+    def _as_first_read(self, table: Table) -> Table:
+        return table.as_first_read(
+            {column.name: [*column.words, *map(fold, self.na)] for column in self.columns}
+        )
 
     def missing_too(self, na: Collection[str]) -> "Preprocessing":
         return replace(self, na=[*self.na, *([na] if isinstance(na, str) else na)])

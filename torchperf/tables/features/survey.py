@@ -1,5 +1,6 @@
 """Going through a table's columns: what each one is, and the rule that turns it into features."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,8 +11,9 @@ from torchperf.tables.features.codes import find_codes
 from torchperf.tables.features.columns import Categorical, Numeric, read_amounts
 from torchperf.tables.features.kinds import LEFT_OUT, MOST_CATEGORIES, Kind, categories_of, kind_of
 from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.leaks import leak_in
 from torchperf.tables.features.roles import Roles
-from torchperf.tables.io.cells import fold, numbers_among, spelled
+from torchperf.tables.io.cells import fold, for_column, numbers_among, spelled
 from torchperf.tables.io.table import Table
 
 
@@ -26,6 +28,9 @@ class Survey:
         self, name: str, kind: Kind, missing: int, mean: float | None = None, note: str = ""
     ) -> None:
         self.described[name] = {"kind": kind, "missing": missing, "mean": mean}
+        self.remark(name, note)
+
+    def remark(self, name: str, note: str) -> None:
         self.notes += [f"{name}: {note}"] * bool(note)
 
 
@@ -37,6 +42,8 @@ def survey(
     Without `indicators`, a gap only takes the median, and a code is an amount.
     """
     found, labelled, stated = Survey(), np.ones(len(table), bool), _stated_kinds(table, roles)
+    labels = np.full(len(table), np.nan)
+    _check_named_columns(table, [*roles.na, *roles.code])
     if target is not None:
         target = table.find(target)
         if stated.get(target) == "group":
@@ -44,8 +51,11 @@ def survey(
         kind = stated.get(target)
         found.outcome, said = Outcome.fit(table, target, roles, None if kind == "ignored" else kind)
         labels = found.outcome.read(table, roles.na)[0]
+        numbered = _numbered(table, target, found.outcome.classes)
+        found.outcome = replace(found.outcome, states=numbered | found.outcome.states)
         labelled, mean = ~np.isnan(labels), float(np.nanmean(found.outcome.in_own_units(labels)))
         found.describe(target, "target", int((~labelled).sum()), mean, "; ".join(said))
+    classes = len(found.outcome.classes) if found.outcome else 0
     for name in (name for name in table.names if name != target):
         kind = stated.get(name) or kind_of(table, name, roles.na)
         if kind == "numeric":
@@ -57,15 +67,18 @@ def survey(
                 unit=unit,
                 codes=codes,
                 has_gaps=indicators and bool(gaps.any()),
+                ends=[float(np.nanmin(amounts)), float(np.nanmax(amounts))] * bool(np.nanstd(amounts)),
             )
             note = _account(rule, int(gaps.sum()), always_log, name in stated)
             found.describe(name, kind, int(np.isnan(amounts).sum()), float(np.nanmean(amounts)), note)
             found.columns.append(rule)
+            found.remark(name, leak_in(name, amounts, labels, classes))
         elif kind == "categorical" and (common := categories_of(table, name, roles.na))[0]:
             note = f"categorical, one indicator for each of {len(common[0])} categories"
             note += f"; {common[1]:,} missing values set none" * bool(common[1])
             found.describe(name, kind, common[1], note=note)
-            found.columns.append(Categorical(name, common[0]))
+            found.columns.append(Categorical(name, common[0], _spellings(table, name, common[0])))
+            found.remark(name, leak_in("", table.cells(name).codes.astype(float), labels, classes))
         else:
             kind, cells = (
                 "constant" if kind in ("numeric", "categorical") else kind,
@@ -85,7 +98,10 @@ def _numbers(
     """A column's amounts, its gaps, its unit and its codes. In one that is stated, no codes are guessed."""
     cells, numerals = table.cells(name), table.numerals(name)
     unit = numerals.common_unit if is_stated and numerals.share(roles.na) <= 0.5 else ""
-    given = [spelled(number[0]) if (number := numbers_among([code])) else fold(code) for code in roles.code]
+    given = [
+        spelled(number[0]) if (number := numbers_among([code])) else fold(code)
+        for code in for_column(roles.code, name)
+    ]
     try:
         amounts, coded = read_amounts(table, name, roles.na, given := list(dict.fromkeys(given)), unit)
     except InputError as error:
@@ -97,6 +113,34 @@ def _numbers(
     guessed = find_codes(amounts) if indicators and not is_stated else []
     codes = [code for code, rows in zip(given, coded.T, strict=True) if rows.any()] + [*map(spelled, guessed)]
     return np.where(np.isin(amounts, guessed), np.nan, amounts), gaps, unit, codes
+
+
+def _numbered(table: Table, name: str, words: Sequence[str]) -> dict[str, Any]:
+    """The index of each word under the number whose value label it is, as a later file may have only that."""
+    labels = table.value_labels.get(name, {})
+    found = {
+        spelled(float(n)): words.index(fold(w))
+        for n, w in labels.items()
+        if fold(w) in words and not isinstance(n, str)
+    }
+    return {number: index for number, index in found.items() if number not in words}
+
+
+def _spellings(table: Table, name: str, categories: Sequence[str]) -> dict[str, int]:
+    """Those numbers, and any letters that are folded by more than their case, which ONNX cannot do."""
+    cells, places = table.cells(name), {category: index for index, category in enumerate(categories)}
+    pairs = zip(cells.written.tolist(), cells.folded.tolist(), strict=True)
+    odd = {own.strip(): places[folded] for own, folded in pairs if folded in places and not own.isascii()}
+    return _numbered(table, name, categories) | odd
+
+
+def _check_named_columns(table: Table, spellings: Sequence[str]) -> None:
+    """COLUMN=VALUE with a misspelt column would do nothing, unless some cell holds that very text."""
+    for each in spellings:
+        if (column := each.rpartition("=")[0]) and not table.has(column):
+            texts = (table.cells(name, unused=True) for name in table.names)
+            if not any((cells.folded == fold(each)).any() for cells in texts if not cells.is_numeric):
+                table.find(column)
 
 
 def _account(rule: Numeric, gaps: int, always_log: bool, is_stated: bool) -> str:

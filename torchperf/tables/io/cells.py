@@ -28,6 +28,8 @@ def fold(text: str) -> str:
 
 def spelled(value: Any) -> str:
     """A value as text. A true number never comes out as 1.234, which could also be thousands."""
+    if isinstance(value, bytes):  # text that a file did not mark as such, unless it is no text at all
+        return text if "\ufffd" not in (text := value.decode(errors="replace")) else str(value)
     if not isinstance(value, float):
         return str(value)
     text = f"{value:.0f}" if value.is_integer() and abs(value) < 1e16 else repr(float(value))
@@ -62,10 +64,20 @@ class Cells:
 
     def text(self, na: Collection[str] = (), kept: Collection[str] = ()) -> pd.Series:
         """`folded`, with NA for every spelling of a missing value. Those that are `kept` are values here."""
+        na = for_column(na, self.name)
         missing = self.folded.isin([each for each in MISSING if each not in kept] + [*map(fold, na)])
         if numbers := [spelled(number) for number in numbers_among(na)]:
             missing |= canonical(self.folded).isin(numbers)
         return self.folded.mask(missing)
+
+    def are_among(self, values: np.ndarray, numbers: Collection[float]) -> np.ndarray:
+        """Which of its values are these numbers, though either may have been rounded to float32."""
+        is_single = str(self.column.dtype).lower().startswith("float32")
+        loose = [number for number in numbers if is_single or number % 1]
+        with np.errstate(over="ignore"):
+            return np.isin(values, [*numbers]) | np.isin(
+                values.astype(np.float32), np.array(loose, np.float32)
+            )
 
     @property
     def signs(self) -> list[str]:
@@ -89,6 +101,17 @@ class Cells:
         index, value = self.column.index, str(self.column.iloc[position])
         place = "line" if index.name == "line" else "row"
         raise InputError(f"Column {self.name!r}, {place} {index[position]}: {value[:60]!r} {problem}.")
+
+
+def loosely(name: str) -> str:
+    """The form in which columns' names are compared, where case and spacing do not tell them apart."""
+    return "".join(fold(name).replace("_", " ").split())
+
+
+def for_column(spellings: Collection[str], name: str) -> list[str]:
+    """Each spelling is for every column, and one of the form COLUMN=VALUE gives that column a VALUE too."""
+    pairs = (each.rpartition("=") for each in spellings)
+    return [*spellings, *(value for column, _, value in pairs if column and loosely(column) == loosely(name))]
 
 
 def numbers_among(spellings: Collection[str]) -> list[float]:

@@ -41,7 +41,7 @@ class Content(NamedTuple):
 
 
 def unpack(path: Path, member: str | None) -> Content:
-    if path.is_file() or path.is_dir():
+    if path.is_file():
         limits.check_size(str(path), path.stat().st_size)
         return _identify(str(path), lambda: path.open("rb"), member, 0)
     with path.open("rb") as pipe:  # which can be read only once

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchperf.tables.io.cells import MISSING, NO, YES, Cells, fold, numbers_among, replaced
+from torchperf.tables.io.cells import MISSING, NO, YES, Cells, fold, for_column, numbers_among, replaced
 
 # These could be categories, so they are missing only among numbers.
 _NO_NUMBER = [
@@ -86,7 +86,7 @@ class Numerals:
         self._cells.refuse(int(self._cells.per_row(self._unclear, False).argmax()), problem)
 
     def values(self, mark: str, na: Collection[str]) -> np.ndarray:
-        cells = self._cells
+        cells, na = self._cells, for_column(na, self._cells.name)
         if cells.is_numeric:
             values = np.asarray(cells.distinct, dtype=float)
             values = np.where(self._present(na), values, np.nan) if na and np.isinf(values).any() else values
@@ -103,7 +103,7 @@ class Numerals:
                 )
             text = text.str.replace("," if mark == "." else ".", "").str.replace(",", ".").where(present)
             values = pa.array(text, pa.large_string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
-        values = np.where(np.isin(values, numbers_among(na)), np.nan, values)
+        values = np.where(cells.are_among(values, numbers_among(na)), np.nan, values)
         cells.refuse_any(np.abs(values) > 1e100, "is infinite, or nearly. Correct it, or name it in --na")
         return cells.per_row(self._in_one_unit(values) if self.is_percentage else values, np.nan)
 
@@ -123,7 +123,9 @@ class Numerals:
         return np.where(marked, values, (100 * values).round(12)) if are_fractions else values
 
     def _present(self, na: Collection[str]) -> np.ndarray:
-        return ~self._cells.folded.isin([*MISSING, *_NO_NUMBER, *map(fold, na)]).to_numpy(dtype=bool)
+        return ~self._cells.folded.isin(
+            [*MISSING, *_NO_NUMBER, *map(fold, for_column(na, self._cells.name))]
+        ).to_numpy(dtype=bool)
 
     @cached_property
     def _bare(self) -> pd.Series:

@@ -53,7 +53,9 @@ def _frame(source: str, records: dict[int, Any], unit: str) -> pd.DataFrame:
     limits.check_shape(source, len(rows), len({name for row in rows for name in row}))
     if len(rows) == 1 and all(isinstance(value, list) for value in rows[0].values()):
         raise InputError(f"{source} holds lists, not rows. Save it with one JSON object for each row.")
-    return pd.DataFrame(rows, index=pd.Index(records, name=unit), dtype=object)  # which keeps long IDs exact
+    frame = pd.DataFrame(rows, index=pd.Index(records, name=unit), dtype=object)  # which keeps long IDs exact
+    frame.attrs["omits_gaps"] = True
+    return frame
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -61,16 +63,35 @@ def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
         else:
-            yield prefix + name, value
+            yield _whole(prefix + name), _whole(value) if isinstance(value, str) else value
+
+
+def _whole(text: str) -> str:
+    """JSON can hold half of an emoji, which is no character."""
+    return text if text.isascii() else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _without_tabs(line: str) -> str:
+    """Weka lets tabs part the words of the header, and the values of a row."""
+    pieces = (
+        re.split(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""", line.strip())
+        if "\t" in line
+        else [line.strip()]
+    )
+    parting = " " if line.lstrip().startswith(("@", "{")) or any("," in each for each in pieces[::2]) else ","
+    pieces[::2] = [re.sub(r" *\t\s*", parting, each) for each in pieces[::2]]
+    return "".join(pieces)
 
 
 def _arff(source: str, file: IO[str]) -> pd.DataFrame:
     # The library knows no dates, and would cut the fraction off a number that is declared whole.
     types = re.compile(r"^(\s*@attribute\s+(?:'.*'|\".*\"|\S+)\s+)(?:(date\b.*)|integer\s*)$", re.IGNORECASE)
-    lines = (types.sub(lambda m: m[1] + ("string" if m[2] else "numeric"), line.rstrip()) for line in file)
+    lines = (
+        types.sub(lambda m: m[1] + ("string" if m[2] else "numeric"), _without_tabs(line)) for line in file
+    )
     try:
         content = arff.load(lines)
-    except arff.ArffException as error:
+    except (arff.ArffException, ValueError, IndexError) as error:
         raise InputError(f"{source} is not valid ARFF: {error}") from error
     rows, names = content["data"], [name for name, _ in content["attributes"]]
     return pd.DataFrame(rows, columns=names, index=pd.RangeIndex(1, len(rows) + 1, name="row"))

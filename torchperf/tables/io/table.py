@@ -1,7 +1,7 @@
 """A table whose cells have not yet been given a meaning."""
 
 import difflib
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import count
@@ -12,13 +12,20 @@ import pandas as pd
 
 from torchperf.errors import InputError
 from torchperf.tables.io import limits
-from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold
+from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold, loosely
 from torchperf.tables.io.numerals import Numerals
 from torchperf.tables.io.reading import Reading
 
+_ALIKE = 0.8  # difflib's ratio, from which one name may be a misspelling of another
+ValueLabels = Mapping[str, Mapping[Any, str]]
+
 
 class Table:
-    """`notes` say what reading it left out or guessed. Its index places each row in the `source`."""
+    """`notes` say what reading it left out or guessed. Its index places each row in the `source`.
+
+    A format that `omits_gaps` may lack a column that is empty. `value_labels` are the words that it gives
+    to a column's numbers. They replace those if each has one of its own: an age with 99 = refused stays numbers.
+    """
 
     def __init__(
         self,
@@ -28,8 +35,15 @@ class Table:
         notes: Sequence[str] = (),
         *,
         is_workbook: bool = False,
+        omits_gaps: bool = False,
+        value_labels: ValueLabels | None = None,
     ) -> None:
         limits.check_shape(source, *frame.shape)
+        self.value_labels, self._numbered, self._omits_gaps = value_labels or {}, frame, omits_gaps
+        for name, words in self.value_labels.items():
+            used = frame[name].dropna().unique()
+            if len({words[value] for value in used if value in words}) == len(used):
+                frame = frame.assign(**{name: frame[name].map(words)})
         self.source, self.notes, self.index = source, list(notes), frame.index
         self._frame, self._reading, self._is_workbook = frame, reading, is_workbook
         self.ambiguous: list[str] = []  # the names that several different columns had
@@ -65,7 +79,7 @@ class Table:
         cells = self._cells[name]
         if self._is_workbook and not unused and (lacking := cells.column == UNCOMPUTED).any():
             raise InputError(
-                f"Column {name!r}, row {lacking.idxmax()}, holds a formula with no stored value. Open "
+                f"Column {name!r}, row {lacking.idxmax()}, holds a formula with no stored value, or only a 0 in its place. Open "
                 f"{self.source} in Excel or LibreOffice and save it, which works the formulas out."
             )
         return cells
@@ -78,6 +92,41 @@ class Table:
         part = Table(self._frame.take(rows), self.source, reading, is_workbook=self._is_workbook)
         part.notes = self.notes
         return part
+
+    def as_first_read(self, known: Mapping[str, Collection[str]]) -> "Table":
+        """For a later table, given the words that were `known` in each column of the first.
+
+        A value label counts where it is one of those, and otherwise the number does.
+        """
+        own = {self.find(name): words for name, words in known.items() if self.has(name)}
+        lacking, others = [name for name in known if not self.has(name)], {*self.names} - {*own}
+        is_renamed = any(difflib.get_close_matches(name, others, cutoff=_ALIKE) for name in lacking)
+        lacking = lacking if self._omits_gaps and len(lacking) <= len(own) and not is_renamed else []
+        if not (lacking or self.value_labels):
+            return self
+        columns: dict[str, Any] = dict.fromkeys(lacking, np.nan)
+        for name in own.keys() & self.value_labels.keys():
+            words = {
+                value: word for value, word in self.value_labels[name].items() if fold(word) in own[name]
+            }
+            numbers = self._numbered[name]
+            columns[name] = numbers.map(words).astype(object).fillna(numbers) if words else numbers
+        notes = [*self.notes, *(f"{name}: no row has this key, so it is read as gaps" for name in lacking)]
+        return Table(self._frame.assign(**columns), self.source, self._reading, notes)
+
+    @classmethod
+    def joined(cls, source: str, parts: Sequence["Table"], added: Sequence[Mapping[str, str]]) -> "Table":
+        """The parts of one table, each with the constant columns that are `added` to it."""
+        first = parts[0]
+        if other := next((each for each in parts if {*each.names} != {*first.names}), None):
+            raise InputError(
+                f"{source} is a folder, and {other.source} has other columns than {first.source}. Name one file."
+            )
+        frames = [each._frame.assign(**own) for each, own in zip(parts, added, strict=True)]
+        frame = pd.concat([each for each in frames if len(each)] or frames, ignore_index=True)
+        notes = [f"read from {len(parts):,} files", *dict.fromkeys(n for each in parts for n in each.notes)]
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+        return cls(frame, source, first._reading, notes, is_workbook=first._is_workbook)
 
     def label(self, name: str) -> Hashable:
         """What a column is called in `typed`: as in a user's own data frame, unless several were."""
@@ -153,7 +202,7 @@ class Table:
 def find_column(names: Iterable[str], wanted: str, source: str = "The table") -> str:
     """Case, and spaces for underscores, do not matter unless they tell two columns apart."""
     known = list(names)
-    for form in (str, fold, lambda name: "".join(fold(name).replace("_", " ").split())):
+    for form in (str, fold, loosely):
         key = form(wanted)
         if len(matches := {name for name in known if form(name) == key}) == 1:
             return matches.pop()

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache, partial
@@ -19,6 +20,8 @@ from torchperf.tables.io.containers import Format, Opener
 from torchperf.tables.io.framing import Row
 
 _LITERAL = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')  # in a number format: text, a colour, an escape or padding
+_DESCRIPTION = 10  # the most rows of a sheet that has the columns' names across, and only describes them
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 class Sheet(NamedTuple):
@@ -62,6 +65,8 @@ def _likeliest(sheets: list[Sheet], column: str | None) -> list[Sheet]:
         lambda sheet: any(
             fold(column or "") in map(fold, cells) and sum(map(bool, cells)) > 1 for cells in tops[sheet]
         ),
+        lambda sheet: fold(column or "") in map(fold, max(tops[sheet], key=len, default=[])),
+        lambda sheet: len(tops[sheet]) > _DESCRIPTION,
     ):
         sheets = list(filter(test, sheets)) or sheets
     return sheets
@@ -76,15 +81,29 @@ def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:
 
     @cache
     def formulas(title: str) -> set[str]:
-        """It takes a second reading, so this is looked at only once a cell is there but has no value."""
+        """It takes a second reading, so this is looked at only once a cell may lack its value."""
         rows = opened(values=False)[title].iter_rows()
         return {cell.coordinate for row in rows for cell in row if cell.data_type == "f"}
+
+    @cache
+    def placeholders(title: str) -> set[str]:
+        """Some programs store 0 for every formula, and ask Excel to work them out."""
+        with opener() as file, zipfile.ZipFile(file) as archive:
+            sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+            if not (
+                _RECALCULATE.search(archive.read("xl/workbook.xml")) and any(b"f>" in each for each in sheets)
+            ):
+                return set()
+        stored = (cell for row in opened(values=True)[title].iter_rows() for cell in row if cell.value)
+        return set() if any(cell.coordinate in formulas(title) for cell in stored) else formulas(title)
 
     def text(cell: Any, title: str) -> str:
         if cell.data_type != "n" or cell is EMPTY_CELL:
             return "" if cell.value is None else spelled(cell.value)
         if cell.value is None:
             return UNCOMPUTED if cell.coordinate in formulas(title) else ""
+        if cell.value == 0 and cell.coordinate in placeholders(title):
+            return UNCOMPUTED
         return _shown(cell.value, cell.number_format)
 
     def cells(sheet: Any) -> Iterator[list[str]]:

@@ -24,7 +24,7 @@ from torchperf.tables.models.networks import Architecture, Numbers
 from torchperf.tables.models.onnx_export import onnx_bytes
 from torchperf.tables.models.own_network import Builder, OwnNetwork, asked_for
 
-MODEL_FORMAT = 4
+MODEL_FORMAT = 5
 _DAMAGED = (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError, RuntimeError, OSError)
 
 
@@ -121,6 +121,15 @@ class TableModel:
         return safetensors.torch.save(weights, metadata={"torchperf": json.dumps(description)})
 
 
+def is_safetensors(path: Path) -> bool:
+    """Such a file starts with the length of a JSON header, and then that header."""
+    try:
+        with path.open("rb") as file:
+            return file.read(9)[5:] == b"\0\0\0{"
+    except OSError:
+        return True  # opening it as a model will say why it cannot be read
+
+
 def load_model(
     path: str | os.PathLike[str], *, device: str | torch.device = "cpu", model: Builder | None = None
 ) -> TableModel:
@@ -134,6 +143,8 @@ def load_model(
             " `torchperf campaign export` writes a campaign's." * (path.parent / "campaign.json").exists()
         )
         raise InputError(f"There is no model at {path}.{advice}")
+    if not is_safetensors(path):
+        raise InputError(f"{path} is damaged, or is not a torchperf model, which is a .safetensors file.")
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})["torchperf"])
@@ -157,5 +168,10 @@ def load_model(
     except _DAMAGED as error:
         raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
     return TableModel(
-        network.eval().to(resolve_device(device)), activation, preprocessing, cutoff, lottery, numbers
+        network.eval().to(resolve_device(device, sum(map(torch.numel, weights.values())))),
+        activation,
+        preprocessing,
+        cutoff,
+        lottery,
+        numbers,
     )

@@ -18,7 +18,7 @@ from torchperf.evaluation.checks.screening import trying
 from torchperf.storage.extras import from_extra
 from torchperf.tables.features.columns import FARTHEST, Categorical, Numeric
 from torchperf.tables.features.preprocessing import Preprocessing
-from torchperf.tables.io.cells import fold, numbers_among, with_synonyms
+from torchperf.tables.io.cells import fold, for_column, numbers_among, with_synonyms
 
 _OPSET = 20  # the first with RegexFullMatch, by which categories are matched whatever their case
 _ROWS = "rows"
@@ -60,6 +60,7 @@ def _exported(network: nn.Module, features: int) -> Any:
             (torch.zeros(3, features),),
             dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
             opset_version=_OPSET,
+            dynamo=True,
             verbose=False,
         )
     assert program is not None
@@ -101,7 +102,7 @@ class _Graph:
     def numeric(self, column: Numeric, na: Sequence[str]) -> list[str]:
         value = self._input(column.name, self._types.DOUBLE)
         gap = self.add("IsNaN", value)
-        for number in numbers_among(na):
+        for number in numbers_among(for_column(na, column.name)):
             gap = self.add("Or", gap, self.add("Equal", value, number))
         # A code that is a word cannot come as a number, and nothing equals NaN.
         numbers = [(numbers_among([code]) or [np.nan])[0] for code in column.codes]
@@ -109,6 +110,10 @@ class _Graph:
         for code in codes:
             absent = self.add("Or", absent, code)
         value = self.add("Where", absent, column.median, value)
+        for end, limit, beyond in zip(
+            column.ends, column.ends and column.limits, ("Less", "Greater"), strict=False
+        ):
+            value = self.add("Where", self.add(beyond, value, limit), end, value)
         if column.log:
             size = self.add("Log", self.add("Add", self.add("Abs", value), 1.0))
             value = self.add("Mul", self.add("Sign", value), size)
@@ -116,7 +121,10 @@ class _Graph:
         return [self.add("Clip", value, -FARTHEST, FARTHEST), *codes, *[gap] * column.has_gaps]
 
     def categorical(self, column: Categorical) -> list[str]:
-        text, known = self._input(column.name, self._types.STRING), with_synonyms(column.categories)
+        text, known = (
+            self._input(column.name, self._types.STRING),
+            column.spellings | with_synonyms(column.categories),
+        )
         spellings = (
             [word for word, own in known.items() if own == index] for index in range(len(column.categories))
         )
@@ -158,7 +166,8 @@ class _Graph:
 def _pattern(words: Sequence[str]) -> str:
     """In RE2's syntax: any of the words, in any case and spacing, with accents composed or not."""
     forms = []
-    for word in (unicodedata.normalize(form, fold(word)) for word in words for form in ("NFC", "NFD")):
+    spaced = (each for word in words for each in (fold(word), " ".join(word.split())))
+    for word in (unicodedata.normalize(form, word) for word in spaced for form in ("NFC", "NFD")):
         whole = re.fullmatch(r"(-?\d+)(\.0)?", word)
         letters = (f"{_BLANK}+" if c == " " else c if c.isalnum() else rf"\x{{{ord(c):x}}}" for c in word)
         forms.append(f"{whole[1]}([.,]0*)?" if whole else "".join(letters))

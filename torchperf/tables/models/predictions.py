@@ -17,14 +17,19 @@ def predictions_csv(table: Table, predictions: np.ndarray, model: TableModel, ke
     """The columns to `keep`, by default the IDs, and then what the model says of each row."""
     lottery = model.lottery
     keys = [*([lottery.column] if lottery else []), *filter(is_named_like_a_key, table.names)]
-    names = [*map(table.find, keep)] or list(dict.fromkeys(map(table.find, keys)))
+    names = list(dict.fromkeys(map(table.find, keep or keys)))
     kept = []
     for cells in map(table.cells, names):
         kept.append(cells.per_row(np.array([*map(_cell, cells.written)], dtype=object), ""))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     added = _said(table, predictions, model)
-    writer.writerow([*map(escape_formula, names), *added])
+    headings: list[str] = []
+    for name in map(escape_formula, names):  # programs look for the added columns, so those keep their names
+        while name.lower() in map(str.lower, (*added, *headings)):
+            name = f"input_{name}"
+        headings.append(name)
+    writer.writerow([*headings, *added])
     writer.writerows(zip(*kept, *added.values(), strict=True))
     return text.getvalue()
 

@@ -36,6 +36,7 @@ class Model(nn.Module):
         self.columns, self.classes = rules["columns"], rules["classes"]
         self.cutoff = description.get("cutoff", 0.5)
         self._missing = MISSING | {_value(spelling) for spelling in rules.get("na", ())}
+        self._named = [spelling.rpartition("=") for spelling in rules.get("na", ())]
         self._mean, self._scale = rules.get("mean", 0.0), rules.get("scale", 1.0)
         if "network" in description:
             if own is None:
@@ -89,11 +90,15 @@ class Model(nn.Module):
                 words & set(column["categories"]) for words in (YES, NO)
             ):
                 same |= YES if same & YES else NO if same & NO else set()
+            same |= {column["categories"][i] for own, i in column.get("spellings", {}).items() if own in same}
             return [float(category in same) for category in column["categories"]], []
         value, codes = _value(cell), [_value(code) for code in column.get("codes", [])]
-        gap = value in self._missing and value not in codes
+        own = {_value(value) for name, _, value in self._named if _loosely(name) == _loosely(column["name"])}
+        gap = value in self._missing | own and value not in codes
         indicators = [float(value == code) for code in codes] + [float(gap)] * column.get("has_gaps", 0)
         amount = column["median"] if gap or value in codes else float(value)
+        low, high = column.get("ends") or (-math.inf, math.inf)
+        amount = low if amount < 2 * low - high else high if amount > 2 * high - low else amount
         amount = math.copysign(math.log1p(abs(amount)), amount) if column["log"] else amount
         return [(amount - column["mean"]) / column["scale"]], indicators
 
@@ -104,7 +109,7 @@ def load(path: str | Path | None = None, network: nn.Module | None = None) -> Mo
     start = 8 + int.from_bytes(content[:8], "little")
     header = json.loads(content[8:start])
     description, numbers = json.loads(header.pop("__metadata__")["torchperf"]), bytearray(content[start:])
-    if description["format"] > 4:
+    if description["format"] > 5:
         raise ValueError(f"This model has format {description['format']}. Use the code exported with it.")
     weights = {
         name: torch.frombuffer(numbers[slice(*entry["data_offsets"])], dtype=DTYPES[entry["dtype"]]).view(
@@ -117,6 +122,10 @@ def load(path: str | Path | None = None, network: nn.Module | None = None) -> Mo
 
 def _fold(value: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(value)).lower().split())
+
+
+def _loosely(name: str) -> str:
+    return "".join(_fold(name).replace("_", " ").split())
 
 
 def _value(cell: Any) -> float | str:

@@ -1,0 +1,218 @@
+"""Telling a broken export from a change in the world, by holding new rows against those that came before.
+
+Gaming moves rows one way, and a recession moves the labels' shares by degrees. Neither makes a column
+constant, changes its units, or turns its meaning around. The tests work in float64 on the CPU.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, concatenate, subsample, take
+from torchperf.evaluation import Score
+from torchperf.responses.fitting.batches import labelled
+from torchperf.responses.rows import distinct_labels, group_of, spread_of
+
+_ROWS, _LATEST = 4096, 4  # that are looked at of the history, and of so many latest batches together
+_FEWEST_ROWS, _FEWEST_OF_A_LABEL = 30, 5  # below which only a wild value can be seen
+_ENOUGH_ALIKE = 200  # earlier rows that score as the new ones do
+_IMPROBABLE = 9.0  # the negative log of a chance that is too small to put down to luck
+_CLEARLY, _SOMEWHAT = 4.0, 2.0  # standard errors
+_WILD_LABEL, _WILD_FEATURE = 3.0, 10.0  # times the range of all earlier values, beyond that range
+_FEW = 0.05  # of the rows. If more lie that far out, the column has moved as a whole
+_OTHER_UNITS, _SURELY_OTHER_UNITS = 7.0, 30.0  # factors on a column's spread
+_PILED, _AT_THE_TOP = 0.3, 0.01  # of new and of old rows. A table puts values far beyond its range at the top
+_SPARSE, _TOO_SPARSE = 0.5, 0.9  # the share of rows with one value, from which all may well come to have it
+_JUMP_IN_ODDS = 3.0  # of a label
+_JUMP_IN_MEAN, _SURE_JUMP = 0.75, 5.0  # in standard deviations of a number
+_UNRELATED, _REVERSED = 0.35, -0.5  # what is left of the distance between the labels' rows
+_BANDS = 10  # of people who look alike, within which a label's share is expected to stay
+_FAR_OUT, _MOST_WHITENED = (
+    4.0,
+    256,
+)  # standard deviations, and the features whose correlations are allowed for
+
+
+class Accident(NamedTuple):
+    topic: str  # the same for two batches with the same fault
+    cause: str
+    is_sure: bool  # if not, a second batch like it shows that the change is real
+
+
+class Columns(NamedTuple):
+    """What a table knows of the features. One whose name is None is not watched."""
+
+    names: Sequence[str | None] = ()
+    in_own_units: Callable[[Tensor], Tensor] = torch.clone
+
+
+_WILD = Accident("wild", "has a wild value, far beyond any that was seen before", True)
+
+
+def in_labels(new: Sample, before: Sequence[Sample]) -> list[Accident]:
+    """`before` is the history and then each batch. What the latest of those already showed is no accident."""
+    new, before = labelled(new), [z for z in map(labelled, before) if len(z[0])]
+    if not (before and len(new[0])) or new[1][0].numel() > 1:
+        return []
+    own, *earlier = _some_of(new, before)
+    old, wild = _plain(concatenate(earlier)), _wild(new[1], [z[1] for z in before], _WILD_LABEL)
+    found = _newly(lambda z: _in_labels(_plain(z), old), own, earlier)
+    return _about("the outcome", _WILD) * bool(wild) + found
+
+
+def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Columns) -> list[Accident]:
+    """The new rows may be the accepted only, so they are held against earlier ones with a `score` like theirs.
+
+    Where there are too few of those, only a sure accident counts.
+    """
+    own, *earlier = _some_of(new, before)
+    reference = concatenate(earlier)
+    scores, usual = (score.among(z)(z[0]) for z in (own, reference))
+    alike = ((scores.min() <= usual) & (usual <= scores.max())).nonzero()[:, 0]
+    has_enough = len(alike) >= min(_ENOUGH_ALIKE, len(usual) / 2)
+    old = columns.in_own_units(_plain(take(reference, alike) if has_enough else reference)[0])
+    names = columns.names or [f"feature {index}" for index in range(old.shape[1])]
+
+    def check(z: Sample) -> Iterator[Accident]:
+        for index, accident in _in_values(columns.in_own_units(_plain(z)[0]), old):
+            yield from _about(names[index], accident) * (has_enough or accident.is_sure)
+
+    wild = _wild(new[0], [z[0] for z in before], _WILD_FEATURE)
+    return [each for index in wild for each in _about(names[index], _WILD)] + _newly(check, own, earlier)
+
+
+def _some_of(new: Sample, before: Sequence[Sample]) -> list[Sample]:
+    """Of the new rows, the history and the latest batches."""
+    sizes = [(new, _ROWS), (before[0], _ROWS), *((z, _ROWS // _LATEST) for z in before[1:][-_LATEST:])]
+    return [subsample(z, rows, stream(0, "accidents")) for z, rows in sizes]
+
+
+def _newly(
+    check: Callable[[Sample], Iterator[Accident]], new: Sample, earlier: Sequence[Sample]
+) -> list[Accident]:
+    found = [*check(new)]
+    shown = {each.topic for z in earlier[1:][-1:] if found for each in check(z)}
+    return [each for each in found if each.topic not in shown]
+
+
+def _plain(z: Sample) -> Sample:
+    return z[0].cpu().double(), z[1].cpu().double().reshape(len(z[1]), -1)[:, 0]
+
+
+def _about(name: str | None, accident: Accident) -> list[Accident]:
+    return [accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")] * bool(
+        name
+    )
+
+
+def _wild(new: Tensor, before: Sequence[Tensor], ranges: float) -> list[int]:
+    """The columns in which a few values lie so many ranges beyond all earlier ones. One is enough."""
+    values, *earlier = (own.reshape(len(own), -1) for own in (new, *before))
+    ends = torch.stack([end for own in earlier for end in (own.amin(0), own.amax(0))]).to(values)
+    low, high = ends.amin(0), ends.amax(0)
+    counts = (((low - values).maximum(values - high) > ranges * (high - low)) & (high > low)).sum(0).tolist()
+    most = max(1, _FEW * len(values)) * (sum(map(len, earlier)) >= _FEWEST_ROWS)
+    return [index for index, count in enumerate(counts) if 0 < count <= most]
+
+
+def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
+    """The columns that have become constant, or whose spread has changed by a factor on both sides."""
+    if min(len(new), len(old)) < _FEWEST_ROWS:
+        return
+    commonest = new.mode(0).values
+    share, usual = ((own == commonest).double().mean(0) for own in (new, old))
+    is_constant = (share == 1) & (usual < _TOO_SPARSE) & (-len(new) * usual.log() > _IMPROBABLE)
+    is_piled = (share > _PILED) & ((old >= commonest).double().mean(0) < _AT_THE_TOP)
+    halves, old_halves = (own.quantile(own.new_tensor([0.1, 0.5, 0.9]), 0).diff(dim=0) for own in (new, old))
+    logs = (halves / old_halves).log().nan_to_num(0.0, 0.0, 0.0)
+    factors = (logs.abs().amin(0) * (logs.prod(0) > 0)).exp()
+    for index in (is_constant | is_piled | (factors > _OTHER_UNITS)).nonzero()[:, 0].tolist():
+        if is_piled[index]:
+            cause = f"is as high as it ever was in {share[index]:.0%} of rows, as in other units"
+            yield index, Accident("units", cause, bool(share[index] > 2 * _PILED))
+        elif is_constant[index]:
+            cause = "is the same in every row, as if it were blank or had been filled in"
+            yield index, Accident("constant", cause, bool(usual[index] < _SPARSE))
+        else:
+            way = "more" if logs[0, index] > 0 else "less"
+            cause = f"varies over {factors[index]:,.0f} times {way} than it did, as in other units"
+            yield index, Accident("units", cause, bool(factors[index] > _SURELY_OTHER_UNITS))
+
+
+def _in_labels(new: Sample, old: Sample) -> Iterator[Accident]:
+    (x, y), (old_x, old_y) = new, old
+    if min(len(y), len(old_y)) < _FEWEST_ROWS:
+        return
+    if labels := distinct_labels(old_y):
+        groups, old_groups = group_of(y, labels), group_of(old_y, labels)
+    else:
+        groups, old_groups = (y > y.median()).long(), (old_y > old_y.median()).long()
+        for accident in (*(each for _, each in _in_values(y[:, None], old_y[:, None])), *_in_mean(y, old_y)):
+            yield from _about("the outcome", accident)
+    centre, spread = old_x.mean(0), spread_of(old_x)
+    x, old_x = (((own - centre) / spread).clamp(-_FAR_OUT, _FAR_OUT) for own in (x, old_x))
+    for index in range(len(labels)) if len(labels) > 2 else [1]:
+        label = _Label(x, groups == index, old_x, old_groups == index)
+        yield from label.in_meaning(len(labels) > 2)
+        yield from label.in_share(bool((y == y[0]).all())) if labels else ()
+
+
+def _in_mean(y: Tensor, old: Tensor) -> Iterator[Accident]:
+    jump = float((y.mean() - old.mean()) / old.std().clamp_min(1e-12))
+    if abs(jump) > max(_JUMP_IN_MEAN, _CLEARLY * (1 / len(y) + 1 / len(old)) ** 0.5):
+        cause = f"has moved by {jump:+,.1f} standard deviations at once, as in other units"
+        yield Accident("mean", cause, abs(jump) > _SURE_JUMP)
+
+
+class _Label:
+    """One label against the others, along Fisher's discriminant of the earlier rows.
+
+    Half of those find that direction, and the other half show what to expect along it.
+    """
+
+    def __init__(self, x: Tensor, has: Tensor, old_x: Tensor, had: Tensor) -> None:
+        half, weights = old_x[::2], had[::2].double()
+        direction = (weights - weights.mean()) @ half
+        if (features := half.shape[1]) <= _MOST_WHITENED:
+            ridge = torch.diag(half.new_full((features,), _BANDS * features))
+            direction = torch.linalg.solve(half.T @ half + ridge, direction)
+        self._new, self._has = x @ direction, has
+        self._old, self._had = old_x[1::2] @ direction, had[1::2]
+        self._usual, self._rows = float(had.double().mean()), len(had)
+
+    def in_share(self, is_constant: bool) -> Iterator[Accident]:
+        """It has to be far from the usual one, and from that of earlier people who looked like these."""
+        edges = self._old.quantile(self._old.new_tensor(range(1, _BANDS)) / _BANDS)
+        bands, old_bands = (torch.bucketize(own, edges) for own in (self._new, self._old))
+        counts = old_bands.bincount(minlength=_BANDS)
+        alike = (old_bands.bincount(self._had.double(), _BANDS) + self._usual) / (counts + 1)
+        share, noise = float(self._has.double().mean()), 1 / len(self._has) + 1 / self._rows
+        expected = min(self._usual, float(alike[bands].mean()), key=lambda each: abs(each - share))
+        error = (expected * (1 - expected) * noise) ** 0.5
+        odds = torch.tensor([share, expected], device="cpu").logit(noise / 2).diff().abs().exp()
+        if is_constant and abs(expected - share) / noise > _IMPROBABLE:
+            yield Accident("constant", "every outcome is the same, as if it had been filled in", True)
+        elif abs(share - expected) > _CLEARLY * max(error, noise) and odds > _JUMP_IN_ODDS:
+            cause = f"an outcome's share has gone from {self._usual:.0%} to {share:.0%} at once"
+            is_swapped = abs(share + self._usual - 1) < _CLEARLY * error
+            yield Accident("share", cause + ", as if the labels were swapped" * is_swapped, False)
+
+    def in_meaning(self, is_one_of_several: bool) -> Iterator[Accident]:
+        """Each side has to have moved towards the other. Under gaming, one stays or both go the same way."""
+        sides = [(self._new[self._has == side], self._old[self._had == side]) for side in (True, False)]
+        if min(len(own) for side in sides for own in side) < _FEWEST_OF_A_LABEL:
+            return
+        moves = torch.stack([new.mean() - old.mean() for new, old in sides]) * self._new.new_tensor([-1, 1])
+        errors = torch.stack([(new.var() / len(new) + old.var() / len(old)).sqrt() for new, old in sides])
+        distance = sides[0][1].mean() - sides[1][1].mean()
+        left, is_clear = (
+            float(1 - moves.sum() / distance),
+            min(distance, moves.sum()) > _CLEARLY * errors.norm(),
+        )
+        if is_clear and left < _UNRELATED and (moves > _SOMEWHAT * errors).all():
+            fault = "were swapped" + ", or joined to the wrong rows" * (left > _REVERSED)
+            cause = f"the outcomes no longer go with the features as they did, as if they {fault}"
+            yield Accident("meaning", cause, left < _REVERSED or is_one_of_several)
