@@ -13,6 +13,7 @@ from trials import data_file
 import torchperf as tp
 
 HISTORY, ROWS, HELD_OUT, FIRST_SEED = 2000, 300, 3000, 500  # lower seeds were used in development
+COLUMN = "BILL_AMT1"  # that breaks
 TARGETS = ("two classes", "several", "a number")
 WORSE = {"two classes": 0.01, "several": 0.01, "a number": 0.2}  # in risk, or for a number as a share of it
 
@@ -50,12 +51,12 @@ OF_A_COLUMN = {
 
 @cache
 def table(target):
-    """Card clients: whether they default, which third their limit is in, or its logarithm. Also one column's name."""
+    """Card clients: whether they default, which third their limit is in, or its logarithm."""
     rows = pd.read_csv(data_file("taiwan.csv.gz")).rename(columns={"default": "y"})
     if target != "two classes":
         limit = np.log(rows.pop("LIMIT_BAL"))
         rows["y"] = pd.qcut(limit, 3, labels=False) if target == "several" else 100 * limit
-    return rows, "BILL_AMT1"
+    return rows
 
 
 def risk(model, rows):
@@ -66,7 +67,7 @@ def risk(model, rows):
 def campaign_with_accidents(target, route, seed):
     """After a good week, each accident in turn is told and then undone."""
     warnings.simplefilter("ignore", tp.TorchperfWarning)
-    (rows, column), generator, found = table(target), np.random.default_rng(seed), {}
+    rows, generator, found = table(target), np.random.default_rng(seed), {}
     rows = rows.sample(frac=1, random_state=seed).reset_index(drop=True).rename_axis("id").reset_index()
     held_out, weeks = (
         rows[-HELD_OUT:],
@@ -75,7 +76,7 @@ def campaign_with_accidents(target, route, seed):
     faults = [
         (name, "y", *own) for name, own in (OF_A_NUMBER if target == "a number" else OF_CLASSES).items()
     ]
-    faults += [(name, column, *own) for name, own in OF_A_COLUMN.items() if route == "tell"]
+    faults += [(name, COLUMN, *own) for name, own in OF_A_COLUMN.items() if route == "tell"]
     with tempfile.TemporaryDirectory() as folder:
         options = {"target": "y", "id": "id", "seed": seed, "samples_per_step": ROWS, "hidden": [16]}
         campaign = tp.Campaign.create(folder, rows[:HISTORY], **options)

@@ -98,7 +98,8 @@ def test_formulas_that_only_store_a_zero_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "plain.xlsx") as old, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as new:
         for name in old.namelist():
             new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0</v>", old.read(name)))
-    assert (table := read_table(tmp_path / "t.xlsx")).numbers("zero").tolist() == [0] * 4
+    table = read_table(tmp_path / "t.xlsx")
+    assert table.numbers("zero").tolist() == [0] * 4
     with pytest.raises(tp.InputError, match="'twice', row 2, holds a formula"):
         table.numbers("twice")
 

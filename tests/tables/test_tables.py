@@ -195,7 +195,7 @@ def test_label_1_is_the_one_named_or_yes_or_the_rarer(tmp_path, labels, options,
 
 @pytest.mark.parametrize(
     "run",
-    [FIXTURES / name for name in ("run-1", "model-2", "model-3", "model-4")],
+    [FIXTURES / name for name in ("run-1", "model-2", "model-3", "model-4", "model-5")],
     ids=lambda path: path.name,
 )
 def test_a_stored_model_of_every_format_scores_as_it_did(run):

@@ -22,7 +22,7 @@ def stream(seed: int, *purpose: str | int) -> torch.Generator:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """For users' code: seed the global generators of the CPU and of a device, and put them back afterwards."""
+    """For users' code: seed the global generators of the CPU and of a device, and then put them back."""
     kind = device.type if device.type in ("cuda", "mps") else "cpu"
     with torch.random.fork_rng([] if kind == "cpu" else [device.index or 0], device_type=kind):
         torch.default_generator.manual_seed(seed)

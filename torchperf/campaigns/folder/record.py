@@ -123,7 +123,7 @@ class Findings(BaseModel):
 
 
 class Telling(BaseModel):
-    """A step that can be undone: `rows`, late `outcomes`, the `end` of a hold, or to `confirm` an accident."""
+    """A step that can be undone: `rows`, late `outcomes`, the `end` of a hold, or a `confirm`."""
 
     kind: Literal["rows", "outcomes", "end", "confirm"] = "rows"
     deployment: int | None = None  # that was out

@@ -1,4 +1,4 @@
-"""A history in which the rejected have no outcomes. A model fitted to the others would accept nearly everyone."""
+"""A history in which the rejected have no outcomes. A fit to the others would accept nearly everyone."""
 
 from typing import NamedTuple
 

@@ -64,7 +64,7 @@ def in_labels(new: Sample, before: Sequence[Sample]) -> list[Accident]:
 
 
 def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Columns) -> list[Accident]:
-    """The new rows may be the accepted only, so they are held against earlier ones with a `score` like theirs.
+    """The new rows may be the accepted only, so they are held against earlier ones that `score` alike.
 
     Where there are too few of those, only a sure accident counts.
     """

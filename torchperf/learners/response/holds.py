@@ -22,8 +22,8 @@ from torchperf.spaces import Space
 
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
 _SET_ASIDE = (
-    "These {} are set aside, and nothing is learned from them: {}. If they are right, call `confirm()` before "
-    "you tell more."
+    "These {} are set aside, and nothing is learned from them: {}. If they are right, call `confirm()` "
+    "before you tell more."
 )
 _SECOND_WITNESS = " If the next are like them, those are taken to be real."
 
@@ -72,7 +72,7 @@ class HoldingLearner(BoundedLearner):
     def watch_columns(
         self, names: Sequence[str | None], in_own_units: Callable[[Tensor], Tensor] = torch.clone
     ) -> None:
-        """For finding accidents: each feature's name, or None to pass it over, and a map that undoes any scaling."""
+        """For finding accidents: each feature's name, or None to skip it, and a map to its own units."""
         self._watched = Columns(names, in_own_units)
 
     @torch.no_grad()
@@ -151,7 +151,7 @@ class HoldingLearner(BoundedLearner):
 
     def _is_suspect(self, new: Sample, before: Sequence[Sample], columns: Columns | None) -> bool:
         """It warns if so. An accident that is not sure is none when it comes for the second time running."""
-        last = self._suspect and Accident(*self._suspect[0])
+        last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
         suspects = in_features(new, before, score, columns) if columns else []
         suspects += [each for each in in_labels(new, before) if each.is_sure or not self._labels_may_move]

@@ -58,7 +58,7 @@ def diagnose(log: Log) -> Diagnosis:
         return Diagnosis("mix")
     matched = _matched(old, new)
     left = changes_of(matched, labels, spread)[:-1].max() if matched else torch.inf
-    return Diagnosis("mix", True) if left < min(CHANGED, _EXPLAINED * within.max()) else Diagnosis()
+    return Diagnosis("mix", True) if left < min(CHANGED, _EXPLAINED * float(within.max())) else Diagnosis()
 
 
 def _have_parted(old: Sample, new: Sample) -> bool:

@@ -84,7 +84,7 @@ class Numeric:
             x = np.where(far, self.standardised((factor * values).clip(*self.ends)), x)
             seen = "{:g} to {:g}".format(*self.ends)
             notes.append(
-                f"{far.sum():,} values lie far beyond the first table's {seen}, and count as the nearest of those"
+                f"{far.sum():,} values lie far beyond the first table's {seen}, and count as its ends"
             )
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 

@@ -26,7 +26,7 @@ def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> 
         return ""
     share = _explained(values, np.eye(classes)[y.astype(int)] if classes else y[:, None])
     if share > _GIVES_AWAY:
-        return "it all but gives the outcome away. If it is not known when the model decides, name it in --ignore"
+        return "it all but gives the outcome away. If it is not known beforehand, name it in --ignore"
     known = values[~np.isnan(values)]
     is_chance = classes == 2 and len(np.unique(known)) > _BANDS and 0 <= known.min() <= known.max() <= 1
     is_calibrated = is_chance and abs(known.mean() - y.mean()) < _CALIBRATED * min(y.mean(), 1 - y.mean())

@@ -17,14 +17,14 @@ from torchperf.tables.io.numerals import Numerals
 from torchperf.tables.io.reading import Reading
 
 _ALIKE = 0.8  # difflib's ratio, from which one name may be a misspelling of another
-ValueLabels = Mapping[str, Mapping[Any, str]]
+ValueLabels = Mapping[Any, Mapping[Any, str]]
 
 
 class Table:
     """`notes` say what reading it left out or guessed. Its index places each row in the `source`.
 
     A format that `omits_gaps` may lack a column that is empty. `value_labels` are the words that it gives
-    to a column's numbers. They replace those if each has one of its own: an age with 99 = refused stays numbers.
+    to a column's numbers. They replace those if each has its own: an age with 99 = refused stays numbers.
     """
 
     def __init__(
@@ -79,8 +79,8 @@ class Table:
         cells = self._cells[name]
         if self._is_workbook and not unused and (lacking := cells.column == UNCOMPUTED).any():
             raise InputError(
-                f"Column {name!r}, row {lacking.idxmax()}, holds a formula with no stored value, or only a 0 in its place. Open "
-                f"{self.source} in Excel or LibreOffice and save it, which works the formulas out."
+                f"Column {name!r}, row {lacking.idxmax()}, holds a formula with no stored value, or only a 0 "
+                f"in its place. Open {self.source} in Excel or LibreOffice, work it out, and save it."
             )
         return cells
 
@@ -120,7 +120,7 @@ class Table:
         first = parts[0]
         if other := next((each for each in parts if {*each.names} != {*first.names}), None):
             raise InputError(
-                f"{source} is a folder, and {other.source} has other columns than {first.source}. Name one file."
+                f"In the folder {source}, {other.source} has other columns than {first.source}. Name a file."
             )
         frames = [each._frame.assign(**own) for each, own in zip(parts, added, strict=True)]
         frame = pd.concat([each for each in frames if len(each)] or frames, ignore_index=True)

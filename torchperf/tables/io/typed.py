@@ -24,11 +24,12 @@ def typed_frame(
     source: str, kind: Format, opener: Opener, encoding: str | None
 ) -> tuple[pd.DataFrame, ValueLabels]:
     """Its index numbers the rows from 1."""
+    labels: ValueLabels = {}
     with opener() as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnicodeWarning)  # pandas falls back on Latin-1, as Stata does
         try:
             if kind == "parquet":
-                frame, labels = _parquet(source, file), dict[str, Any]()
+                frame = _parquet(source, file)
             else:
                 frame, labels = (
                     _stata(file, encoding) if kind == "stata" else _readstat(source, kind, file, encoding)
@@ -68,7 +69,7 @@ def _stata(file: IO[bytes], encoding: str | None) -> tuple[pd.DataFrame, ValueLa
         file.seek(0)
         frame = pd.read_stata(file, convert_categoricals=labelled)
         texts = frame.select_dtypes(exclude=["number", "datetime"]) if encoding else ()
-        return frame.assign(**{name: frame[name].map(recoded) for name in texts}).rename(columns=recoded)
+        return frame.assign(**{str(name): frame[name].map(recoded) for name in texts}).rename(columns=recoded)
 
     def recoded(value: Any) -> Any:
         return value.encode("latin-1").decode(encoding) if encoding and isinstance(value, str) else value

@@ -65,11 +65,16 @@ def _likeliest(sheets: list[Sheet], column: str | None) -> list[Sheet]:
         lambda sheet: any(
             fold(column or "") in map(fold, cells) and sum(map(bool, cells)) > 1 for cells in tops[sheet]
         ),
-        lambda sheet: fold(column or "") in map(fold, max(tops[sheet], key=len, default=[])),
+        lambda sheet: fold(column or "") in map(fold, _header(tops[sheet])),
         lambda sheet: len(tops[sheet]) > _DESCRIPTION,
     ):
         sheets = list(filter(test, sheets)) or sheets
     return sheets
+
+
+def _header(rows: list[list[str]]) -> list[str]:
+    """The first of the widest."""
+    return max(rows, key=len, default=[])
 
 
 def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:

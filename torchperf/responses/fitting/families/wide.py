@@ -143,8 +143,8 @@ class WideFamily(GradientFamily):
         x, group = map(torch.cat, zip(*centred, strict=True))
         members = (group == torch.arange(max(1, len(labels)), device="cpu")[:, None]).float()
         noise = (members @ x.square() + 1) / (members.sum(1, keepdim=True) + 1)
-        parts = (torch.stack(each, 1).double() for each in zip(*found, strict=True))
-        return _Means(*parts, noise[:, None].double()), x.double()
+        counts, values, pulls = (torch.stack(each, 1).double() for each in zip(*found, strict=True))
+        return _Means(counts, values, pulls, noise[:, None].double()), x.double()
 
 
 def _pooled(precision: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
