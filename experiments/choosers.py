@@ -96,7 +96,7 @@ def print_honesty(runs):
 
 def main():
     parser = options_of(__doc__)
-    parser.set_defaults(seeds=5, first_seed=400, out=Path("runs/choosers"))
+    parser.set_defaults(out=Path("runs/choosers"))
     options = parser.parse_args()
     names, seeds = [name for name in SETTINGS if any(t in name for t in options.only)], seeds_of(options)
     cells = run_keyed(ours, [(name, seed) for seed in seeds for name in names], options)

@@ -6,12 +6,10 @@ import numpy as np
 import tuning
 
 import torchperf as tp
-from torchperf.environments import Sampler
 from torchperf.running.runner import deployments
 
 CONTENDERS = 2  # the settings that do best on the first seed, and are run on all the others
 REFIT_STEPS = 50
-EVERY_STEP, THINNING = 60, 10  # after so many steps, a model's risk stands for that of the next few
 
 
 class Grid:
@@ -55,18 +53,6 @@ class Grid:
         return problem.learner(kind, seed=seed, **options)
 
 
-def seeds_to_compare(parser):
-    """The options, with the `compared` seeds: by default all those on which the rival is chosen."""
-    parser.add_argument("--first", type=int, help="run our learner on only so many of the seeds")
-    options = parser.parse_args()
-    options.compared = range(options.seeds)[: options.first]
-    return options
-
-
-def on_seeds(rival, seeds):
-    return {key: value if key == "name" else value[: len(seeds)] for key, value in rival.items()}
-
-
 def title(setting):
     method, *values = setting
     if len(values) == 1:
@@ -77,11 +63,8 @@ def title(setting):
 def risks_of(grid, setting, problem, seed):
     """The true risk at each time step as it is reached, and at last that of the final model."""
     learner = grid.learner(setting, problem, seed)
-    sampler = problem.environment if problem.horizon <= EVERY_STEP else Sampler(problem.environment.draw)
-    for deployment, _ in deployments(learner, sampler):
-        if learner.elapsed <= EVERY_STEP or deployment.steps > 1 or learner.elapsed % THINNING == 1:
-            risk = problem.environment.risk(deployment.theta)
-        yield from [risk] * deployment.steps
+    for deployment, _ in deployments(learner, problem.environment):
+        yield from [problem.environment.risk(deployment.theta)] * deployment.steps
     yield problem.environment.risk(learner.best())
 
 
@@ -101,14 +84,12 @@ def race(grid, problem, seed, risks_of, floor):
     }
 
 
-def best_retraining(grid, problems, risks_of=risks_of, floor=None):
+def best_retraining(grid, problems, floor, risks_of=risks_of):
     """The contender with the least mean regret over `problems`, one for each seed, and what all reached.
 
     The race is the quicker, the nearer `floor` is to the lowest risk that there is on the first seed.
     """
     (first, problem), *others = problems.items()
-    if floor is None:
-        floor = problem.environment.risk(problem.environment.optimum(problem.space, restarts=2, steps=200))
     runs = {setting: [risks] for setting, risks in race(grid, problem, first, risks_of, floor).items()}
     for setting, (seed, problem) in product(runs, others):
         runs[setting].append(list(risks_of(grid, setting, problem, seed)))
@@ -119,5 +100,4 @@ def best_retraining(grid, problems, risks_of=risks_of, floor=None):
         "total": risks[best, :, :-1].sum(1).tolist(),
         "final": risks[risks[..., -1].mean(1).argmin(), :, -1].tolist(),
         "lowest": risks.min((0, 2)).tolist(),
-        "never": (problem.horizon * risks[0, :, 0]).tolist(),
     }

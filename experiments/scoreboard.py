@@ -38,7 +38,7 @@ def rival(name, first_seed, seeds):
     def risks_of(grid, setting, trial, seed):
         return retrain(grid.learner(setting, trial, seed), trial)
 
-    return best_retraining(GRID, trials, risks_of, known[0]) | {"known": known}
+    return best_retraining(GRID, trials, known[0], risks_of) | {"known": known}
 
 
 def summarised(risks):

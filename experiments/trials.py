@@ -239,7 +239,7 @@ def retrain(learner, trial):
 def learn(trial, looks=LOOKS, **options):
     """`ResponseLearner` is told every week as it comes, and nothing of the setting but for an incumbent."""
     warnings.simplefilter("ignore", tp.TorchperfWarning)
-    feedback, risks, intervals, named, outcomes = trial.setting.feedback, [], [], set(), []
+    feedback, risks, intervals, outcomes = trial.setting.feedback, [], [], []
     deployed, set_aside = [], []
     options |= trial.options | {"partial_labels": feedback in ("selective", "late")}
     learner = trial.learner(tp.ResponseLearner, seed=trial.seed, **options)
@@ -254,7 +254,6 @@ def learn(trial, looks=LOOKS, **options):
         learner.tell(deployment, (x, y * torch.nan if feedback == "late" else y), steps=1)
         set_aside.append(getattr(learner, "accident", None))
         if learner.done or learner.ask().id > deployment.id:
-            named |= {int(finding.name.split()[1]) for finding in learner.report().gamed}
             if learner.done or deployment.id + 1 in looks:
                 theta = learner.best() if learner.done else learner.ask().theta
                 lower, upper = map(float, learner.bounds(theta[None]))
@@ -263,8 +262,6 @@ def learn(trial, looks=LOOKS, **options):
         "risks": [*risks, trial.risk(theta)],
         "intervals": intervals,
         "set aside": set_aside,
-        "named": sorted(named),
-        "shifted": learner.report().shifted,
     }
 
 
