@@ -253,11 +253,10 @@ def learn(trial, looks=LOOKS, **options):
             set_aside.append(getattr(learner, "accident", None))
         learner.tell(deployment, (x, y * torch.nan if feedback == "late" else y), steps=1)
         set_aside.append(getattr(learner, "accident", None))
-        if learner.done or learner.ask().id > deployment.id:
-            if learner.done or deployment.id + 1 in looks:
-                theta = learner.best() if learner.done else learner.ask().theta
-                lower, upper = map(float, learner.bounds(theta[None]))
-                intervals.append((lower <= trial.risk(theta, week) <= upper, upper - lower))
+        if learner.done or (learner.ask().id > deployment.id and deployment.id + 1 in looks):
+            theta = learner.best() if learner.done else learner.ask().theta
+            lower, upper = map(float, learner.bounds(theta[None]))
+            intervals.append((lower <= trial.risk(theta, week) <= upper, upper - lower))
     return {
         "risks": [*risks, trial.risk(theta)],
         "intervals": intervals,

@@ -14,7 +14,6 @@ from torchperf.errors import positive
 from torchperf.losses import Brier
 from torchperf.optim.fitting import fit
 from torchperf.responses.rows import Preference
-from torchperf.scenarios.datasets import Dataset
 from torchperf.scenarios.scenario import Scenario
 from torchperf.spaces import Ball
 
@@ -96,9 +95,3 @@ def mobility_of(x: Tensor, movable: Sequence[int], strength: float) -> Tensor:
     ease = torch.linspace(0.5, 1.5, len(movable), dtype=x.dtype, device=x.device) if len(movable) > 1 else 1.0
     mobility[list(movable)] = positive("The strength", strength, or_zero=True) * ease
     return mobility
-
-
-def benchmark_problem(dataset: Dataset, gaming: str, seed: int, network: Network | None = None) -> Scenario:
-    return strategic_problem(
-        dataset.tensors(), dataset.movable_columns, GAMING[gaming], network or Network(), seed
-    )
