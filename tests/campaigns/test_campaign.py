@@ -131,7 +131,7 @@ def test_rows_told_twice_are_noticed_in_any_form(campaign, tmp_path):
 
 def test_a_change_that_gaming_cannot_explain_is_named(tmp_path):
     campaign = tp.Campaign.create(tmp_path, applicants(500), movable=["debt", "income"], **SETTINGS)
-    campaign.tell(responding(campaign.ask().model, 1000, 5).assign(home="Own"))
+    campaign.tell(responding(campaign.ask().model, 1000, 5).assign(home=["Own"] * 990 + ["Rent"] * 10))
     (warning,) = campaign.status().warnings
     assert "least of all in 'home=" in warning
 

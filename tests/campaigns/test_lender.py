@@ -154,6 +154,8 @@ def test_status_gives_the_auc_the_share_accepted_and_the_constant(tmp_path, comm
 def test_a_week_that_breaks_the_promise_ends_the_hold(waiting):
     rows = applicants(300, 2)
     told = waiting.tell(rows.assign(default=rows["default"][::-1].to_numpy()), steps=1)
+    assert told.state == "out" and waiting.confirm().rows == 300
+    told = waiting.status().deployments[-1]
     assert (told.state, told.steps) == ("told", 1) and "was promised" in waiting.status().warnings[-1]
     assert told.risk.lower < told.observed_risk < told.risk.upper and waiting.ask().number == 3
 

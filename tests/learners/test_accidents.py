@@ -92,7 +92,8 @@ def test_a_sudden_change_that_could_be_real_is_followed_once_it_comes_again():
         learner.tell(learner.ask(), slump(2))
     for seed in (3, 4):
         learner.tell(learner.ask(), slump(seed))
-    assert learner.best()[-1] == pytest.approx(2.2, abs=0.5)  # near the log-odds of 7 in 8
+    x, y = slump(9)
+    assert ((x @ learner.best()[:3] + learner.best()[3]).sigmoid() - y).mean().abs() < 0.15
 
 
 def test_a_sure_accident_stays_one_however_often_it_comes():

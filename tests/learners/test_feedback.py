@@ -221,8 +221,10 @@ def test_a_recession_ends_the_hold_and_the_next_model_allows_for_it():
 
 def test_a_model_that_does_worse_than_promised_stays_only_if_the_budget_is_spent():
     (x, y), (_, learner) = table(500, 4), long_hold(max_deployments=2)
-    with pytest.warns(tp.FeedbackWarning, match="was promised. It stays"):
+    with pytest.warns(tp.AccidentWarning):
         learner.tell(deployment := learner.ask(), (x, 1 - y), steps=1)
+    with pytest.warns(tp.FeedbackWarning, match="was promised. It stays"):
+        learner.confirm()
     assert learner.ask().id == deployment.id and "promised" in learner.breach
 
 

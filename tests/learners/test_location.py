@@ -99,6 +99,7 @@ def test_growth_sets_how_often_it_solves():
     assert 2 <= learner._regression()._precision.det() / before < 3
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # people do not all move alike
 def test_a_feature_map_carries_it_to_a_network_and_labels_stay():
     loss, space, history, environment = gaming_problem(rows=300)
     predictor = Predictor(loss)

@@ -79,6 +79,7 @@ def test_an_interrupted_tell_changes_nothing(name, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::torchperf.errors.SensitivityWarning")  # one class alone is a shift
 @pytest.mark.parametrize("name", ADAPTIVE)
+@pytest.mark.filterwarnings("ignore::torchperf.errors.AccidentWarning")
 def test_one_row_one_class_and_other_dtypes_are_handled(name):
     learner, environment, _ = build(name)
     for rows in (slice(1), environment.population[1] == 1):
@@ -135,7 +136,7 @@ def test_a_learner_under_limits_resumes_exactly(name, options):
 def test_foreign_state_is_refused():
     learner, state = build("rgd")[0], build("rgd")[0].state_dict()
     for wrong, message in [
-        (state | {"format": 6}, "format 6"),
+        (state | {"format": 99}, "format 99"),
         (build("rrm")[0].state_dict(), "state of RRM"),
         (state | {"theta": torch.zeros(2)}, "for 2 parameters"),
         ({key: state[key] for key in state if key != "moments"}, "lacks moments"),

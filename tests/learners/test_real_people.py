@@ -150,6 +150,8 @@ def test_a_flag_that_everyone_flips_at_once_is_found():
 
     loss = linear(history := flagged(2000, 1))
     learner, world = learner_for(loss, history), Population(loss, flagged(4000, 2), [0.6, 0, 1], legal=legal)
+    with pytest.warns(tp.AccidentWarning, match="taken to be real"):
+        advance(learner, world)
     advance(learner, world, 3)
     score, start = tp.evaluation.Predictor(loss).score(tp.get_theta(loss)), world.respond(tp.get_theta(loss))
     assert not start[0][:, 0].any() and learner.report().fits

@@ -88,7 +88,8 @@ def test_its_bounds_widen_where_the_rows_spread_instead_of_shifting():
     loss = Function(lambda theta, z: (z - theta).square(), [1.0])
     world = tp.environments.Sampler(lambda theta, n, g: (0.5 + 2 * theta.abs()) * torch.randn(n, generator=g))
     learner = tp.ShiftLearner(loss, tp.Box(-1, 1), horizon=40, samples_per_step=300)
-    advance(learner, world, 5)
+    with pytest.warns(tp.MisfitWarning):
+        advance(learner, world, 5)
     lower, upper = learner.bounds(theta := learner.ask().theta[None])
     assert lower <= (0.5 + 2 * theta.abs()).square() + theta.square() <= upper
 

@@ -121,7 +121,7 @@ def test_a_sweep_gives_what_the_library_does_and_a_report(command):
     assert float(line["regret_error"]) == pytest.approx(abs(regrets[0] - regrets[1]) / 2)
     page = Path("out/report/leaderboard.md").read_text(encoding="utf-8")
     assert page.count("| rgd | step_size=0.3 |") == 2 and "0.01 |" not in page and "(oracle)" in page
-    assert len(list(Path("out/report").glob("*.png"))) == 4
+    assert len(list(Path("out/report").glob("*.png"))) == 3 * 2 + 2 * 3  # by scenario, and by swept value
 
     landscape = json.loads(Path("out", own[0]["folder"], "result.json").read_text())["landscape"]
     path = torch.cat([theta for _, theta in results[0].path])

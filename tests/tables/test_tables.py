@@ -238,6 +238,6 @@ def test_a_damaged_or_newer_model_is_named(tmp_path):
     path.write_bytes((FIXTURES / "run-1" / "model.safetensors").read_bytes()[:-9])
     with pytest.raises(tp.InputError, match="damaged"):
         tp.load_model(tmp_path)
-    safetensors.torch.save_file({"w": torch.ones(1)}, path, {"torchperf": json.dumps({"format": 5})})
-    with pytest.raises(tp.InputError, match="has format 5"):
+    safetensors.torch.save_file({"w": torch.ones(1)}, path, {"torchperf": json.dumps({"format": 99})})
+    with pytest.raises(tp.InputError, match="has format 99"):
         tp.load_model(path)

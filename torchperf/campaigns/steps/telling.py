@@ -88,11 +88,20 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     new, notes = ledger.news(table, key, ids, labels, replace)
     if not new.any():
         raise InputError(f"{table.source}: all these outcomes were already told. Nothing has been changed.")
+    unknown = np.isnan(ledger.labels).sum()
     places = ledger.add_outcomes(ids := ids[new], labels := labels[new])
     rows, y = torch.from_numpy(places[places >= 0]), torch.from_numpy(labels[places >= 0])
     sizes, owners = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
     touched = np.unique(np.repeat(owners, sizes)[rows.numpy()]).tolist()
-    entry = entry_of(learning, lambda each: each.tell_outcomes(rows, y) if len(y) else None, touched)
+    only_corrects = np.isnan(ledger.labels).sum() == unknown  # which the user has vouched for, with `replace`
+
+    def act(learner: ResponseLearner) -> None:
+        if len(y):
+            learner.tell_outcomes(rows, y)
+            if learner.accident and only_corrects:
+                learner.confirm()
+
+    entry = entry_of(learning, act, touched)
     entry.accident = entry.accident if len(y) else None
     entry.kind, entry.source, entry.rows = "outcomes", _name(source), len(rows)
     entry.notes = [*table.notes, *notes, *entry.notes]

@@ -14,7 +14,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.evaluation import Score
 from torchperf.responses.fitting.batches import labelled
-from torchperf.responses.rows import distinct_labels, group_of, spread_of
+from torchperf.responses.rows import distinct_labels, group_of, is_flag, spread_of
 
 _ROWS, _LATEST = 4096, 4  # that are looked at of the history, and of so many latest batches together
 _FEWEST_ROWS, _FEWEST_OF_A_LABEL = 30, 5  # below which only a wild value can be seen
@@ -135,7 +135,7 @@ def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
             yield index, Accident("units", cause, bool(share[index] > 2 * _PILED))
         elif is_constant[index]:
             cause = "is the same in every row, as if it were blank or had been filled in"
-            yield index, Accident("constant", cause, bool(usual[index] < _SPARSE))
+            yield index, Accident("constant", cause, bool(usual[index] < _SPARSE and not is_flag(old)[index]))
         else:
             way = "more" if logs[0, index] > 0 else "less"
             cause = f"varies over {factors[index]:,.0f} times {way} than it did, as in other units"
@@ -184,7 +184,10 @@ class _Label:
         self._usual, self._rows = float(had.double().mean()), len(had)
 
     def in_share(self, is_constant: bool) -> Iterator[Accident]:
-        """It has to be far from the usual one, and from that of earlier people who looked like these."""
+        """It has to be far from the usual one, and from that of earlier people who looked like these.
+
+        Wrong labels leave the features alone, so a share that those have followed is no accident.
+        """
         edges = self._old.quantile(self._old.new_tensor(range(1, _BANDS)) / _BANDS)
         bands, old_bands = (torch.bucketize(own, edges) for own in (self._new, self._old))
         counts = old_bands.bincount(minlength=_BANDS)
@@ -193,15 +196,19 @@ class _Label:
         expected = min(self._usual, float(alike[bands].mean()), key=lambda each: abs(each - share))
         error = (expected * (1 - expected) * noise) ** 0.5
         odds = torch.tensor([share, expected], device="cpu").logit(noise / 2).diff().abs().exp()
+        moved = (self._new.mean() - self._old.mean()) / self._old.std() / (2 * noise) ** 0.5
+        is_followed = (moved if share > self._usual else -moved) > _CLEARLY
         if is_constant and abs(expected - share) / noise > _IMPROBABLE:
             yield Accident("constant", "every outcome is the same, as if it had been filled in", True)
-        elif abs(share - expected) > _CLEARLY * max(error, noise) and odds > _JUMP_IN_ODDS:
+        elif (
+            abs(share - expected) > _CLEARLY * max(error, noise) and odds > _JUMP_IN_ODDS and not is_followed
+        ):
             cause = f"an outcome's share has gone from {self._usual:.0%} to {share:.0%} at once"
             is_swapped = abs(share + self._usual - 1) < _CLEARLY * error
             yield Accident("share", cause + ", as if the labels were swapped" * is_swapped, False)
 
     def in_meaning(self, is_one_of_several: bool) -> Iterator[Accident]:
-        """Each side has to have moved towards the other. Under gaming, one stays or both go the same way."""
+        """The sides have to have moved towards each other, and the whole to have stayed. Gaming moves it."""
         sides = [(self._new[self._has == side], self._old[self._had == side]) for side in (True, False)]
         if min(len(own) for side in sides for own in side) < _FEWEST_OF_A_LABEL:
             return
@@ -212,7 +219,11 @@ class _Label:
             float(1 - moves.sum() / distance),
             min(distance, moves.sum()) > _CLEARLY * errors.norm(),
         )
-        if is_clear and left < _UNRELATED and (moves > _SOMEWHAT * errors).all():
+        apart = moves.abs() @ moves.new_tensor([len(new) / len(self._new) for new, _ in sides])
+        cancel = (moves > _SOMEWHAT * errors).all() and (
+            self._new.mean() - self._old.mean()
+        ).abs() < apart / 2
+        if is_clear and left < _UNRELATED and cancel:
             fault = "were swapped" + ", or joined to the wrong rows" * (left > _REVERSED)
             cause = f"the outcomes no longer go with the features as they did, as if they {fault}"
             yield Accident("meaning", cause, left < _REVERSED or is_one_of_several)

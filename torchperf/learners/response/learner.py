@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchperf.bounds import Guarantee
 from torchperf.core.devices import Device
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, first_row, subsample
+from torchperf.core.samples import Sample, first_row
 from torchperf.errors import (
     FeedbackWarning,
     InputError,
@@ -34,7 +34,8 @@ from torchperf.learners.response.migration import upgraded
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.proposal import Proposal
 from torchperf.learners.response.rehearsal import rehearse
-from torchperf.learners.safety import RiskConstraint, on_the_way
+from torchperf.learners.response.seconding import seconded
+from torchperf.learners.safety import RiskConstraint
 from torchperf.losses import has_row_weights
 from torchperf.optim.imitation import incumbent_of
 from torchperf.optim.levels import calibrated
@@ -49,7 +50,6 @@ from torchperf.responses.fitted import (
 )
 from torchperf.responses.fitting.batches import is_known, labelled
 from torchperf.responses.fitting.belief import Belief
-from torchperf.responses.fitting.log import CHECKED_ROWS
 from torchperf.responses.models.best import is_best_response
 from torchperf.responses.report import Report
 from torchperf.responses.risk.pooling import Pooling
@@ -59,7 +59,6 @@ from torchperf.spaces import Ball, Space
 _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along real regularisation paths
 _BOLDNESS = 10.0  # on `exploration`, where nothing but treating people shows what it does for them
 _NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows could not show
-_BEARABLE, _ENOUGH_ROWS = 0.035, 100  # the share of its risk that a model may lose, on so many earlier rows
 _HELD_BACK = "safety/held_back"
 _MISFIT = (
     "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
@@ -345,20 +344,10 @@ class ResponseLearner(HoldingLearner):
         return theta
 
     def _seconded(self, out: Tensor, wanted: Tensor) -> Tensor:
-        """Unless people respond, one batch alone takes a model only as far as the rows before it can bear."""
-        earlier = [z for z in map(labelled, self._trusted(self._batches)) if len(z[0])][:-1]
-        if self._known.pooling.responds or not earlier:
-            return wanted
-        rows = next((z for z in reversed(earlier) if len(z[0]) >= _ENOUGH_ROWS), earlier[0])
-        rows = subsample(rows, CHECKED_ROWS, self._stream("seconded"))
-        models = on_the_way(out, wanted)
-        before, *after = self._known.dpr(torch.stack([out, *models]), [rows])[0].tolist()
-        is_borne = [risk - before <= _BEARABLE * abs(before) for risk in after]
-        if is_borne[0]:
-            return wanted
-        nearer = models[is_borne.index(True)] if any(is_borne) else out
-        is_safe = not self._constraint or self._bounds().cautious_upper(nearer) <= self._constraint.level
-        return nearer if is_safe else out
+        theta = seconded(self._known, self._trusted(self._batches), out, wanted)
+        if theta is wanted or not self._constraint:
+            return theta
+        return theta if self._bounds().cautious_upper(theta) <= self._constraint.level else out
 
     def _propose(self) -> tuple[Tensor, int]:
         """A model that was held back stays for only one step, whose rows say whether the change is real."""

@@ -12,6 +12,7 @@ _FAR = 3.0  # times the range of the amounts, for a code that is rare or has no 
 _APART = 0.1  # of that range, for a greatest value of three nines or more
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
 _FILLED_ROWS, _STANDS_OUT = 10, 3  # of a value that fills gaps, and times those of the next commonest
+_YEARS = range(1700, 2200)
 _DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
 
 
@@ -68,9 +69,9 @@ def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _lone_zero(distinct: np.ndarray, _: np.ndarray) -> np.ndarray:
-    """A 0 far below whole numbers that lie close together, as years do."""
-    is_lone = distinct[0] == 0 and len(distinct) > _MOST_CODES and distinct[1] > _FAR * np.ptp(distinct[1:])
-    return (distinct == 0) & (is_lone and not (distinct % 1).any())
+    """A 0 among years."""
+    are_years = all(value in _YEARS for value in distinct[[1, -1]]) and not (distinct % 1).any()
+    return (distinct == 0) & are_years
 
 
 def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
