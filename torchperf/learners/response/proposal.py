@@ -25,7 +25,7 @@ from torchperf.spaces import Space
 _STEPS, _BATCH = 100, 1024  # of a search, for a model of up to `_FULL_WEIGHTS`
 _FULL_WEIGHTS = 1000
 _THRIFT = 0.2  # beyond those, the steps, the batch and the restarts fall as this power of the weights
-_IMAGE_THRIFT, _IMAGE_BATCH = 0.6, 320  # at most, since a convolution uses each weight many times over
+_WIDE_THRIFT, _WIDE_BATCH = 0.6, 320  # at most, since each row then costs far more than the weights suggest
 _LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the search, by batches told
@@ -136,7 +136,7 @@ class Proposal:
         """A search that suits the size of the model, and the time for which its result will be out."""
         log, responds = self.known.pooling.log, self.known.pooling.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
-        thrift, rows = (min(thrift, _IMAGE_THRIFT), _IMAGE_BATCH) if log.shape else (thrift, _BATCH)
+        thrift, rows = (min(thrift, _WIDE_THRIFT), _WIDE_BATCH) if is_wide(log) else (thrift, _BATCH)
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
         loss, predictor = self.known.dpr.loss, self.known.predictor
         return MultiStart(
