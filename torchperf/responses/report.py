@@ -11,7 +11,7 @@ import torch
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.errors import InputError
-from torchperf.responses.fitting.diagnosis import Change, diagnose
+from torchperf.responses.diagnosis import Change, diagnose
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log
 from torchperf.responses.fitting.signs import signs_in
 from torchperf.responses.models.best import BestResponse

@@ -15,10 +15,10 @@ from torchperf.core.devices import send
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.evaluation.predictor import Scores
+from torchperf.responses.diagnosis import diagnose
 from torchperf.responses.fitting.batches import Batch
 from torchperf.responses.fitting.belief import Belief
 from torchperf.responses.fitting.changes import CHANGED
-from torchperf.responses.fitting.diagnosis import diagnose
 from torchperf.responses.fitting.drift import Drift, DriftModel
 from torchperf.responses.fitting.estimation import Fit, fit_family, overdispersion
 from torchperf.responses.fitting.families.choices import ChoiceFamily
