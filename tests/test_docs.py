@@ -78,6 +78,12 @@ def test_the_example_of_a_loop_of_ones_own(tmp_path, monkeypatch):
     assert names["lower"] < world.risk(tp.get_theta(names["loss"])) < names["upper"] and names["high"] < 0
 
 
+def test_the_page_on_outcomes():
+    names = {}
+    exec(block("docs/outcomes.md", "python").replace("horizon=6", "horizon=2"), names)
+    assert names["result"].final_risk < names["result"].risks[0] and names["learner"].report().effects
+
+
 def test_the_page_on_your_own_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -39,6 +39,7 @@ def surveyed(source, **roles):
         ("zip", [f"{100 + n % 30}**" for n in N], "categorical"),
         ("PolicyNo", [7000 + 13 * min(n, 117) for n in N], "identifier"),
         ("due", 203101 + N % 12, "date"),
+        ("paid", [f"{203101 + n % 12:,}" for n in N], "date"),
         ("signed", 20310101 + N % 28, "date"),
         ("created_at", 1_900_000_000 + 977 * (N % 50), "date"),
         ("price", 200_000 + 17 * (N % 50), "numeric"),

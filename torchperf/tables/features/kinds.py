@@ -46,6 +46,7 @@ _TIME = re.compile(r"(^|[\W_])(?i:date|datetime|timestamp|ts|dt|epoch)($|[\W_])|
 _CLOCK = (
     rf"[12]\d{{9}}(\d{{3}}){{0,3}}|[2-6]\d{{4}}|{_YEAR}\d{{1,3}}"  # Unix's, a spreadsheet's, or within a year
 )
+_THOUSANDS = r"[,.\s'’](\d{3})\b"  # as a spreadsheet may show a number that is a date
 _MASK = r"\d+(x{2,}|\*+|#+)"  # as in a postcode whose last digits are hidden
 _NEARLY_ALL = 0.9
 
@@ -95,9 +96,11 @@ def _holds_dates(table: Table, name: str, na: Collection[str]) -> bool:
     """Numbers such as 203403 and 20340315, or else a clock's count under a name that says so."""
     cells = table.cells(name)
     forms = _DIGITS_OF_A_DATE + f"|{_CLOCK}" * bool(_TIME.search(name))
-    if not any(re.fullmatch(rf"({forms})(\.0)?", spelled(each).strip()) for each in cells.distinct[:20]):
+    some = (re.sub(_THOUSANDS, r"\1", spelled(each).strip()) for each in cells.distinct[:20])
+    if not any(re.match(forms, each) for each in some):
         return False  # which spares spelling out every amount
-    text = canonical(cells.text([*na, "0"])).dropna()
+    text = cells.text([*na, "0"]).dropna()
+    text = canonical(text if cells.is_numeric else text.str.replace(_THOUSANDS, r"\1", regex=True))
     return bool(len(text) > 1 and text.str.fullmatch(forms).mean() > _NEARLY_ALL)
 
 
