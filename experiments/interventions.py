@@ -19,10 +19,8 @@ TRIALS = {  # the column of the arm, its control and treatment, the good outcome
     "hillstrom": ("segment", "No E-Mail", "Womens E-Mail", "visit", 0.045, 550),
     "turnout": ("messages", "Control", "Neighbors", "primary2006", 0.08, 1100),
 }
-TEST_WEEKS, PENALTIES = (
-    (1, 2, 3, 5, 8, 12),
-    (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0),
-)  # the rival's grid
+TEST_WEEKS = (1, 2, 3, 5, 8, 12)  # the rival's grid
+PENALTIES = (0.00001, 0.0001, 0.001, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0)  # and its values of C
 TREATED = (0.1, 0.25, 0.5, 0.75, 0.9)  # the shares that targeting by risk may treat
 
 
