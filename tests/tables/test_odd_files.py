@@ -57,6 +57,13 @@ def test_a_year_of_zero_and_a_mean_that_fills_gaps_are_codes():
     assert found["born"]["mean"] == pytest.approx((1960 + N % 40)[10:].mean())
 
 
+def test_a_zero_far_below_a_scale_of_scores_is_a_code_but_one_among_amounts_is_not():
+    own = {"bureau": 560 + 7 * N % 270, "gain": 2000 + 997 * N % 18_000}
+    found = surveyed(ROWS.assign(**{name: np.where(N < 10, 0, own[name]) for name in own})).described
+    assert [found[name]["missing"] for name in own] == [10, 0]
+    assert found["bureau"]["mean"] == pytest.approx(own["bureau"][10:].mean())
+
+
 @pytest.mark.parametrize("flag", ["na", "code"])
 def test_a_value_can_be_named_for_one_column(flag):
     rows = ROWS.assign(Card_count=N % 4, loans=N % 3)

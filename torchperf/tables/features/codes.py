@@ -68,10 +68,12 @@ def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return _greatest(-distinct[::-1], counts[::-1])[::-1] & (distinct < 0)
 
 
-def _lone_zero(distinct: np.ndarray, _: np.ndarray) -> np.ndarray:
-    """A 0 among years."""
-    are_years = all(value in _YEARS for value in distinct[[1, -1]]) and not (distinct % 1).any()
-    return (distinct == 0) & are_years
+def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A 0 among years, or a few among whole numbers that are all closer to each other than to 0."""
+    least, greatest = distinct[[1, -1]]
+    are_years = least in _YEARS and greatest in _YEARS
+    are_far = len(distinct) > _VARIED and least > greatest - least and counts[0] < counts[1:].sum()
+    return (distinct == 0) & ((are_years or are_far) and not (distinct % 1).any())
 
 
 def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
