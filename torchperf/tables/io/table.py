@@ -17,7 +17,7 @@ from torchperf.tables.io.numerals import Numerals
 from torchperf.tables.io.reading import Reading
 
 _ALIKE = 0.8  # difflib's ratio, from which one name may be a misspelling of another
-ValueLabels = Mapping[Any, Mapping[Any, str]]
+ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 class Table:
