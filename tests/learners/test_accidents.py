@@ -123,6 +123,22 @@ def test_one_odd_batch_that_passes_the_check_costs_earlier_people_little():
     assert dpr(learner.ask().theta[None], [unseen]) < 1.1 * before and learner.ask().steps == 1
 
 
+@pytest.mark.parametrize(
+    "broken", [lambda x, y: (x, y * (torch.arange(300) < 200)), lambda x, y: (x[:20], 0 * y[:20])]
+)
+def test_a_mild_accident_overturns_nothing_where_people_game(broken):
+    def gaming(n, seed):
+        return tp.environments.Strategic(loss, table(n, seed), [2.0, 0, 0], gamers=1)
+
+    learner, loss = started(), tp.losses.Brier(nn.Linear(3, 1))
+    for seed in (2, 3):
+        learner.tell(out := learner.ask(), gaming(300, seed).respond(out.theta))
+    assert learner.report().gamed
+    learner.tell(out := learner.ask(), broken(*gaming(300, 4).respond(out.theta)))
+    unseen = gaming(4000, 9)
+    assert not learner.accident and unseen.risk(learner.ask().theta) < unseen.risk(out.theta) + 0.01
+
+
 @given(st.integers(2, 1000), st.floats(0, 4), st.floats(0, 1))
 def test_no_gaming_is_taken_for_an_accident_in_the_labels(seed, far, others):
     x, y = table(300, seed)

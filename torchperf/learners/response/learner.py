@@ -344,7 +344,7 @@ class ResponseLearner(HoldingLearner):
         return theta
 
     def _seconded(self, out: Tensor, wanted: Tensor) -> Tensor:
-        theta = seconded(self._known, self._trusted(self._batches), out, wanted)
+        theta = seconded(self._known, out, wanted)
         if theta is wanted or not self._constraint:
             return theta
         return theta if self._bounds().cautious_upper(theta) <= self._constraint.level else out

@@ -1,6 +1,4 @@
-"""Keeping one batch from overturning the rows before it, where no response explains the difference."""
-
-from collections.abc import Sequence
+"""Keeping one batch from overturning the rows before it."""
 
 import torch
 from torch import Tensor
@@ -10,34 +8,43 @@ from torchperf.core.samples import Sample, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
 from torchperf.responses.fitting.batches import labelled
-from torchperf.responses.fitting.log import CHECKED_ROWS
+from torchperf.responses.models.solver import AGENT_STEPS
+from torchperf.responses.risk.people import People
 from torchperf.responses.rows import group_of
 
-_BEARABLE = 0.035  # the share of its risk that a model may lose on earlier rows
-_ENOUGH_ROWS = 100  # of a batch, to judge that by
+_BEARABLE = 0.035  # the share of its risk that a model may lose on earlier people
+_ENOUGH_ROWS, _MOST_ROWS = 100, 2048  # of a batch, to judge that by
 _OUTNUMBERED = 2.0  # times all earlier rows, from which a batch rightly decides
 
 
-def seconded(known: Knowledge, told: Sequence[Sample], out: Tensor, wanted: Tensor) -> Tensor:
-    """The farthest model on the way to the one wanted that the batch before the latest can bear."""
-    *earlier, latest = [z for z in map(labelled, told) if len(z[0])]
-    if known.pooling.responds or len(latest[0]) > _OUTNUMBERED * sum(len(z[0]) for z in earlier):
+def seconded(known: Knowledge, out: Tensor, wanted: Tensor) -> Tensor:
+    """The farthest model on the way to the one wanted that the people of the batch before the latest can
+    bear, once they have responded to it. There is no limit where the score sways labels, or who comes.
+    """
+    pooling, generator = known.pooling, stream(0, "seconded")
+    told = [(index, labelled(z)) for index, batch in enumerate(pooling.log.batches) for z in batch.told]
+    *earlier, (_, latest) = [(index, z) for index, z in told if len(z[0])]
+    if known.fitted.people.leanings or len(latest[0]) > _OUTNUMBERED * sum(len(z[0]) for _, z in earlier):
         return wanted
-    before = next((z for z in reversed(earlier) if len(z[0]) >= _ENOUGH_ROWS), earlier[0])
-    before, latest = (subsample(z, CHECKED_ROWS, stream(0, "seconded")) for z in (before, latest))
-    models = on_the_way(out, wanted)
-    losses = known.dpr.rows(torch.stack([out, *models]), before)
-    kept, *risks = (losses @ _weights(known, out, before, latest)).tolist()
-    borne = (model for model, risk in zip(models, risks, strict=True) if risk - kept <= _BEARABLE * abs(kept))
-    return next(borne, out)
+    index, before = next((each for each in reversed(earlier) if len(each[1][0]) >= _ENOUGH_ROWS), earlier[0])
+    people = pooling.behind(index, subsample(before, _MOST_ROWS, generator))
+    weights = _weights(known, out, people, subsample(latest, _MOST_ROWS, generator))
+
+    def risk(theta: Tensor) -> float:
+        loss, mass = people.totals(pooling.response, known.models(theta), AGENT_STEPS)[:, 0] @ weights
+        return float(loss / mass)
+
+    kept = risk(out)
+    return next((each for each in on_the_way(out, wanted) if risk(each) - kept <= _BEARABLE * abs(kept)), out)
 
 
-def _weights(known: Knowledge, theta: Tensor, before: Sample, latest: Sample) -> Tensor:
-    """Of the earlier rows. They get the latest shares of the labels if the scores have moved as those imply.
+def _weights(known: Knowledge, theta: Tensor, people: People, latest: Sample) -> Tensor:
+    """Of earlier people. They get the latest shares of the labels if the scores have moved as those imply.
 
     So they do when other people apply, and not when labels are merely wrong.
     """
     labels, score = known.pooling.log.labels, known.predictor.score(theta)
+    before = (people.rows(known.pooling.response, score, AGENT_STEPS), *people.z[1:])
     then, now = (group_of(z[1], labels)[:, None] for z in (before, latest))
     old, new = (score.among(z)(z[0]) for z in (before, latest))
     index = torch.arange(max(1, len(labels)), device=then.device)

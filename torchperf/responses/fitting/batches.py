@@ -83,6 +83,11 @@ class Batch(NamedTuple):
     def labelled(self) -> Sample:
         return labelled(self.z)
 
+    @property
+    def told(self) -> list[Sample]:
+        """The rows of each part."""
+        return [*zip(*(own.split([rows for _, rows in self.parts]) for own in self.z), strict=True)]
+
     def scores(self, z: Sample) -> Tensor:
         """(n,) what its model gives to any rows; 0 if it had none."""
         return self.score.among(z)(z[0]) if self.score and len(z[0]) else z[0].new_zeros(len(z[0]))

@@ -58,8 +58,8 @@ def prevalence(
     parts = [
         (index, time, counts)
         for index, batch in enumerate(samples)
-        for (time, _), y in zip(batch.parts, batch.z[1].split([rows for _, rows in batch.parts]), strict=True)
-        if (counts := _counts(y, labels)).sum() > 0
+        for (time, _), z in zip(batch.parts, batch.told, strict=True)
+        if (counts := _counts(z[1], labels)).sum() > 0
     ]
     owners, when, tallies = zip(*parts[:1], *parts[1:][-_PARTS:], strict=True)
     times, counts, seen = moves.new_tensor(when), torch.stack(tallies), seen[list(owners)].clamp_min(1e-2)

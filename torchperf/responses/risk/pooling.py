@@ -100,6 +100,13 @@ class Pooling:
         people = self.people[0]
         return people.shifted(-self._since(people.z[1], 0)).z
 
+    def behind(self, index: int, z: Sample) -> People:
+        """The people who gave some rows of one batch, as they were at the time."""
+        if not self.belief.responds:
+            return People(z)
+        people = self._traced([(index, z)], [self.response], AGENT_STEPS)
+        return people.shifted(-self._since(people.z[1], index))
+
     def at_present(self, index: int, most: int) -> Sample:
         """So many rows of one batch, as they would be now under the same model."""
         z = subsample(self._labelled[index], most, stream(self.seed, "present"))

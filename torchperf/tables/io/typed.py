@@ -79,7 +79,8 @@ def _stata(file: IO[bytes], encoding: str | None) -> tuple[pd.DataFrame, ValueLa
         worded = read(True)
     except ValueError:  # two values share a label, so the numbers say more
         return frame, {}
-    pairs = {name: zip(frame[name], worded[name], strict=True) for name in worded.select_dtypes("category")}
+    names = worded.select_dtypes("category").columns
+    pairs = {name: zip(frame[name], worded[name], strict=True) for name in names}
     return frame, {name: {n: word for n, word in own if isinstance(word, str)} for name, own in pairs.items()}
 
 
