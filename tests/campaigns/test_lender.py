@@ -225,3 +225,13 @@ def test_bad_feedback_options_are_refused(command, flags, message):
         "campaign", "init", "c", "--data", "h.csv", "--target", "default", *QUICK, *flags
     )
     assert status == 2 and message in error and not Path("c").exists()
+
+
+@pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
+def test_a_column_that_differs_only_among_the_accepted_has_not_shifted(tmp_path):
+    options = {"target": "default", "hidden": [8], "effort": 0.3, "partial_labels": True}
+    campaign = tp.Campaign.create(tmp_path / "c", applicants(1500), **options)
+    for seed in (1, 2, 3):
+        week = responding(model := campaign.ask().model, 400, seed)
+        campaign.tell(week.assign(default=week["default"].where(tp.load_model(model).score(week) <= 0.5)))
+    assert {each.column for each in campaign.status().gamed} == {"debt"} and not campaign.status().shifted

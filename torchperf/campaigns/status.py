@@ -42,7 +42,7 @@ _HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "f
 
 def set_aside(cause: str) -> str:
     return (
-        f"stored but set aside, so nothing is learned from this file: {cause}. If it is wrong, `undo`, and "
+        f"stored but set aside, so nothing is learned from it: {cause}. If it is wrong, `undo`, and "
         "tell the right one. If it is right, `confirm`"
     )
 
@@ -146,9 +146,9 @@ class Status(BaseModel):
         found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
         found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
         found["warnings"] += [
-            f"{each.source} is {set_aside(each.accident)}."
+            f"What was told last, from {each.source}, is {set_aside(each.accident)}."
             if each is record.journal[-1]
-            else f"{each.source} was set aside: {each.accident}."
+            else f"What was told from {each.source} was set aside: {each.accident}."
             for each in record.journal
             if each.accident and record.is_set_aside(each)
         ]

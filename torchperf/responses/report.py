@@ -12,6 +12,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.errors import InputError
 from torchperf.responses.diagnosis import Change, diagnose
+from torchperf.responses.fitting.changes import CHANGED
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log
 from torchperf.responses.fitting.signs import signs_in
 from torchperf.responses.models.best import BestResponse
@@ -121,7 +122,7 @@ class Report:
         findings, missing = _findings(pooling, confidence, signs.show_gaming), 1 - pooling.shown[-1]
         gamed = {finding.feature for finding in findings if finding.gamed}
         change, suggestion = _change(pooling)
-        changed = () if change == "labels" or suggestion else belief.changed
+        changed = () if change == "labels" or suggestion else _changed(pooling)
         fits, worst = belief.fits and not suggestion, belief.misfit.index(max(belief.misfit))
         return cls(
             findings,
@@ -247,6 +248,14 @@ class Report:
 
 def _name(feature: int) -> str:
     return f"feature {feature}"
+
+
+def _changed(pooling: Pooling) -> Sequence[bool]:
+    """Where only some have outcomes, those differ from the others, so all rows have to show a change too."""
+    log, changed = pooling.log, pooling.belief.changed
+    if not any(batch.selection.follows_score for batch in log.batches):
+        return changed
+    return [own and size > CHANGED for own, size in zip(changed, log.changes.tolist(), strict=False)]
 
 
 def _change(pooling: Pooling) -> tuple[Change | None, str | None]:

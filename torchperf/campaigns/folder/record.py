@@ -59,7 +59,8 @@ class Retraining(BaseModel):
             "worse": "would do worse",
             "unknown": "may do as well",
         }
-        return f"Plain retraining {verdict[self.verdict]}: this risk less its is {self.difference.signed()}."
+        change = f"Against it, this model changes the risk by {self.difference.signed()}"
+        return f"Plain retraining {verdict[self.verdict]}. {change}."
 
 
 class GamedColumn(BaseModel):
