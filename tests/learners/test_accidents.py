@@ -130,13 +130,14 @@ def test_a_mild_accident_overturns_nothing_where_people_game(broken):
     def gaming(n, seed):
         return tp.environments.Strategic(loss, table(n, seed), [2.0, 0, 0], gamers=1)
 
-    learner, loss = started(), tp.losses.Brier(nn.Linear(3, 1))
+    learner, loss = started(exploration=1.0), tp.losses.Brier(nn.Linear(3, 1))
     for seed in (2, 3):
         learner.tell(out := learner.ask(), gaming(300, seed).respond(out.theta))
     assert learner.report().gamed
     learner.tell(out := learner.ask(), broken(*gaming(300, 4).respond(out.theta)))
     unseen = gaming(4000, 9)
-    assert not learner.accident and unseen.risk(learner.ask().theta) < unseen.risk(out.theta) + 0.01
+    worst = max(map(unseen.risk, (learner.ask().theta, learner.best())))
+    assert not learner.accident and worst < unseen.risk(out.theta) + 0.01
 
 
 @given(st.integers(2, 1000), st.floats(0, 4), st.floats(0, 1))

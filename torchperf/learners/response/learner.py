@@ -11,21 +11,13 @@ from torchperf.bounds import Guarantee
 from torchperf.core.devices import Device
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
-from torchperf.errors import (
-    FeedbackWarning,
-    InputError,
-    MisfitWarning,
-    TorchperfWarning,
-    optional,
-    positive,
-    probability,
-    warn,
-)
+from torchperf.errors import InputError, optional, positive, probability, warn
 from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.shapes import flat_rows, shape_of, taking_flat
 from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.bounds import ResponseBounds, response_guarantee
+from torchperf.learners.response.cautions import cautions
 from torchperf.learners.response.comparison import Comparison
 from torchperf.learners.response.feedback import Feedback
 from torchperf.learners.response.holds import HoldingLearner
@@ -60,15 +52,6 @@ _NORM_GROWTH = 0.25  # the power of the rows by which the best norm grows, along
 _BOLDNESS = 10.0  # on `exploration`, where nothing but treating people shows what it does for them
 _NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows could not show
 _HELD_BACK = "safety/held_back"
-_MISFIT = (
-    "The response model does not explain the rows up to deployment {}, least of all {}. The learner "
-    "now leans on recent real rows and its bounds are wider. Check `features` and `wants`, or pass a "
-    "response of your own."
-)
-_TRUNCATED = (
-    "The rows of deployment {} end at one score, and about {:.0%} of applicants would lie beyond it. They "
-    "are taken to be the accepted only. Tell the rejected too, with NaN labels under `partial_labels=True`."
-)
 
 
 class ResponseLearner(HoldingLearner):
@@ -177,7 +160,8 @@ class ResponseLearner(HoldingLearner):
         if not (self._known.pooling.responds and self._is_short_sighted()):
             return super().best()
         proposal = self._proposal(None)
-        return self._checked(proposal, proposal.search(0.0).theta, warns=False).clone()
+        checked = self._checked(proposal, proposal.search(0.0).theta, warns=False)
+        return self._seconded(proposal.out, checked).clone()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
         """(K, d) -> estimated lower and upper bounds on the performative risk, each (K,)."""
@@ -355,24 +339,8 @@ class ResponseLearner(HoldingLearner):
         return theta, 1 if self._search_metrics.get(_HELD_BACK) else steps
 
     def _warn_of(self, report: Report) -> None:
-        """Once for each topic."""
-        found: list[tuple[str, bool, str, type[TorchperfWarning]]] = [
-            (report.suggestion or "", bool(report.suggestion), report.advice, MisfitWarning),
-            (
-                "misfit",
-                bool(report.unexplained),
-                _MISFIT.format(self._deployments - 1, report.unexplained),
-                MisfitWarning,
-            ),
-            (
-                "truncated",
-                report.missing > 0,
-                _TRUNCATED.format(self._deployments - 1, report.missing),
-                FeedbackWarning,
-            ),
-        ]
-        for topic, applies, message, category in found:
-            if applies and topic not in self._warned:
+        for topic, message, category in cautions(report, self._deployments - 1):
+            if topic not in self._warned:
                 self._warned = (*self._warned, topic)
                 warn(message, category)
 
