@@ -292,7 +292,8 @@ def _effects(pooling: Pooling) -> tuple[tuple[str, float, float], ...]:
 def _findings(pooling: Pooling, confidence: float, is_evident: bool) -> tuple[Finding, ...]:
     """The intervals rest on the data alone. A mobility's excludes 0 only if its column follows the model.
 
-    That needs less showing where gaming `is_evident` from signs that no change of population would give.
+    That needs less showing for a column that has surely changed, where gaming `is_evident` from signs that no
+    change of population would give.
     """
     unknowns, belief, findings = pooling.family.unknowns(), pooling.belief, []
     estimates = pooling.estimate.to(pooling.log.history[0].dtype).tolist()  # as the module holds them
@@ -305,7 +306,8 @@ def _findings(pooling: Pooling, confidence: float, is_evident: bool) -> tuple[Fi
         if isinstance(key, str):
             findings.append(Finding(key, label, estimate, low, high))
         else:
-            follows = belief.responds and belief.separation[key] > (1 if is_evident else quantile)
+            is_suspect = is_evident and bool(pooling.log.changes[key] > CHANGED)
+            follows = belief.responds and belief.separation[key] > (1 if is_suspect else quantile)
             if follows and belief.label_separation:  # which shows a move even where its price is vague
                 own = belief.label_separation[pooling.log.labels.index(label) if label is not None else 0][
                     key
