@@ -13,6 +13,7 @@ _APART = 0.1  # of that range, for a greatest value of three nines or more
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
 _FILLED_ROWS, _STANDS_OUT = 10, 3  # of a value that fills gaps, and times those of the next commonest
 _YEARS = range(1700, 2200)
+_TOP_SCORE = 1000  # greater numbers are taken for amounts, among which 0 is real
 _DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
 
 
@@ -69,11 +70,12 @@ def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A 0 among years, or a few among whole numbers that are all closer to each other than to 0."""
+    """A 0 among years, or a few among scores that are all closer to each other than to 0."""
     least, greatest = distinct[[1, -1]]
     are_years = least in _YEARS and greatest in _YEARS
-    are_far = len(distinct) > _VARIED and least > greatest - least and counts[0] < counts[1:].sum()
-    return (distinct == 0) & ((are_years or are_far) and not (distinct % 1).any())
+    are_scores = greatest < min(2 * least, _TOP_SCORE) and len(distinct) > _VARIED
+    is_gap = are_years or (are_scores and counts[0] < counts[1:].sum())
+    return (distinct == 0) & (is_gap and not (distinct % 1).any())
 
 
 def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
