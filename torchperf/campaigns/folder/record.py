@@ -179,8 +179,8 @@ class Record(BaseModel):
 
     def is_set_aside(self, entry: Telling) -> bool:
         """Whether it looked like an accident, and the next step did not confirm it."""
-        later = [each.kind for each in self.journal if each.revision > entry.revision]
-        return entry.accident is not None and later[:1] != ["confirm"]
+        later = (each.kind for each in self.journal if each.revision > entry.revision)
+        return entry.accident is not None and next(later, None) != "confirm"
 
     def has_ended(self, entry: DeploymentRecord) -> bool:
         return any(each.findings and each.deployment == entry.number for each in self.journal)

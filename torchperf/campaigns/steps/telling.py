@@ -49,18 +49,10 @@ def tell_rows(
     if key and ids is not None:
         learning.ledger.check_rows(table, key, ids, y.numpy(), repeats or copies)
         if not copies and np.isin(ids, learning.ledger.ids).all():
-            told = [
-                (each.deployment, z[:1]) for each, z in zip(record.batches(), learning.batches, strict=True)
-            ]
-            check_repeats(table.source, (x,), learning.history[:1], told, "--allow-copies")
+            _check_repeats(learning, table, (x,), "--allow-copies")
     elif not (repeats or copies):  # where outcomes may be missing, only the features say which rows these are
-        width = 1 if record.settings.partial_labels else 2
-        told = [
-            (each.deployment, z[:width]) for each, z in zip(record.batches(), learning.batches, strict=True)
-        ]
-        notes += check_repeats(
-            table.source, (x, y)[:width], learning.history[:width], told, "--allow-repeats"
-        )
+        telltale = (x,) if record.settings.partial_labels else (x, y)
+        notes += _check_repeats(learning, table, telltale, "--allow-repeats")
     if number is None:
         raise nothing_out(learning)
     if ids is not None and (winners := _only_winners(learning, table, x, number)).any():
@@ -76,6 +68,13 @@ def tell_rows(
     if groups := groups_of(table, record.settings.group, places, rules.na):
         entry.groups = learning.store.put("groups", pack(groups))
     return _stored(learning, entry, "batch", (x, y), ids)
+
+
+def _check_repeats(learning: Learning, table: Table, z: Sample, flag: str) -> list[str]:
+    """Against as many parts of the earlier rows as `z` has."""
+    batches = zip(learning.record.batches(), learning.batches, strict=True)
+    told = [(entry.deployment, own[: len(z)]) for entry, own in batches]
+    return check_repeats(table.source, z, learning.history[: len(z)], told, flag)
 
 
 def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: dict[str, Any]) -> Telling:

@@ -92,7 +92,7 @@ class HoldingLearner(BoundedLearner):
         with self._all_or_nothing():
             if steps < left:
                 self._promise = self._promise or tuple(self._promised(theta))
-            if self._is_suspect(sample, self._trusted(self._batches), self._watched):
+            if self._is_suspect(sample, [z for _, z in self._batches[1:]], self._watched):
                 self._aside = (*self._aside, len(self._times))
             self._batches = (*self._batches, (theta, sample))
             self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
@@ -116,7 +116,7 @@ class HoldingLearner(BoundedLearner):
         new, others = parted(parts, rows)
         with self._all_or_nothing():
             self._breach = None
-            if self._is_suspect(new, self._trusted([history, *((None, z) for z in others)]), None):
+            if self._is_suspect(new, others, None):
                 self._suspect = self._suspect and (self._suspect[0], tuple(z[1] for z in parts))
             else:
                 self._batches = batches
@@ -149,8 +149,13 @@ class HoldingLearner(BoundedLearner):
             self._pending, self._promise, self._deployments = None, None, self._deployments + 1
             self._relabelled()
 
-    def _is_suspect(self, new: Sample, before: Sequence[Sample], columns: Columns | None) -> bool:
-        """It warns if so. An accident that is not sure is none when it comes for the second time running."""
+    def _is_suspect(self, new: Sample, told: Sequence[Sample], columns: Columns | None) -> bool:
+        """Beside the history, any log, and those rows of each earlier tell that are not set aside.
+
+        It warns if so. An accident that is not sure is none when it comes for the second time running.
+        """
+        trusted = (z for index, z in enumerate(told) if index not in self._aside)
+        before = [self._batches[0][1], *(entry.z for entry in self._feedback.logged), *trusted]
         last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
         suspects = in_features(new, before, score, columns) if columns else []
@@ -163,11 +168,6 @@ class HoldingLearner(BoundedLearner):
         what = "rows" if columns else "outcomes"
         warn(_SET_ASIDE.format(what, found.cause) + _SECOND_WITNESS * (not found.is_sure), AccidentWarning)
         return True
-
-    def _trusted(self, batches: Sequence[tuple[Any, Sample]]) -> list[Sample]:
-        """The history, any log, and the rows of each tell that is not set aside."""
-        told = (z for index, (_, z) in enumerate(batches[1:]) if index not in self._aside)
-        return [batches[0][1], *(entry.z for entry in self._feedback.logged), *told]
 
     def _take_in(self) -> None:
         """After a change to what has been told."""
