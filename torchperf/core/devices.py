@@ -10,9 +10,7 @@ from torchperf.errors import InputError
 Device = str | torch.device | None
 """"auto", "cpu", "cuda", "cuda:N" or "mps". None leaves things where they are."""
 
-_WORTH_A_GPU = (
-    50_000  # weights. With fewer, a step is thousands of operations too small to repay their launch
-)
+_WORTH_A_GPU = 50_000  # weights. With fewer, the operations of a step are too small to repay their launch
 _ROUNDING = {"tf32": 2**-10, "high": 2**-10, "bf16": 2**-7, "medium": 2**-7}
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
 

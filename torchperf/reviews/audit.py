@@ -36,9 +36,7 @@ from torchperf.tables.models.own_network import Builder
 _MOST_ROWS, _MOST_CELLS = 60_000, 3_000_000  # whose columns are looked at. Scores and outcomes all count
 _PERIODS, _FEWEST_ROWS = 4, 30  # into which the logs are cut to look for a shift, and the least in each
 _SUREST = 1e-6  # a probability nearer than this to 0 or 1 counts as this near
-_ALIKE = (
-    0.05  # periods whose shares of rows with an outcome differ by more have rates that cannot be compared
-)
+_ALIKE = 0.05  # how far periods may differ in their share of rows with an outcome, and still be compared
 _CLEARLY = 4.0  # standard errors
 
 

@@ -19,10 +19,8 @@ from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.io.table import Table
 
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000  # that lack an outcome, and from which it is learned who does
-_SELDOM, _HARDLY_EVER = (
-    0.5,
-    0.1,
-)  # chances of an outcome: on the far side of a cutoff, and by the features alone
+_SELDOM = 0.5  # the chance of an outcome on the far side of a cutoff, as a share of that on the near side
+_HARDLY_EVER = 0.1  # the chance of an outcome, by the features alone
 _MOST_OF_THEM = 0.5  # the share of rows without an outcome that have to be of a kind that hardly ever has one
 _MARGIN = 1.0  # in log-odds, how far past the cutoff the rejected are put if their old scores are unknown
 _BY_SCORES = (

@@ -18,6 +18,8 @@ from torchperf.learners.location.confidence import LocationBounds, ShiftRegressi
 from torchperf.optim.search import Search
 from torchperf.spaces import Space
 
+_BASE_ERRORS = 3  # standard errors by which the base's mean loss may be off
+
 
 class LocationUCB(BanditLearner):
     """For data z = z₀ + μᵀθ: learns μ by ridge regression and deploys the minimiser of the lower bound.
@@ -131,7 +133,8 @@ class LocationUCB(BanditLearner):
         """The base, moved to where the rows' mean is, should have the loss that they have."""
         shift = (z[0].mean(0) - base[0].mean(0)).flatten()
         moved = self._dpr.rows(theta[None], (base[0] + shift.view_as(base[0][0]), *base[1:]))[0]
-        error, before = 3 * moved.std() / len(moved) ** 0.5, bool(self._measures.get("shift/contradicted"))
+        error = _BASE_ERRORS * moved.std() / len(moved) ** 0.5
+        before = bool(self._measures.get("shift/contradicted"))
         losses = self._dpr.rows(theta[None], z)[0]
         return self._check_shift(losses, moved.mean() - error, moved.mean() + error, before)
 

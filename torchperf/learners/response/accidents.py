@@ -30,10 +30,9 @@ _JUMP_IN_ODDS = 3.0  # of a label
 _JUMP_IN_MEAN, _SURE_JUMP = 0.75, 5.0  # in standard deviations of a number
 _UNRELATED, _REVERSED = 0.35, -0.5  # what is left of the distance between the labels' rows
 _BANDS = 10  # of people who look alike, within which a label's share is expected to stay
-_FAR_OUT, _MOST_WHITENED = (
-    4.0,
-    256,
-)  # standard deviations, and the features whose correlations are allowed for
+_FAR_OUT = 4.0  # standard deviations, beyond which a value counts for no more
+_MOST_WHITENED = 256  # features whose correlations are allowed for
+_RIDGE = 10  # for each feature, in rows, by which those correlations are shrunk
 
 
 class Accident(NamedTuple):
@@ -103,9 +102,9 @@ def _plain(z: Sample) -> Sample:
 
 
 def _about(name: str | None, accident: Accident) -> list[Accident]:
-    return [accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")] * bool(
-        name
-    )
+    if not name:
+        return []
+    return [accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")]
 
 
 def _wild(new: Tensor, before: Sequence[Tensor], ranges: float) -> list[int]:
@@ -177,7 +176,7 @@ class _Label:
         half, weights = old_x[::2], had[::2].double()
         direction = (weights - weights.mean()) @ half
         if (features := half.shape[1]) <= _MOST_WHITENED:
-            ridge = torch.diag(half.new_full((features,), _BANDS * features))
+            ridge = torch.diag(half.new_full((features,), _RIDGE * features))
             direction = torch.linalg.solve(half.T @ half + ridge, direction)
         self._new, self._has = x @ direction, has
         self._old, self._had = old_x[1::2] @ direction, had[1::2]
@@ -215,14 +214,11 @@ class _Label:
         moves = torch.stack([new.mean() - old.mean() for new, old in sides]) * self._new.new_tensor([-1, 1])
         errors = torch.stack([(new.var() / len(new) + old.var() / len(old)).sqrt() for new, old in sides])
         distance = sides[0][1].mean() - sides[1][1].mean()
-        left, is_clear = (
-            float(1 - moves.sum() / distance),
-            min(distance, moves.sum()) > _CLEARLY * errors.norm(),
-        )
+        left = float(1 - moves.sum() / distance)
+        is_clear = min(distance, moves.sum()) > _CLEARLY * errors.norm()
         apart = moves.abs() @ moves.new_tensor([len(new) / len(self._new) for new, _ in sides])
-        cancel = (moves > _SOMEWHAT * errors).all() and (
-            self._new.mean() - self._old.mean()
-        ).abs() < apart / 2
+        overall = (self._new.mean() - self._old.mean()).abs()
+        cancel = (moves > _SOMEWHAT * errors).all() and overall < apart / 2
         if is_clear and left < _UNRELATED and cancel:
             fault = "were swapped" + ", or joined to the wrong rows" * (left > _REVERSED)
             cause = f"the outcomes no longer go with the features as they did, as if they {fault}"

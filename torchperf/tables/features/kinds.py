@@ -61,13 +61,9 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
     if _INDEX.fullmatch(name) or (_ID.search(name) and distinct > min(MOST_CATEGORIES, len(table) / 2)):
         return "identifier"
     if numeric:
-        return (
-            "date"
-            if _holds_dates(table, name, na)
-            else "identifier"
-            if _numbers_rows(table, name)
-            else "numeric"
-        )
+        if _holds_dates(table, name, na):
+            return "date"
+        return "identifier" if _numbers_rows(table, name) else "numeric"
     text = cells.text(na).dropna()
     if text.str.fullmatch(_DATE).mean() > _NEARLY_ALL:
         return "date"

@@ -12,10 +12,8 @@ _SCORE = re.compile(
     r"(^|[\W_])(pd|proba?|probability|pred|prediction|(old|older|model|previous|risk)[\W_]?score)($|[\W_])",
     re.I,
 )
-_CALIBRATED, _INFORMATIVE = (
-    0.25,
-    0.03,
-)  # a probability's mean is this near the label's, and it explains this much
+_CALIBRATED = 0.25  # how near a probability's mean is to the label's, as a share of the rarer class
+_INFORMATIVE = 0.03  # the share of the outcome's variance that an older model's score explains at least
 
 
 def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> str:
