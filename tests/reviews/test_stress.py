@@ -60,6 +60,34 @@ def test_lightgbm_agrees_with_brute_force():
     assert exposure.flipped == pytest.approx((least <= 0.5).mean(), abs=0.01)
 
 
+def test_lightgbm_gets_text_from_a_file_as_categories_and_may_be_a_booster(tmp_path):
+    x = ROWS[["home", "income", "debt"]].astype({"home": "category"})
+    model = lightgbm.LGBMClassifier(n_estimators=20, verbose=-1, n_jobs=1).fit(x, ROWS["default"])
+    rejected = x[model.predict_proba(x)[:, 1] > 0.5]
+    owners = model.predict_proba(rejected.assign(home="Own").astype(x.dtypes))[:, 1]
+    ROWS.to_csv(path := tmp_path / "rows.csv", index=False)
+    for each in (model, lightgbm.Booster(model_str=model.booster_.model_to_string())):
+        assert tp.stress(each, path, moves={"home": "Own"}).flipped == (owners <= 0.5).mean() > 0
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_an_estimator_that_was_fitted_to_an_array_gets_the_columns_in_order():
+    rows = ROWS[["debt", "income"]] / 1000
+    model = LogisticRegression().fit(rows.to_numpy(), ROWS["default"])
+    rejected = rows[model.predict(rows) == "yes"]
+    exact = (model.predict(rejected * [0.9, 1]) == "no").mean()
+    assert tp.stress(model, rows, moves={"debt": "-10%"}).flipped == exact > 0
+
+
+def test_the_class_of_an_estimator_can_be_named_and_a_doubtful_one_is_warned_of():
+    rows = (ROWS[["debt", "income"]] / 1000).assign(status=np.where(ROWS["default"] == "yes", "bad", "good"))
+    model = LogisticRegression().fit(x := rows.drop(columns="status"), rows["status"])
+    exposure = tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.3, positive="Bad")
+    assert exposure.rejected == (model.predict_proba(x)[:, 0] > 0.3).sum()
+    with pytest.warns(tp.TorchperfWarning, match="probability of status = 'good'"):
+        tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.3)
+
+
 def test_a_pipeline_gets_its_own_columns_and_the_callers_table_is_untouched():
     columns = make_column_transformer((StandardScaler(), ["debt", "income"]), (OneHotEncoder(), ["home"]))
     x, rows = ROWS[["home", "income", "debt"]], ROWS.copy()

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from torchperf.errors import InputError
 from torchperf.storage.extras import from_extra
 from torchperf.storage.references import REFERENCE, found_here
+from torchperf.tables.io.cells import fold, spelled
 from torchperf.tables.io.table import find_column
 from torchperf.tables.models.model import TableModel, load_model
 from torchperf.tables.models.own_network import Builder
@@ -26,12 +28,16 @@ _KINDS = (
 _ONNX_TYPES = {"float": np.float32, "double": np.float64, "int64": np.int64, "int32": np.int32, "bool": bool}
 
 
-def as_scorer(model: Any, name: str = "The model", network: Builder | None = None) -> Scorer:
+def as_scorer(
+    model: Any, name: str = "The model", network: Builder | None = None, positive: Sequence[str] = ()
+) -> Scorer:
     """Whatever the model raises, or gives in place of one finite score for each row, is one `InputError`.
 
-    `network` is the code of a stored model that has a network of its author's own.
+    `network` is the code of a stored model that has a network of its author's own. The score is the
+    probability of the `positive` classes if an estimator knows them, and otherwise of its last.
     """
-    predict = _prediction_of(_opened(model, network) if isinstance(model, str | os.PathLike) else model)
+    opened = _opened(model, network) if isinstance(model, str | os.PathLike) else model
+    predict = _prediction_of(opened, positive)
 
     def score(rows: pd.DataFrame) -> np.ndarray:
         try:
@@ -65,21 +71,32 @@ def _opened(name: str | os.PathLike[str], network: Builder | None) -> Any:
     raise InputError(f"{path} is not opened, since a file such as a pickle can run any code. {_KINDS}")
 
 
-def _prediction_of(model: Any) -> Callable[[pd.DataFrame], Any]:
+def _prediction_of(model: Any, positive: Sequence[str]) -> Callable[[pd.DataFrame], Any]:
     if isinstance(model, TableModel):
         return model.score
     if hasattr(model, "predict_proba"):
-        return partial(_by_name, model)
+        return partial(_probabilities, model, positive)
+    if hasattr(model, "pandas_categorical"):  # LightGBM's Booster, which opens a model without a pickle
+        return lambda rows: model.predict(_as_trained(model, model.feature_name(), rows))
     if not callable(model):
         raise InputError(f"A {type(model).__name__} cannot score rows. {_KINDS}")
     return model
 
 
-def _by_name(model: Any, rows: pd.DataFrame) -> Any:
-    """An estimator that remembers its columns gets those alone, in its own order."""
-    with suppress(AttributeError, InputError):
-        rows = _columns(rows, getattr(model, "feature_names_in_", getattr(model, "feature_names_", None))[:])  # type: ignore[index]
-    return model.predict_proba(rows)
+def _probabilities(estimator: Any, positive: Sequence[str], rows: pd.DataFrame) -> Any:
+    names = getattr(estimator, "feature_names_in_", getattr(estimator, "feature_names_", ()))
+    given = estimator.predict_proba(_as_trained(getattr(estimator, "booster_", None), names, rows))
+    is_positive = [fold(spelled(each)) in map(fold, positive) for each in getattr(estimator, "classes_", ())]
+    return np.asarray(given)[:, is_positive].sum(1).clip(0, 1) if any(is_positive) else given
+
+
+def _as_trained(booster: Any, names: Sequence[str], rows: pd.DataFrame) -> pd.DataFrame:
+    """Only the columns that a model remembers, in its order. LightGBM takes text only as categories."""
+    with suppress(InputError):
+        rows = _columns(rows, names) if len(names) else rows
+    if not getattr(booster, "pandas_categorical", None):
+        return rows
+    return rows.astype({name: "category" for name, own in rows.items() if not is_numeric_dtype(own)})
 
 
 def _columns(rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchperf.errors import InputError, probability, whole_number
+from torchperf.errors import InputError, TorchperfWarning, probability, warn, whole_number
 from torchperf.responses.rows import Preference, check_preference
 from torchperf.reviews.black_box import as_scorer
 from torchperf.reviews.decisions import Rule, outcomes_of
@@ -17,6 +17,7 @@ from torchperf.reviews.moves import Amount, Move, move_of
 from torchperf.reviews.remedies import price_remedies
 from torchperf.reviews.review import roles_from, stages
 from torchperf.tables.features.policy import Policy
+from torchperf.tables.features.wishes import direction
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.models.own_network import Builder
@@ -25,6 +26,10 @@ _MOST_ROWS = 50_000  # a larger table is sampled
 _PROBED = 500  # of the rejected, who also try each move the wrong way
 _CLEAR_TREND = 3.0  # standard errors
 _EXAMPLES = 5
+_WRONG_WISH = (
+    "The model gives the probability of {0} = {2!r}, and people are taken to want that low. If they want it "
+    "high, pass --wants high. If the cutoff is on the probability of {1!r}, name that class in --positive."
+)
 
 
 def stress(
@@ -61,8 +66,9 @@ def stress(
     policy = Policy(probability("The cutoff", cutoff), false_positive_cost, false_negative_cost)
     if not policy.decides:  # the costs under which this cutoff is the best
         policy = Policy(cutoff, max(1.0, cutoff / (1 - cutoff)), max(1.0, (1 - cutoff) / cutoff))
-    rule, scorer = Rule(cutoff, check_preference(wants), policy), as_scorer(model, network=network)
-    roles, generator = roles_from(options), np.random.default_rng(whole_number("seed", seed, 0))
+    rule, roles = Rule(cutoff, check_preference(wants), policy), roles_from(options)
+    scorer = as_scorer(model, network=network, positive=roles.get("positive", ()))
+    generator = np.random.default_rng(whole_number("seed", seed, 0))
     whole = read_table(table, Reading.of(options), column=target)
     rows = whole.take(np.sort(generator.permutation(len(whole))[:_MOST_ROWS]))
     frame = rows.typed(
@@ -74,6 +80,8 @@ def stress(
     outcome, y = outcomes_of(rows, target, scores, roles) if target else (None, np.full(len(rows), np.nan))
     if outcome and not outcome.classes:
         raise InputError(f"The target {target!r} must have two classes. Leave it out to go on without one.")
+    if outcome and wants == "low" and direction(outcome.name, outcome.classes, None) == "high":
+        warn(_WRONG_WISH.format(outcome.name, *outcome.classes), TorchperfWarning)
     search = EditSearch(frame, _moves(frame, rows.label, moves), lambda z: rule.margins(scorer(z)), generator)
     before, classes = rule.margins(scores), outcome.classes if outcome else []
     start = search.unedited(rejected := np.flatnonzero(before > 0), before[before > 0])
