@@ -57,6 +57,11 @@ def test_a_hole_with_nobody_in_it_is_seen(points):
     assert bunching((10 * margins).round() if points else margins)[0].p_value < 1e-4
 
 
+def test_a_heap_on_the_rejected_side_is_no_gaming_but_is_pointed_out():
+    sign = bunching(-gamed(honest(0), 0.08))[0]
+    assert not sign.is_seen and "Check what people want" in sign.text
+
+
 def test_logs_of_the_accepted_alone_cannot_be_tested():
     sign, share = bunching(-np.abs(honest(0)))
     assert not sign.is_tested and share is None and "could not have shown" in Signs({}, share).reach

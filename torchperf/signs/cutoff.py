@@ -22,6 +22,8 @@ _NEIGHBOURS = 9  # different scores, among which what is usual is judged
 _FEWEST_ROWS, _FEWEST_BINS = 30, 3  # on each side
 _FEWEST_OUTCOMES = 3  # in a bin
 _POWER = 0.8  # the chance with which the detectable share is detected
+_CLEARLY = 3.5  # standard errors
+_BACKWARDS = "Scores heap up on the side of the cutoff that is taken to be rejected. Check what people want."
 
 
 class Bins(NamedTuple):
@@ -77,6 +79,8 @@ def bunching(margins: np.ndarray) -> tuple[Sign, float | None]:
     counts = bins.counts
     noise = 2 / (median_filter(counts, 3, mode="nearest") + counts + 1)
     step = step_in(bins.places, np.log((counts + 0.5) / np.diff(bins.edges)), noise, [*bins.shapes])
+    if step.z < -_CLEARLY:
+        return Sign(_BACKWARDS), None
     sign = Sign.of(
         step.z,
         f"Scores heap up at the cutoff: {np.exp(step.size):.1f} times as many people are just accepted as "
