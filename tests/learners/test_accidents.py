@@ -54,6 +54,9 @@ def wild(values):
         (grades, lambda x, y: (x, (y + 1) % 3), "were swapped"),
         (amounts, lambda x, y: (x, wild(y)), "the outcome has a wild value"),
         (amounts, lambda x, y: (column(x, wild(x[:, 1])), y), "feature 1 has a wild value"),
+        (amounts, lambda x, y: (column(x, x[:, 1].where(y < 1, 999)), y), "feature 1 has a wild value"),
+        (amounts, lambda x, y: (column(x, x[:, 1].where(y < -1, 0)), y), "feature 1 is the same in 8.%"),
+        (amounts, lambda x, y: (x[:20], 1000 * y[:20]), "the outcome has a wild value"),
         (amounts, lambda x, y: (x, y / 100), "other units"),
         (amounts, lambda x, y: (x, y + 32), "other units"),
         (amounts, lambda x, y: (x, -y), "were swapped"),
@@ -94,6 +97,13 @@ def test_a_sudden_change_that_could_be_real_is_followed_once_it_comes_again():
         learner.tell(learner.ask(), slump(seed))
     x, y = slump(9)
     assert ((x @ learner.best()[:3] + learner.best()[3]).sigmoid() - y).mean().abs() < 0.15
+
+
+def test_people_who_pile_up_at_the_end_of_a_range_are_no_accident():
+    learner, (x, y) = started(), table(300, 2)
+    floor = table(1000, 1)[0][:, 1].min()
+    learner.tell(learner.ask(), (column(x, x[:, 1].where(torch.arange(300) < 90, floor)), y))
+    assert learner.accident is None
 
 
 def test_a_sure_accident_stays_one_however_often_it_comes():

@@ -25,6 +25,7 @@ _WILD_LABEL, _WILD_FEATURE = 3.0, 10.0  # times the range of all earlier values,
 _FEW = 0.05  # of the rows. If more lie that far out, the column has moved as a whole
 _OTHER_UNITS, _SURELY_OTHER_UNITS = 7.0, 30.0  # factors on a column's spread
 _PILED, _AT_THE_TOP = 0.3, 0.01  # of new and of old rows. A table puts values far beyond its range at the top
+_FILLED, _RARE = 0.6, 0.1  # of new and of old rows, with one value that is neither the least nor the greatest
 _SPARSE, _TOO_SPARSE = 0.5, 0.9  # the share of rows with one value, from which all may well come to have it
 _JUMP_IN_ODDS = 3.0  # of a label
 _JUMP_IN_MEAN, _SURE_JUMP = 0.75, 5.0  # in standard deviations of a number
@@ -57,7 +58,8 @@ def in_labels(new: Sample, before: Sequence[Sample]) -> list[Accident]:
     if not (before and len(new[0])) or new[1][0].numel() > 1:
         return []
     own, *earlier = _some_of(new, before)
-    old, wild = _plain(concatenate(earlier)), _wild(new[1], [z[1] for z in before], _WILD_LABEL)
+    few = _FEW if len(new[1]) >= _FEWEST_ROWS else 1.0  # as no other test would see a small batch move
+    old, wild = _plain(concatenate(earlier)), _wild(new[1], [z[1] for z in before], _WILD_LABEL, few)
     found = _newly(lambda z: _in_labels(_plain(z), old), own, earlier)
     return _about("the outcome", _WILD) * bool(wild) + found
 
@@ -79,7 +81,7 @@ def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Co
         for index, accident in _in_values(columns.in_own_units(_plain(z)[0]), old):
             yield from _about(names[index], accident) * (has_enough or accident.is_sure)
 
-    wild = _wild(new[0], [z[0] for z in before], _WILD_FEATURE)
+    wild = _wild(new[0], [z[0] for z in before], _WILD_FEATURE, _FEW)
     return [each for index in wild for each in _about(names[index], _WILD)] + _newly(check, own, earlier)
 
 
@@ -107,34 +109,46 @@ def _about(name: str | None, accident: Accident) -> list[Accident]:
     return [accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")]
 
 
-def _wild(new: Tensor, before: Sequence[Tensor], ranges: float) -> list[int]:
-    """The columns in which a few values lie so many ranges beyond all earlier ones. One is enough."""
+def _wild(new: Tensor, before: Sequence[Tensor], ranges: float, few: float) -> list[int]:
+    """The columns in which some values lie so many ranges beyond all earlier ones. One is enough.
+
+    More than a share of `few` count only if they are one and the same, as a code for a gap is.
+    """
     values, *earlier = (own.reshape(len(own), -1) for own in (new, *before))
+    if sum(map(len, earlier)) < _FEWEST_ROWS:
+        return []
     ends = torch.stack([end for own in earlier for end in (own.amin(0), own.amax(0))]).to(values)
     low, high = ends.amin(0), ends.amax(0)
-    counts = (((low - values).maximum(values - high) > ranges * (high - low)) & (high > low)).sum(0).tolist()
-    most = max(1, _FEW * len(values)) * (sum(map(len, earlier)) >= _FEWEST_ROWS)
-    return [index for index, count in enumerate(counts) if 0 < count <= most]
+    is_far = ((low - values).maximum(values - high) > ranges * (high - low)) & (high > low)
+    far = {index: values[is_far[:, index], index] for index in is_far.any(0).nonzero()[:, 0].tolist()}
+    return [index for index, own in far.items() if len(own) <= few * len(values) or own.min() == own.max()]
 
 
 def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
-    """The columns that have become constant, or whose spread has changed by a factor on both sides."""
+    """The columns that have become constant, or mostly so, or whose spread has changed by a factor.
+
+    People who game can pile up at an end of a column's range, and can stretch one of its halves.
+    """
     if min(len(new), len(old)) < _FEWEST_ROWS:
         return
     commonest = new.mode(0).values
     share, usual = ((own == commonest).double().mean(0) for own in (new, old))
     is_constant = (share == 1) & (usual < _TOO_SPARSE) & (-len(new) * usual.log() > _IMPROBABLE)
     is_piled = (share > _PILED) & ((old >= commonest).double().mean(0) < _AT_THE_TOP)
+    is_filled = (share > _FILLED) & (usual < _RARE) & (commonest != old.amin(0)) & (commonest != old.amax(0))
     halves, old_halves = (own.quantile(own.new_tensor([0.1, 0.5, 0.9]), 0).diff(dim=0) for own in (new, old))
     logs = (halves / old_halves).log().nan_to_num(0.0, 0.0, 0.0)
     factors = (logs.abs().amin(0) * (logs.prod(0) > 0)).exp()
-    for index in (is_constant | is_piled | (factors > _OTHER_UNITS)).nonzero()[:, 0].tolist():
+    for index in (is_constant | is_filled | is_piled | (factors > _OTHER_UNITS)).nonzero()[:, 0].tolist():
         if is_piled[index]:
             cause = f"is as high as it ever was in {share[index]:.0%} of rows, as in other units"
             yield index, Accident("units", cause, bool(share[index] > 2 * _PILED))
         elif is_constant[index]:
             cause = "is the same in every row, as if it were blank or had been filled in"
             yield index, Accident("constant", cause, bool(usual[index] < _SPARSE and not is_flag(old)[index]))
+        elif is_filled[index]:
+            cause = f"is the same in {share[index]:.0%} of rows, as if those were blank or had been filled in"
+            yield index, Accident("filled", cause, False)
         else:
             way = "more" if logs[0, index] > 0 else "less"
             cause = f"varies over {factors[index]:,.0f} times {way} than it did, as in other units"

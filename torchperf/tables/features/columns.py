@@ -83,9 +83,8 @@ class Numeric:
         ):
             x = np.where(far, self.standardised((factor * values).clip(*self.ends)), x)
             seen = "{:g} to {:g}".format(*self.ends)
-            notes.append(
-                f"{far.sum():,} values lie far beyond the first table's {seen}, and count as its ends"
-            )
+            which = "1 value lies" if far.sum() == 1 else f"{far.sum():,} values lie"
+            notes.append(f"{which} far beyond the first table's {seen}; the nearer end is used")
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 
     def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
