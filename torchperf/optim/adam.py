@@ -8,7 +8,7 @@ from torch import Tensor
 from torchperf.core.devices import send
 from torchperf.spaces import Ball, Space
 
-_LARGEST_ROTATION = 512  # beyond this many dimensions, the eigenvectors cost more than they save
+LARGEST_ROTATION = 512  # beyond this many dimensions, the eigenvectors cost more than they save
 
 _MOMENTUM = 0.9  # β₁, as in Kingma and Ba (2015)
 _TURN_EVERY = 20  # steps between eigendecompositions, each of which costs several steps
@@ -93,6 +93,6 @@ def _track(covariance: Tensor, axes: Tensor) -> Tensor:
 
 
 def adam_for(space: Space, thetas: Tensor, rotate: bool) -> Adam:
-    if rotate and isinstance(space, Ball) and thetas.shape[1] <= _LARGEST_ROTATION:
+    if rotate and isinstance(space, Ball) and thetas.shape[1] <= LARGEST_ROTATION:
         return RotatedAdam(space, thetas)
     return Adam(space, thetas)

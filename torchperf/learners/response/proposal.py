@@ -11,6 +11,7 @@ from torchperf.core.devices import send
 from torchperf.core.samples import Sample, concatenate, shuffled, subsample
 from torchperf.learners.response.knowledge import Knowledge
 from torchperf.learners.safety import on_the_way
+from torchperf.optim.adam import LARGEST_ROTATION
 from torchperf.optim.fitting import fit_ignoring, training_rate
 from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
@@ -26,6 +27,8 @@ _STEPS, _BATCH = 100, 1024  # of a search, for a model of up to `_FULL_WEIGHTS`
 _FULL_WEIGHTS = 1000
 _THRIFT = 0.2  # beyond those, the steps, the batch and the restarts fall as this power of the weights
 _WIDE_THRIFT, _WIDE_BATCH = 0.6, 320  # at most, since each row then costs far more than the weights suggest
+_CHEAP_BATCH = 4  # times the batch, where no move has to be solved for
+_PATIENCE = 2  # times the steps, for a model with too many weights for Adam to turn its axes
 _LONG_HOLD = 12  # from this time step on, a model stays long enough to be worth twice the batch
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 _RESTARTS = {2: 2, 3: 1, 5: 2, 8: 2, 10: 2, 12: 2, 14: 2}  # fresh starts in the search, by batches told
@@ -133,17 +136,22 @@ class Proposal:
 
     @cached_property
     def _work(self) -> MultiStart:
-        """A search that suits the size of the model, and the time for which its result will be out."""
+        """A search that suits the size of the model, and the time for which its result will be out.
+
+        A large model converges slowly. Where the score only sways people, steps are cheap enough to wait.
+        """
         log, responds = self.known.pooling.log, self.known.pooling.responds
         thrift = min(1.0, _FULL_WEIGHTS / len(self.out)) ** _THRIFT
         thrift, rows = (min(thrift, _WIDE_THRIFT), _WIDE_BATCH) if is_wide(log) else (thrift, _BATCH)
+        waits = responds and not self.known.pooling.belief.responds and len(self.out) > LARGEST_ROTATION
+        batches = _CHEAP_BATCH if waits or not responds else 2 if log.now >= _LONG_HOLD else 1
         rate = training_rate(self.space, self.out, self.known.dpr.is_network)
         loss, predictor = self.known.dpr.loss, self.known.predictor
         return MultiStart(
-            steps=max(1, round(self.effort * thrift * _STEPS)),
+            steps=max(1, round(self.effort * thrift * _STEPS)) * (_PATIENCE if waits else 1),
             restarts=max(int(thrift * _RESTARTS.get(log.told, 0)) * (not log.shape), int(self.treats)),
             rate=rate / (1 + log.now / _ANNEALING) ** 0.5,
-            batch=round(thrift * rows) * (4 if not responds else 2 if log.now >= _LONG_HOLD else 1),
+            batch=round(thrift * rows) * batches,
             level=Level.of(loss, predictor, self.out, log.history) if responds else None,
         )
 
