@@ -79,6 +79,14 @@ def test_a_gap_is_found_in_float32(code):
     assert surveyed(rows, na=[str(code)], numeric=["share"]).described["share"]["missing"] == 7
 
 
+@pytest.mark.parametrize("otherwise", [0, np.nan])
+def test_a_column_that_is_filled_in_for_some_of_one_class_is_named(otherwise):
+    rows = applicants(400)
+    recovered = rows["debt"].where((rows["default"] == "yes") & (rows.index % 2 == 0), otherwise)
+    notes = surveyed(rows.assign(recovered=recovered)).notes
+    assert [note.split(":")[0] for note in notes if "in only one class" in note] == ["recovered"]
+
+
 def test_columns_that_give_the_answer_or_hold_an_older_score_are_named():
     late, old = ROWS["default"] == "yes", expit((ROWS["debt"] - 24_000) / 2_000 - 0.4)
     rows = ROWS.assign(collected=ROWS["income"].where(late), letter=np.where(late, "sent", "no"), v2=old)

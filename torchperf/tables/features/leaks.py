@@ -7,6 +7,7 @@ import pandas as pd
 
 _BANDS, _ROWS_PER_BAND = 40, 10  # into which a column of numbers is cut, at most and at least
 _GIVES_AWAY = 0.9  # the share of the outcome's variance that one column explains
+_TELLS_ON = 0.3  # the share of one class that a column picks out, with nobody of the other
 _FEWEST_ROWS, _MOST_ROWS = 50, 50_000
 _SCORE = re.compile(
     r"(^|[\W_])(pd|proba?|probability|pred|prediction|(old|older|model|previous|risk)[\W_]?score)($|[\W_])",
@@ -25,6 +26,8 @@ def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> 
     share = _explained(values, np.eye(classes)[y.astype(int)] if classes else y[:, None])
     if share > _GIVES_AWAY:
         return "it all but gives the outcome away. If it is not known beforehand, name it in --ignore"
+    if classes == 2 and any(_picks_out(values[y == label], values[y != label]) for label in (0, 1)):
+        return "it varies in only one class. If it is filled in after the outcome, name it in --ignore"
     known = values[~np.isnan(values)]
     is_chance = classes == 2 and len(np.unique(known)) > _BANDS and 0 <= known.min() <= known.max() <= 1
     is_calibrated = is_chance and abs(known.mean() - y.mean()) < _CALIBRATED * min(y.mean(), 1 - y.mean())
@@ -34,6 +37,13 @@ def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> 
             "them. If so, name it in --ignore, or in a campaign's --incumbent"
         )
     return ""
+
+
+def _picks_out(own: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the others all have one value, or a gap, and many of one class do not, as with recoveries."""
+    if min(len(own), len(others)) < _FEWEST_ROWS or len(usual := np.unique(others)) > 1:
+        return False
+    return bool(1 - np.isclose(own, usual[0], rtol=0, atol=0, equal_nan=True).mean() > _TELLS_ON)
 
 
 def _explained(values: np.ndarray, y: np.ndarray) -> float:
