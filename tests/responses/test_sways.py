@@ -105,6 +105,18 @@ def test_the_default_response_names_the_right_one_and_no_column(effects, change,
     assert not report.gamed and not report.share and report.change == (change or report.change)
 
 
+@pytest.mark.parametrize(("echo", "change"), [(0.4, "labels"), (0.0, None)])
+def test_a_forecast_of_a_number_that_fulfils_itself_is_a_change_in_the_labels(echo, change):
+    def rows(seed, echo):
+        x = torch.randn(1500, 3, generator=rng(seed))
+        return x, (1 + echo) * x.sum(1) + torch.randn(1500, generator=rng(seed + 9))
+
+    model = line(1.0, 1, 1, 0, loss=tp.losses.SquaredError)
+    report = tp.fit_response([(None, rows(1, 0.0)), (model, rows(2, echo))]).report()
+    assert report.change == change and not report.gamed
+    assert ("a response of your own" in str(report)) == bool(change)
+
+
 def test_the_learner_beats_the_model_that_ignores_the_help():
     loss = tp.fit(line(0.0, 0, 0, 0), SPACE, history := table(1500, 1), steps=60)
     world = Swayed(loss, table(8000, 2), treated=0.7)

@@ -35,8 +35,10 @@ def diagnose(log: Log) -> Diagnosis:
     """
     later = [subsample(each.labelled, CHECKED_ROWS // 2, stream(0, "diagnosis")) for each in log.batches[1:]]
     is_whole = log.has_history and not any(each.selection.follows_score for each in log.batches)
-    if not (log.labels and is_whole and (later := [z for z in later if len(z[0])])):
+    if not (is_whole and (later := [z for z in later if len(z[0])])):
         return Diagnosis()
+    if not log.labels:
+        return _of_numbers(log.history, concatenate(later))
 
     def scored(z: Sample) -> Sample:
         scores = torch.stack([log.batches[index].scores(z) for index in log.matched[1:]]).mean(0)
@@ -59,6 +61,16 @@ def diagnose(log: Log) -> Diagnosis:
     matched = _matched(old, new)
     left = changes_of(matched, labels, spread)[:-1].max() if matched else torch.inf
     return Diagnosis("mix", True) if left < min(CHANGED, _EXPLAINED * float(within.max())) else Diagnosis()
+
+
+def _of_numbers(old: Sample, new: Sample) -> Diagnosis:
+    """Numbers to predict have changed given x, if they have changed and x has not."""
+
+    def has_changed(part: int) -> bool:
+        both = [(z[part].reshape(len(z[0]), -1).to(z[0]).cpu(), z[1]) for z in (old, new)]
+        return bool(changes_of(both, [], spread_of(both[0][0])).max() > CHANGED)
+
+    return Diagnosis("labels") if has_changed(1) and not has_changed(0) else Diagnosis()
 
 
 def _have_parted(old: Sample, new: Sample) -> bool:

@@ -40,7 +40,10 @@ _CHANGES = {
         "Participation",
     ),
 }
-_OR_LEAVING = " If it rather keeps people of one label away, which looks much the same, fit Participation()."
+_OR_ELSE = (
+    " That is for labels of 0 and 1; others need a response of your own. If the model rather keeps people of "
+    "one label away, which looks much the same, fit Participation()."
+)
 _WAYS = {
     "climb": "They climb the score as far as it pays.",
     "near": "They climb the score, but mostly those near or past rejection.",
@@ -182,7 +185,7 @@ class Report:
             return ""
         what, response = _CHANGES[self.change]
         advice = f"{what} If the model causes that, fit tp.responses.{response}()."
-        return advice + _OR_LEAVING * (self.change == "labels")
+        return advice + _OR_ELSE * (self.change == "labels")
 
     @property
     def evidence(self) -> list[str]:
