@@ -25,7 +25,7 @@ _WILD_LABEL, _WILD_FEATURE = 3.0, 10.0  # times the range of all earlier values,
 _FEW = 0.05  # of the rows. If more lie that far out, the column has moved as a whole
 _OTHER_UNITS, _SURELY_OTHER_UNITS = 7.0, 30.0  # factors on a column's spread
 _PILED, _AT_THE_TOP = 0.3, 0.01  # of new and of old rows. A table puts values far beyond its range at the top
-_FILLED, _RARE = 0.6, 0.1  # of new and of old rows, with one value that is neither the least nor the greatest
+_FILLED, _VARIED = 0.6, 0.3  # the share of new rows, and of old ones, that have their commonest value
 _SPARSE, _TOO_SPARSE = 0.5, 0.9  # the share of rows with one value, from which all may well come to have it
 _JUMP_IN_ODDS = 3.0  # of a label
 _JUMP_IN_MEAN, _SURE_JUMP = 0.75, 5.0  # in standard deviations of a number
@@ -127,7 +127,7 @@ def _wild(new: Tensor, before: Sequence[Tensor], ranges: float, few: float) -> l
 def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
     """The columns that have become constant, or mostly so, or whose spread has changed by a factor.
 
-    People who game can pile up at an end of a column's range, and can stretch one of its halves.
+    Gaming can pile rows up at an end of a column's range, carry a pile along, or stretch one half.
     """
     if min(len(new), len(old)) < _FEWEST_ROWS:
         return
@@ -135,7 +135,8 @@ def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
     share, usual = ((own == commonest).double().mean(0) for own in (new, old))
     is_constant = (share == 1) & (usual < _TOO_SPARSE) & (-len(new) * usual.log() > _IMPROBABLE)
     is_piled = (share > _PILED) & ((old >= commonest).double().mean(0) < _AT_THE_TOP)
-    is_filled = (share > _FILLED) & (usual < _RARE) & (commonest != old.amin(0)) & (commonest != old.amax(0))
+    had_varied = (old == old.mode(0).values).double().mean(0) < _VARIED
+    is_filled = (share > _FILLED) & had_varied & (commonest != old.amin(0)) & (commonest != old.amax(0))
     halves, old_halves = (own.quantile(own.new_tensor([0.1, 0.5, 0.9]), 0).diff(dim=0) for own in (new, old))
     logs = (halves / old_halves).log().nan_to_num(0.0, 0.0, 0.0)
     factors = (logs.abs().amin(0) * (logs.prod(0) > 0)).exp()
