@@ -84,16 +84,16 @@ def _prediction_of(model: Any, positive: Sequence[str]) -> Callable[[pd.DataFram
 
 
 def _probabilities(estimator: Any, positive: Sequence[str], rows: pd.DataFrame) -> Any:
-    names = getattr(estimator, "feature_names_in_", getattr(estimator, "feature_names_", ()))
+    names = getattr(estimator, "feature_names_in_", getattr(estimator, "feature_names_", None))
     given = estimator.predict_proba(_as_trained(getattr(estimator, "booster_", None), names, rows))
     is_positive = [fold(spelled(each)) in map(fold, positive) for each in getattr(estimator, "classes_", ())]
     return np.asarray(given)[:, is_positive].sum(1).clip(0, 1) if any(is_positive) else given
 
 
-def _as_trained(booster: Any, names: Sequence[str], rows: pd.DataFrame) -> pd.DataFrame:
+def _as_trained(booster: Any, names: Sequence[str] | None, rows: pd.DataFrame) -> pd.DataFrame:
     """Only the columns that a model remembers, in its order. LightGBM takes text only as categories."""
     with suppress(InputError):
-        rows = _columns(rows, names) if len(names) else rows
+        rows = rows if names is None else _columns(rows, names)
     if not getattr(booster, "pandas_categorical", None):
         return rows
     return rows.astype({name: "category" for name, own in rows.items() if not is_numeric_dtype(own)})
