@@ -135,8 +135,9 @@ def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
     share, usual = ((own == commonest).double().mean(0) for own in (new, old))
     is_constant = (share == 1) & (usual < _TOO_SPARSE) & (-len(new) * usual.log() > _IMPROBABLE)
     is_piled = (share > _PILED) & ((old >= commonest).double().mean(0) < _AT_THE_TOP)
-    had_varied = (old == old.mode(0).values).double().mean(0) < _VARIED
-    is_filled = (share > _FILLED) & had_varied & (commonest != old.amin(0)) & (commonest != old.amax(0))
+    is_filled = (share > _FILLED) & (commonest != old.amin(0)) & (commonest != old.amax(0))
+    for index in is_filled.nonzero()[:, 0].tolist():  # only these, since a mode takes a sort
+        is_filled[index] = (old[:, index] == old[:, index].mode().values).double().mean() < _VARIED
     halves, old_halves = (own.quantile(own.new_tensor([0.1, 0.5, 0.9]), 0).diff(dim=0) for own in (new, old))
     logs = (halves / old_halves).log().nan_to_num(0.0, 0.0, 0.0)
     factors = (logs.abs().amin(0) * (logs.prod(0) > 0)).exp()
