@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class MultiStart:
     rate: float
     batch: int = 2048
     agent_steps: int = 12
-    level: Level | None = None  # if given, the cutoff is also searched for, before and after
+    level: Level | None = None  # if given, the cutoff is also searched for, at every start and end
 
     def minimize(
         self, risk: RowRisk, rows: Sample, space: Space, starts: Tensor, generator: torch.Generator
@@ -42,25 +43,26 @@ class MultiStart:
         def judge(thetas: Tensor) -> Tensor:
             return torch.cat([risk(theta[None], judged, None) for theta in thetas])
 
-        def descend(starts: Tensor, batch: int, rate: float) -> SearchResult:
-            def estimate(thetas: Tensor) -> Tensor:
-                z = rows if len(rows[0]) <= batch else resample(rows, batch, generator)
-                return risk(thetas, z, self.agent_steps)
-
-            search = Search(steps=self.steps, rate=rate, rotate=True)
-            return search.descend(judge, space, starts, estimate=estimate).warn_if_broken()
-
-        if self.level:
+        def levelled(thetas: Tensor) -> Tensor:
+            if not (level := self.level):
+                return thetas
             few = subsample(judged, self.batch, generator)
-            far = [self.level.best(lambda own: risk(own, few, None), space, each, FAR) for each in starts]
-            starts = torch.stack([self.level.best(judge, space, each, NEAR) for each in far])
+            far = [level.best(lambda own: risk(own, few, None), space, each, FAR) for each in thetas]
+            return torch.stack([level.best(judge, space, each, NEAR) for each in far])
+
+        def estimate(thetas: Tensor, batch: int) -> Tensor:
+            z = rows if len(rows[0]) <= batch else resample(rows, batch, generator)
+            return risk(thetas, z, self.agent_steps)
+
+        def descend(starts: Tensor, batch: int, rate: float) -> SearchResult:
+            search, noisy = Search(steps=self.steps, rate=rate, rotate=True), partial(estimate, batch=batch)
+            return search.descend(judge, space, starts, estimate=noisy, finish=levelled).warn_if_broken()
+
+        starts = levelled(starts)
         if self.restarts:
             starts = torch.cat([starts, self._fresh(space, starts[0], generator)])
         first = descend(starts, self.batch // 2, _BOLDNESS * self.rate) if len(starts) > 1 else None
         final = descend(first.theta[None] if first else starts, self.batch, _POLISH * self.rate)
-        if self.level:
-            ends = self.level.best(judge, space, final.theta, NEAR)[None]
-            final = replace(final, thetas=ends, values=judge(ends))
         return replace(final, start_values=(first or final).start_values)
 
     def _fresh(self, space: Space, like: Tensor, generator: torch.Generator) -> Tensor:

@@ -101,12 +101,19 @@ class Search:
         return self.descend(objective, space, torch.cat(chosen))
 
     def descend(
-        self, objective: Objective, space: Space, starts: Tensor, *, estimate: Objective | None = None
+        self,
+        objective: Objective,
+        space: Space,
+        starts: Tensor,
+        *,
+        estimate: Objective | None = None,
+        finish: Callable[[Tensor], Tensor] | None = None,
     ) -> SearchResult:
         """Descend from each of the (K, d) starts. None ends worse than it began.
 
         With `estimate`, a cheap noisy version of the objective such as a minibatch mean, the steps follow
-        that, and the objective only judges where they started and ended.
+        that, and the objective only judges where they started and ended. `finish` may improve the
+        (K, d) ends before they are judged.
         """
         thetas = best = space.project(starts.detach())
         scale = space.scale(thetas[0])
@@ -124,7 +131,8 @@ class Search:
             if step == self.steps * 9 // 10:
                 landmark = thetas
         with torch.no_grad():
-            best, lowest = _keep_better(best, lowest, thetas, objective(thetas))
+            ends = finish(thetas) if finish else thetas
+            best, lowest = _keep_better(best, lowest, ends, objective(ends))
         drift = (thetas - landmark).norm(dim=-1) / scale.norm().clamp_min(1e-12)
         return SearchResult(best, lowest, start_values, drift, broken)
 

@@ -16,6 +16,7 @@ _SAME = 1e-4  # in standard deviations: values closer than this differ only by r
 _STRAYS = 0.005  # the share of rows that may leave a column's levels, beyond what new levels explain
 _MOST_NEW_LEVELS = 4  # beyond the history's range, as when a count of at least 1 is gamed down to 0
 _PILE = 0.01  # the share of a batch at its very end that shows a limit
+_FLOOR = 0.05  # the share of the history at its end, and then of a batch beyond it, that shows none
 _SOFTNESS = 0.12  # as a share of the gap between levels, the width of a rounding step's gradient
 
 
@@ -45,12 +46,18 @@ class LegalValues:
         return {"limits": self.limits, "discrete": self.discrete, "levels": self.levels} | categories
 
     def narrowed(self, history: Tensor, batches: Sequence[Tensor], movable: Tensor) -> "LegalValues":
-        """With what the history's `movable` columns keep to, and no batch has left."""
+        """With what the history's `movable` columns keep to, and no batch has left.
+
+        People who have run past the end of one column are not trusted to stop at that of another, unless they
+        are seen to. A search would otherwise stake everything on the next end that nobody has tried.
+        """
         history, batches, movable = history.cpu(), [x.cpu() for x in batches], movable.cpu() > 0
         same, seen = _SAME * history.std(0, correction=0), torch.cat(batches or [history])
         limits = self.limits.to(history, copy=True)
+        sides = [[sign * x for x in (history, *batches)] for sign in (1, -1)]
+        needs_proof = any((_is_overrun(samples, same) & movable).any() for samples in sides)
         for side, sign in enumerate((1, -1)):
-            end = _least([sign * x for x in (history, *batches)], same).where(movable, -math.inf)
+            end = _least(sides[side], same, needs_proof).where(movable, -math.inf)
             limits[side] = sign * (sign * limits[side]).maximum(end)
         found = {j: _levels(history[:, j], seen[:, j], same[j]) for j in movable.nonzero()[:, 0].tolist()}
         kept = {j: levels for j, levels in found.items() if levels is not None}
@@ -136,8 +143,16 @@ class LegalValues:
         return result.T.reshape(x.shape)
 
 
-def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
-    """(features,) the least value, if two samples share it or rows have newly piled up on it; else −inf.
+def _is_overrun(samples: Sequence[Tensor], same: Tensor) -> Tensor:
+    """(features,) whether the first sample piles up on its least value, and a later one goes well below."""
+    end = samples[0].amin(0)
+    below = torch.stack([(x < end - same).float().mean(0) for x in samples]).amax(0)
+    return ((samples[0] <= end + same).float().mean(0) > _FLOOR) & (below > _FLOOR)
+
+
+def _least(samples: Sequence[Tensor], same: Tensor, needs_proof: bool) -> Tensor:
+    """(features,) the least value, if rows have newly piled up on it; else −inf. Unless it `needs_proof`, it
+    is enough that two samples share it.
 
     One person who comes twice shows no limit, so the rows that reach it must differ in their sums.
     """
@@ -153,7 +168,8 @@ def _least(samples: Sequence[Tensor], same: Tensor) -> Tensor:
         sums, is_least = x.sum(1, keepdim=True), x <= least + same
         lowest = lowest.minimum(sums.where(is_least, math.inf).amin(0))
         highest = highest.maximum(sums.where(is_least, -math.inf).amax(0))
-    return least.where(((reached.sum(0) > 1) | piled_up) & (lowest < highest), -math.inf)
+    is_shared = (reached.sum(0) > 1) & (not needs_proof)
+    return least.where((is_shared | piled_up) & (lowest < highest), -math.inf)
 
 
 def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:

@@ -121,12 +121,24 @@ class Rumour(Strategy):
 
 
 class Cutoff(Strategy):
-    """The cheapest way down to the threshold, if that costs less than 1. The gain is part of b."""
+    """The cheapest way down to the threshold, if that costs less than 1. The gain is part of b.
+
+    What is private to a person is how far from the threshold they stop, once a real row has shown that.
+    """
 
     has_threshold = True
 
+    def private(self, draws: Tensor) -> Tensor:
+        return torch.zeros_like(draws[:, :1])
+
+    def undo(self, score: Score, x: Tensor, person: Person, like: Move) -> tuple[Tensor, Tensor]:
+        """A miss is kept as a score. Kept as a move, it would turn people away under any steeper model."""
+        has_moved = (like.rows != like.otherwise).any(-1)
+        return super().undo(score, x, person, like)[0], ((score(x) - person.threshold) * has_moved).T
+
     def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
         """The rows are those of a walk, and their gradient is that of one Newton step from the origin."""
+        person = person._replace(threshold=person.threshold + person.private.sum(1))
         x, is_above = self._walk(score, origin, person)
         whole, left, direction = _descent(origin, x, *_linearised(score, x), person)
         linear = origin + whole.clamp_max(_FARTHEST) * direction
