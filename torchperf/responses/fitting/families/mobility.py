@@ -67,7 +67,7 @@ class MobilityFamily(Family):
             history[: _CROWD if strategy.needs_gradient else 4 * _CROWD].clone(),
             1 if response.wants == "low" else -1,
         )
-        self.log_odds = strategy.log_odds
+        self.log_odds, self.wants = strategy.log_odds, response.wants
         self.indicators = [index for own in response.gaps.values() for index in own]
         self._shape = labels, _ = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
