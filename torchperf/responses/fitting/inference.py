@@ -161,12 +161,14 @@ class Update:
         return self._prevalence(None, None).has_changed
 
     @cached_property
-    def _is_evident(self) -> bool:
-        """Whether the signs show gaming. They see a few slip past the cutoff long before a fit does."""
-        return (
-            isinstance(last := self.families[-1], MobilityFamily)
-            and signs_in(self.log, last.wants).show_gaming
-        )
+    def _suspects(self) -> list[int]:
+        """The families that could leave a heap at the cutoff, if the signs show gaming.
+
+        Those see a few people slip past it long before the summaries do.
+        """
+        own = {i: f for i, f in enumerate(self.families) if isinstance(f, MobilityFamily) and f.may_heap}
+        is_evident = own and signs_in(self.log, next(iter(own.values())).wants).show_gaming
+        return [index for index, family in own.items() if is_evident and family.unknowns()]
 
     def _contest(self, drift: Drift | None, challengers: Sequence[int]) -> _Contest:
         """Fit the best family so far and its challengers, to a steady population or one with this drift."""
@@ -191,8 +193,9 @@ class Update:
         }
         winner = max(evidence, key=evidence.__getitem__)
         nothing = -float(moments.whitened(moments.shifts[..., None]).square().sum()) / noise / 2
-        if not (is_believed := evidence[winner] > _EVIDENCE + nothing) and self._is_evident:
-            winner = min(fits, key=lambda index: fits[index].misfit)
+        is_believed = evidence[winner] > _EVIDENCE + nothing
+        if not is_believed and (suspects := [index for index in self._suspects if index in fits]):
+            winner = min(suspects, key=lambda index: fits[index].misfit)
             is_believed = -fits[winner].misfit / noise / 2 > _HINT + nothing
         return _Contest(simulation, drifts, fits, winner, is_believed)
 
@@ -205,8 +208,10 @@ class Update:
     def _challengers(self) -> list[int]:
         others = [i for i, each in enumerate(self.families) if i != self.belief.family and each.unknowns()]
         is_open = self.log.told <= _OPEN_CONTEST or not self.belief.is_fitted
-        is_open = is_open or (not self.belief.responds and self._is_evident)
-        return others if is_open or not others else [others[self.log.told % len(others)]]
+        if is_open or not others:
+            return others
+        suspects = [] if self.belief.responds else self._suspects
+        return [i for i in others if i in suspects or i == others[self.log.told % len(others)]]
 
     def _belief(self, contest: _Contest, drift: Drift, residuals: Tensor, responds: bool) -> Belief:
         """Rows are brought forward along any drift, but only a steady trend counts as explained."""

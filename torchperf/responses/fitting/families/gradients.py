@@ -7,7 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchperf.core.devices import send
-from torchperf.responses.fitting.families.mobility import HABITS, IDLE, LAG, LEAST, THRESHOLD, MobilityFamily
+from torchperf.responses.fitting.families.mobility import (
+    HABITS,
+    HAIR,
+    IDLE,
+    LAG,
+    LEAST,
+    THRESHOLD,
+    MobilityFamily,
+)
 from torchperf.responses.fitting.log import Log
 from torchperf.responses.fitting.moments import Moments
 from torchperf.responses.fitting.posterior import Posterior
@@ -24,8 +32,7 @@ _SCALE_STEP = 0.25  # of the finite difference in all mobilities at once
 _NUDGE = 0.1  # in standard deviations, of the finite difference in one, unless levels are farther apart
 _LEAST_REALISED = 0.1  # of the moves wanted, so that a few lucky roundings do not set every slope
 _SCALES = (1.0, 3.0, 9.0)  # of the prior's spread, for all mobilities at once
-_HAIR = 0.02  # of the score, the least that people clear a cutoff by
-_ABOUT = 0.15  # the same, the most that a fit misplaces it by
+_ABOUT = 0.15  # of the score, the most that a fit misplaces a cutoff by
 _LADDER = [1.3**rung / 32 for rung in range(18)]  # of the prior's spread, up to nearly three times it
 _WORTH_A_LEAP = 25.0  # in χ²
 _AT_BEST = 0.3  # the χ² for each summary that noise leaves to a column with levels
@@ -52,8 +59,8 @@ class GradientFamily(MobilityFamily):
         """
         free = (self._legal.spacing == 0) | torch.tensor(changed, device="cpu")
         psi = psi * self._for_each_label(free, True)
-        if self._aim == "cutoff" and -_HAIR < psi[THRESHOLD] - self.prior.centre[THRESHOLD] < _ABOUT:
-            psi[THRESHOLD] = self.prior.centre[THRESHOLD] - _HAIR
+        if self._aim == "cutoff" and -HAIR < psi[THRESHOLD] - self.prior.centre[THRESHOLD] < _ABOUT:
+            psi[THRESHOLD] = self.prior.centre[THRESHOLD] - HAIR
         return psi
 
     def pruned(self, posterior: Posterior, moments: Moments, shifts: Tensor) -> Posterior:

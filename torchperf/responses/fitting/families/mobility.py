@@ -40,6 +40,8 @@ HABITS = {
 }
 IDLE, VARIANCE, STEP, CURVATURE, LAG, THRESHOLD = range(-len(HABITS), 0)  # their places in ψ
 LEAST = 1e-3  # of the prior's spread, the mobility at which the way that people would move is looked at
+HAIR = 0.02  # of the score, the least that people clear a cutoff by
+_IDLE_SHARES = (0.5, 0.7, 0.85)  # that leaps to the cutoff try
 _REACH = 8.0  # a bound must also hold for a mobility this many times the prior's
 _CHEAP = (4.0, 16.0)  # factors on the prior's spread
 UNEQUAL = (0.2, 0.35, 0.6)  # the ease of other labels, where one games more easily than they do
@@ -68,6 +70,7 @@ class MobilityFamily(Family):
             1 if response.wants == "low" else -1,
         )
         self.log_odds, self.wants = strategy.log_odds, response.wants
+        self.may_heap = aim in ("cutoff", "choice")  # whether its people may stop just past the cutoff
         self.indicators = [index for own in response.gaps.values() for index in own]
         self._shape = labels, _ = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
@@ -83,7 +86,7 @@ class MobilityFamily(Family):
         if response.mobility is not None:
             given = response.mobility_of(history, history.new_tensor(log.labels or [0]))
             self.first_guess[:IDLE] = given.detach().flatten().cpu()
-        elif aim in ("cutoff", "choice"):  # where nobody moves yet, nothing shows which way ψ should
+        elif self.may_heap:  # where nobody moves yet, nothing shows which way ψ should
             self.first_guess[:IDLE] = spread[:IDLE] / 4
 
     def module(self, psi: Tensor, improvement: Tensor | None = None) -> BestResponse:
@@ -116,10 +119,22 @@ class MobilityFamily(Family):
         return torch.cat([psi[:IDLE].maximum(LEAST * spread) * (spread > 0), psi[IDLE:].clamp(least, most)])
 
     def leaps(self, simulation: Simulation, psi: Tensor, summaries: Tensor) -> list[tuple[Tensor, bool]]:
-        """The same mobilities for all labels, since an error in the slopes can part them for good."""
+        """The same mobilities for all labels, since an error in the slopes can part them for good.
+
+        Also a few people who stop at the cutoff. A fit that begins with everyone moving shifts the threshold
+        out of their way, and then never finds the heap.
+        """
         mobility = self._mobility(psi)
         alike = () if (mobility == mobility[0]).all() else (*mobility, mobility.mean(0))
-        return [(self._with(own.expand_as(mobility), psi), False) for own in alike]
+        others = [self._with(own.expand_as(mobility), psi) for own in alike]
+        others += map(self._few_at_the_cutoff, _IDLE_SHARES if self.may_heap else ())
+        return [(other, False) for other in others]
+
+    def _few_at_the_cutoff(self, idle: float) -> Tensor:
+        psi = self.first_guess.clone()
+        psi[:IDLE] *= 1 - idle
+        psi[IDLE], psi[STEP], psi[THRESHOLD] = idle, float(self._aim == "choice"), psi[THRESHOLD] - HAIR
+        return psi
 
     def _ties(self, may_lag: bool) -> tuple[Tensor, Tensor]:
         return _designs(*self._shape, tuple(self.tie_odds.items()), may_lag)

@@ -1,0 +1,98 @@
+"""People who stop just past the cutoff, whose modelled flaws a search would exploit."""
+
+import pytest
+import torch
+from helpers import rng, table
+from torch import nn
+
+import torchperf as tp
+from torchperf.environments import Population
+from torchperf.evaluation import DPR, Predictor, Score
+from torchperf.optim.levels import Level
+from torchperf.optim.multistart import MultiStart
+from torchperf.responses import BestResponse
+from torchperf.responses.models.habits import Habits, quasi_random
+from torchperf.responses.risk.people import Anchors, People
+from torchperf.responses.risk.tracing import Match, Tracer
+
+
+def line(*weights, bias=0.0):
+    loss = tp.losses.Decision(nn.Linear(len(weights), 1))
+    return tp.with_theta(loss, torch.tensor([*weights, bias]))
+
+
+@pytest.fixture
+def traced():
+    """One who went from 0.5 to −0.02 under the score x, where the account has people stop at −0.1."""
+    response, (x, y) = BestResponse(mobility=[1.0]), table(50, features=1)
+    response.habits = Habits("cutoff", threshold=-0.1)
+    tracer, score = Tracer(response, (x, y), [], True), Score.of_function(lambda x: x[..., 0])
+    like = Match(torch.tensor([0]), torch.tensor([[0.42]]), torch.tensor([[-0.1]]))
+    with torch.no_grad():
+        return response, tracer.traced((torch.tensor([[-0.02]]), y[:1]), like, score, [response], None)
+
+
+@pytest.mark.parametrize("steepness", [1.0, 20.0])
+@torch.no_grad()
+def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(traced, steepness):
+    response, people = traced
+    moved = people.rows(response, Score.of_function(lambda x: steepness * x[..., 0]), None)
+    assert [people.z[0].item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
+
+
+@torch.no_grad()
+def test_people_stored_without_a_score_of_their_own_stop_at_the_threshold(traced):
+    response, people = traced
+    anchors = Anchors(*people.anchors)
+    earlier = People(people.z, anchors._replace(traits=anchors.traits[:, :2]))
+    assert response.traits(people.z[1], quasi_random(1, people.z[0])).shape == (1, 3)
+    assert earlier.rows(response, Score.of_function(lambda x: x[..., 0]), None).item() == pytest.approx(-0.1)
+
+
+@pytest.mark.parametrize(("overrun", "expected"), [(0.0, [0, 0, 0]), (1.0, [-torch.inf, -torch.inf, -1])])
+def test_who_runs_past_the_end_of_one_column_is_trusted_only_to_stop_where_they_pile_up(overrun, expected):
+    history, batch = table(1000, 1)[0].relu(), table(1000, 2)[0].relu()
+    batch[:, 0] -= overrun * torch.rand(1000, generator=rng())
+    batch[:, 2] = (batch[:, 2] - 3 * overrun).clamp_min(-overrun)
+    history[:, 2] += overrun * torch.rand(1000, generator=rng(1))
+    legal = BestResponse().stated(history).narrowed(history, [batch], torch.ones(3))
+    assert legal.limits[0].tolist() == expected
+
+
+def test_a_descent_is_not_thrown_away_for_ending_at_the_wrong_cutoff():
+    loss, z = line(1.0, 0.0, 0.0), table(4000)
+    dpr, theta = DPR(loss), tp.get_theta(loss)
+
+    def risk(thetas, rows, steps):
+        """Its gradient also pulls on the bias, as that of a surrogate does."""
+        return dpr(thetas, [rows])[0] + 0.4 * (thetas[:, -1] - thetas[:, -1].detach())
+
+    search = MultiStart(60, 0, 0.05, level=Level.of(loss, Predictor(loss), theta, z))
+    found = search.minimize(risk, z, tp.Ball(4.0), theta[None], rng()).theta
+    best = torch.special.ndtr(torch.tensor(-(3**0.5) / 2)).item()
+    assert dpr(found[None], [z]).item() == pytest.approx(best, abs=0.025)
+
+
+def log_of(history, idle):
+    """Two models, each met by 4,000 people. Also the share of the last of them who moved."""
+    log = [(None, table(history, 1))]
+    for seed, loss in enumerate([line(1.0, 1.0, 1.0), line(0.8, 1.1, 1.1)], 2):
+        world = Population(loss, table(4000, seed), [1.0, 0, 0], cutoff=0, idle=idle)
+        log.append((loss, world.respond(tp.get_theta(loss))))
+    return log, (log[-1][1][0] != world.population[0]).any(1).float().mean().item()
+
+
+def test_a_few_who_stop_at_the_cutoff_are_found_in_the_right_column():
+    log, share = log_of(history=2000, idle=0.7)
+    fitted = tp.fit_response(log)
+    report, mobility = fitted.report(), fitted.response.mobility[1]
+    assert report.habits.aim == "cutoff" and report.share == pytest.approx(share, abs=0.025)
+    assert mobility[0] > 3 * mobility[1:].max()
+
+
+@pytest.mark.parametrize("idle", [0.8, 1.0])
+def test_a_heap_that_a_short_history_cannot_show_is_enough_to_fit_a_response(idle):
+    log, share = log_of(history=400, idle=idle)
+    report = tp.fit_response(log).report()
+    assert report.signs.show_gaming == (share > 0) and report.share == pytest.approx(share, abs=0.02)
+    assert not report.gamed
