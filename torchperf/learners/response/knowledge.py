@@ -28,6 +28,7 @@ class Knowledge:
     dpr: DPR
     predictor: Predictor
     confidence: float
+    refits: dict[str, Tensor] = field(default_factory=dict)  # that proposals share, by their space
     _assessments: dict[bytes, Assessment] = field(default_factory=dict)
     _margins: dict[Tensor, Margins] = field(default_factory=dict)
 

@@ -91,9 +91,14 @@ class Proposal:
             else min(remedy, self.out, key=self._risk)
         )
 
-    @cached_property
+    @property
     def refits(self) -> Tensor:
         """(1 or 2, d) what teams do today: plain retraining and, if anyone games, ignoring what moves."""
+        if (space := repr(self.space)) not in self.known.refits:
+            self.known.refits[space] = self._refitted()
+        return self.known.refits[space]
+
+    def _refitted(self) -> Tensor:
         people, log = self.known.fitted.people, self.known.pooling.log
         moved = (people.seen[0] - people.z[0]).abs().mean(0) > _MOVED * log.spread
         moved |= False if is_wide(log) else send(log.changes > CHANGED, moved)
