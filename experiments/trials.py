@@ -175,10 +175,6 @@ class Trial:
             return x[accepted], y[accepted]
         return x, y.where(accepted, torch.nan) if self.setting.feedback == "selective" else y
 
-    def answering(self, loss, people):
-        """The rows of some of the applicants under a model of any shape."""
-        return some_of(self._world(loss, self.applicants.population), people).respond(tp.get_theta(loss))
-
     def _world(self, loss, people):
         name, gaming = self.setting.people, Gaming(self.setting.strength)
         if name == "near":
