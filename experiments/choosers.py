@@ -78,6 +78,8 @@ def print_honesty(runs):
     rows = []
     for kind in ("menu", "menu at the cutoff", "tricks"):
         own = [run for name, each in runs.items() if SETTINGS[name].people == kind for run in each]
+        if not own:
+            continue
         row = [kind, len(own)]
         for key, truths in (
             ("said", [run["risks"][-1] for run in own]),
@@ -87,7 +89,7 @@ def print_honesty(runs):
             covered = ((lower <= truths) & (truths <= upper)).sum()
             row += [f"{np.median(upper - lower):.3f}", covered, mean_and_error(estimate - truths, 4)]
         seconds = np.median([each for run in own for each in run["seconds"]])
-        rows += [[*row, *np.sum([run["named"] for run in own], 0), f"{seconds:.1f} s"]] if own else []
+        rows.append([*row, *np.sum([run["named"] for run in own], 0), f"{seconds:.1f} s"])
     header = [
         f"{what}: {figure}" for what in ("risk", "difference") for figure in ("width", "covered", "bias")
     ]

@@ -29,7 +29,6 @@ from torchperf.responses.fitting.families.wide import WideFamily, is_wide
 from torchperf.responses.fitting.log import CHECKED_ROWS, Log, times_of
 from torchperf.responses.fitting.prevalence import Prevalence, prevalence
 from torchperf.responses.fitting.residuals import Residuals
-from torchperf.responses.fitting.signs import signs_in
 from torchperf.responses.fitting.simulation import PARTICLES, Simulation, by_label, label_weights, particles
 from torchperf.responses.models.best import is_best_response
 from torchperf.responses.models.form import WeightedRows
@@ -38,8 +37,7 @@ from torchperf.responses.models.solver import AGENT_STEPS
 from torchperf.responses.rows import group_of, is_flag
 
 _EVIDENCE = 6.0  # the log Bayes factor that a response needs over none: about 400 to 1
-_HINT = 2.0  # the log likelihood ratio that is enough instead, where the signs of gaming already show it
-_PER_UNKNOWN = 3.5  # the log Bayes factor that it needs over drift, for each parameter that it relies on
+_PER_UNKNOWN = 3.5  # and over drift, for each parameter that it relies on
 _OPEN_CONTEST = 3  # the batches after which only one family in turn challenges the best
 _FEW = 4  # batches, in which any change can look like a trend
 _HOPELESS = 40.0  # in χ², how far behind the best a family's fit is given up
@@ -160,16 +158,6 @@ class Update:
     def _labels_have_changed(self) -> bool:
         return self._prevalence(None, None).has_changed
 
-    @cached_property
-    def _suspects(self) -> list[int]:
-        """The families that could leave a heap at the cutoff, if the signs show gaming.
-
-        Those see a few people slip past it long before the summaries do.
-        """
-        own = {i: f for i, f in enumerate(self.families) if isinstance(f, MobilityFamily) and f.may_heap}
-        is_evident = own and signs_in(self.log, next(iter(own.values())).wants).show_gaming
-        return [index for index, family in own.items() if is_evident and family.unknowns()]
-
     def _contest(self, drift: Drift | None, challengers: Sequence[int]) -> _Contest:
         """Fit the best family so far and its challengers, to a steady population or one with this drift."""
         belief, families, offsets = self.belief, self.families, drift.at(self._times) if drift else None
@@ -193,11 +181,7 @@ class Update:
         }
         winner = max(evidence, key=evidence.__getitem__)
         nothing = -float(moments.whitened(moments.shifts[..., None]).square().sum()) / noise / 2
-        is_believed = evidence[winner] > _EVIDENCE + nothing
-        if not is_believed and (suspects := [index for index in self._suspects if index in fits]):
-            winner = min(suspects, key=lambda index: fits[index].misfit)
-            is_believed = -fits[winner].misfit / noise / 2 > _HINT + nothing
-        return _Contest(simulation, drifts, fits, winner, is_believed)
+        return _Contest(simulation, drifts, fits, winner, evidence[winner] > _EVIDENCE + nothing)
 
     def _confined(self, belief: Belief, changed: Tensor) -> Belief:
         """A search would stake everything on a move that the log never shows."""
@@ -208,10 +192,7 @@ class Update:
     def _challengers(self) -> list[int]:
         others = [i for i, each in enumerate(self.families) if i != self.belief.family and each.unknowns()]
         is_open = self.log.told <= _OPEN_CONTEST or not self.belief.is_fitted
-        if is_open or not others:
-            return others
-        suspects = [] if self.belief.responds else self._suspects
-        return [i for i in others if i in suspects or i == others[self.log.told % len(others)]]
+        return others if is_open or not others else [others[self.log.told % len(others)]]
 
     def _belief(self, contest: _Contest, drift: Drift, residuals: Tensor, responds: bool) -> Belief:
         """Rows are brought forward along any drift, but only a steady trend counts as explained."""

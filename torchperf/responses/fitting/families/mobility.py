@@ -69,8 +69,8 @@ class MobilityFamily(Family):
             history[: _CROWD if strategy.needs_gradient else 4 * _CROWD].clone(),
             1 if response.wants == "low" else -1,
         )
-        self.log_odds, self.wants = strategy.log_odds, response.wants
-        self.may_heap = aim in ("cutoff", "choice")  # whether its people may stop just past the cutoff
+        self.log_odds = strategy.log_odds
+        self._may_heap = aim in ("cutoff", "choice")  # whether its people may stop just past the cutoff
         self.indicators = [index for own in response.gaps.values() for index in own]
         self._shape = labels, _ = max(1, len(log.labels)), history.shape[1]
         habits = ease.new_tensor([habit.spread for habit in HABITS.values()])
@@ -86,7 +86,7 @@ class MobilityFamily(Family):
         if response.mobility is not None:
             given = response.mobility_of(history, history.new_tensor(log.labels or [0]))
             self.first_guess[:IDLE] = given.detach().flatten().cpu()
-        elif self.may_heap:  # where nobody moves yet, nothing shows which way ψ should
+        elif self._may_heap:  # where nobody moves yet, nothing shows which way ψ should
             self.first_guess[:IDLE] = spread[:IDLE] / 4
 
     def module(self, psi: Tensor, improvement: Tensor | None = None) -> BestResponse:
@@ -127,7 +127,7 @@ class MobilityFamily(Family):
         mobility = self._mobility(psi)
         alike = () if (mobility == mobility[0]).all() else (*mobility, mobility.mean(0))
         others = [self._with(own.expand_as(mobility), psi) for own in alike]
-        others += map(self._few_at_the_cutoff, _IDLE_SHARES if self.may_heap else ())
+        others += map(self._few_at_the_cutoff, _IDLE_SHARES if self._may_heap else ())
         return [(other, False) for other in others]
 
     def _few_at_the_cutoff(self, idle: float) -> Tensor:
