@@ -41,6 +41,10 @@ def surveyed(source, **roles):
         ("due", 203101 + N % 12, "date"),
         ("paid", [f"{203101 + n % 12:,}" for n in N], "date"),
         ("signed", 20310101 + N % 28, "date"),
+        ("first_due", [f"{1 + n % 12:02}2031" for n in N], "date"),
+        ("last_due", 10_000 * (1 + N % 12) + 2031, "date"),
+        ("opened", [f"{1 + n % 28:02}{1 + n % 12:02}2031" for n in N], "date"),
+        ("salary", 12_000 + 1000 * (N % 50), "numeric"),
         ("created_at", 1_900_000_000 + 977 * (N % 50), "date"),
         ("price", 200_000 + 17 * (N % 50), "numeric"),
         ("built", 1990 + N % 30, "numeric"),
@@ -48,6 +52,13 @@ def surveyed(source, **roles):
 )
 def test_what_a_column_is(name, values, kind):
     assert surveyed(ROWS.assign(**{name: values})).described[name]["kind"] == kind
+
+
+@pytest.mark.parametrize(("first", "missing"), [(1960, 10), (1905, 0)])
+def test_1900_is_a_code_only_long_before_all_other_years(first, missing):
+    born = np.where(N < 10, 1900, first + N % 40)
+    found = surveyed(ROWS.assign(born=born)).described["born"]
+    assert [found["missing"], found["mean"]] == [missing, pytest.approx(born[missing:].mean())]
 
 
 def test_a_year_of_zero_and_a_mean_that_fills_gaps_are_codes():

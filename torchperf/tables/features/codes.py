@@ -13,6 +13,8 @@ _APART = 0.1  # of that range, for a greatest value of three nines or more
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
 _FILLED_ROWS, _STANDS_OUT = 10, 3  # of a value that fills gaps, and times those of the next commonest
 _YEARS = range(1700, 2200)
+_DEFAULT_YEARS = (1753, 1800, 1899, 1900, 1901)  # of the date that databases and spreadsheets give to a blank
+_GENERATION = 20  # years
 _TOP_SCORE = 1000  # greater numbers are taken for amounts, among which 0 is real
 _DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
 
@@ -21,7 +23,7 @@ def find_codes(values: np.ndarray) -> list[float]:
     """Values that look made up: by their digits, their sign, or their distance from all the rest."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_code = (counts > 1) & np.isin(np.abs(distinct), [10.0**digits - 1 for digits in range(6, 16)])
-    for rule in (_negative, _greatest, _least, _lone_zero, _filled_in):
+    for rule in (_negative, _greatest, _least, _lone_zero, _default_year, _filled_in):
         if (~is_code).sum() > 2:
             is_code[~is_code] = rule(distinct[~is_code], counts[~is_code])
     return [] if is_code.all() else distinct[is_code].tolist()
@@ -76,6 +78,14 @@ def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     are_scores = greatest < min(2 * least, _TOP_SCORE) and len(distinct) > _VARIED
     is_gap = are_years or (are_scores and counts[0] < counts[1:].sum())
     return (distinct == 0) & (is_gap and not (distinct % 1).any())
+
+
+def _default_year(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The year of a blank date, which comes more often than the first real one, and long before it."""
+    are_years = distinct[-1] in _YEARS and not (distinct % 1).any()
+    is_apart = distinct[1] - distinct[0] > max(_GENERATION, np.diff(distinct[1:]).max())
+    is_default = distinct[0] in _DEFAULT_YEARS and counts[0] > counts[1]
+    return (distinct == distinct[0]) & (are_years and is_apart and is_default)
 
 
 def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -41,7 +41,11 @@ _DATE = (
     rf"|(\d\d?)?{_MONTH}[-/ ']{{0,2}}(\d\d){{1,2}}|\d{{1,4}}[-/ ]?{_MONTH}"
     rf"|{_YEAR}[-/m](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}|{_YEAR}[- ]?q[1-4]|q[1-4][-/ ]{_YEAR}"
 )
-_DIGITS_OF_A_DATE = rf"{_YEAR}(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(\d{{4}}|\d{{6}})?)?"
+_MM, _DD = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_DIGITS_OF_A_DATE = (
+    rf"{_YEAR}{_MM}({_DD}(\d{{4}}|\d{{6}})?)?"
+    rf"|(([1-9]|{_MM}){_DD}?|([1-9]|{_DD}){_MM}){_YEAR}"  # as a number, it has lost any leading 0
+)
 _TIME = re.compile(r"(^|[\W_])(?i:date|datetime|timestamp|ts|dt|epoch)($|[\W_])|[a-z]Date$|_at$")
 _CLOCK = (
     rf"[12]\d{{9}}(\d{{3}}){{0,3}}|[2-6]\d{{4}}|{_YEAR}\d{{1,3}}"  # Unix's, a spreadsheet's, or within a year
@@ -89,7 +93,7 @@ def categories_of(table: Table, name: str, na: Collection[str]) -> tuple[list[st
 
 
 def _holds_dates(table: Table, name: str, na: Collection[str]) -> bool:
-    """Numbers such as 203403 and 20340315, or else a clock's count under a name that says so."""
+    """Numbers such as 203403, 032034 and 20340315, or else a clock's count under a name that says so."""
     cells = table.cells(name)
     forms = _DIGITS_OF_A_DATE + f"|{_CLOCK}" * bool(_TIME.search(name))
     some = (re.sub(_THOUSANDS, r"\1", spelled(each).strip()) for each in cells.distinct[:20])
