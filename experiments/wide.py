@@ -1,4 +1,4 @@
-"""`ResponseLearner` on wide rows and on images: time, memory and risk, beside an earlier commit."""
+"""`ResponseLearner` on wide rows and on images: time, memory and risk."""
 
 import json
 import resource
@@ -40,7 +40,6 @@ def digits():
 
 
 def measure(name, seed):
-    """With whichever torchperf this process imports."""
     torch.manual_seed(seed)
     torch.set_num_threads(1)
     x, y, model, space, (known, judged, rows), mobility = (
@@ -72,30 +71,25 @@ def measure(name, seed):
     }
 
 
-def at_commit(commit, name, seed):
+def measure_apart(name, seed):
+    """`measure` in a process of its own, so that the peak of memory is this run's alone."""
     from harness import output_at
 
-    return output_at(commit, [__file__, "--measure", name, str(seed)])
+    return output_at(None, [__file__, "--measure", name, str(seed)])
 
 
 def main():
-    from harness import arguments, mean_and_error, print_table, run_cells, run_keyed
+    from harness import arguments, mean_and_error, print_table, run_keyed
 
-    parser = arguments(__doc__, "wide", seeds=3)
-    parser.add_argument("--against", metavar="COMMIT", help="also run the 384 features on this commit")
-    options = parser.parse_args()
+    options = arguments(__doc__, "wide", seeds=3).parse_args()
     seeds, rows = range(500, 500 + options.seeds), []
-    earlier = [(options.against, "384 features")] * bool(options.against)
-    runs = run_cells(at_commit, [(*each, seed) for each in earlier for seed in seeds], options)
-    runs |= run_keyed(at_commit, [(None, name, seed) for name in PROBLEMS for seed in seeds], options)
-    for commit, name in [*earlier, *((None, name) for name in PROBLEMS)]:
-        own = [runs[commit, name, seed] for seed in seeds]
+    runs = run_keyed(measure_apart, [(name, seed) for name in PROBLEMS for seed in seeds], options)
+    for name in PROBLEMS:
+        own = [runs[name, seed] for seed in seeds]
         risks = [mean_and_error([run["risks"][which] for run in own], 3) for which in (0, 1)]
         costs = [f"{np.mean([r['seconds'] for r in own]):.1f} s", f"{max(r['memory'] for r in own):.2f} GB"]
-        rows.append([name, commit or "this code", *risks, *costs, sum(run["misfit"] for run in own)])
-    print_table(
-        ["problem", "code", "mean risk", "final risk", "a tell", "memory", "warned of a misfit"], rows
-    )
+        rows.append([name, *risks, *costs, sum(run["misfit"] for run in own)])
+    print_table(["problem", "mean risk", "final risk", "a tell", "memory", "warned of a misfit"], rows)
 
 
 if __name__ == "__main__":
