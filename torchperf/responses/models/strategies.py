@@ -133,6 +133,7 @@ class Cutoff(Strategy):
 
     def undo(self, score: Score, x: Tensor, person: Person, like: Move) -> tuple[Tensor, Tensor]:
         """A miss is kept as a score. Kept as a move, it would turn people away under any steeper model."""
+        assert like.otherwise is not None
         has_moved = (like.rows != like.otherwise).any(-1)
         return super().undo(score, x, person, like)[0], ((score(x) - person.threshold) * has_moved).T
 
