@@ -59,6 +59,13 @@ def test_who_runs_past_the_end_of_one_column_is_trusted_only_to_stop_where_they_
     assert legal.limits[0].tolist() == expected
 
 
+def test_a_count_that_reaches_a_new_level_has_run_past_no_end():
+    history, batch = table(1000, 1)[0].relu(), table(1000, 2)[0].relu()
+    history[:, 0], batch[:, 0] = history[:, 0].round() + 1, batch[:, 0].round()
+    legal = BestResponse().stated(history).narrowed(history, [batch], torch.ones(3))
+    assert legal.limits[0, 1:].tolist() == [0, 0]
+
+
 def test_a_descent_is_not_thrown_away_for_ending_at_the_wrong_cutoff():
     loss, z = line(1.0, 0.0, 0.0), table(4000)
     dpr, theta = DPR(loss), tp.get_theta(loss)

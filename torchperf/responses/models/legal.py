@@ -49,18 +49,20 @@ class LegalValues:
         """With what the history's `movable` columns keep to, and no batch has left.
 
         People who have run past the end of one column are not trusted to stop at that of another, unless they
-        are seen to. A search would otherwise stake everything on the next end that nobody has tried.
+        are seen to. A search would otherwise stake everything on the next end that nobody has tried. A count
+        that reaches a new level has run past nothing.
         """
         history, batches, movable = history.cpu(), [x.cpu() for x in batches], movable.cpu() > 0
         same, seen = _SAME * history.std(0, correction=0), torch.cat(batches or [history])
+        found = {j: _levels(history[:, j], seen[:, j], same[j]) for j in movable.nonzero()[:, 0].tolist()}
+        kept = {j: levels for j, levels in found.items() if levels is not None}
+        continuous = [j for j in found if j not in kept]
         limits = self.limits.to(history, copy=True)
         sides = [[sign * x for x in (history, *batches)] for sign in (1, -1)]
-        needs_proof = any((_is_overrun(samples, same) & movable).any() for samples in sides)
+        needs_proof = any(_is_overrun(samples, same)[continuous].any() for samples in sides)
         for side, sign in enumerate((1, -1)):
             end = _least(sides[side], same, needs_proof).where(movable, -math.inf)
             limits[side] = sign * (sign * limits[side]).maximum(end)
-        found = {j: _levels(history[:, j], seen[:, j], same[j]) for j in movable.nonzero()[:, 0].tolist()}
-        kept = {j: levels for j, levels in found.items() if levels is not None}
         width = max(map(len, kept.values()), default=2)
         padded = [torch.cat([own, own[-1].expand(width - len(own))]) for own in kept.values()]
         return replace(
