@@ -40,6 +40,19 @@ def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(traced, s
     assert [people.z[0].item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
 
 
+@pytest.mark.parametrize(("first_from", "expected"), [(0.7, -0.02), (0.2, 0.2)])
+@torch.no_grad()
+def test_who_has_not_moved_would_stop_where_any_others_were_seen_to(first_from, expected):
+    """The account has people stop at 0.2, and the second is too far away to try."""
+    response, (x, y) = BestResponse(mobility=[1.0]), table(50, features=1)
+    response.habits = Habits("cutoff", threshold=0.2)
+    tracer, score = Tracer(response, (x, y), [], True), Score.of_function(lambda x: x[..., 0])
+    like = Match(torch.tensor([0, 1]), torch.tensor([[first_from], [3.0]]), torch.tensor([[0.2], [3.0]]))
+    people = tracer.traced((torch.tensor([[-0.02], [3.0]]), y[:2]), like, score, [response], None)
+    moved = people.rows(response, Score.of_function(lambda x: x[..., 0] - 2), None)
+    assert moved.flatten()[1].item() - 2 == pytest.approx(expected, abs=1e-5)
+
+
 @torch.no_grad()
 def test_people_stored_without_a_score_of_their_own_stop_at_the_threshold(traced):
     response, people = traced

@@ -132,10 +132,15 @@ class Cutoff(Strategy):
         return torch.zeros_like(draws[:, :1])
 
     def undo(self, score: Score, x: Tensor, person: Person, like: Move) -> tuple[Tensor, Tensor]:
-        """A miss is kept as a score. Kept as a move, it would turn people away under any steeper model."""
+        """A miss is kept as a score. Kept as a move, it would turn people away under any steeper model.
+
+        Those who have not moved would miss as the others usually do. A threshold that is fitted a little too
+        high would otherwise promise that they pay to stay rejected.
+        """
         assert like.otherwise is not None
-        has_moved = (like.rows != like.otherwise).any(-1)
-        return super().undo(score, x, person, like)[0], ((score(x) - person.threshold) * has_moved).T
+        has_moved, miss = (like.rows != like.otherwise).any(-1), score(x) - person.threshold
+        usual = miss[has_moved].median().nan_to_num()
+        return super().undo(score, x, person, like)[0], miss.where(has_moved, usual).T
 
     def move(self, score: Score, origin: Tensor, person: Person, steps: int | None) -> Move:
         """The rows are those of a walk, and their gradient is that of one Newton step from the origin."""
