@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from harness import arguments, print_table, run_keyed
+from harness import FIRST_SEED, arguments, print_table, run_keyed
 from trials import data_file
 
 import torchperf as tp
 
-HISTORY, ROWS, HELD_OUT, FIRST_SEED = 2000, 300, 3000, 500  # lower seeds were used in development
+HISTORY, ROWS, HELD_OUT = 2000, 300, 3000
 COLUMN = "BILL_AMT1"  # that breaks
 TARGETS = ("two classes", "several", "a number")
 WORSE = {"two classes": 0.01, "several": 0.01, "a number": 0.2}  # in risk, or for a number as a share of it

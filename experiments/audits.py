@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from audit_logs import HONEST, TABLES, logs
-from harness import arguments, print_table, run_keyed
+from harness import FIRST_SEED, arguments, print_table, run_keyed
 from sklearn.ensemble import HistGradientBoostingClassifier
 from trials import data_file
 
 import torchperf as tp
 
-FIRST_SEED = 500  # those below are for development
 HONEST_LOGS = 200
 THINNED = (0.04, 0.06, 0.09, 0.13)  # of the usual gamers, to find the share that is seen four times in five
 ALL = {"target": "default", "date": "day", "version": "model", "progress": False}

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import torch
-from harness import arguments, mean_and_error, print_table, run_cells, run_keyed
+from harness import FIRST_SEED, arguments, mean_and_error, print_table, run_cells, run_keyed
 from sklearn.linear_model import LogisticRegression
 from trials import WEEKS, data_file
 
@@ -133,7 +133,7 @@ def rivals(name, seed):
 
 def main():
     parser = arguments(__doc__, "interventions")
-    parser.add_argument("--first-seed", type=int, default=500, help="those below 500 are for development")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="lower ones are for development")
     options = parser.parse_args()
     seeds, rows = range(options.first_seed, options.first_seed + options.seeds), []
     theirs = run_cells(rivals, product(TRIALS, seeds), options)

@@ -7,7 +7,16 @@ from argparse import SUPPRESS
 from itertools import product
 
 import numpy as np
-from harness import arguments, geometric_mean, mean_and_error, output_at, print_table, run_cells, run_keyed
+from harness import (
+    FIRST_SEED,
+    arguments,
+    geometric_mean,
+    mean_and_error,
+    output_at,
+    print_table,
+    run_cells,
+    run_keyed,
+)
 from rivals import Grid, best_retraining
 from trials import SETTINGS, WEEKS, Trial, learn, retrain, with_known_response
 
@@ -16,7 +25,7 @@ GRID = Grid(rrm=(4,), cumulative=(1, 4))
 
 def options_of(description):
     parser = arguments(description, "scoreboard", seeds=3)
-    parser.add_argument("--first-seed", type=int, default=600, help="those below 600 are for development")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="lower ones are for development")
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="rows whose name holds one")
     return parser
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from choosing import table
-from harness import arguments, print_table, run_keyed
+from harness import FIRST_SEED, arguments, print_table, run_keyed
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 import torchperf as tp
@@ -59,7 +59,7 @@ def cell(name, seed):
 def main():
     options, rows = arguments(__doc__, "stress").parse_args(), []
     for name in THREE:
-        runs = run_keyed(cell, [(name, 500 + seed) for seed in range(options.seeds)], options)
+        runs = run_keyed(cell, [(name, FIRST_SEED + seed) for seed in range(options.seeds)], options)
         found, exact, three, ten = np.array([*runs.values()]).T
         shares = [f"{exact.mean():.3f}", f"{found.mean():.3f}", f"{np.abs(found - exact).max():.3f}"]
         rows.append([name, *shares, f"{three.max():.1f} s", f"{ten.max():.1f} s"])

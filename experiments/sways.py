@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from harness import arguments, geometric_mean, mean_and_error, print_table, run_cells, run_keyed
+from harness import FIRST_SEED, arguments, geometric_mean, mean_and_error, print_table, run_cells, run_keyed
 from rivals import best_retraining
 from scoreboard import GRID, summarised
 from sklearn.datasets import load_digits
@@ -78,7 +78,7 @@ def rival(name, first_seed, seeds):
 
 def main():
     parser = arguments(__doc__, "sways")
-    parser.add_argument("--first-seed", type=int, default=500, help="those below 500 are for development")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="lower ones are for development")
     options = parser.parse_args()
     seeds, rows, ratios = range(options.first_seed, options.first_seed + options.seeds), [], []
     rivals = run_cells(rival, [(name, seeds[0], len(seeds)) for name in NAMES], options).values()

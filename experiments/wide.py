@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import torch
+from harness import FIRST_SEED, arguments, mean_and_error, output_at, print_table, run_keyed
 from torch import nn
 
 import torchperf as tp
@@ -73,16 +74,12 @@ def measure(name, seed):
 
 def measure_apart(name, seed):
     """`measure` in a process of its own, so that the peak of memory is this run's alone."""
-    from harness import output_at
-
     return output_at(None, [__file__, "--measure", name, str(seed)])
 
 
 def main():
-    from harness import arguments, mean_and_error, print_table, run_keyed
-
     options = arguments(__doc__, "wide", seeds=3).parse_args()
-    seeds, rows = range(500, 500 + options.seeds), []
+    seeds, rows = range(FIRST_SEED, FIRST_SEED + options.seeds), []
     runs = run_keyed(measure_apart, [(name, seed) for name in PROBLEMS for seed in seeds], options)
     for name in PROBLEMS:
         own = [runs[name, seed] for seed in seeds]
