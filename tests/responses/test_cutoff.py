@@ -72,10 +72,12 @@ def test_who_runs_past_the_end_of_one_column_is_trusted_only_to_stop_where_they_
     assert legal.limits[0].tolist() == expected
 
 
-def test_a_count_that_reaches_a_new_level_has_run_past_no_end():
+@pytest.mark.parametrize("fall", [1, 7])
+def test_a_count_that_reaches_new_levels_has_run_past_no_end(fall):
     history, batch = table(1000, 1)[0].relu(), table(1000, 2)[0].relu()
-    history[:, 0], batch[:, 0] = history[:, 0].round() + 1, batch[:, 0].round()
+    history[:, 0], batch[:, 0] = torch.arange(1000) % 10, torch.arange(1000) % 10 - fall
     legal = BestResponse().stated(history).narrowed(history, [batch], torch.ones(3))
+    assert legal.levels.tolist() == [list(range(-fall, 10))]
     assert legal.limits[0, 1:].tolist() == [0, 0]
 
 

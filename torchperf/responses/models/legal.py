@@ -14,7 +14,6 @@ from torchperf.responses.rows import is_flag
 _MOST_LEVELS = 128  # a column with more values is as good as continuous
 _SAME = 1e-4  # in standard deviations: values closer than this differ only by rounding
 _STRAYS = 0.005  # the share of rows that may leave a column's levels, beyond what new levels explain
-_MOST_NEW_LEVELS = 4  # beyond the history's range, as when a count of at least 1 is gamed down to 0
 _PILE = 0.01  # the share of a batch at its very end that shows a limit
 _FLOOR = 0.05  # the share of the history at its end, and then of a batch beyond it, that shows none
 _SOFTNESS = 0.12  # as a share of the gap between levels, the width of a rounding step's gradient
@@ -182,7 +181,7 @@ def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:
     if not 2 <= len(levels) <= min(_MOST_LEVELS, len(history) / 4):
         return None
     beyond = seen[(seen < levels[0] - same) | (seen > levels[-1] + same)].unique()
-    if len(beyond) <= min(_MOST_NEW_LEVELS, len(levels) - 1):  # as many again is the column, shifted
+    if len(beyond) < len(levels):  # a count can be gamed past its range; as many again is the column, shifted
         levels = torch.cat([levels, beyond]).unique()
     nearest = levels[torch.searchsorted((levels[1:] + levels[:-1]) / 2, seen.contiguous())]
     expected = (float((counts == 1).sum()) + 1) / len(history)
