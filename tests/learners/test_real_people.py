@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf.environments import Population
+from torchperf.learners.response import proposal
 from torchperf.responses import BestResponse
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
@@ -158,14 +159,36 @@ def test_a_flag_that_everyone_flips_at_once_is_found():
     assert learner.response()(*world.population, score)[:, 0].mean() < 0.1
 
 
-def test_a_rough_account_cannot_vouch_for_a_model_that_the_real_rows_find_far_worse():
+TRAP = torch.tensor([6.0, 0, 0, 15])  # it rejects everyone, unless they move six standard deviations
+
+
+@pytest.fixture
+def label_0_games():
     loss = linear(history := table(3000, 1))
     learner, world = learner_for(loss, history), Population(loss, table(6000, 2), [1.0, 0, 0], gamers=0)
     advance(learner, world)
+    assert world.risk(TRAP) < world.risk(tp.get_theta(loss)) / 4
+    return learner
+
+
+@torch.no_grad()
+def test_no_model_counts_on_moves_far_longer_than_any_that_were_seen(label_0_games):
+    """Under a linear score, label 0 moves by its mobility of 1 times the weight, and label 1 stays."""
+    x, y = table(3000, 1)
+    per_weight = float((1 - y).mean().sqrt() / x[:, 0].std())
+    assert label_0_games._known.longest_move(TRAP) == pytest.approx(6 * per_weight, rel=0.15)
+    step = label_0_games._proposal(None)
+    limit = max(1, 2 * step.out[0] * per_weight)
+    assert all(each[0] * per_weight < 1.15 * limit for each in step.harmless(TRAP))
+
+
+def test_a_rough_account_cannot_vouch_for_a_model_that_the_real_rows_find_far_worse(
+    label_0_games, monkeypatch
+):
+    monkeypatch.setattr(proposal, "_SHORT_MOVE", torch.inf)
+    learner = label_0_games
     belief = learner._known.pooling.belief
-    trap = torch.tensor([6.0, 0, 0, 15])  # it rejects everyone, unless they move six standard deviations
-    assert world.risk(trap) < world.risk(tp.get_theta(loss)) / 4
     for error, trusted in [(0.0, True), (0.3, False)]:
         learner._belief = tuple(belief._replace(unexplained=error * belief.shift))
         with torch.no_grad():
-            assert (next(learner._proposal(None).harmless(trap), None) is trap) == trusted
+            assert (next(learner._proposal(None).harmless(TRAP), None) is TRAP) == trusted

@@ -82,6 +82,12 @@ class Knowledge:
         )
         return people, people.under(self.pooling.response, self.predictor.score(theta), AGENT_STEPS)
 
+    def longest_move(self, theta: Tensor) -> float:
+        """Under a model, the root mean square of the column that moves most, in its standard deviations."""
+        people, rows = self.modelled(theta)
+        moves = (rows.likeliest[0] - people.z[0]) / self.pooling.log.spread
+        return float(moves.square().mean(0).max().sqrt())
+
     def rows_under(self, theta: Tensor) -> Sample:
         """Present rows under a model: the latest real ones if they are whole and its own, else modelled."""
         *earlier, latest = self.pooling.log.batches

@@ -36,6 +36,8 @@ _CANDIDATES = 64  # points of the space, of which the best are a linear model's 
 _PROXIMITY = 1.5  # the price of moving by θ's own length, in deviations of the loss per unexplained shift
 _BLIND_PER_ERROR = 2.0  # the share of people who are given another's label, for each unit of excess error
 _MOVED = 0.01  # in standard deviations, the mean move of a column that the simple remedy ignores
+_FARTHER = 2.0  # times as far as people move now, the most that the next model may count on
+_SHORT_MOVE = 1.0  # in standard deviations, which it may count on in any case
 _CLEARLY_WORSE = 2.0  # standard errors, on the real rows
 _BEARABLE_ERROR = 0.06  # in deviations of the loss, of a change in risk that only a fitted sway vouches for
 _SURE_GAIN = 1.0  # standard errors of ψ, which are measured under a prior that rules nothing out
@@ -123,10 +125,13 @@ class Proposal:
     def _is_harmless(self, theta: Tensor, is_searched: bool) -> bool:
         """Whether a model is expected to gain on the one that is out, as one that was searched for is.
 
-        If the real rows find it clearly worse, it must gain by more than the error of ψ, and than the
-        response's own error in what it adds to the real rows.
+        It must not count on moves far longer than any that people now make. If the real rows find it clearly
+        worse, it must gain by more than the error of ψ, and than the response's own error in what it adds to
+        the real rows.
         """
         known, belief = self.known, self.known.pooling.belief
+        if belief.responds and known.longest_move(theta) > self._trusted_move:
+            return False
         if known.fitted.people.leanings:  # real rows say nothing of a model under which they would differ
             change = known.assessed(theta).less(out := known.assessed(self.out))
             is_known = self.treats or change.standard_error <= _BEARABLE_ERROR * out.modelled.std()
@@ -138,6 +143,11 @@ class Proposal:
         gain = known.assessed(self.out).less(known.assessed(theta))
         needed = _SURE_GAIN * gain.standard_error + belief.error * (gain.risk + excess.mean())
         return bool(gain.risk >= needed * is_worse)
+
+    @cached_property
+    def _trusted_move(self) -> float:
+        """Over a long move, a slight error in who can go how far looks like a way to part the labels."""
+        return max(_SHORT_MOVE, _FARTHER * self.known.longest_move(self.out))
 
     @cached_property
     def _work(self) -> MultiStart:
