@@ -76,17 +76,14 @@ class Knowledge:
 
     def modelled(self, theta: Tensor) -> tuple[People, WeightedRows]:
         """Some of the people, and what they become under a model."""
-        people, generator = self.fitted.people, stream(self.pooling.seed, "modelled")
-        people = people.take(
-            subsample((torch.arange(people.size, device="cpu"),), CHECKED_ROWS, generator)[0]
-        )
+        people = self._some_people()
         return people, people.under(self.pooling.response, self.predictor.score(theta), AGENT_STEPS)
 
     def longest_move(self, theta: Tensor) -> float:
         """Under a model, the root mean square of the column that moves most, in its standard deviations."""
-        people, rows = self.modelled(theta)
-        moves = (rows.likeliest[0] - people.z[0]) / self.pooling.log.spread
-        return float(moves.square().mean(0).max().sqrt())
+        people = self._some_people()
+        moves = people.rows(self.pooling.response, self.predictor.score(theta), AGENT_STEPS) - people.z[0]
+        return float((moves.norm(dim=0) / self.pooling.log.spread).max()) / people.size**0.5
 
     def rows_under(self, theta: Tensor) -> Sample:
         """Present rows under a model: the latest real ones if they are whole and its own, else modelled."""
@@ -95,3 +92,8 @@ class Knowledge:
             return self.pooling.at_present(len(earlier), CHECKED_ROWS)
         people, rows = self.modelled(theta)
         return rows.likeliest[0], *people.z[1:]
+
+    def _some_people(self) -> People:
+        people, generator = self.fitted.people, stream(self.pooling.seed, "modelled")
+        (chosen,) = subsample((torch.arange(people.size, device="cpu"),), CHECKED_ROWS, generator)
+        return people.take(chosen)
