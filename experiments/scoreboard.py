@@ -18,9 +18,11 @@ from harness import (
     run_keyed,
 )
 from rivals import Grid, best_retraining
-from trials import SETTINGS, WEEKS, Trial, learn, retrain, with_known_response
+from strangers import RULES
+from trials import SETTINGS, SHIFTS, SLICE, WEEKS, Trial, learn, retrain, with_known_response
 
 GRID = Grid(rrm=(4,), cumulative=(1, 4))
+GROUPS = ("people whom the response model can describe", "strangers", "beyond gaming")
 
 
 def options_of(description):
@@ -34,9 +36,16 @@ def seeds_of(options):
     return range(options.first_seed, options.first_seed + options.seeds)
 
 
-def ours(name, seed):
+def group_of(name):
+    people = SETTINGS[name].people
+    return GROUPS[2] if people in SHIFTS else GROUPS[1] if people in RULES else GROUPS[0]
+
+
+def ours(name, seed, is_named=False):
     trial, started = Trial(name, seed), time.process_time()
-    return learn(trial) | {"seconds": time.process_time() - started}
+    run = learn(trial, response=trial.named_response() if is_named else None)
+    innocent = sorted(set(run["named"]) - set(trial.movable))
+    return run | {"innocent": innocent, "seconds": time.process_time() - started}
 
 
 def rival(name, first_seed, seeds):
@@ -60,56 +69,66 @@ def mean_and_final(runs):
     return summarised([run["risks"] for run in runs])
 
 
+def regret_ratio(name, own, theirs):
+    """The rival's regret over ours. None where nobody responds, or the best model changes with time."""
+    setting, (mean, final) = SETTINGS[name], mean_and_final(own)
+    if setting.people == "honest" or setting.feedback in ("drift", "recession"):
+        return None
+    floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
+    if setting.feedback == "slow":  # whose first weeks are hardly gamed, and no floor
+        floor = np.minimum(theirs["known"], final)
+    return (np.array(theirs["total"]) / WEEKS - floor).mean() / (mean - floor).mean()
+
+
+def row_of(name, own, theirs, earlier):
+    mine, best = mean_and_final(own), np.array([np.array(theirs["total"]) / WEEKS, theirs["final"]])
+    looks = np.array([run["intervals"] for run in own])  # (seed, look, covered and width)
+    ratio = regret_ratio(name, own, theirs)
+    row = [name, theirs["name"], f"{best[0].mean():.4f}", *(mean_and_error(gap, 4) for gap in mine - best)]
+    row += [f"{ratio:.1f}" if ratio else "", f"{looks[..., 0].mean():.0%}", f"{np.median(looks[:, -1, 1]):.3f}"]
+    if earlier:
+        row.append(mean_and_error((mine - mean_and_final(earlier[name]))[0], 4))
+    return row
+
+
+def print_totals(runs, earlier):
+    every = [run for own in runs.values() for run in own]
+    told = [cause for run in every for cause in run["set aside"]]
+    print(f"Set aside as accidents: {sum(map(bool, told))} of {len(told):,} batches.")
+    print(f"Runs that name an innocent column: {sum(bool(run['innocent']) for run in every)} of {len(every)}.")
+    print(f"Bounds that cover: {np.mean([look[0] for run in every for look in run['intervals']]):.1%}.")
+    for title, cells in {"This tree": runs, "The earlier commit": earlier}.items():
+        if cells:
+            risk = np.mean([mean_and_final(own)[0] for own in cells.values()])
+            seconds = np.mean([run["seconds"] for own in cells.values() for run in own])
+            print(f"{title}: mean risk {risk:.4f}, and {seconds:.1f} s for a trial.")
+
+
 def main():
     parser = options_of(__doc__)
-    parser.add_argument("--against", metavar="COMMIT", help="also compare with this commit, seed by seed")
+    parser.add_argument("--slice", action="store_true", help="only a few rows, for steering")
+    parser.add_argument("--named", action="store_true", help="tell the learner the kind of shift")
+    parser.add_argument("--against", metavar="COMMIT", help="compare with this commit, which is told the kind")
     parser.add_argument("--cells-as-json", action="store_true", help=SUPPRESS)
     options = parser.parse_args()
-    names, seeds = [name for name in SETTINGS if any(t in name for t in options.only)], seeds_of(options)
-    cells = run_keyed(ours, product(names, seeds), options)
-    runs = {name: [cells[name, seed] for seed in seeds] for name in names}
+    names = SLICE if options.slice else [name for name in SETTINGS if any(t in name for t in options.only)]
+    seeds = seeds_of(options)
+    cells = run_keyed(ours, product(names, seeds, [options.named]), options)
+    runs = {name: [cells[name, seed, options.named] for seed in seeds] for name in names}
     if options.cells_as_json:
         return print(json.dumps(runs))
-    earlier = output_at(options.against, [*sys.argv, "--cells-as-json"]) if options.against else None
-    rivals = run_cells(rival, [(name, seeds[0], len(seeds)) for name in names], options).values()
+    earlier = options.against and output_at(options.against, [*sys.argv, "--named", "--cells-as-json"])
+    found = run_cells(rival, [(name, seeds[0], len(seeds)) for name in names], options)
+    rivals = dict(zip(names, found.values(), strict=True))
 
-    rows, ratios = [], []
-    for (name, own), theirs in zip(runs.items(), rivals, strict=True):
-        mine, best = mean_and_final(own), np.array([np.array(theirs["total"]) / WEEKS, theirs["final"]])
-        row = [
-            name,
-            theirs["name"],
-            f"{best[0].mean():.4f}",
-            *(mean_and_error(gap, 4) for gap in mine - best),
-        ]
-        ratio = ""
-        if SETTINGS[name].people != "honest" and SETTINGS[name].feedback not in ("drift", "recession"):
-            floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
-            if SETTINGS[name].feedback == "slow":  # whose first weeks are hardly gamed, and no floor
-                floor = np.minimum(theirs["known"], mine[1])
-            ratios.append((best[0] - floor).mean() / (mine[0] - floor).mean())
-            ratio = f"{ratios[-1]:.1f}"
-        looks = np.array([run["intervals"] for run in own])  # (seed, look, covered and width)
-        row += [ratio, f"{looks[..., 0].mean():.0%}", f"{np.median(looks[:, -1, 1]):.3f}"]
-        rows.append(
-            row + [mean_and_error(gap, 4) for gap in (mine - mean_and_final(earlier[name]))]
-            if earlier
-            else row
-        )
-    header = [
-        "trial",
-        "best retraining",
-        "its mean risk",
-        "ours less that",
-        "final, less its",
-        "regret ratio",
-    ]
-    header += ["covered", "last width"]
-    print_table(header + [f"{risk} less {options.against}'s" for risk in ("mean", "final") if earlier], rows)
-    if ratios:
-        print(f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.")
-    told = [cause for own in runs.values() for run in own for cause in run["set aside"]]
-    print(f"Set aside as accidents: {sum(map(bool, told))} of {len(told):,} batches.")
+    header = ["best retraining", "its mean risk", "ours less that", "final, less its", "regret ratio"]
+    header += ["covered", "last width", *([f"less {options.against}'s"] if earlier else [])]
+    for group in GROUPS:
+        if members := [name for name in names if group_of(name) == group]:
+            print_table([group, *header], [row_of(name, runs[name], rivals[name], earlier) for name in members])
+            if ratios := [*filter(None, (regret_ratio(name, runs[name], rivals[name]) for name in members))]:
+                print(f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.\n")
+    print_totals(runs, earlier)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
 """The scoreboard's trials: twenty weeks in which nobody applies twice, judged on people who never apply.
 
-Only what every release since 01be4ca has is used here, so that an earlier one can run the same trials.
+Only what 143a7ae has too is used here, so that it can run the same trials.
 """
 
-import copy
 import os
 import warnings
 from dataclasses import dataclass
@@ -13,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.datasets import load_digits
 from strangers import RULES, Strangers
 
 import torchperf as tp
+from torchperf.core.networks import perceptron
 from torchperf.core.randomness import stream
 from torchperf.core.samples import concatenate, shuffled, take
 from torchperf.environments.units import OwnUnits
@@ -31,17 +32,26 @@ DELAY = 4  # weeks, after which late outcomes come
 RECESSION = 1.5  # the factor on the share of label 1, from the middle of the trial on
 DRIFT = {0: -0.5, 1: -0.5, 4: 0.5}  # in standard deviations by the end, for credit; column 0 is movable
 CATCHING_UP = 0.3  # the share of slow people who hear of the model that is out, in each week
+SHIFTS = {  # the arguments of `Swayed`, and the stages that a user who knew the kind of shift would name
+    "treated": ({"treated": 0.7}, ["Outcome"]),
+    "fulfilling": ({"fulfilling": 0.5}, ["Outcome"]),
+    "leaving": ({"leaving": 0.8}, ["Participation"]),
+    "label shift": ({"temperature": 0.3}, ["Participation"]),
+    "treated and leaving": ({"treated": 0.7, "leaving": 0.8}, ["Outcome", "Participation"]),
+    "treated and gaming": ({"treated": 0.7}, ["BestResponse", "Outcome"]),
+}
 LOOKS = (1, 2, 4)  # the deployments after which the bounds are checked, beside the last
 
 
 @dataclass(frozen=True)
 class Setting:
     table: str
-    people: str  # a population of `tp.environments.Population`, a rule of `strangers`, or "near"
+    people: str  # one of POPULATIONS, a rule of `strangers`, of SHIFTS, or "near"
     feedback: str = "whole"
     strength: float = 2.0
     history: int = 3000  # rows
     network: Network = Network()  # noqa: RUF009
+    held_out: int = HELD_OUT  # people
 
 
 PEOPLE = (
@@ -55,6 +65,9 @@ PEOPLE = (
     "mixed",
     "improving",
     "honest",
+    "menu",
+    "menu-unequal",
+    "menu-cutoff",
     *RULES,
 )
 SETTINGS = {
@@ -84,12 +97,26 @@ SETTINGS = {
     "credit, label1, 10,465 weights": Setting(
         "credit", "label1", strength=3.0, network=Network(hidden=(96, 96), radius=10.0)
     ),
+    **{
+        f"{name}, {kind}": Setting(name, kind)
+        for kind in ("treated", "fulfilling", "leaving")
+        for name in ("credit", "taiwan")
+    },
+    **{f"credit, {kind}": Setting("credit", kind) for kind in ("treated and leaving", "treated and gaming")},
+    "digits, label shift": Setting("digits", "label shift", history=400, network=Network(radius=6.0), held_out=500),
 }
+SLICE = [  # for steering, in a few minutes
+    f"credit, {people}"
+    for people in ("exact", "label1", "cutoff", "honest", "menu", "one_column", "reasons", "treated", "leaving")
+]
 
 
 @cache
 def table(name):
     """(x, y), with features passed through a signed log1p and standardised, and what people can move."""
+    if name == "digits":
+        x, y = map(torch.tensor, load_digits(return_X_y=True))
+        return ((x.float() - 5) / 6, y), None
     if name == "credit":
         data = datasets.credit(data_file("give-me-some-credit.zip", datasets.CREDIT_VARIABLE))
         return data.tensors(), Columns(data.movable_columns, data.units())
@@ -108,13 +135,6 @@ def data_file(name, variable=""):
     return path
 
 
-def some_of(world, rows):
-    """The same environment with only these of its people, each with the habits that they had."""
-    part = copy.copy(world)
-    part.population, part._traits, part._last = take(world.population, rows), take(world._traits, rows), None
-    return part
-
-
 class Trial:
     """One setting on one seed: a history, the applicants of each week, and held-out people."""
 
@@ -126,13 +146,14 @@ class Trial:
         rows = shuffled(rows, stream(seed, "split"))
         self.history, others = take(rows, slice(setting.history)), take(rows, slice(setting.history, None))
         self.space, self.options = tp.Ball(setting.network.radius), {}
-        self.loss = starting_loss(self.history, setting.network, seed)
+        self.loss = self._starting_loss()
         everyone = self._world(self.loss, others)
-        self.held_out = some_of(everyone, slice(HELD_OUT))
-        self.applicants = some_of(everyone, slice(HELD_OUT, None))
+        self.held_out = everyone.some(slice(setting.held_out))
+        self.applicants = everyone.some(slice(setting.held_out, None))
         self.drift = torch.zeros(rows[0].shape[1])
         self.drift[list(DRIFT)] = torch.tensor([*DRIFT.values()]) * (setting.feedback == "drift")
-        self._weeks, self._predictor = self._schedule(), Predictor(self.loss)
+        self._weeks = None if setting.people in SHIFTS else self._schedule()
+        self._predictor = Predictor(self.loss)
         if setting.feedback == "incumbent":
             self._answer_an_older_model()
 
@@ -143,6 +164,8 @@ class Trial:
 
     def risk(self, theta, week=WEEKS):
         """On the held-out people, as they would be in that week."""
+        if self.setting.people in SHIFTS:
+            return self.held_out.risk(theta)
         world = self._drifted(self.held_out, week)
         losses = tp.with_theta(self.loss, theta)(*world.respond(theta)).detach()
         weights = self._label_weights(world.population[1], week)
@@ -155,7 +178,7 @@ class Trial:
             return self.risk(theta, week), self.rows(theta, week)
         x, y = self._slowly(self.held_out, deployed)
         risk = float(tp.with_theta(self.loss, theta)(x, y).mean().detach())
-        return risk, self._slowly(some_of(self.applicants, self._weeks[week]), deployed)
+        return risk, self._slowly(self.applicants.some(self._weeks[week]), deployed)
 
     def _slowly(self, world, deployed):
         """Each person responds to the model of the last week in which they caught up, if there was one."""
@@ -164,19 +187,41 @@ class Trial:
         for theta in torch.stack(deployed).unique(dim=0):
             own = [wait for wait, each in enumerate(deployed[::-1]) if each.equal(theta)]
             if len(people := torch.isin(waits, torch.tensor(own)).nonzero()[:, 0]):
-                x[people] = some_of(world, people).respond(theta)[0]
+                x[people] = world.some(people).respond(theta)[0]
         return x, y
 
     def rows(self, theta, week):
         """That week's applicants, as the lender will have them once every outcome has come that ever will."""
-        x, y = self._drifted(some_of(self.applicants, self._weeks[week]), week).respond(theta)
+        if self.setting.people in SHIFTS:  # who comes follows the model, so people are drawn from one pool
+            return self.applicants.sample(theta, ROWS, stream(self.seed, "applicants", week))
+        x, y = self._drifted(self.applicants.some(self._weeks[week]), week).respond(theta)
         accepted = self._predictor.score(theta)(x) < 0
         if self.setting.feedback == "accepted":
             return x[accepted], y[accepted]
         return x, y.where(accepted, torch.nan) if self.setting.feedback == "selective" else y
 
+    @property
+    def movable(self):
+        """The columns that anyone games."""
+        people = self.setting.people
+        return [] if people == "honest" or (people in SHIFTS and "gaming" not in people) else self._columns.movable
+
+    def named_response(self):
+        """What a user who knew the kind of shift would pass."""
+        stages = [getattr(tp.responses, name)() for name in SHIFTS.get(self.setting.people, ({}, []))[1]]
+        return tp.responses.Chain(*stages) if stages else tp.responses.BestResponse()
+
+    def _starting_loss(self):
+        if self.setting.table != "digits":
+            return starting_loss(self.history, self.setting.network, self.seed)
+        network = perceptron(64, (16,), "tanh", stream(self.seed, "network"), 10)
+        return tp.fit(tp.losses.CrossEntropy(network), self.space, self.history)
+
     def _world(self, loss, people):
         name, gaming = self.setting.people, Gaming(self.setting.strength)
+        if name in SHIFTS:
+            mobility = mobility_of(people[0], self._columns.movable, gaming.strength) if "gaming" in name else 0.0
+            return tp.environments.Swayed(loss, people, mobility=mobility, **SHIFTS[name][0])
         if name == "near":
             mobility = mobility_of(self.history[0], self._columns.movable, gaming.strength)
             return tp.environments.Strategic(
@@ -203,7 +248,7 @@ class Trial:
     def _drifted(self, world, week):
         if not self.drift.any():
             return world
-        world, (x, y) = some_of(world, slice(None)), world.population
+        world, (x, y) = world.some(slice(None)), world.population
         world.population = (x + self.drift * week / WEEKS, y)
         return world
 
@@ -246,9 +291,9 @@ def learn(trial, looks=LOOKS, **options):
         outcomes.append(y)
         if feedback == "late" and week >= DELAY:
             learner.tell_outcomes(torch.arange(ROWS) + ROWS * (week - DELAY), outcomes[week - DELAY])
-            set_aside.append(getattr(learner, "accident", None))
+            set_aside.append(learner.accident)
         learner.tell(deployment, (x, y * torch.nan if feedback == "late" else y), steps=1)
-        set_aside.append(getattr(learner, "accident", None))
+        set_aside.append(learner.accident)
         if learner.done or (learner.ask().id > deployment.id and deployment.id + 1 in looks):
             theta = learner.best() if learner.done else learner.ask().theta
             lower, upper = map(float, learner.bounds(theta[None]))
@@ -257,6 +302,7 @@ def learn(trial, looks=LOOKS, **options):
         "risks": [*risks, trial.risk(theta)],
         "intervals": intervals,
         "set aside": set_aside,
+        "named": sorted({finding.feature for finding in learner.report().gamed} - {None}),
     }
 
 
