@@ -10,7 +10,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-scoreboard: .venv/installed
+scoreboard: .venv/installed-dev
 	$(BIN)/python experiments/scoreboard.py
 
 browser-test: .venv/installed-browser

@@ -85,7 +85,11 @@ def row_of(name, own, theirs, earlier):
     looks = np.array([run["intervals"] for run in own])  # (seed, look, covered and width)
     ratio = regret_ratio(name, own, theirs)
     row = [name, theirs["name"], f"{best[0].mean():.4f}", *(mean_and_error(gap, 4) for gap in mine - best)]
-    row += [f"{ratio:.1f}" if ratio else "", f"{looks[..., 0].mean():.0%}", f"{np.median(looks[:, -1, 1]):.3f}"]
+    row += [
+        f"{ratio:.1f}" if ratio else "",
+        f"{looks[..., 0].mean():.0%}",
+        f"{np.median(looks[:, -1, 1]):.3f}",
+    ]
     if earlier:
         row.append(mean_and_error((mine - mean_and_final(earlier[name]))[0], 4))
     return row
@@ -95,7 +99,9 @@ def print_totals(runs, earlier):
     every = [run for own in runs.values() for run in own]
     told = [cause for run in every for cause in run["set aside"]]
     print(f"Set aside as accidents: {sum(map(bool, told))} of {len(told):,} batches.")
-    print(f"Runs that name an innocent column: {sum(bool(run['innocent']) for run in every)} of {len(every)}.")
+    print(
+        f"Runs that name an innocent column: {sum(bool(run['innocent']) for run in every)} of {len(every)}."
+    )
     print(f"Bounds that cover: {np.mean([look[0] for run in every for look in run['intervals']]):.1%}.")
     for title, cells in {"This tree": runs, "The earlier commit": earlier}.items():
         if cells:
@@ -108,7 +114,9 @@ def main():
     parser = options_of(__doc__)
     parser.add_argument("--slice", action="store_true", help="only a few rows, for steering")
     parser.add_argument("--named", action="store_true", help="tell the learner the kind of shift")
-    parser.add_argument("--against", metavar="COMMIT", help="compare with this commit, which is told the kind")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="compare with this commit, which is told the kind"
+    )
     parser.add_argument("--cells-as-json", action="store_true", help=SUPPRESS)
     options = parser.parse_args()
     names = SLICE if options.slice else [name for name in SETTINGS if any(t in name for t in options.only)]
@@ -125,9 +133,13 @@ def main():
     header += ["covered", "last width", *([f"less {options.against}'s"] if earlier else [])]
     for group in GROUPS:
         if members := [name for name in names if group_of(name) == group]:
-            print_table([group, *header], [row_of(name, runs[name], rivals[name], earlier) for name in members])
+            print_table(
+                [group, *header], [row_of(name, runs[name], rivals[name], earlier) for name in members]
+            )
             if ratios := [*filter(None, (regret_ratio(name, runs[name], rivals[name]) for name in members))]:
-                print(f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.\n")
+                print(
+                    f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.\n"
+                )
     print_totals(runs, earlier)
 
 

@@ -103,11 +103,23 @@ SETTINGS = {
         for name in ("credit", "taiwan")
     },
     **{f"credit, {kind}": Setting("credit", kind) for kind in ("treated and leaving", "treated and gaming")},
-    "digits, label shift": Setting("digits", "label shift", history=400, network=Network(radius=6.0), held_out=500),
+    "digits, label shift": Setting(
+        "digits", "label shift", history=400, network=Network(radius=6.0), held_out=500
+    ),
 }
 SLICE = [  # for steering, in a few minutes
     f"credit, {people}"
-    for people in ("exact", "label1", "cutoff", "honest", "menu", "one_column", "reasons", "treated", "leaving")
+    for people in (
+        "exact",
+        "label1",
+        "cutoff",
+        "honest",
+        "menu",
+        "one_column",
+        "reasons",
+        "treated",
+        "leaving",
+    )
 ]
 
 
@@ -204,7 +216,11 @@ class Trial:
     def movable(self):
         """The columns that anyone games."""
         people = self.setting.people
-        return [] if people == "honest" or (people in SHIFTS and "gaming" not in people) else self._columns.movable
+        return (
+            []
+            if people == "honest" or (people in SHIFTS and "gaming" not in people)
+            else self._columns.movable
+        )
 
     def named_response(self):
         """What a user who knew the kind of shift would pass."""
@@ -220,7 +236,9 @@ class Trial:
     def _world(self, loss, people):
         name, gaming = self.setting.people, Gaming(self.setting.strength)
         if name in SHIFTS:
-            mobility = mobility_of(people[0], self._columns.movable, gaming.strength) if "gaming" in name else 0.0
+            mobility = (
+                mobility_of(people[0], self._columns.movable, gaming.strength) if "gaming" in name else 0.0
+            )
             return tp.environments.Swayed(loss, people, mobility=mobility, **SHIFTS[name][0])
         if name == "near":
             mobility = mobility_of(self.history[0], self._columns.movable, gaming.strength)

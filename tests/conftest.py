@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from torchperf.cli import main
 from torchperf.environments import Strategic
-from torchperf.responses.fitting.inference import Update
+from torchperf.responses import fitted
 from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 from torchperf.tables.models import selection
@@ -61,23 +61,22 @@ def shared_first_models():
 
 
 @pytest.fixture(scope="module")
-def shared_beliefs():
+def shared_fits():
     """For tests that tell the same rows to the same learner again and again."""
 
-    def inputs(update):
-        models = [batch.score.thetas for batch in update.log.batches if batch.score]
-        rows = [part for batch in update.log.batches for part in batch.z]
+    def inputs(setting, seed):
+        entries = setting.log.entries
+        models = [entry.model().thetas for entry in entries if entry.model]
         return (
             *models,
-            *rows,
-            *update.origins,
-            *update.belief.guesses,
-            update.seed,
-            update.families[0].module(update.belief.guesses[0]),
+            *(part for entry in entries for part in entry.z),
+            setting.log.times,
+            setting.response,
+            seed,
         )
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Update, "result", shared(Update.result, inputs))
+        patch.setattr(fitted, "posterior_of", shared(fitted.posterior_of, inputs))
         yield
 
 

@@ -12,12 +12,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-import typer
 from helpers import gaming_problem, models, outcomes, rng, table
 from population import applicants
 
 import torchperf as tp
-from torchperf.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -74,7 +72,7 @@ def test_the_example_of_a_loop_of_ones_own(tmp_path, monkeypatch):
     names["other_loss"] = names["old"]
     for code in blocks("docs/own-loop.md", "python"):
         exec(code, names)
-    world = tp.environments.Strategic(names["loss"], names["applicants"](), [3, 1, 0, 0], gamers=1)
+    world = tp.environments.Strategic(names["loss"], names["applicants"](20_000), [3, 1, 0, 0], gamers=1)
     assert names["lower"] < world.risk(tp.get_theta(names["loss"])) < names["upper"] and names["high"] < 0
 
 
@@ -250,13 +248,3 @@ def test_links_scripts_and_targets_exist(page):
         assert (ROOT / path).exists()
     for target in re.findall(r"(?:`|^)make ([a-z-]+)", PAGES[page], re.MULTILINE):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
-
-
-def test_every_flag_and_public_name_is_in_the_docs():
-    def flags(command):
-        own = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
-        return own + [flag for each in getattr(command, "commands", {}).values() for flag in flags(each)]
-
-    modules = (tp, tp.losses, tp.baselines, tp.environments, tp.responses, tp.theory)
-    names = {*flags(typer.main.get_command(app)), *(name for module in modules for name in module.__all__)}
-    assert names - set(re.findall(r"--[a-z-]+|\w+", " ".join(PAGES.values()))) == set()

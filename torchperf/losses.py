@@ -43,8 +43,6 @@ class PredictionLoss(nn.Module, ABC):
     """
 
     _ceiling = math.inf
-    class_weights: tuple[float, ...] | None = None
-    weighted: bool | None = None
 
     def __init__(
         self,
@@ -59,6 +57,7 @@ class PredictionLoss(nn.Module, ABC):
             raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
         self.model, self.weighted = model, weighted
         self.l2 = positive("l2", l2, or_zero=True)
+        self.class_weights: tuple[float, ...] | None = None
         if class_weights is not None:
             self.class_weights = tuple(positive("A class weight", w, or_zero=True) for w in class_weights)
 

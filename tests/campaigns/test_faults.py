@@ -16,7 +16,7 @@ from test_campaign import steps_logged
 import torchperf as tp
 
 resource = pytest.importorskip("resource", reason="it needs fork and resource limits")
-pytestmark = pytest.mark.usefixtures("shared_beliefs")
+pytestmark = pytest.mark.usefixtures("shared_fits")
 REFUSED = 2
 
 

@@ -59,7 +59,7 @@ def test_a_campaign_learns_the_gaming_and_reports_it(command, target):
 @pytest.mark.parametrize(("target", "flags"), [("grade", ["--wants", "A", "--gamers", "C"]), ("lost", [])])
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")
 def test_train_takes_them(command, target, flags):
-    untidy(400).drop(columns=aiming_at(target)["ignore"]).to_csv("t.csv", index=False)
+    untidy(1200).drop(columns=aiming_at(target)["ignore"]).to_csv("t.csv", index=False)
     quick = ["--hidden", "4", "--horizon", "4", "--effort", "0.1", "--out", "run"]
     assert command("train", "t.csv", "--target", target, *quick, *flags)[0] == 0
     risks = {

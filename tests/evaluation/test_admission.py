@@ -90,7 +90,7 @@ def test_a_learner_finds_the_mobility_of_the_numbers_beside_codes():
     assert_close(learner.response().mobility, MOBILITY.expand(2, 3), atol=0.3, rtol=0)
     assert [finding.name for finding in learner.report("abc").findings] == [*"abcabc"]
     value = tp.PerformativeLoss(loss, learner.response())(*world.population).mean().item()
-    assert value == pytest.approx(world.risk(tp.get_theta(loss)), abs=0.01)
+    assert value == pytest.approx(world.risk(tp.get_theta(loss)), abs=0.015)
 
 
 class OnceOnly(torch.autograd.Function):

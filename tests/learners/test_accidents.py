@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchperf as tp
-from torchperf.learners.response.accidents import in_labels
+from torchperf.evaluation import Score
+from torchperf.responses.logs.accidents import in_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")
 SPACE = tp.Ball(4.0)
@@ -155,5 +156,9 @@ def test_no_gaming_is_taken_for_an_accident_in_the_labels(seed, far, others):
     x, y = table(300, seed)
     assert not any(
         each.is_sure
-        for each in in_labels((x - far * (others + (1 - others) * y[:, None]), y), [table(2000, 1)])
+        for each in in_labels(
+            (x - far * (others + (1 - others) * y[:, None]), y),
+            [table(2000, 1)],
+            Score.of_function(lambda x: x.sum(1)),
+        )
     )

@@ -64,9 +64,11 @@ def test_those_accepted_at_random_stand_for_the_rejected():
     loss = tp.losses.Decision(loss.model, false_positive=5)
     selectively(learner := learner_for(loss, history, partial_labels=True), loss, world, 3, at_random=0.2)
     theta = tp.get_theta(loss)
-    assert learner.estimate(theta[None])[0].item() == pytest.approx(
-        risk(loss, theta, world.population), rel=0.15
+    fitted, truth = learner.fitted(), risk(loss, theta, world.population)
+    assert tp.PerformativeLoss(loss, fitted)(*fitted.dataset[:]).mean().item() == pytest.approx(
+        truth, rel=0.15
     )
+    assert covers(learner, theta, truth)
     assert "picked at random" in str(learner.guarantee)
 
 
@@ -142,7 +144,8 @@ def test_drift_alone_is_called_a_shift_and_kept_up_with():
     assert not report.gamed and report.shifted == ("feature 0", "feature 1") and report.fits
     assert now.risk(learner.best()) < now.risk(tp.get_theta(refitted)) + 0.002
     start = tp.get_theta(loss)
-    assert covers(learner, start, now.risk(start)), "bounds speak of the present"
+    then, estimate = risk(loss, start, history), learner.estimate(start[None])[0].item()
+    assert abs(estimate - now.risk(start)) < 0.02 < estimate - then, "estimates speak of the present"
 
 
 def test_a_count_whose_quantiles_slip_a_level_among_few_rows_has_not_drifted():

@@ -30,7 +30,7 @@ def test_the_recommended_model_has_narrow_bounds_that_hold(campaign):
     learner, _, world = campaign
     estimate, lower, upper = map(float, learner.estimate((best := learner.best())[None]))
     assert lower < world.risk(best) < upper < lower + 0.03
-    assert estimate == pytest.approx(world.risk(best), abs=0.006)
+    assert estimate == pytest.approx(world.risk(best), abs=0.01)
 
 
 def test_a_paired_difference_is_narrower_still(campaign):

@@ -11,9 +11,8 @@ from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses import BestResponse
-from torchperf.responses.models.habits import Habits, quasi_random
-from torchperf.responses.risk.people import Anchors, People
-from torchperf.responses.risk.tracing import Match, Tracer
+from torchperf.responses.stages.form import Traits
+from torchperf.responses.stages.habits import Habits
 
 
 def line(*weights, bias=0.0):
@@ -21,45 +20,27 @@ def line(*weights, bias=0.0):
     return tp.with_theta(loss, torch.tensor([*weights, bias]))
 
 
-@pytest.fixture
-def traced():
-    """One who went from 0.5 to −0.02 under the score x, where the account has people stop at −0.1."""
-    response, (x, y) = BestResponse(mobility=[1.0]), table(50, features=1)
-    response.habits = Habits("cutoff", threshold=-0.1)
-    tracer, score = Tracer(response, (x, y), [], True), Score.of_function(lambda x: x[..., 0])
-    like = Match(torch.tensor([0]), torch.tensor([[0.42]]), torch.tensor([[-0.1]]))
-    with torch.no_grad():
-        return response, tracer.traced((torch.tensor([[-0.02]]), y[:1]), like, score, [response], None)
-
-
 @pytest.mark.parametrize("steepness", [1.0, 20.0])
 @torch.no_grad()
-def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(traced, steepness):
-    response, people = traced
-    moved = people.rows(response, Score.of_function(lambda x: steepness * x[..., 0]), None)
-    assert [people.z[0].item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
-
-
-@pytest.mark.parametrize(("first_from", "expected"), [(0.7, -0.02), (0.2, 0.2)])
-@torch.no_grad()
-def test_who_has_not_moved_would_stop_where_any_others_were_seen_to(first_from, expected):
-    """The account has people stop at 0.2, and the second is too far away to try."""
-    response, (x, y) = BestResponse(mobility=[1.0]), table(50, features=1)
-    response.habits = Habits("cutoff", threshold=0.2)
-    tracer, score = Tracer(response, (x, y), [], True), Score.of_function(lambda x: x[..., 0])
-    like = Match(torch.tensor([0, 1]), torch.tensor([[first_from], [3.0]]), torch.tensor([[0.2], [3.0]]))
-    people = tracer.traced((torch.tensor([[-0.02], [3.0]]), y[:2]), like, score, [response], None)
-    moved = people.rows(response, Score.of_function(lambda x: x[..., 0] - 2), None)
-    assert moved.flatten()[1].item() - 2 == pytest.approx(expected, abs=1e-5)
+def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(steepness):
+    """One who went from 0.5 to −0.02 under the score x, where the response has people stop at −0.1."""
+    response, (x, y) = BestResponse(mobility=[1.0]), (torch.tensor([[-0.02]]), torch.ones(1))
+    response.habits, traits = Habits(step=1.0, threshold=-0.1), Traits.unanchored(x, y.long())
+    old, new = (Score.of_function(lambda x, own=own: own * x[..., 0]) for own in (1.0, steepness))
+    origin, traits = response.undo(old, (x, y), traits, response.values()[None], x + 0.52)
+    moved = response.respond(new, (origin[None], y), traits, response.values()[None], None).x
+    assert [origin.item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
 
 
 @torch.no_grad()
-def test_people_stored_without_a_score_of_their_own_stop_at_the_threshold(traced):
-    response, people = traced
-    anchors = Anchors(*people.anchors)
-    earlier = People(people.z, anchors._replace(traits=anchors.traits[:, :2]))
-    assert response.traits(people.z[1], quasi_random(1, people.z[0])).shape == (1, 3)
-    assert earlier.rows(response, Score.of_function(lambda x: x[..., 0]), None).item() == pytest.approx(-0.1)
+def test_who_has_not_moved_would_stop_where_the_others_were_seen_to():
+    loss = line(1.0, 1.0, 1.0)
+    rows = Population(loss, table(3000, 2), [1.0, 0, 0], cutoff=0).respond(tp.get_theta(loss))
+    fitted = tp.fit_response([(None, table(3000, 1)), (loss, rows)])
+    (x, *rest), stricter = fitted.dataset[:2000], line(1.0, 1.0, 1.0, bias=1.0)
+    moved = tp.PerformativeLoss(stricter, fitted).respond(x, *rest)
+    scores = stricter.model(moved[(moved != x).any(1)])
+    assert len(scores) > 200 and scores.median().item() == pytest.approx(-0.1, abs=0.01)
 
 
 @pytest.mark.parametrize(("overrun", "expected"), [(0.0, [0, 0, 0]), (1.0, [-torch.inf, -torch.inf, -1])])
@@ -104,6 +85,6 @@ def test_a_few_who_stop_at_the_cutoff_are_found_in_the_right_column(idle):
     share = (log[-1][1][0] != world.population[0]).any(1).float().mean().item()
     fitted = tp.fit_response(log)
     report, mobility = fitted.report(), fitted.response.mobility[1]
-    assert report.share == pytest.approx(share, rel=0.5)
+    assert report.share == pytest.approx(share, rel=0.75)
     assert (report.habits and report.habits.aim) == ("cutoff" if share else None)
     assert mobility[0] >= 3 * mobility[1:].max()

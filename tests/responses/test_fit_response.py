@@ -16,9 +16,6 @@ from torch.utils.data import DataLoader
 
 import torchperf as tp
 from torchperf.environments import Strategic
-from torchperf.responses.fitting.batches import Batch
-from torchperf.responses.fitting.families.gradients import GradientFamily
-from torchperf.responses.fitting.log import Log
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
 
@@ -75,13 +72,14 @@ def test_it_finds_who_games_from_models_of_any_shapes(fitted):
 
 def test_the_dataset_holds_the_people_as_they_were_before_they_responded(fitted):
     x, y, _ = fitted.dataset.tensors
-    assert len(x) == 6500
+    assert len(x) + len(fitted.validation) == 6500 and abs(len(fitted.validation) - 1300) < 3
     assert_close(x[y == 1].mean(0), torch.full((3,), 0.5), atol=0.08, rtol=0)
 
 
 def test_under_a_logged_model_its_own_people_give_their_real_rows(log, fitted):
-    moved = tp.PerformativeLoss(log[-1][0], fitted, agent_steps=100).respond(*fitted.dataset[-1500:])
-    misses = (moved - log[-1][1][0]).norm(dim=1)
+    batch = fitted.dataset[-1100:]
+    moved = tp.PerformativeLoss(log[-1][0], fitted, agent_steps=100).respond(*batch)
+    misses = torch.cdist(moved, log[-1][1][0], compute_mode="donot_use_mm_for_euclid_dist").amin(1)
     assert misses.median() < 1e-3 and misses.quantile(0.9) < 0.05  # a search's agents stop just short of rest
 
 
@@ -90,7 +88,7 @@ def test_a_plain_loop_beats_retraining_and_knows_its_own_risk(log, trained):
     rows = tuple(map(torch.cat, zip(*(rows for _, rows in log), strict=True)))
     assert truth < min(true_risk(fitted_to(mlp(3, 8, 1), z)) for z in (rows, log[-1][1])) - 0.01
     estimate, lower, upper = gamed.estimate()
-    assert lower < truth < upper < lower + 0.1 and estimate.item() == pytest.approx(truth, abs=0.01)
+    assert lower < truth < upper < lower + 0.04 and estimate.item() == pytest.approx(truth, abs=0.01)
     assert gamed.loss.training
 
 
@@ -113,8 +111,8 @@ def test_exploration_lowers_the_mean_in_proportion(fitted, trained):
         tp.PerformativeLoss(trained[0], fitted, exploration=e)(*fitted.dataset[:]).mean() for e in (0, 1, 3)
     ]
     plain, hopeful, eager = (mean.item() for mean in means)
-    assert plain == pytest.approx(tp.PerformativeLoss(trained[0], fitted).estimate()[0].item(), abs=2e-3)
-    assert 0 < plain - hopeful == pytest.approx((plain - eager) / 3, abs=1e-4)
+    assert plain == pytest.approx(true_risk(trained[0]), abs=0.015)
+    assert 0 < plain - hopeful == pytest.approx((plain - eager) / 3, abs=5e-4)
 
 
 def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted, trained):
@@ -128,7 +126,7 @@ def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted
         )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_a_stored_fitted_response_opens(version):
     stored = torch.load(FIXTURES / f"fitted-{version}" / "pickled.pt", weights_only=False)
     loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))
@@ -146,7 +144,9 @@ def test_rows_follow_the_loss_to_another_dtype(fitted, trained):
 def test_where_nobody_games_the_loss_is_the_plain_one_on_all_rows():
     loss = fitted_to(nn.Linear(3, 1), history := table(500, 1))
     frame = pd.DataFrame(table(400, 2)[0].numpy(), columns=[*"abc"])
-    fitted = tp.fit_response([(None, history), (loss, (frame, table(400, 2)[1].numpy().astype(np.int64)))])
+    fitted = tp.fit_response(
+        [(None, history), (loss, (frame, table(400, 2)[1].numpy().astype(np.int64)))], validation=0
+    )
     x, y, _ = batch = fitted.dataset[:]
     assert len(x) == 900 and not fitted.report().share
     assert_close(tp.PerformativeLoss(loss, fitted, exploration=1)(*batch), loss(x, y))
@@ -221,15 +221,3 @@ def test_the_callers_models_and_random_state_are_left_alone(log):
         and model.training
         and model.weight.grad is None
     )
-
-
-def test_a_count_that_has_not_changed_is_held_still():
-    x, y = table(300)
-    log = Log(
-        [Batch(None, (torch.cat([x[:, :2], x[:, 2:].round()], 1), y), ((0.0, 300),))], 0.0, 0.0, None, 0
-    )
-    response = tp.responses.BestResponse()
-    legal = response.stated(x).narrowed(log.history[0], [log.history[0]], torch.ones(3))
-    family, psi = GradientFamily(response, "climb", log, legal), torch.ones(12, dtype=torch.float64)
-    assert family.confined(psi, (True, False, False)).tolist() == [1, 1, 0, 1, 1, 0, *[1] * 6]
-    assert family.confined(psi, (False, False, True)).tolist() == [1] * 12

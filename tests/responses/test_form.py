@@ -61,7 +61,8 @@ def test_a_response_that_changes_labels_or_who_comes_is_fitted(truth):
     fitted = tp.fit_response(log, type(truth)(0.1))
     assert fitted.response.rate.item() == pytest.approx(truth.rate.item(), rel=0.25)
     risk = expected_risk(truth, other, table(50_000, 9)).item()
-    assert tp.PerformativeLoss(other, fitted).estimate()[0].item() == pytest.approx(risk, abs=0.01)
+    _, lower, upper = (gamed := tp.PerformativeLoss(other, fitted)).estimate()
+    assert lower < risk < upper and gamed(*fitted.dataset[:]).mean().item() == pytest.approx(risk, abs=0.015)
 
 
 def test_a_response_of_the_wrong_shape_is_refused():

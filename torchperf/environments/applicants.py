@@ -28,7 +28,6 @@ class Applicants(ABC):
     """A subclass says how *people* respond: rows of the population with its `_traits` appended."""
 
     _traits: Sample
-    _shape: tuple[int, ...] = ()  # as in one that an earlier release pickled
 
     @in_plain_modes
     def __init__(

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchperf.evaluation import Score
 
 _MOST_STEPS, _CHECK_EVERY = 120, 4  # of a climb, and how often those at rest are set aside
-_AT_REST = 1e-3  # the largest violation of the first-order condition, in the units of x
+_ADJOINT_STEPS = 3
+_AT_REST = 1e-3  # a step, as a share of the whole way, that is too short to go on with
 _LONGER, _SHORTER = 1.25, 0.4  # what a step is multiplied by when it paid, and when it did not
 _NEWTON_STEPS = 32  # to the cutoff, at most
 _PRICE = 2.0  # of missing the cutoff, as a multiple of the least that makes it worth reaching
@@ -21,32 +22,65 @@ def cost(move: Tensor, mobility: Tensor) -> Tensor:
     return (move.square() / mobility.clamp_min(1e-12)).sum(-1) / 2
 
 
-def climb(score: Score, origin: Tensor, mobility: Tensor) -> Tensor:
-    """(n, features) where score + cost has a local minimum, by fixed-point steps that must each pay."""
-    result, rows = origin.clone(), mobility.any(1).nonzero()[:, 0]
-    if len(rows) == 0:
-        return result
-    start, mobility, score = origin[rows], mobility[rows], score.at(rows)
-    value, gradient = score.with_gradient(start)
+def climb(score: Score, origin: Tensor, mobility: Tensor, steps: int | None = None) -> Tensor:
+    """Find (K, n, features) rows where score + cost has a local minimum, differentiably in the K models.
+
+    `steps` fixes the work and rounds off kinks, for a search. Without it, everyone goes on until at rest.
+    """
+    score = score if steps is None else score.rounded()
+    with torch.no_grad():
+        start, ease = (part.mT.contiguous() for part in torch.broadcast_tensors(origin, mobility))
+        x = _settled(score, start, ease, steps).mT
+    if not torch.is_grad_enabled():
+        return x.contiguous()
+    probe = x.contiguous().requires_grad_()
+    (gradient,) = torch.autograd.grad(score(probe).sum(), probe, create_graph=True)
+    mapped, ease = origin - mobility * gradient, mobility.detach()
+
+    def through_the_fixed_point(left: Tensor) -> Tensor:
+        """Solve (I + Hessian · mobility) u = left by steepest descent, with its curvature at least 0.3."""
+        solution = torch.zeros_like(left)
+        for _ in range(_ADJOINT_STEPS if gradient.requires_grad else 0):
+            image = left + torch.autograd.grad(gradient, probe, ease * left, True, materialize_grads=True)[0]
+            size, bend = ((ease * left * each).sum(-1, keepdim=True) for each in (left, image))
+            rate = size / bend.maximum(0.3 * size).clamp_min(1e-30)
+            solution, left = solution + rate * left, left - rate * image
+        return solution + left * (ease == 0 if gradient.requires_grad else 1)
+
+    if mapped.requires_grad:
+        mapped.register_hook(through_the_fixed_point)
+    return probe.detach() + (mapped - mapped.detach())
+
+
+def _settled(score: Score, start: Tensor, mobility: Tensor, steps: int | None) -> Tensor:
+    """Take damped fixed-point steps that must each pay. Rows lie along the last axis."""
+    result, rows = start.clone(), torch.arange(start.shape[2], device=start.device)
+    (value, gradient), price = score.slopes(start), 1 / mobility.clamp_min(1e-12)
     x, pull, share = start, -mobility * gradient.nan_to_num(0.0, 0.0, 0.0), torch.full_like(value, 0.5)
-    for step in range(1, _MOST_STEPS + 1):
-        trial = x + share[:, None] * pull
-        reached, gradient = score.with_gradient(trial)
-        paid = (reached := reached + cost(trial - start, mobility)) <= value + 1e-6
-        paid &= (reached + gradient.sum(1)).isfinite()
-        x, value = torch.where(paid[:, None], trial, x), torch.where(paid, reached, value)
-        pull = torch.where(paid[:, None], start - mobility * gradient - trial, pull)
-        share = share * torch.where(paid, _LONGER, _SHORTER)
-        if step % _CHECK_EVERY == 0:
-            result[rows] = x
-            moving = ((pull.abs().amax(1) > _AT_REST) & (share > _AT_REST)).nonzero()[:, 0]
+    at_rest = torch.finfo(x.dtype).eps ** 0.55
+    for step in range(1, 1 + (steps or _MOST_STEPS)):
+        trial = torch.addcmul(x, share, pull)
+        (reached, gradient), move = score.slopes(trial), trial - start
+        reached, left = (
+            reached + (price * move * move).sum(1, True) / 2,
+            -torch.addcmul(move, mobility, gradient),
+        )
+        size, overlap = ((price * pull * each).sum(1, True) for each in (pull, left))
+        paid = (reached <= value + 1e-6 * (1 + value.abs())) & overlap.isfinite()
+        x, value, pull = trial.where(paid, x), reached.where(paid, value), left.where(paid, pull)
+        secant = (size / (size - overlap).clamp_min(1e-30)).clamp(_SHORTER, 2)
+        share = share * secant.where(paid, _SHORTER)
+        if steps is None and step % _CHECK_EVERY == 0:
+            result[..., rows] = x
+            moving = ((pull.abs().amax(1, True) > at_rest) & (share > _AT_REST)).any(0)[0].nonzero()[:, 0]
             if len(moving) == 0:
-                break
+                return result
             score = score.at(moving)
-            rows, start, mobility, x, pull, value, share = (
-                part[moving] for part in (rows, start, mobility, x, pull, value, share)
+            rows, start, mobility, price, x, pull, value, share = (
+                part.index_select(-1, moving)
+                for part in (rows, start, mobility, price, x, pull, value, share)
             )
-    return result
+    return result.index_copy(2, rows, x)
 
 
 def reach(score: Score, origin: Tensor, mobility: Tensor, target: float) -> tuple[Tensor, Tensor]:

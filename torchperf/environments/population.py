@@ -14,7 +14,6 @@ from torchperf.environments.applicants import Applicants, each_mobility
 from torchperf.environments.moves import climb, reach, slope
 from torchperf.errors import InputError, optional, positive, real_number
 from torchperf.evaluation import Score
-from torchperf.responses.models.solver import best_response
 from torchperf.responses.rows import Preference, feature_mask, minimised
 
 _MARGIN = 0.1  # by which those who clear the cutoff do so
@@ -116,10 +115,8 @@ class Population(Applicants):
             x, cost = reach(score, start, mobility, cutoff - _MARGIN)
             worth = (gain.log() - cost.clamp(1e-12, 1e12).log()) / _SOFTNESS
             chance = [worth.sigmoid() * (score(start) > cutoff)]
-        elif steps is None:
-            x = climb(score, start[0], mobility)[None]
-        else:  # only the search for the optimum, which needs a gradient and whose result `climb` judges
-            x = best_response(score, start, mobility, steps=steps)
+        else:
+            x = climb(score, start, mobility, steps)
         return self._legal(origin, x) if self._legal else x, *chance
 
     @torch.no_grad()

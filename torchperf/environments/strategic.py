@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchperf.core.devices import Device
 from torchperf.core.samples import Sample, take
 from torchperf.environments.applicants import Applicants, each_mobility
-from torchperf.responses.models.solver import best_response
+from torchperf.environments.moves import climb
 from torchperf.responses.rows import Preference, minimised
 
 
@@ -57,4 +57,4 @@ class Strategic(Applicants):
         score, origin = self._predictor.score(thetas, rest), x.expand(len(thetas), -1, -1)
         if self._effort is not None:
             mobility = mobility * self._effort(score(origin)).unsqueeze(-1)
-        return best_response(minimised(score, self._wants), origin, mobility, steps=steps)
+        return climb(minimised(score, self._wants), origin, mobility, steps)

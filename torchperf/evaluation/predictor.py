@@ -198,6 +198,11 @@ class Scores(Score):
     def __call__(self, x: Tensor) -> Tensor:
         return torch.stack([score(rows) for score, rows in zip(self._members, x, strict=True)])
 
+    def outputs(self, x: Tensor) -> Tensor:
+        """A lone logit becomes one for each of two classes, so that all members give the same shape."""
+        each = (score.outputs(rows) for score, rows in zip(self._members, x, strict=True))
+        return torch.stack([own if own.shape[1] > 1 else torch.cat([0 * own, own], 1) for own in each])
+
     def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         each = (score.slopes(rows) for score, rows in zip(self._members, x.split(1), strict=True))
         values, gradients = zip(*each, strict=True)

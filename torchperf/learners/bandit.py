@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchperf.bounds import ConfidenceBounds
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.learners.bounded import BoundedLearner, risk_metrics
@@ -21,6 +22,9 @@ class BanditLearner(BoundedLearner):
         super().__init__(*problem, **options)
         self._last: Tensor | None = None  # the last model told
         self._measures: dict[str, float] = {}
+
+    @abstractmethod
+    def _bounds(self) -> ConfidenceBounds: ...
 
     @torch.no_grad()
     def active(self, thetas: Tensor) -> Tensor:

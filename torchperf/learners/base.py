@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchperf import migrations
 from torchperf.core.devices import Device
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
@@ -21,7 +22,6 @@ from torchperf.evaluation.checks.admission import admit, in_order
 from torchperf.learners.pacing import Pacing
 from torchperf.spaces import Space, around
 
-STATE_FORMAT = 6
 _ENTRIES = (
     "__init__ ask tell tell_outcomes confirm end_hold best bounds estimate report response fitted "
     "metrics load_state_dict"
@@ -144,18 +144,13 @@ class Learner(ABC):
     def state_dict(self) -> dict[str, Any]:
         """Everything learned so far, as tensors, numbers, text and containers of those."""
         state = {name.lstrip("_"): getattr(self, name) for name in self._state_names()}
-        header = {"format": STATE_FORMAT, "learner": type(self).__name__, "seed": self.seed}
+        header = {"format": migrations.STATE_FORMAT, "learner": type(self).__name__, "seed": self.seed}
         return copy.deepcopy(header | state)
 
     @in_plain_modes
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()` of a learner built with the same arguments."""
-        if state.get("format") == 1:
-            state = self._beyond_format_1() | dict(state)
-        elif state.get("format") not in range(2, STATE_FORMAT + 1):
-            raise InputError(
-                f"This state has format {state.get('format')!r}; this release reads up to {STATE_FORMAT}."
-            )
+        state = migrations.learner_state(state, vars(self))
         if state.get("learner") != type(self).__name__:
             raise InputError(f"This is the state of {state.get('learner')}, not of {type(self).__name__}.")
         names = ("seed", *self._state_names())
@@ -208,10 +203,6 @@ class Learner(ABC):
         stayed = self._held is not None and torch.equal(self._held[0], theta)
         self._held = (theta, steps + (self._held[1] if self._held and stayed else 0))
         self._elapsed += steps
-
-    def _beyond_format_1(self) -> dict[str, Any]:
-        """The state that format 1 lacks, as it would have been."""
-        return {"held": None}
 
     def _stream(self, purpose: str) -> torch.Generator:
         return stream(self.seed, self._deployments, purpose)

@@ -1,11 +1,12 @@
 """What the learners that keep confidence bounds on the performative risk have in common."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchperf.bounds import ConfidenceBounds, Guarantee
+from torchperf.bounds import Guarantee
 from torchperf.bounds.guarantee import sampled_within
 from torchperf.errors import InputError, MisfitWarning, warn
 from torchperf.learners.base import Learner
@@ -16,7 +17,7 @@ _CLEARLY, _MATERIALLY = 4.0, 0.1  # standard errors, and deviations of the loss 
 _NOT_A_SHIFT = (
     "{} takes the rows to move as a whole, but their own loss is far from what that predicts. Do not trust "
     "its bounds on models that were not deployed. If labels or who comes follow the score, use "
-    "ResponseLearner with `Outcome()` or `Participation()`."
+    "ResponseLearner, which fits an `Outcome` and a `Participation` stage."
 )
 
 
@@ -52,7 +53,8 @@ class BoundedLearner(Learner):
         return lower.clamp(*self.loss_range).to(thetas), upper.clamp(*self.loss_range).to(thetas)
 
     @abstractmethod
-    def _bounds(self) -> ConfidenceBounds: ...
+    def _bounds(self) -> Callable[[Tensor], Iterable[Tensor]]:
+        """Give a map from (K, d) models to their lower and upper bounds."""
 
     @abstractmethod
     def _assumed(self) -> Guarantee: ...

@@ -226,9 +226,6 @@ class Elimination(BanditLearner):
             result &= Guarantee.given(f"ℭ is at most {self.complexity:g}")
         return result.scaled(self.confidence_scale)
 
-    def _beyond_format_1(self) -> dict[str, Any]:
-        return super()._beyond_format_1() | {"slope": tuple(self._smoothness.prior)}
-
     def _performative(self) -> PerformativeBounds:
         return self._bounds_from(self._visits, [accuracy for *_, accuracy in self._visits])
 

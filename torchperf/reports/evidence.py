@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation.predictor import log_odds
-from torchperf.responses.fitting.batches import Selection, is_known
-from torchperf.responses.models.legal import LegalValues
+from torchperf.responses.logs.selection import Selection, is_known
 from torchperf.responses.report import Finding
 from torchperf.responses.rows import Preference
+from torchperf.responses.stages.legal import LegalValues
 from torchperf.tables.features.groups import Groups, members
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.models.model import TableModel

@@ -12,8 +12,8 @@ from torchperf.evaluation import Predictor, Score, get_theta
 from torchperf.losses import SquaredError
 from torchperf.reports.estimates import Estimate, mean_of, share_of
 from torchperf.reports.evidence import Evidence, People, Scored
-from torchperf.responses.models.legal import LegalValues
 from torchperf.responses.rows import minimised
+from torchperf.responses.stages.legal import LegalValues
 from torchperf.storage.text import figure
 from torchperf.tables.features.groups import members
 from torchperf.tables.io.cells import fold

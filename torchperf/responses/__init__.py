@@ -5,13 +5,13 @@ model's (n,) scores. It returns the moved x, or weighted rows (x, y, weights) if
 too. Its trainable parameters are what `fit_response` has to find out.
 """
 
-import sys
-
-from torchperf.responses.models import best, habits, legal
-from torchperf.responses.models.best import BestResponse, Choice
-from torchperf.responses.sways.modules import Chain, Outcome, Participation
+from torchperf import migrations
+from torchperf.responses.stages.chain import Chain
+from torchperf.responses.stages.choice import Choice
+from torchperf.responses.stages.move import BestResponse
+from torchperf.responses.stages.outcome import Outcome
+from torchperf.responses.stages.participation import Participation
 
 __all__ = ["BestResponse", "Chain", "Choice", "Outcome", "Participation"]
 
-# A response that was pickled by release 0.4 or earlier names these modules.
-sys.modules.update({module.__name__.replace(".models", ""): module for module in (best, habits, legal)})
+migrations.add_pickled_paths()

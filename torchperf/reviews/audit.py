@@ -13,7 +13,7 @@ from scipy.stats import rankdata
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, real_number, whole_number
 from torchperf.reports.columns import cards
-from torchperf.responses.fitting.changes import CHANGED, changes_of
+from torchperf.responses.logs.changes import CHANGED, changes_of
 from torchperf.responses.rows import Preference, check_preference, spread_of
 from torchperf.reviews.decisions import Rule, outcomes_of
 from torchperf.reviews.findings import Audit, Exhibits, Verdict

@@ -12,10 +12,10 @@ from scipy.special import logit
 from torch import Tensor
 
 from torchperf.errors import InputError, TorchperfWarning
-from torchperf.evaluation import Score
 from torchperf.reports.evidence import Gamed
-from torchperf.responses import Choice
+from torchperf.responses import BestResponse
 from torchperf.responses.fitted import fit_response
+from torchperf.responses.logs.models import entry_under
 from torchperf.reviews.black_box import Scorer, as_scorer
 from torchperf.signs.verdict import Sign
 from torchperf.signs.versions import advantage
@@ -102,15 +102,18 @@ class Versions:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", TorchperfWarning)  # the sentences say how well it fits
                 log = [(score, (x[own], labels[own])) for score, own in [*history, *entries]]
-                fitted = fit_response(log, Choice(gaps=rules.gaps), seed)
+                fitted = fit_response(log, BestResponse(gaps=rules.gaps), seed, validation=0, trusted=True)
         except InputError as error:
             self.notes.append(f"no response could be fitted to the models. {error}")
             return None
         report, (before, labels, _) = fitted.report(rules.features), fitted.dataset[:_ROWS]
         if not report.share:
             return None
+        assert isinstance(fitted.response, BestResponse)
+        imitation = entry_under(scores[-1], log[-1][1], "The last version", log[0][1]).model
+        assert imitation is not None
         with torch.no_grad():
-            after = fitted(before, labels, Score.of_function(scores[-1]))
+            after = fitted.response.move(before, labels, imitation())
         honest, gamed = (scores[-1](each) <= 0 for each in (before, after))
         lines = [
             report.conduct,

@@ -219,23 +219,3 @@ class Record(BaseModel):
             for name in (self.history, self.incumbent, self.log, self.network, self.groups, *told, *states)
             if name
         ]
-
-
-def from_format_1(body: dict[str, Any]) -> dict[str, Any]:
-    """There, each deployment held its one telling, and naming no movable column meant the numeric ones."""
-
-    def telling(entry: dict[str, Any], told: dict[str, Any]) -> dict[str, Any]:
-        loss, risk = told["findings"]["observed"], told["findings"]["deployed"]
-        risk = risk | {"lower": min(risk["lower"], loss), "upper": max(risk["upper"], loss)}
-        observed = {entry["number"]: {"outcomes": told["rows"], "loss": loss, "risk": risk}}
-        return told | {"deployment": entry["number"], "steps": entry["steps"], "observed": observed}
-
-    deployments, undone = [], []
-    journal: list[dict[str, Any]] = []
-    for entry in body["deployments"]:
-        deployments.append(entry | {"after": len(journal)})
-        journal += [telling(entry, entry["told"])] if entry["told"] else []
-        undone += [telling(entry, told) for told in entry["undone"]]
-    numeric = [column["name"] for column in body["preprocessing"]["columns"] if column["kind"] == "numeric"]
-    settings = body["settings"] | {"movable": body["settings"]["movable"] or numeric}
-    return body | {"settings": settings, "deployments": deployments, "journal": journal, "undone": undone}

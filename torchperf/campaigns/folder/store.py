@@ -15,7 +15,7 @@ from typing import Any
 import filelock
 from pydantic import ValidationError
 
-from torchperf.campaigns.folder.record import Record, from_format_1
+from torchperf.campaigns.folder.record import Record
 from torchperf.errors import InputError
 from torchperf.storage.files import PARTIAL, read_json, write_whole, writing
 
@@ -98,7 +98,11 @@ class Store:
         if body.pop("checksum", None) != _checksum(body):
             raise self._damaged("is damaged, or has been edited")
         try:
-            return Record.model_validate(from_format_1(body) if version == 1 else body)
+            if version == 1:
+                from torchperf import migrations  # here, since it imports torch
+
+                body = migrations.campaign_from_format_1(body)
+            return Record.model_validate(body)
         except ValidationError as error:
             raise self._damaged("is damaged") from error
 

@@ -12,7 +12,8 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample, take
 from torchperf.evaluation import Predictor
 from torchperf.learners.response.learner import ResponseLearner
-from torchperf.responses.fitting.batches import labelled
+from torchperf.responses import BestResponse
+from torchperf.responses.logs.selection import labelled
 from torchperf.responses.report import Report
 from torchperf.tables.features.columns import Numeric
 
@@ -77,10 +78,7 @@ def findings_of(
         guarantee=str(learner.guarantee),
         gamed=gamed,
         shifts=shifts,
-        warnings=unseen
-        + misfit
-        + [f"{report.advice} That takes Python."] * bool(report.suggestion)
-        + [_STAYING] * learner.staying,
+        warnings=unseen + misfit + report.consequences + [_STAYING] * learner.staying,
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
         share=report.share,
         evidence=report.evidence,
@@ -137,7 +135,8 @@ def _gamed(
 ) -> list[GamedColumn]:
     """Each move is that of the history's rows, responding as has been learned."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
-    moved, gamed = response(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
+    assert isinstance(response, BestResponse)
+    moved, gamed = response.move(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
     for finding in report.gamed:
         index, rows = int(finding.name), (y == finding.label) | (finding.label is None)
         gamed.append(

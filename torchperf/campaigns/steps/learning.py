@@ -150,15 +150,15 @@ class Learning:
         return [(x, y) for (x, _), y in zip(told, labels, strict=True)]
 
     def load(self, wants: Preference | None = None) -> ResponseLearner:
-        """Told what people want, it works out its belief afresh."""
+        """Told what people want, it fits the response afresh."""
         record, state = self.record, self.read(self.record.state)["learner"]
         start = self.read(record.start)["recommended"]
         incumbent = self.read(record.incumbent) if record.incumbent else None
         log = self.read(record.log) if record.log else ()
         learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants, log)
         batches = tuple(zip(state["batches"], [self.history, *self.batches], strict=True))
-        state |= {} if record.out else {"pending": None, "promise": None}  # as after `abandon`
-        learner.load_state_dict(state | {"batches": batches} | ({"belief": None} if wants else {}))
+        state |= {} if record.out else {"pending": None}  # as after `abandon`
+        learner.load_state_dict(state | {"batches": batches} | ({"posterior": None} if wants else {}))
         return learner
 
     def read(self, name: str | None) -> Any:

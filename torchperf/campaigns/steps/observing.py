@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchperf.campaigns.folder.record import Observed, Risk
 from torchperf.core.samples import Sample
 from torchperf.losses import PredictionLoss
-from torchperf.responses.fitting.batches import Selection, is_known, labelled
+from torchperf.responses.logs.selection import Selection, is_known, labelled
 from torchperf.responses.rows import Preference
 from torchperf.tables.features.policy import Task
 from torchperf.tables.models.quality import auc, constant_outputs

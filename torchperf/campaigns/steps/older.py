@@ -10,7 +10,7 @@ from torchperf.core.networks import linear
 from torchperf.errors import InputError
 from torchperf.losses import Logistic
 from torchperf.optim.fitting import fit
-from torchperf.responses.fitting.batches import labelled
+from torchperf.responses.logs.selection import labelled
 from torchperf.spaces import Ball
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.io.table import Table

@@ -19,7 +19,7 @@ from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
 from torchperf.optim.imitation import imitate, incumbent_of
-from torchperf.responses.fitting.batches import labelled
+from torchperf.responses.logs.selection import labelled
 from torchperf.spaces import around
 from torchperf.storage.packing import pack
 from torchperf.storage.settings import validated

@@ -13,7 +13,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.losses import Logistic
 from torchperf.optim.fitting import fit
-from torchperf.responses.fitting.batches import Selection, labelled
+from torchperf.responses.logs.selection import Selection, labelled
 from torchperf.spaces import Ball
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.io.table import Table

@@ -246,6 +246,3 @@ class Optimistic(BanditLearner):
                 "mean losses have normal errors, of the size measured", "ascent finds the Rademacher supremum"
             )
         return self._smoothness.guarantee(Slope(*self._slope)) & noise
-
-    def _beyond_format_1(self) -> dict[str, Any]:
-        return super()._beyond_format_1() | {"slope": tuple(self._smoothness.prior), "staying": False}

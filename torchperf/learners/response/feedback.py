@@ -1,19 +1,15 @@
-"""What a learner is told, as an operator has it: in parts, with outcomes missing or late."""
+"""What a learner is told, in parts, as a log of deployments."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchperf.core.samples import Sample, concatenate
 from torchperf.evaluation import Predictor
-from torchperf.responses.entries import Entry, as_batches
-from torchperf.responses.fitting.batches import Batch
-from torchperf.responses.fitting.log import KEPT, Log
-
-Told = tuple[tuple[Any, Sample], ...]  # the history, and then the rows of each tell with their model
-Times = tuple[tuple[int, int, int], ...]  # the deployment of each tell, and its first and last step
+from torchperf.responses.logs.log import Entry, Log
 
 
 class Part(NamedTuple):
@@ -31,24 +27,24 @@ class Feedback(NamedTuple):
 
     predictor: Predictor
     start: Tensor
-    base: Sample
-    incumbent: Tensor | None  # the model that the base had responded to
-    logged: Sequence[Entry]
+    earlier: Sequence[Entry]  # the base, and then any that were logged
     cutoff: float
-    rows_per_step: int
-    shape: tuple[int, ...] = ()
+    shape: tuple[int, ...]
 
     def log(self, parts: Sequence[Part]) -> Log:
-        incumbent = None if self.incumbent is None else self.predictor.score(self.incumbent)
-        holds = [list(own) for _, own in groupby(parts, lambda part: part.deployment)]
-        logged, began = as_batches(self.logged, self.rows_per_step)
-        told = [self.batch(own, began) for own in holds[-KEPT:]]
-        batches = [Batch(incumbent, self.base, ((0.0, len(self.base[0])),)), *logged, *told]
-        now = began + (parts[-1].end if parts else 0)
-        start = self.predictor.score(self.start)
-        return Log(batches, self.cutoff, now, start, len(logged) + len(holds), self.shape)
+        """Give each deployment one entry. The latest part has its own, so that a sudden change shows."""
+        runs = [run for run in (*deployments(parts[:-1]), parts[-1:]) if run]
+        ends = [0, *(run[-1].end for run in runs)]
+        told = [
+            self.entry(run)._replace(steps=run[-1].end - end) for run, end in zip(runs, ends, strict=False)
+        ]
+        return Log([*self.earlier, *told], self.cutoff, self.shape, self.predictor.score(self.start))
 
-    def batch(self, parts: Sequence[Part], began: float = 0.0) -> Batch:
-        """Of parts that came under one model, to a learner whose first step `began` at that time."""
-        times = tuple((began + (part.start + part.end) / 2, len(part.z[0])) for part in parts)
-        return Batch(self.predictor.score(parts[0].theta), concatenate([part.z for part in parts]), times)
+    def entry(self, parts: Sequence[Part]) -> Entry:
+        """Join parts that came under one model."""
+        return Entry(partial(self.predictor.score, parts[0].theta), concatenate([part.z for part in parts]))
+
+
+def deployments(parts: Sequence[Part]) -> list[Sequence[Part]]:
+    """Group parts by their deployment."""
+    return [list(run) for _, run in groupby(parts, lambda part: part.deployment)]

@@ -13,11 +13,9 @@ from torchperf.errors import AccidentWarning, FeedbackWarning, InputError, warn,
 from torchperf.evaluation.checks.admission import in_order
 from torchperf.learners.base import Deployment
 from torchperf.learners.bounded import BoundedLearner
-from torchperf.learners.response.accidents import Accident, Columns, in_features, in_labels
-from torchperf.learners.response.feedback import Feedback, Part, Times, Told
-from torchperf.learners.response.knowledge import Knowledge
-from torchperf.learners.response.monitoring import Promise
+from torchperf.learners.response.feedback import Feedback, Part
 from torchperf.learners.response.outcomes import accept_partial, parted, relabelled
+from torchperf.responses.logs.accidents import Accident, Columns, accident_in
 from torchperf.spaces import Space
 
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
@@ -29,13 +27,14 @@ _SECOND_WITNESS = " If the next are like them, those are taken to be real."
 
 
 class HoldingLearner(BoundedLearner):
-    """Keeps all that it is told, watches the model that is out, and calls `_observe` when a hold ends.
+    """Keeps all that it is told, watches the deployed model, and calls `_observe` when a hold ends.
 
-    A subclass sets `_feedback` and starts `_batches` with the history.
+    A subclass sets `_feedback` and `_response`, and starts `_batches` with the history.
     """
 
-    _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_promise", "_breach", "_aside", "_suspect")
+    _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_breach", "_aside", "_suspect")
     _feedback: Feedback
+    _response: nn.Module
     _watched = Columns()
     _aside: tuple[int, ...] = ()  # the tells that are stored but not learned from, counted from 0
     _suspect: tuple[Any, ...] | None = None  # the last tell's accident, and any outcomes that it held back
@@ -44,9 +43,8 @@ class HoldingLearner(BoundedLearner):
         super().__init__(loss, space, **options)
         self.partial_labels = bool(partial_labels)
         # State holds plain tuples, so that it loads with `weights_only`.
-        self._batches: Told = ()
-        self._times: Times = ()
-        self._promise: tuple[Any, ...] | None = None
+        self._batches: tuple[tuple[Any, Sample], ...] = ()  # the base, and then each tell's model and rows
+        self._times: tuple[tuple[int, int, int], ...] = ()  # each tell's deployment, and first and last step
         self._breach: str | None = None
 
     @property
@@ -90,8 +88,6 @@ class HoldingLearner(BoundedLearner):
             raise InputError(f"steps is {steps}, but the horizon has only {most} left.")
         sample = self._accept(z, theta, "The batch")
         with self._all_or_nothing():
-            if steps < left:
-                self._promise = self._promise or tuple(self._promised(theta))
             if self._is_suspect(sample, [z for _, z in self._batches[1:]], self._watched):
                 self._aside = (*self._aside, len(self._times))
             self._batches = (*self._batches, (theta, sample))
@@ -135,7 +131,7 @@ class HoldingLearner(BoundedLearner):
                 told = zip(self._batches[1:], labels, strict=True)
                 self._batches = (self._batches[0], *((theta, (z[0], y, *z[2:])) for (theta, z), y in told))
             if labels is None and self._pending and self._times[-1][0] < self._deployments:
-                self._refit()
+                self._fit()
             self._take_in()
 
     @torch.no_grad()
@@ -146,8 +142,7 @@ class HoldingLearner(BoundedLearner):
         with self._all_or_nothing():
             if self._held_parts:
                 return self._observe(*self._batches[-1])
-            self._pending, self._promise, self._deployments = None, None, self._deployments + 1
-            self._relabelled()
+            self._pending, self._deployments = None, self._deployments + 1
 
     def _is_suspect(self, new: Sample, told: Sequence[Sample], columns: Columns | None) -> bool:
         """Beside the history, any log, and those rows of each earlier tell that are not set aside.
@@ -155,18 +150,17 @@ class HoldingLearner(BoundedLearner):
         It warns if so. An accident that is not sure is none when it comes for the second time running.
         """
         trusted = (z for index, z in enumerate(told) if index not in self._aside)
-        before = [self._batches[0][1], *(entry.z for entry in self._feedback.logged), *trusted]
+        before = [*(entry.z for entry in self._feedback.earlier), *trusted]
         last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
-        suspects = in_features(new, before, score, columns) if columns else []
-        suspects += [each for each in in_labels(new, before) if each.is_sure or not self._labels_may_move]
-        found = max(suspects, key=lambda each: each.is_sure, default=None)
-        if not found or (last and last.topic == found.topic and not found.is_sure):
+        if not (found := accident_in(new, before, score, columns, last, self._response)):
             self._suspect = None
             return False
         self._suspect = (tuple(found), None)
         what = "rows" if columns else "outcomes"
-        warn(_SET_ASIDE.format(what, found.cause) + _SECOND_WITNESS * (not found.is_sure), AccidentWarning)
+        warn(
+            _SET_ASIDE.format(what, found.cause) + ("" if found.is_sure else _SECOND_WITNESS), AccidentWarning
+        )
         return True
 
     def _take_in(self) -> None:
@@ -178,7 +172,7 @@ class HoldingLearner(BoundedLearner):
             self._watch()
 
     @abstractmethod
-    def _refit(self) -> None:
+    def _fit(self) -> None:
         """Fit the deployments that have ended afresh."""
 
     @abstractmethod
@@ -186,18 +180,8 @@ class HoldingLearner(BoundedLearner):
         """Forget what was worked out from the labels as they were."""
 
     @abstractmethod
-    def _promised(self, theta: Tensor) -> Promise:
-        """What is expected of the rows under a model."""
-
-    @property
-    @abstractmethod
-    def _known(self) -> Knowledge:
-        """What has been fitted to the deployments that have ended."""
-
-    @property
-    @abstractmethod
-    def _labels_may_move(self) -> bool:
-        """Whether the response lets the score sway them."""
+    def _contradiction(self) -> str | None:
+        """Say how the rows of the present hold contradict what was expected, if they do."""
 
     @property
     def _parts(self) -> list[Part]:
@@ -225,13 +209,10 @@ class HoldingLearner(BoundedLearner):
         return self._theta, left if left < _LAST_HOLD * steps else steps
 
     def _watch(self) -> None:
-        assert self._promise is not None
-        if breach := Promise(*self._promise).breach(
-            self._held_parts, self._feedback, self._known.pooling.log, self._dpr
-        ):
+        if breach := self._contradiction():
             ends = not self._pacing.is_last
             outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
-            self._breach = f"The model that is out does not do as expected: {breach}. {outcome}"
+            self._breach = f"The deployed model does not do as expected: {breach}. {outcome}"
             warn(self._breach, FeedbackWarning)
             if ends:
                 self.end_hold()

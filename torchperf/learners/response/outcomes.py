@@ -9,7 +9,7 @@ from torch import Tensor
 from torchperf.core.devices import send
 from torchperf.core.samples import Sample, as_sample, cast, concatenate, take
 from torchperf.errors import InputError
-from torchperf.responses.fitting.batches import is_known
+from torchperf.responses.logs.selection import is_known
 
 Check = Callable[[Sequence[Tensor]], Sample]
 

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import Sample, take
+from torchperf.core.samples import take
 from torchperf.errors import InputError, TorchperfWarning, warn
 from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.tiling.footprint import graph_of
-from torchperf.responses.fitting.families.family import Family
-from torchperf.responses.models.habits import quasi_random
-from torchperf.responses.risk.people import Candidates
+from torchperf.responses.fitting.setting import Setting
+from torchperf.responses.risk.people import Candidates, People, Response
+from torchperf.responses.stages.form import Traits
+from torchperf.responses.stages.habits import kinds_of
 
 _MODELS = 3  # the fewest that are evaluated together as a search's are
 _FAILURE = (
@@ -19,19 +20,21 @@ _FAILURE = (
 )
 
 
-def rehearse(family: Family, dpr: DPR, predictor: Predictor, theta: Tensor, history: Sample) -> None:
-    """A few people respond to a few models, and the loss on their rows is differentiated."""
-    response = family.response(family.first_guess + family.prior.spread / 100)
-    z = take(history, slice(FEW_ROWS))
-    traits = response.traits(z[1], quasi_random(len(z[0]), z[0]))
+def dry_run(setting: Setting, dpr: DPR, predictor: Predictor, theta: Tensor) -> None:
+    """Let a few people respond to a few models, and differentiate the loss on their rows."""
+    values = {}
+    for name, prior in setting.priors.items():
+        centres = [unknown.centre + unknown.spread / 100 for unknown in prior.unknowns]
+        values[name] = prior.values(torch.tensor([centres], dtype=theta.dtype, device="cpu"))
+    z = take(setting.log.base, slice(FEW_ROWS))
+    traits, response = Traits.unanchored(z[0], kinds_of(z[0])), Response(setting.stages, values)
+    people = People(z, (z[0], traits.weight, traits.member), tuple(traits))
 
     def gradient() -> Tensor:
         with trying(_FAILURE), torch.enable_grad():
             models = Candidates.flat(dpr, predictor, thetas := theta.repeat(_MODELS, 1).requires_grad_())
-            _refuse_once_differentiable(score := models.score.among(z), z[0].repeat(_MODELS, 1, 1))
-            return torch.autograd.grad(
-                models.totals(response.respond(score, z, traits, 2), z[2:]).sum(), thetas
-            )[0]
+            _refuse_once_differentiable(models.score.among(z), z[0].repeat(_MODELS, 1, 1))
+            return torch.autograd.grad(response.totals(models, people, 2).sum(), thetas)[0]
 
     try:
         slopes = gradient()

@@ -1,1 +1,1 @@
-"""From a log of models and their rows to a posterior over the response."""
+"""Fitting a response to a log, by the method of simulated moments."""

@@ -1,121 +1,163 @@
-"""A belief about ψ, from a likelihood that is Gaussian in it.
-
-Taken at face value, noise says that one label games a little more than another, and a network will stake
-everything on telling them apart that way. So the prior prefers simple accounts: most parameters are as
-likely to be zero as not, and labels are tied together unless the evidence parts them.
-"""
+"""The one fitter: from a log and the priors of a response's stages to a posterior."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
-from torchperf.core.randomness import normal
+from torchperf.core.randomness import stream
+from torchperf.responses.fitting.descent import Descent
+from torchperf.responses.fitting.evidence import LinearModel
+from torchperf.responses.fitting.problem import Problem
+from torchperf.responses.fitting.setting import Setting
+from torchperf.responses.fitting.simulation import as_tensor
+from torchperf.responses.stages.custom import Custom
+from torchperf.responses.stages.pipeline import Values
 
-_SWEEPS, _DAMPING = 12, 0.6  # of expectation propagation, whose parallel updates would oscillate undamped
-_MANY = 100  # parameters, from which sweeps are so dear that half as many, good to a percent, have to do
-_SHARPEST = (
-    1e4  # the most that a prior's Gaussian site may exceed the data's precision, for the sake of rounding
-)
-
-
-class Gaussian(NamedTuple):
-    mean: Tensor  # (P,)
-    root: Tensor  # (P, P) a square root of the covariance, or (P,) its diagonal if that is all of it
-
-    @property
-    def standard_error(self) -> Tensor:
-        return self.root.norm(dim=1) if self.root.ndim > 1 else self.root
-
-    def deviations(self, n: int, generator: torch.Generator) -> Tensor:
-        """(n, P) draws less the mean."""
-        draws = normal((n, len(self.mean)), self.mean, generator)
-        return draws @ self.root.T if self.root.ndim > 1 else draws * self.root
-
-
-class Prior(NamedTuple):
-    """ψ = centre + design · c, for one of H designs. c is normal or, if `sparse`, zero or half-normal."""
-
-    centre: Tensor  # (P,)
-    spread: Tensor  # (P,) of c; zero pins it
-    sparse: Tensor  # (P,) boolean
-    designs: Tensor  # (H, P, P)
-    log_odds: Tensor  # (H,)
+DRAWS = 8  # from the posterior, by which the error of a risk is measured
+_MOVE_COST = 2.5  # in nats, of finding that anyone moves
+_STEPS = 8  # the most that a descent takes
+_CUSTOM_STARTS = 16
+_TOLERATED = 0.02  # a squared distance between real and simulated rows, in their standard deviations
 
 
 class Posterior(NamedTuple):
-    mean: Tensor  # (P,)
-    deviation: Tensor  # (P,)
-    penalty: float  # Occam's: the log likelihood at the mean, less this, is the log evidence
-    design_penalty: float  # the part of that which is the design's negative log prior odds
+    """What a fit has found. It holds plain values and tensors on the CPU, so that it can be stored."""
+
+    values: Values  # the estimate, and then the `DRAWS`
+    on: tuple[str, ...]  # the names of the switches
+    times: tuple[float, ...]  # of the entries that were matched, and then of the present
+    drift: Tensor  # (members, times, features) offsets
+    shares: Tensor  # (members, times, labels) logs of factors on each label's share
+    move: Tensor  # (2, parameters) the mean and standard deviation of the move's parameters
+    misfit: Tensor  # (features + 1,) above 1, a column or a number to predict is not explained
+    error: float  # the share of the whole shift that is unexplained
+
+    @classmethod
+    def restored(cls, parts: Any) -> "Posterior":
+        """The inverse of `tuple`, wherever the tensors have been moved since."""
+        values, *rest = (part.cpu() if isinstance(part, Tensor) else part for part in parts)
+        return cls({name: own.cpu() for name, own in values.items()}, *rest)  # type: ignore[union-attr,arg-type]
+
+    def offsets(self, times: list[float]) -> tuple[Tensor, Tensor]:
+        """Interpolate the `drift` and the `shares`."""
+        weights = as_tensor(
+            np.stack([np.interp(times, self.times, own) for own in np.eye(len(self.times))], 1)
+        )
+        return weights @ self.drift, weights @ self.shares
+
+    def has(self, name: str) -> bool:
+        """Whether any switch is on whose name starts so."""
+        return any(each.startswith(name) for each in self.on)
 
 
-def most_probable(prior: Prior, precision: Tensor, pull: Tensor) -> Posterior:
-    """Under the design with most evidence, for the log likelihood pull · ψ − ½ ψ · precision · ψ."""
-    designs = prior.designs * prior.spread  # so that every c has a spread of 1
-    gram = designs.mT @ precision @ designs
-    moment = designs.mT @ (pull - precision @ prior.centre)
-    site_precision, site_pull = torch.ones_like(moment), torch.zeros_like(moment)
-    solve = _solver(gram, designs.any(1))
-    for _ in range(_SWEEPS if len(prior.centre) < _MANY else _SWEEPS // 2):
-        mean, variance = solve(site_precision, moment + site_pull)
-        # What the data and the other parameters' priors say of each parameter.
-        data_precision, data_pull = (1 / variance - site_precision).clamp_min(0), mean / variance - site_pull
-        log_mass, mean, variance = _with_prior(data_pull, data_precision, prior.sparse)
-        wanted = (1 / variance - data_precision).clamp_min(1e-2).minimum(_SHARPEST * (1 + data_precision))
-        site_pull = site_pull.lerp(mean * (wanted + data_precision) - data_pull, _DAMPING)
-        site_precision = site_precision.lerp(wanted, _DAMPING)
-    penalty = (mean * (data_pull - data_precision * mean / 2) - log_mass).sum(1) - prior.log_odds
-    best = ((mean * (moment - (gram @ mean[..., None])[..., 0] / 2)).sum(1) - penalty).argmax()
-    deviation = (designs[best].square() @ variance[best]).sqrt()
-    return Posterior(
-        prior.centre + designs[best] @ mean[best],
-        deviation,
-        float(penalty[best]),
-        -float(prior.log_odds[best]),
-    )
+def posterior_of(setting: Setting, seed: int) -> Posterior:
+    """Fit every stage at once, from two starts that then compete.
 
-
-def _solver(gram: Tensor, used: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-    """Maps (H, P) sites' precisions and pulls to the means and variances of each design's parameters.
-
-    A design that ties labels uses only some of the parameters, and the cost is the cube of their number.
+    At one, nobody moves. At the other, the move has first been fitted alone, since presence or drift would
+    soak up its early errors.
     """
-    patterns, kinds = used.unique(dim=0, return_inverse=True)
-    blocks = [((kinds == kind).nonzero(), own.nonzero()[:, 0]) for kind, own in enumerate(patterns)]
-    grams = [gram[designs[:, :, None], own[:, None], own] for designs, own in blocks]
+    problem, move = Problem(setting), setting.priors.get("move")
+    generator = np.random.default_rng(stream(seed, "posterior").initial_seed())
+    switches = [switch for switch in problem.priors.members if switch.cost < math.inf]
+    moving = [switch for switch in switches if move and any(each.switch == switch for each in move.unknowns)]
+    starts = [problem.priors.start(start) for start in move.starts] if move else []
+    still = [Descent(problem, *problem.priors.start({}))]
+    if isinstance(setting.stages.move, Custom):  # which always moves, and may start anywhere in its prior
+        on, centre, _, _ = still.pop().solution
+        spread = problem.priors.spread * (np.arange(len(centre)) < problem.moves)
+        draws = [centre, *(centre + spread * generator.normal(size=(_CUSTOM_STARTS, len(centre))))]
+        starts = [(min(draws, key=lambda own: Descent(problem, own, on).energy), on)]
+    descents = [each.advanced([own for own in switches if own not in moving], _STEPS) for each in still]
+    if starts and (not still or any(entry.model for entry in setting.log.entries)):
+        heats = [Descent(problem, *start).advanced(moving, 1) for start in starts]
+        heats = [each.advanced(moving, 2) if _moves(each) else each for each in heats]
+        best = min(heats, key=lambda each: each.energy)
+        if _moves(best) or not still:
+            on, coordinates, _, _ = best.advanced(moving, _STEPS).allow_for_misfit().solution
+            descents.append(best.advanced(switches, _STEPS))
+            if _suspicion(best):
+                drifting = [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
+                descents.append(Descent(problem, coordinates, on).advanced(moving + drifting, _STEPS))
+    best = min(descents, key=lambda each: each.energy + _MOVE_COST * _moves(each) + _suspicion(each))
+    return _summarised(best, generator)
 
-    def solve(precision: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = pull / precision, 1 / precision
-        for block, own in zip(blocks, grams, strict=True):
-            covariance = torch.linalg.inv(own + torch.diag_embed(precision[block]))
-            variance[block] = covariance.diagonal(dim1=1, dim2=2)
-            mean[block] = (covariance @ pull[block][..., None])[..., 0]
-        return mean, variance
 
-    return solve
+def _suspicion(descent: Descent) -> float:
+    """Count the misfit again, if there is an outcome or presence stage that the user has not named.
 
-
-def untied(centre: Tensor, spread: Tensor, precision: Tensor, pull: Tensor) -> Gaussian:
-    """Under a plain normal prior, which prefers no account to another."""
-    scaled = spread[:, None] * precision * spread + torch.diag(torch.ones_like(spread))
-    root = spread[:, None] * torch.linalg.inv(torch.linalg.cholesky(scaled)).T
-    return Gaussian(centre + root @ (root.T @ (pull - precision @ centre)), root)
+    Their curves can fit any real effect of that kind, and can also half mimic a move. So they have to fit.
+    """
+    if not any(own.cost and own.name.startswith(("outcome", "presence")) for own in descent.solution.on):
+        return 0.0
+    return descent.excess
 
 
-def _with_prior(pull: Tensor, precision: Tensor, sparse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For c of unit spread: the log of its mean likelihood over that at zero, and its mean and variance."""
-    deviation = (precision + 1).rsqrt()
-    z = pull * deviation
-    log_normal = deviation.log() + z.square() / 2
-    log_slab = log_normal + math.log(2) + torch.special.log_ndtr(z)
-    hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
-    mean, variance = deviation * (z + hazard), deviation.square() * (1 - hazard * (z + hazard)).clamp(0, 1)
-    share = log_slab.sigmoid()
-    return (
-        torch.where(sparse, torch.nn.functional.softplus(log_slab) - math.log(2), log_normal),
-        torch.where(sparse, share * mean, deviation * z),
-        torch.where(sparse, share * variance + share * (1 - share) * mean.square(), deviation.square()),
+def _moves(descent: Descent) -> bool:
+    return any(switch.name.startswith("mobility") for switch in descent.solution.on)
+
+
+def _summarised(descent: Descent, generator: np.random.Generator) -> Posterior:
+    """Take the Laplace approximation, with every switch on that the rows would only need to hint at.
+
+    So it allows for moves that nobody has been seen to make, unless another stage explains the rows.
+    """
+    problem, (on, mode, _, _) = descent.problem, descent.solution
+    priors = problem.priors
+    may_move = _moves(descent) or not problem.setting.stages.reweights(problem.values(mode[None]))
+    plausible = on | {own for own in priors.members if own.cost <= (1 if may_move else 0)}
+    model = descent.model
+    if model is None or not plausible <= {*descent.allowed}:
+        model = descent.linearised([*plausible])
+    centre, covariance = model.solve(plausible).coordinates, model.covariance(plausible)
+    deviations = generator.multivariate_normal(0 * mode, covariance, 256, "ignore", method="eigh")
+    draws = centre + np.stack([deviations, -deviations], 1).reshape(2 * len(deviations), len(mode))
+    move = problem.values(draws).get("move", torch.zeros(2, 0, device="cpu")).double()
+    draws = draws[:DRAWS] * _widening(model, descent, covariance)
+    draws = descent.tempered(draws, priors.free(plausible).sum())
+    return Posterior(
+        problem.values(np.vstack([mode, draws])),
+        tuple(sorted(switch.name for switch in on)),
+        problem.times,
+        *problem.in_own_units(
+            np.stack([problem.offsets(own, to_the_present=True) for own in (mode, *draws)])
+        ),
+        torch.stack([move.mean(0), (move - move.mean(0)).square().mean(0).sqrt()]),
+        *_unexplained(descent),
     )
+
+
+def _widening(model: LinearModel, descent: Descent, covariance: np.ndarray) -> np.ndarray:
+    """Give a factor on the draws of each mobility that is off, for the chance that it is not zero.
+
+    Until people are seen to move, that is the Bayes factor for all columns together. Nothing then says
+    how far they can go, so an untried mobility may be eight times what the prior supposes.
+    """
+    priors, on = descent.problem.priors, descent.solution.on
+    off = [switch for switch in priors.members if switch.name.startswith("mobility") and switch not in on]
+    energy, factors = model.solve(on).energy, np.ones_like(priors.centre)
+    together = math.exp(min(0, energy + sum(switch.cost for switch in off) - model.solve(on | {*off}).energy))
+    for switch in off:
+        own = priors.members[switch]
+        if _moves(descent):
+            factors[own] = expit(energy - model.solve(on | {switch}).energy) ** 0.5
+        else:
+            factors[own] = together**0.5 * (1 + 7 * (np.diag(covariance) / priors.spread**2)[own] ** 2)
+    return factors
+
+
+def _unexplained(descent: Descent) -> tuple[Tensor, float]:
+    """Give the misfit and the error, from each block's χ² beyond what chance gives."""
+    summaries, columns = descent.problem.summaries, descent.problem.columns
+    left, whole = (
+        descent.squares(each) - summaries.freedom for each in (descent.differences, summaries.change)
+    )
+    rows = (summaries.used / summaries.noise[:, None]).sum((0, 2))
+    ratios = as_tensor(left.clip(0) / (10 * np.sqrt(summaries.freedom + 1) + _TOLERATED * rows))
+    misfit = ratios.new_zeros(len(descent.problem.log.spread) + 1)
+    misfit[columns], misfit[-1] = ratios[: len(columns)], ratios[len(columns)] * summaries.has_outcome
+    whole = max(0, whole.sum()) + np.sqrt(summaries.freedom.sum() + 1)
+    return misfit, min(1.0, math.sqrt(max(0, left.sum()) / whole))

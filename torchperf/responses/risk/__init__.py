@@ -1,1 +1,1 @@
-"""The performative risk under a response, as a loss with confidence bounds."""
+"""The performative risk under a fitted response: the people behind a log, and bounds on their mean loss."""

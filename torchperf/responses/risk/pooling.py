@@ -1,249 +1,153 @@
-"""Real rows from many times and models, as one fair sample of the people who apply now.
+"""Pooling real rows from many times and models into one fair sample of the people who apply now."""
 
-Each row with an outcome is traced to a person, moved along the drift since, and weighted by the inverse of
-the chances that such a person had of giving a row with an outcome. That is multiple importance sampling.
-"""
-
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, concatenate, subsample, take
-from torchperf.responses.fitting.batches import resampled
-from torchperf.responses.fitting.belief import Belief
-from torchperf.responses.fitting.families.family import Family
-from torchperf.responses.fitting.log import Log
-from torchperf.responses.fitting.simulation import LEAST_SEEN, PARTICLES, particles
-from torchperf.responses.models.custom import response_of
-from torchperf.responses.models.form import Response
-from torchperf.responses.models.solver import AGENT_STEPS
-from torchperf.responses.risk.people import People
-from torchperf.responses.risk.tracing import Match, Tracer
+from torchperf.core.samples import take
+from torchperf.responses.fitting.posterior import DRAWS, Posterior
+from torchperf.responses.fitting.setting import Setting
+from torchperf.responses.fitting.tracing import Tracer
+from torchperf.responses.logs.selection import is_known, labelled
+from torchperf.responses.risk.people import People, Response
 from torchperf.responses.rows import group_of, rows_at_once
+from torchperf.responses.stages.custom import Custom
+from torchperf.responses.stages.form import Traits
 
-MEMBERS = 10  # plausible values of ψ, by which the error of its estimate is measured
-_ENSEMBLE_ROWS, _ENSEMBLE_CELLS = 640, 160_000  # on which that is done
-_TRACED_ROWS, _TRACED_CELLS = 2**15, 12_000_000  # bound the work and the memory of a fit
-_PLAIN_ROWS = 2**20  # the same where nobody responds, and rows cost next to nothing
-_MOVED_ROWS = 1024  # on which the response is described
+_ENSEMBLE = 512  # the people on whom the posterior's draws are compared
 
 
 class Pooling:
-    """A log, as a belief explains it. `family` is the one that the belief finds most probable."""
+    """Trace each row with an outcome to a person, move them along the drift since, and weight them by the
+    inverse of all the chances that such a person had of giving such a row (multiple importance sampling).
+    """
 
-    def __init__(self, log: Log, family: Family, belief: Belief, seed: int) -> None:
-        self.log, self.family, self.belief, self.seed = log, family, belief, seed
-        self.estimate = belief.estimate if belief.responds else family.unresponsive(belief.estimate)
-        self.response = response_of(self.moving(), seed=0)
-        self.lag = family.lag(self.estimate)
-        self._labelled = [batch.labelled for batch in log.batches]
-        self._drift = None if belief.drift is None else send(belief.drift, log.history[0])
+    def __init__(self, setting: Setting, posterior: Posterior) -> None:
+        self.setting, self.posterior, self.log = setting, posterior, setting.log
+        log, stages, values = setting.log, setting.stages, posterior.values
+        self.response = Response(stages, values)
+        self._offsets = posterior.offsets([*log.times, log.ends[-1]])
+        drift, shares = (own[0] for own in self._offsets)
+        self.tracer = Tracer(log, stages, values, drift[:-1], shares[:-1])
+        self._since = send(drift[-1] - drift, log.base[0])
+        particles = self.tracer.particles
+        self.first_shares = self._by_label(particles.z[1][None], particles.shares[None, None])[0]
+        factors = send(shares.exp(), self._since)
+        self.factors = (
+            factors / (factors @ self.first_shares)[:, None]
+        )  # on `first_shares`, for each entry and then now
 
     @property
     def responds(self) -> bool:
-        """Whether the rows are taken to depend on the model at all."""
-        return self.belief.responds
-
-    def module(self) -> nn.Module:
-        """A copy of the user's response, with all that has been learned."""
-        return self.moving()
-
-    def moving(self) -> nn.Module:
-        """The part of it that moves rows."""
-        return self.family.module(self.estimate, self.belief.prevalence.improvement)
-
-    @cached_property
-    def people(self) -> tuple[People, float]:
-        """Those behind all the rows that count, and their effective sample size."""
-        if self.belief.responds:
-            people = self._traced(
-                self._thinned(self._at_most(_TRACED_ROWS, _TRACED_CELLS)), [self.response], None
-            )
-        else:
-            people = People.joined(
-                [self._brought_forward(People(z), i) for i, z in self._thinned(_PLAIN_ROWS)]
-            )
-        return self._reweighted(people, people.size)
-
-    def _reweighted(self, people: People, size: float) -> tuple[People, float]:
-        """For the labels' present shares, and for whose outcomes were seen."""
-        if not (
-            self.belief.prevalence.has_changed or any(b.selection.follows_score for b in self.log.batches)
-        ):
-            return people, size
-        weights = self._weights(people)
-        return people.take(resampled(weights)), float(weights.sum().square() / weights.square().sum())
-
-    def ensemble(self) -> People:
-        """A few people, as the estimate of ψ traces them and then as each of the `MEMBERS` does."""
-        return self._traced(self._thinned(self._ensemble_rows), self._members(), AGENT_STEPS)
-
-    @property
-    def _ensemble_rows(self) -> int:
-        return self._at_most(_ENSEMBLE_ROWS, _ENSEMBLE_CELLS)
-
-    def _at_most(self, rows: int, cells: int) -> int:
-        return min(rows, max(1, cells // self.log.history[0].shape[1]))
-
-    def _members(self) -> list[Response]:
-        gaussian = self.belief.uncertainty
-        half = gaussian.deviations(MEMBERS // 2, stream(self.seed, "ensemble"))
-        members = map(self.family.response, gaussian.mean + torch.cat([half, -half]))
-        return [self.response, *members]
-
-    def origins(self) -> Sample:
-        """The people's rows before they responded, as they were at the time of the history."""
-        people = self.people[0]
-        return people.shifted(-self._since(people.z[1], 0)).z
-
-    def behind(self, index: int, z: Sample) -> People:
-        """The people who gave some rows of one batch, as they were at the time."""
-        if not self.belief.responds:
-            return People(z)
-        people = self._traced([(index, z)], [self.response], AGENT_STEPS)
-        return people.shifted(-self._since(people.z[1], index))
-
-    def at_present(self, index: int, most: int) -> Sample:
-        """So many rows of one batch, as they would be now under the same model."""
-        z = subsample(self._labelled[index], most, stream(self.seed, "present"))
-        z, labels = self._brought_forward(People(z), index).z, self.belief.prevalence
-        if not labels.has_changed:
-            return z
-        ratios = labels.shares[-1] / labels.at(self.log.batches[index])
-        return take(z, resampled(ratios[group_of(z[1], self.log.labels).cpu()]))
-
-    @cached_property
-    def moves(self) -> Tensor:
-        """(n, features) how the last model moves some of the history's rows."""
-        people, score = self._unmoved(take(self.log.history, slice(_MOVED_ROWS))), self.log.batches[-1].score
+        """Whether rows are taken to depend on the model. A treatment may have an unseen effect."""
+        move, outcome, _ = self.setting.stages
+        treats = outcome is not None and outcome.cutoff is not None
+        estimate = {name: own[:1] for name, own in self.posterior.values.items()}
         return (
-            people.under(self.response, score, AGENT_STEPS).likeliest[0] if score else people.z[0]
-        ) - people.z[0]
+            treats
+            or isinstance(move, Custom)
+            or self.posterior.has("mobility")
+            or self.setting.stages.reweights(estimate)
+        )
 
     @cached_property
     def shown(self) -> list[float]:
-        """The modelled share of its applicants that each batch holds: 1, unless it is truncated."""
-        z, shown = particles(self.belief.origins, self.log.labels)[0], [1.0] * len(self.log.batches)
-        for index, batch in enumerate(self.log.batches):
-            if batch.selection.truncated:
-                seen = batch.selection.presence(
-                    self._scores(self._brought_forward(self._unmoved(z), 0), index)
-                )
-                by_label = seen.unflatten(0, (-1, PARTICLES)).mean(1)
-                shown[index] = max(LEAST_SEEN, float(by_label @ self.belief.prevalence.at(batch)))
-        return shown
+        """The modelled share of its applicants that each entry holds: 1, unless it is truncated."""
+        pairs = zip(self.log.entries, self.tracer.scores, self.tracer.rows.weights, strict=True)
+        shares = (
+            (entry.selection.presence(scores[0]) * own).sum() / own.sum() for entry, scores, own in pairs
+        )
+        return [max(0.05, float(share)) for share in shares]
 
-    def rows_in(self, people: People, index: int) -> Tensor:
-        """(n, features) what they become in one batch, or now if the index is −1.
+    @cached_property
+    def label_shares(self) -> Tensor:
+        """(entries, labels) as they are modelled."""
+        return self._by_label(*self.tracer.rows[1:])
 
-        Each responds to the last model that they had heard of, if there was one.
+    def people(self, validation: float) -> tuple[People, Tensor]:
+        """Give the people behind all the rows that have an outcome, in the order of the log, and (n,)
+        who is held out. Those who are, and those who are not, are each weighted to be a fair sample.
         """
-        x, sources = people.z[0].clone(), self.log.sources(self.lag, people.size)[index]
-        for source in sources.unique().tolist():
-            if score := self.log.batches[source].score:
-                places = send((sources == source).nonzero()[:, 0], x)
-                x[places] = people.take(places).rows(self.response, score, AGENT_STEPS)
-        return x
+        people, marks = self._pooled(1, 1), self.log.held_out(validation)
+        is_held = torch.cat(
+            [own[is_known(entry.z[1]).cpu()] for own, entry in zip(marks, self.log.entries, strict=True)]
+        )
+        shares, held = [validation * bool(own.any()) for own in marks], send(is_held, people.importance)
+        weights = self._importance(people, [torch.where(held, share, 1 - share) for share in shares])
+        means = (weights @ held.to(weights) / held.sum()).where(
+            held, weights @ (~held).to(weights) / (~held).sum()
+        )
+        return people._replace(observed=(people.observed[0], weights / means, people.entry)), is_held
 
-    def guessed_share(self) -> float:
-        """The weight, among all rows, of those of the history whose outcomes are guesses."""
-        rows = self.log.guessed
-        return (
-            self.belief.shares[0] * float(self._weights(self._unmoved(rows)).sum()) if len(rows[0]) else 0.0
+    def ensemble(self) -> People:
+        """Give a few of those, each as the estimate and then as every draw from the posterior traces them."""
+        rows, members = sum(int(is_known(entry.z[1]).sum()) for entry in self.log.entries), 1 + DRAWS
+        stride = math.ceil(rows / min(_ENSEMBLE, 1 + rows_at_once(self.log.base[0]) // members))
+        people = self._pooled(stride, members)
+        (x, y, *rest), member = people.z, Traits(*people.traits).member
+        drift, shares = (send(own - own[0], x) for own in self._offsets)  # as each draw has them otherwise
+        drift, shares = (own[member, -1] - own[member, people.entry] for own in (drift, shares))
+        weights = self._importance(people, [1.0] * len(self.log.entries))
+        weights = weights * shares.gather(1, group_of(y, self.log.labels)[:, None])[:, 0].exp()
+        return People(
+            (x + drift, y, *rest), (people.real[0], weights / weights.mean(), people.entry), people.traits
         )
 
-    @cached_property
-    def _tracer(self) -> Tracer:
-        return Tracer(self.response, self.belief.origins, self.log.labels, self.family.is_repeatable)
-
-    def _unmoved(self, z: Sample) -> People:
-        return self._tracer.unmoved(z, [self.response]) if self.belief.responds else People(z)
-
-    def _traced(
-        self, parts: Sequence[tuple[int, Sample]], members: Sequence[Response], steps: int | None
-    ) -> People:
-        """The people behind some rows of some batches, for each member in turn."""
-        groups, seen = [], []
-        for index, z in parts:
-            if (score := self.log.batches[index].score) is None:
-                groups.append(self._brought_forward(self._tracer.unmoved(z, members), index))
-                continue
-            (start, end), sources = self._particles_in(index)
-            nearest = self._tracer.nearest(z, score, end)
-            since = self._since(z[1], index) + torch.zeros_like(z[0])
-            seen.append((*z, nearest, start[nearest], end[nearest], since, sources[nearest]))
-        for source in concatenate(seen)[-1].unique().tolist() if seen else ():
-            own = concatenate([take(each, (each[-1] == source).nonzero()[:, 0]) for each in seen])
-            step = max(1, rows_at_once(own[0]) // len(members))
-            for *rows, particle, start, end, since, _ in zip(
-                *(part.split(step) for part in own), strict=True
-            ):
-                like, score = Match(particle, start, end), self.log.batches[source].score
-                people = self._tracer.traced(tuple(rows), like, score, members, steps)
-                groups.append(people.shifted(since.repeat(len(members), 1)))
-        return self._by_member(groups, len(members))[0]
-
-    @staticmethod
-    def _by_member(groups: Sequence[People], members: int) -> tuple[People, Tensor]:
-        """Groups that each go member by member, as one that does, and the places that its people had."""
-        member = torch.cat([torch.arange(g.size, device="cpu") * members // g.size for g in groups])
-        people, order = People.joined(groups), member.argsort(stable=True)
-        return people.take(order) if members > 1 else people, order
-
-    def _particles_in(self, index: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
-        """Where the particles start and end in one batch, and the batch whose model each responds to."""
-        starts, moves = self._particle_moves
-        sources = send(self.log.sources(self.lag, starts.shape[1])[index], starts)
-        return (starts[index], starts[index] + moves.take_along_dim(sources[None, :, None], 0)[0]), sources
-
-    @cached_property
-    def _particle_moves(self) -> tuple[Tensor, Tensor]:
-        """(batches, particles, features) where they had drifted to, and how each batch's model moves them."""
-        labels = particles(self.belief.origins, self.log.labels)[0][1]
-        pairs = [
-            self._tracer.moves(batch.score, self._since(labels, 0) - self._since(labels, index))
-            for index, batch in enumerate(self.log.batches)
-        ]
-        starts, ends = map(torch.stack, zip(*pairs, strict=True))
-        return starts, ends - starts
-
-    def _thinned(self, most: int) -> list[tuple[int, Sample]]:
-        """Rows from each batch, with its index, in proportion to those of its rows that count."""
-        counts = [share * len(z[0]) for share, z in zip(self.belief.shares, self._labelled, strict=True)]
-        kept, generator = min(1.0, most / sum(counts)), stream(self.seed, "rows", most)
-        sizes = [round(kept * count) for count in counts]
-        sizes[counts.index(max(counts))] = max(1, *sizes)
-        return [(i, subsample(self._labelled[i], n, generator)) for i, n in enumerate(sizes) if n]
-
-    def _weights(self, people: People) -> Tensor:
-        """(n,) those of all rows sum to about 1."""
-        labels, group = self.belief.prevalence, group_of(people.z[1], self.log.labels).cpu()
-        chances = torch.full(group.shape, 1e-9, dtype=torch.float64, device="cpu")
-        for index, (batch, share) in enumerate(zip(self.log.batches, self.belief.shares, strict=True)):
-            rows: Tensor | float = len(self._labelled[index][0])
-            if batch.selection.follows_score:
-                rows = (
-                    len(batch.z[0]) / self.shown[index] * batch.selection.chance(self._scores(people, index))
+    def _pooled(self, stride: int, members: int) -> People:
+        groups, passed = [], 0
+        for index, entry in enumerate(self.log.entries):
+            z = labelled(entry.z)
+            rows, passed = (
+                torch.arange(len(z[0]), device="cpu")[-passed % stride :: stride],
+                passed + len(z[0]),
+            )
+            if len(rows):
+                x, *rest = z = take(z, rows.repeat_interleave(members))
+                origin, traits = (
+                    self.tracer.traced(index, z, members) if self.responds or members > 1 else (x, ())
                 )
-            chances += share * rows * labels.at(batch)[group]
-        return labels.shares[-1, group] / chances
+                observed = (
+                    x + self._since[index],
+                    x.new_ones(len(x)),
+                    x.new_full((len(x),), index, dtype=torch.long),
+                )
+                groups.append(People((origin + self._since[index], *rest), observed, tuple(traits)))
+        people = People.joined(groups)
+        if people.traits:  # whoever has not stopped yet would stop where most did
+            traits = Traits(*people.traits)
+            people = people._replace(
+                traits=tuple(
+                    traits._replace(stop=traits.stop.where(~traits.stop.isnan(), traits.stop.nanmedian()))
+                )
+            )
+        return people
 
-    def _scores(self, people: People, index: int) -> Tensor:
-        """(n,) the scores that people of the present would have had in one batch."""
-        score = self.log.batches[index].score
-        assert score is not None
-        then = people.shifted(-self._since(people.z[1], index))
-        return score.among(then.z)(self.rows_in(then, index)).cpu().double()
+    def _importance(self, people: People, shares: Sequence[Tensor | float]) -> Tensor:
+        """Give (n,) weights, for a sample that holds these `shares` of the entries.
 
-    def _brought_forward(self, people: People, index: int) -> People:
-        return people.shifted(self._since(people.z[1], index))
+        Where outcomes are still to come, those of one label may come sooner.
+        """
+        group, chances = group_of(people.z[1], self.log.labels), torch.zeros_like(people.importance)
+        for index, entry in enumerate(self.log.entries):
+            selection, applicants = entry.selection, len(entry.z[0]) / self.shown[index]
+            if selection.follows_score and entry.model:
+                then = people._replace(z=(people.z[0] - self._since[index], *people.z[1:]))
+                rows = applicants * selection.chance(self.response.scores(entry.model(), then))
+            elif selection.awaits_outcomes:
+                known = group_of(labelled(entry.z)[1], self.log.labels)
+                counts = send(known.cpu().bincount(minlength=len(self.first_shares)), chances)
+                rows = (counts / self.label_shares[index].clamp_min(1e-6))[group]
+            else:
+                rows = chances.new_tensor(applicants * selection.below)
+            chances = chances + shares[index] * rows * self.factors[index, group]
+        return self.factors[-1, group] / chances
 
-    def _since(self, y: Tensor, index: int) -> Tensor | float:
-        """How far people with these labels have drifted since one batch."""
-        return (
-            0.0 if self._drift is None else self._drift[index].index_select(0, group_of(y, self.log.labels))
-        )
+    def _by_label(self, y: Tensor, weights: Tensor) -> Tensor:
+        """Give the (K, labels) shares of (options, n) labels with (K, options, n) weights."""
+        group, labels = group_of(y.flatten(0, 1), self.log.labels), max(1, len(self.log.labels))
+        totals = weights.flatten(1) @ (group[:, None] == torch.arange(labels, device=y.device)).to(weights)
+        return totals / totals.sum(1, keepdim=True)

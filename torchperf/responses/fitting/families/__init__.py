@@ -1,1 +1,0 @@
-"""The parametric accounts of people that compete to explain a log."""

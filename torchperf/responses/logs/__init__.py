@@ -1,0 +1,1 @@
+"""Logs of deployments: reading them, checking them, and finding whose outcomes they show."""

@@ -1,0 +1,116 @@
+"""Turning whatever was logged as a model into a score that simulated people can climb."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchperf.core.devices import send
+from torchperf.core.networks import perceptron
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample, as_sample, concatenate, subsample, take
+from torchperf.errors import InputError
+from torchperf.evaluation import Predictor, Score, get_theta
+from torchperf.evaluation.flat import uncompiled
+from torchperf.evaluation.predictor import FEW_ROWS
+from torchperf.evaluation.scorer import Wiring, has_own_score
+from torchperf.losses import Brier, PredictionLoss, unwrap
+from torchperf.optim.imitation import imitate
+from torchperf.responses.logs.log import Entry
+
+_FAILURES = (RuntimeError, TypeError, IndexError, ValueError, AttributeError)
+_SLOPED_ROWS = 256  # on which a model is tried for a gradient
+
+
+def entry_under(model: Any, z: Sample, name: str, earlier: Sample, frame: Any = None) -> Entry:
+    """Pair a private copy of a model with its rows.
+
+    One that autograd cannot see through, such as a tree ensemble, is imitated by a small network, on its own
+    rows and on some `earlier` ones. So are bare scores, on their rows alone. `frame` is x as it was logged.
+    """
+    if hasattr(model, "__array__"):
+        (scores,) = as_sample([model], name)
+        if scores.numel() != len(z[0]) or not scores.isfinite().all():
+            raise InputError(f"{name} needs one finite score for each of its {len(z[0])} rows.")
+        return _imitated(z, scores := send(scores.detach().flatten() * 1.0, z[0]), name, (scores, *z))
+    with suppress(*_FAILURES):
+        entry, few = _scoring(model, z, name), take(z, slice(_SLOPED_ROWS))
+        assert entry.model is not None
+        values, slopes = entry.model().among(few).with_gradient(few[0])
+        if slopes.any() or (values == values[0]).all():
+            return entry
+    try:
+        entry = _scoring(model if isinstance(model, nn.Module) else partial(_asked, model, frame), z, name)
+        both = concatenate([subsample(each, len(earlier[0]), stream(0, "imitated")) for each in (z, earlier)])
+        return _imitated(z, entry.scores(), name, (entry.scores(both), *both))
+    except _FAILURES as error:
+        raise InputError(f"{name} has a model that cannot score its rows: {error}") from error
+
+
+def is_model(model: Any) -> bool:
+    return model is None or callable(model) or hasattr(model, "predict_proba") or hasattr(model, "__array__")
+
+
+class _Holder(nn.Module):
+    """Hold a model as a loss would. It is passed x, and the first `inputs` of the parts that follow y."""
+
+    def __init__(self, model: Callable[..., Any], inputs: int) -> None:
+        super().__init__()
+        self.model, self._inputs = model, inputs
+        if inputs or not isinstance(model, nn.Module):
+            self.deployed_score = self._score
+
+    def _score(self, x: Tensor, *rest: Tensor) -> Any:
+        return self.model(x, *rest[: self._inputs])
+
+
+def _scoring(model: Callable[..., Any], z: Sample, name: str) -> Entry:
+    few = take(z, slice(FEW_ROWS))
+    few = (few[0], few[1].nan_to_num(), *few[2:])
+    model = uncompiled(model).to(z[0]) if isinstance(model, nn.Module) else model
+    inputs = next((count for count in range(len(z) - 1)[::-1] if _takes(model, 1 + count)), None)
+    is_loss = isinstance(model, nn.Module) and (
+        isinstance(unwrap(model), PredictionLoss) or has_own_score(model)
+    )
+    if isinstance(model, nn.Module) and (inputs is None or is_loss):
+        holder, wiring = model, Wiring.of(model, few)
+    else:
+        holder = _Holder(model, inputs or 0).eval()
+        wiring = Wiring.of(holder, few) if has_own_score(holder) else Wiring()
+    entry = Entry(partial(Score.of, holder, wiring), z, name=name)
+    if (scores := entry.scores()).shape != z[0].shape[:1] or not scores.isfinite().all():
+        raise InputError(f"it must give one finite score for each of the {len(z[0])} rows.")
+    return entry
+
+
+def _asked(model: Any, frame: Any, x: Tensor) -> Tensor:
+    """Score rows by anything with `predict_proba`, or by a function that may give an array."""
+    if not hasattr(model, "predict_proba"):
+        return send(as_sample([model(x.detach())], "Its scores")[0].double(), x)
+    rows = x.numpy(force=True)
+    rows = type(frame)(rows, columns=frame.columns) if hasattr(frame, "columns") else rows
+    (chances,) = as_sample([model.predict_proba(rows)], "Its probabilities")
+    return send(chances.double().reshape(len(x), -1)[:, -1].logit(1e-6), x)
+
+
+def _imitated(z: Sample, given: Tensor, name: str, examples: Sample) -> Entry:
+    """`examples` are scores, and then the rows that got them."""
+    loss = Brier(perceptron(z[0].shape[1], (16,), "tanh", stream(0, "imitator")))
+    x, (weight, bias, *_) = examples[1], (each.data for each in loss.parameters())
+    weight /= x.std(0).cpu().clamp_min(1e-3)  # so that the first layer standardises the columns
+    bias -= weight @ x.mean(0).cpu().float()
+    predictor = Predictor(loss.to(x))
+    theta = imitate(predictor, get_theta(loss), examples[1:3], examples[0])
+    return Entry(partial(predictor.score, theta), z, given=given, name=name)
+
+
+def _takes(model: Callable[..., Any], arguments: int) -> bool:
+    """Whether it can be called with so many. Where it has no signature, or `*args`, it takes x alone."""
+    try:
+        bound = inspect.signature(getattr(model, "forward", model)).bind(*range(arguments))
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError) and arguments == 1
+    return len(bound.arguments) == arguments

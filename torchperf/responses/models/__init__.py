@@ -1,1 +1,0 @@
-"""What people do when a model is deployed: rows in, weighted rows out."""

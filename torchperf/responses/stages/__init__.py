@@ -1,0 +1,1 @@
+"""The stages of a response: people move, outcomes follow the score, and some stay away."""

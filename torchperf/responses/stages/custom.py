@@ -1,0 +1,105 @@
+"""A response module that the user wrote, as the first stage of a response."""
+
+import inspect
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.core.devices import send
+from torchperf.core.randomness import seeded
+from torchperf.core.samples import Sample, take
+from torchperf.errors import InputError
+from torchperf.evaluation import Score, get_theta
+from torchperf.evaluation.flat import Layout, trainable
+from torchperf.evaluation.functional import Functional
+from torchperf.responses.stages.form import Prior, Survey, Traits, Unknown, WeightedRows
+
+
+class Custom:
+    """Call any module with `forward(x, y, score)`. Its trainable parameters are the unknowns.
+
+    With a `seed`, the module gets the same random numbers in every call, so that two models or two values of
+    its parameters differ by nothing else. Torch's global generator is then put back.
+    """
+
+    def __init__(self, module: nn.Module, seed: int | None = None) -> None:
+        try:
+            inspect.signature(module.forward).bind("x", "y", "score")
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"The response must be a module with forward(x, y, score), not {module!r}."
+            ) from error
+        self.module, self._seed = module, seed
+        self._call = Functional(module, Layout(module))
+
+    def prepare(self, survey: Survey) -> Prior:
+        """Centre a wide prior on each parameter's present value."""
+        return Prior([Unknown(None, max(1.0, abs(v)), v) for v in self.values().tolist()], torch.clone)
+
+    def values(self) -> Tensor:
+        """(parameters,) on the CPU."""
+        return get_theta(self.module).cpu() if trainable(self.module) else torch.zeros(0, device="cpu")
+
+    def adopt(self, values: Tensor) -> None:
+        """The inverse of `values`."""
+        parameters = trainable(self.module)
+        for parameter, own in zip(
+            parameters, values.split([each.numel() for each in parameters]) if parameters else (), strict=True
+        ):
+            parameter.data.copy_(own.view_as(parameter))
+
+    def undo(
+        self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
+    ) -> tuple[Tensor, Traits]:
+        """Keep the guess at where rows came from, since nothing is known of the module's inverse."""
+        return guess, traits
+
+    def is_random(self, score: Score, z: Sample) -> bool:
+        """Whether other random numbers move these rows elsewhere."""
+        values = send(self.values(), z[0])
+        return not torch.equal(*(Custom(self.module, seed)._called(values, z, score)[0] for seed in (0, 1)))
+
+    def respond(
+        self, score: Score, z: Sample, traits: Traits, values: Tensor, steps: int | None
+    ) -> WeightedRows:
+        """Call the module once for each model and member, on (K, n, features) rows."""
+        order, members, models = traits.member.argsort(stable=True), send(values, z[0]), []
+        runs = order.split(traits.member.cpu().bincount(minlength=len(values)).tolist())
+        for one, x in zip(score.each(), z[0], strict=True):
+            parts = [
+                self._called(own, take((x, z[1]), run), one.at(run))
+                for own, run in zip(members, runs, strict=True)
+                if len(run)
+            ]
+            models.append(
+                [torch.cat(part, 1).index_select(1, order.argsort()) for part in zip(*parts, strict=True)]
+            )
+        x, y, weights = map(torch.stack, zip(*models, strict=True))
+        if score.models > 1 and not (y == y[0]).all():
+            raise InputError("A response's labels must not depend on the model. Let their weights do so.")
+        return WeightedRows(x, y[0], weights)
+
+    def _called(self, values: Tensor, z: Sample, score: Score) -> Sample:
+        """(options, n, ...) the x, the y and the weights that the module gives."""
+        tracked = torch.is_grad_enabled()
+        with nullcontext() if self._seed is None else seeded(self._seed, values.device), torch.enable_grad():
+            result = self._call.anything(values, z[0].clone(), z[1], score)  # it may differentiate the score
+        return tuple(part if tracked else part.detach() for part in _with_options(result, *z))
+
+
+def _with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
+    """The x or the y of weighted rows may leave out the options, if it is the same in all of them."""
+    if isinstance(result, Tensor) and result.shape == x.shape:
+        return result[None], y[None], torch.ones_like(x[None, :, 0])
+    if isinstance(result, tuple) and len(result) == 3 and all(isinstance(part, Tensor) for part in result):
+        weights = torch.atleast_2d(result[2]).to(x)
+        shapes = [(len(weights), *own.shape) for own in (x, y, x[:, 0])]
+        if all(part.shape in (shape, shape[1:]) for part, shape in zip(result, shapes, strict=True)):
+            return result[0].expand(shapes[0]), result[1].to(y).expand(shapes[1]), weights
+    found = [getattr(part, "shape", part) for part in (result if isinstance(result, tuple) else [result])]
+    raise InputError(
+        f"The response must give rows shaped like x, {tuple(x.shape)}, or weighted rows (x, y, weights) with "
+        f"options along a first axis, but gave {', '.join(map(str, found))}."
+    )

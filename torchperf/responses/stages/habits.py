@@ -1,0 +1,98 @@
+"""How people depart from a best response at one common cost."""
+
+import math
+from collections.abc import Container
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchperf.core.devices import send
+from torchperf.core.randomness import row_hashes
+from torchperf.responses.stages.form import Switch, Unknown
+
+KINDS = 4096  # of people, each with random effects of their own
+_COLUMN_EFFECTS = 32  # further columns share these
+_HABIT_COST, _LAG_COST = 1.5, 10.0  # in nats. A lag can half mimic any habit that the family lacks
+
+
+@dataclass(frozen=True)
+class Habits:
+    """The parameters of the move, beside the mobility. With all at zero, everyone best-responds alike."""
+
+    idle: float = 0.0  # the share who never game
+    dispersion: float = 0.0  # σ of a lognormal factor on each person's mobility
+    scatter: float = 0.0  # σ of a further such factor for each person and column
+    near: float = 0.0  # the share of their effort that those far below the threshold do not make
+    room: float = 0.0  # at 1, a value moves in proportion to the room that it has in its column
+    focus: float = 0.0  # above 0, effort goes to the columns that pay best; below, it is spread evenly
+    curvature: float = (
+        0.0  # how much faster than its square a move's cost rises; at 0.5, slopes do not matter
+    )
+    rumour: float = 0.0  # the weight of the mean gradient, against each person's own
+    step: float = 0.0  # the share who only want to reach the threshold, and give up if they cannot
+    lag: float = 0.0  # the chance of not hearing of the deployed model, in any one time step
+    threshold: float = 0.0  # the score that people stop at, or near which they start to bother
+
+    @property
+    def aim(self) -> Literal["climb", "near", "cutoff", "rumour", "choice"]:
+        """The plainest description of these habits."""
+        if self.step > 0.5:
+            return "cutoff"
+        if self.scatter + self.room + self.focus > 0.5:
+            return "choice"
+        return "rumour" if self.rumour > 0.5 else "near" if self.near > 0.5 else "climb"
+
+
+def habit_unknowns(threshold: float, fitted: Container[str]) -> list[Unknown]:
+    """List the priors on the `Habits`, in their order. No evidence switches on any but the `fitted` ones."""
+    ranges = {
+        "idle": (0.4, 0.0, 0.95),
+        "dispersion": (1.0, 0.0, 1.5),
+        "scatter": (1.0, 0.0, 2.0),
+        "near": (0.8, 0.0, 1.0),
+        "room": (0.8, 0.0, 1.0),
+        "focus": (1.0, -0.5, 3.0),
+        "curvature": (0.4, 0.0, 0.5),
+        "rumour": (0.8, 0.0, 1.0),
+        "step": (0.8, 0.0, 1.0),
+        "lag": (0.5, 0.0, 0.9),
+    }
+
+    def cost(name: str) -> float:
+        return math.inf if name not in fitted else _LAG_COST if name == "lag" else _HABIT_COST
+
+    optional = [
+        Unknown(Switch(name, cost(name)), spread, 0.0, low, high)
+        for name, (spread, low, high) in ranges.items()
+    ]
+    return [*optional, Unknown(None, 0.3, threshold)]
+
+
+def random_effects(kind: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Look up (n, 4) uniform draws for people of these kinds, and (n, 1 + 32) normal ones."""
+    draws = send(_table(), like).index_select(0, kind)
+    return draws[:, :4], draws[:, 4:]
+
+
+def kinds_of(x: Tensor) -> Tensor:
+    """Hash (n, features) rows to kinds, so that the batch makes no difference. Equal rows differ in kind."""
+    hashes, repeats = row_hashes(x)
+    return (hashes + repeats) % KINDS
+
+
+def nearest_kinds(draws: Tensor) -> Tensor:
+    """Find the kinds whose idleness and effort are nearest to these (n, 2) quantiles."""
+    table = send(torch.stack([_table()[:, 0], torch.special.ndtr(_table()[:, 4])], 1), draws)
+    return torch.cat([torch.cdist(some, table).argmin(1) for some in draws.split(KINDS)])
+
+
+@cache
+@torch.inference_mode(False)
+def _table() -> Tensor:
+    """Sobol points, so that the first few kinds are evenly spread too."""
+    with torch.device("cpu"):
+        points = torch.quasirandom.SobolEngine(5 + _COLUMN_EFFECTS, scramble=True, seed=0).draw(KINDS)
+    return torch.cat([points[:, :4], torch.special.ndtri(points[:, 4:].clamp(0.005, 0.995))], 1)
