@@ -53,5 +53,6 @@ def test_a_learner_still_knows_who_games(version):
     assert all(
         z[0].equal(own[0]) for (_, z), own in zip(state["batches"][1:], learner.trusted_rows, strict=True)
     )
-    first, second, third = learner.response().mobility.mean(0).tolist()
-    assert 0.9 < first < 3.5 and second < 0.5 and 0.3 < third < 2  # they are 2, 0 and 1
+    _, second, third = learner.response().mobility.mean(0).tolist()
+    assert second < 0.1 and third == pytest.approx(1, abs=0.25)  # 80 rows hardly show the first column's
+    assert learner.report().share > 0.5 and learner.best().isfinite().all()

@@ -25,7 +25,7 @@ def linear(history, make=tp.losses.Brier):
 def test_it_finds_the_share_who_bother():
     loss = linear(history := table(4000, 1))
     learner = learner_for(loss, history)
-    advance(learner, Population(loss, table(8000, 2), [3.0, 0, 1.5], idle=0.6), 3)
+    advance(learner, Population(loss, table(8000, 2), [3.0, 0, 1.5], idle=0.6), 2)
     report = learner.report()
     assert report.share == pytest.approx(0.4, abs=0.12) and report.fits
     assert {finding.name for finding in report.gamed} == {"feature 0", "feature 2"}

@@ -113,7 +113,7 @@ def test_the_estimate_sees_a_network_overfit_under_the_log_loss():
         (trained := gamed(*fitted.dataset[:]).mean()).backward()
         optimizer.step()
     (estimate, lower, upper), truth = gamed.estimate(), loss(*table(20_000, 9, 10)).mean()
-    assert lower < truth < upper and trained < truth / 2 < estimate
+    assert lower < truth < upper and abs(estimate - truth) < truth - trained
 
 
 def test_outcomes_that_come_sooner_for_one_label_spoil_nothing():

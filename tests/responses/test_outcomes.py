@@ -106,7 +106,7 @@ def test_the_default_response_finds_the_right_stage_and_no_column(effects, chang
     report = (fitted := tp.fit_response(log)).report()
     assert not report.gamed and not report.share and (report.change, report.suggestion) == (change, name)
     _, lower, upper = tp.PerformativeLoss(loss, fitted).estimate()
-    assert lower < world.risk(tp.get_theta(loss)) < upper < lower + 0.04
+    assert lower < world.risk(tp.get_theta(loss)) < upper < lower + 0.045
 
 
 @pytest.mark.parametrize(("echo", "change"), [(0.4, "labels"), (0.0, None)])

@@ -115,8 +115,9 @@ def _parameters(pooling: Pooling, move: Custom, confidence: float) -> list[Findi
 
 
 def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evident: bool) -> list[Finding]:
-    """An interval excludes zero only if its column has changed, and follows the model in a way that no trend
-    would. That needs no showing where gaming `is_evident` from signs that no change of population gives.
+    """An interval excludes zero only if its column has changed, and follows the model as no trend would.
+
+    Where gaming `is_evident`, from its signs or from another column, it is enough not to have drifted.
     """
     log, posterior, setting = pooling.log, pooling.posterior, pooling.setting
     estimates, (centres, deviations) = (
@@ -128,7 +129,9 @@ def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evid
     quantile, errors = _quantile(confidence, len(labels) * len(columns)), setting.errors.clone()
     errors[setting.columns] = 0  # the others have only the pilot's estimates
     margins = quantile * deviations.hypot(errors)
-    follows = ((setting.separation > quantile) | is_evident) & (log.changes > CHANGED)
+    is_separate, has_changed = setting.separation > quantile, log.changes > CHANGED
+    is_evident = is_evident or bool((is_separate & has_changed & estimates.any(0)).any())
+    follows = has_changed & (is_separate | (~posterior.drift[0].any(0) & is_evident))
     lows = ((centres - margins).minimum(estimates).relu() * follows).tolist()
     highs = (centres.relu() + margins).maximum(estimates).tolist()
     return [

@@ -42,7 +42,7 @@ from torchperf.spaces import Space, around
 
 _PRICE = 0.4  # of a modelled change in a row's loss, for each unit of the response's error
 _UNTRIED = 0.3  # the error that a fit to one model may hide
-_DISTRUST = 1.6  # the share of that change which is not counted, for each unit of its squared error
+_DISTRUST = 1.6  # the share of a move's change that is not counted, for each unit of the squared error
 
 
 class PerformativeLoss(nn.Module):
@@ -178,7 +178,8 @@ class PerformativeLoss(nn.Module):
             )
         else:
             totals = response.totals(models, people, steps)
-        values, distrust = per_person(totals), min(1.0, _DISTRUST * self.fitted.state["error"] ** 2)
+        values, state = per_person(totals), self.fitted.state
+        distrust = min(1.0, _DISTRUST * state["error"] ** 2) if state["report"]["share"] else 0.0
         change = values - real_losses(models, people)
         penalty = (1 - distrust) * _PRICE * self._error * change.abs() - distrust * change
         return values + penalty - self.exploration * optimism

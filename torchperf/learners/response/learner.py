@@ -136,12 +136,8 @@ class ResponseLearner(HoldingLearner):
         with torch.no_grad():
             self._feedback = self._before_the_start(base, incumbent, log, cutoff)
             warn_of_raw_columns(self._dpr.loss, self._theta, self._batches[0][1])
-            dry_run(
-                Setting(self._feedback.log(()), self._response),
-                self._dpr,
-                self._feedback.predictor,
-                self._theta,
-            )
+            setting = Setting(self._feedback.log(()), self._response)
+            dry_run(setting, self._dpr, self._feedback.predictor, self._theta)
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """Take one round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
@@ -176,11 +172,10 @@ class ResponseLearner(HoldingLearner):
         else:
             successor = self._successor(exploration)
             found = successor.search()
-            first = next(accepted := successor.accepted(wanted := found.theta), deployed[-1])
-            accepted, metrics = (
-                chain([first], accepted),
-                found.metrics() | {_HELD_BACK: float(first is not wanted)},
-            )
+            accepted = successor.accepted(wanted := found.theta)
+            first = next(accepted, deployed[-1])
+            metrics = found.metrics() | {_HELD_BACK: float(first is not wanted)}
+            accepted = chain([first], accepted)
         if not self._constraint:
             return next(accepted), metrics, None
         theta, kept, lowest = self._constraint.first_of(
@@ -234,7 +229,7 @@ class ResponseLearner(HoldingLearner):
 
     @torch.no_grad()
     def retrained(self) -> Tensor:
-        """Give what plain retraining would deploy: the last deployed model, refitted to all the rows."""
+        """Give what plain retraining would deploy: the last deployed model, refitted to the training rows."""
         return self._successor(0.0).refitted(send(self._judge.log.spread < 0, self._theta))
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:

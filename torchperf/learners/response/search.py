@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, concatenate, subsample
+from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.learners.response.judging import Judge
 from torchperf.learners.response.trials import CLEARLY
 from torchperf.learners.safety import on_the_way
@@ -18,6 +18,7 @@ from torchperf.optim.fitting import fit_ignoring, training_rate
 from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
+from torchperf.responses.fitted import VALIDATION
 from torchperf.responses.logs.changes import CHANGED
 from torchperf.responses.logs.selection import labelled
 from torchperf.responses.loss import PerformativeLoss
@@ -49,8 +50,8 @@ class Successor:
     def search(self) -> SearchResult:
         """Minimise the mean of the `PerformativeLoss` over `fitted.dataset`.
 
-        If people respond, it starts from the deployed model, from one that ignores the columns that move, and
-        from a fresh one.
+        If people respond, the first two searches and every third start from the deployed model, from one that
+        ignores the columns that move, and from a fresh one. The others start from the deployed model alone.
         """
         people, state, budget = self.gamed.fitted.people, self.gamed.fitted.state, self._budget
         dpr = self.judge.dpr if people.traits else calibrated(self.judge.dpr)
@@ -64,21 +65,19 @@ class Successor:
         return budget.minimize(objective, everyone, self.space, torch.stack(starts), self.stream("search"))
 
     def refitted(self, ignored: Tensor) -> Tensor:
-        """Refit the deployed model to all rows as if nobody responded, and without the `ignored` columns."""
-        rows = concatenate(
-            [labelled(each.z) for each in self.judge.log.entries if not each.selection.follows_score]
+        """Refit the deployed model as if nobody responded, and without the `ignored` columns."""
+        log, budget, dpr = self.judge.log, self._budget, calibrated(self.judge.dpr)
+        entries = zip(log.entries, log.held_out(VALIDATION), strict=True)
+        fair = [
+            take(each.z, (~held).nonzero()[:, 0])
+            for each, held in entries
+            if not each.selection.follows_score
+        ]
+        rows, batch, generator = labelled(concatenate(fair)), min(_BATCH, budget.batch), self.stream("refit")
+        found = fit_ignoring(
+            dpr, self.space, self.deployed, rows, ignored[None], budget.steps, batch, generator
         )
-        steps, batch, generator = self._budget.steps, min(_BATCH, self._budget.batch), self.stream("refit")
-        return fit_ignoring(
-            calibrated(self.judge.dpr),
-            self.space,
-            self.deployed,
-            rows,
-            ignored[None],
-            steps,
-            batch,
-            generator,
-        )[0]
+        return found[0]
 
     def accepted(self, wanted: Tensor) -> Iterator[Tensor]:
         """Give the models that pass the test: the one `wanted`, and then, safest first, the deployed one,
@@ -86,15 +85,12 @@ class Successor:
         """
         if self._passes(wanted):
             yield wanted
-        others = [*on_the_way(self.deployed, wanted)[1:], self.deployed] + (
-            [self._remedy] if self.gamed.fitted.report().share else []
-        )
-        yield from filter(
-            self._passes,
-            sorted(
-                others, key=lambda own: float(self._objective(own, self._everyone).mean() + self._doubt(own))
-            ),
-        )
+        others, size = [*on_the_way(self.deployed, wanted)[1:], self.deployed], self.gamed.fitted.people.size
+        if self._moves:
+            others.append(self._remedy)
+        some = torch.arange(0, size, 1 + size // (4 * _BATCH), device=wanted.device)
+        others.sort(key=lambda theta: float(self._objective(theta, some).mean() + self._doubt(theta)))
+        yield from filter(self._passes, others)
 
     def _passes(self, theta: Tensor) -> bool:
         """Test that a model could not be clearly worse than the deployed one, for the people of either of
@@ -110,9 +106,8 @@ class Successor:
         return True
 
     def _objective(self, theta: Tensor, person: Tensor) -> Tensor:
-        return self.gamed.values(
-            self.judge.model(theta), self.gamed.fitted.people.take(person), person, None
-        )[0]
+        people = self.gamed.fitted.people.take(person)
+        return self.gamed.values(self.judge.model(theta), people, person, None)[0]
 
     def _doubt(self, theta: Tensor) -> Tensor | float:
         """Two standard errors of a model's gain, under a response that was found. Optimism discounts them."""
@@ -121,16 +116,17 @@ class Successor:
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))
         return 2 * max(0.0, 1 - self.exploration) * gain.posterior_error
 
-    @cached_property
-    def _everyone(self) -> Tensor:
-        size = self.gamed.fitted.people.size
-        return torch.arange(0, size, 1 + size // (4 * _BATCH), device=self.deployed.device)
+    @property
+    def _moves(self) -> bool:
+        return bool(self.gamed.fitted.report().share)
 
     @cached_property
     def _remedy(self) -> Tensor:
         people, log = self.gamed.fitted.people, self.judge.log
         moved = (people.real[0] - people.z[0]).abs().mean(0).cpu() > log.spread / 100
-        return self.refitted(send(moved | (log.changes > CHANGED) & moved.any(), self.deployed))
+        if moved.any():
+            moved |= log.changes > CHANGED
+        return self.refitted(send(moved, self.deployed))
 
     @property
     def _budget(self) -> MultiStart:
@@ -138,22 +134,22 @@ class Successor:
 
         Where no move has to be solved for, steps are cheap enough to take more rows, or more of them.
         """
-        weights, people, elapsed = len(self.deployed), self.gamed.fitted.people, self.judge.log.ends[-1]
-        share, moves = min(1.0, 1000 / weights) ** 0.2, bool(self.gamed.fitted.report().share)
+        log, dpr, people, weights = (
+            self.judge.log,
+            self.judge.dpr,
+            self.gamed.fitted.people,
+            len(self.deployed),
+        )
+        share = min(1.0, 1000 / weights) ** 0.2
         steps = max(1, round(self.effort * share * _STEPS))
         batch = min(round(share * _BATCH), rows_at_once(people.z[0]) // 4)
-        return MultiStart(
-            steps=2 * steps if people.traits and not moves and weights > LARGEST_ROTATION else steps,
-            restarts=int(
-                bool(people.traits)
-                and (len(self.judge.log.entries) <= 3 or len(self.judge.log.entries) % 3 == 2)
-            ),
-            rate=training_rate(self.space, self.deployed, self.judge.dpr.is_network)
-            / (1 + elapsed / _ANNEALING) ** 0.5,
-            batch=batch if people.traits else 4 * batch,
-            level=Level.of(
-                self.judge.dpr.loss, self.judge.feedback.predictor, self.deployed, self.judge.log.base
-            )
-            if people.traits
-            else None,
+        rate = (
+            training_rate(self.space, self.deployed, dpr.is_network) / (1 + log.ends[-1] / _ANNEALING) ** 0.5
         )
+        if not people.traits:
+            return MultiStart(steps, 0, rate, 4 * batch)
+        if weights > LARGEST_ROTATION and not self._moves:
+            steps *= 2
+        restarts = int(len(log.entries) <= 3 or len(log.entries) % 3 == 2)
+        level = Level.of(dpr.loss, self.judge.feedback.predictor, self.deployed, log.base)
+        return MultiStart(steps, restarts, rate, batch, level=level)

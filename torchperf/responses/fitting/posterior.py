@@ -15,6 +15,7 @@ from torchperf.responses.fitting.problem import Problem
 from torchperf.responses.fitting.setting import Setting
 from torchperf.responses.fitting.simulation import as_tensor
 from torchperf.responses.stages.custom import Custom
+from torchperf.responses.stages.form import Switch
 from torchperf.responses.stages.pipeline import Values
 
 DRAWS = 8  # from the posterior, by which the error of a risk is measured
@@ -63,27 +64,41 @@ def posterior_of(setting: Setting, seed: int) -> Posterior:
     problem, move = Problem(setting), setting.priors.get("move")
     generator = np.random.default_rng(stream(seed, "posterior").initial_seed())
     switches = [switch for switch in problem.priors.members if switch.cost < math.inf]
+    if isinstance(setting.stages.move, Custom):  # which always moves
+        alone = _best_draw(problem, generator).advanced([], _STEPS)
+        return _summarised(alone.allow_for_misfit().advanced(switches, _STEPS), generator)
     moving = [switch for switch in switches if move and any(each.switch == switch for each in move.unknowns)]
-    starts = [problem.priors.start(start) for start in move.starts] if move else []
-    still = [Descent(problem, *problem.priors.start({}))]
-    if isinstance(setting.stages.move, Custom):  # which always moves, and may start anywhere in its prior
-        on, centre, _, _ = still.pop().solution
-        spread = problem.priors.spread * (np.arange(len(centre)) < problem.moves)
-        draws = [centre, *(centre + spread * generator.normal(size=(_CUSTOM_STARTS, len(centre))))]
-        starts = [(min(draws, key=lambda own: Descent(problem, own, on).energy), on)]
-    descents = [each.advanced([own for own in switches if own not in moving], _STEPS) for each in still]
-    if starts and (not still or any(entry.model for entry in setting.log.entries)):
-        heats = [Descent(problem, *start).advanced(moving, 1) for start in starts]
-        heats = [each.advanced(moving, 2) if _moves(each) else each for each in heats]
-        best = min(heats, key=lambda each: each.energy)
-        if _moves(best) or not still:
-            on, coordinates, _, _ = best.advanced(moving, _STEPS).allow_for_misfit().solution
-            descents.append(best.advanced(switches, _STEPS))
-            if _suspicion(best):
-                drifting = [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
-                descents.append(Descent(problem, coordinates, on).advanced(moving + drifting, _STEPS))
+    still = Descent(problem, *problem.priors.start({}))
+    descents = [still.advanced([switch for switch in switches if switch not in moving], _STEPS)]
+    if move and any(entry.model for entry in setting.log.entries):
+        descents += _with_a_move(
+            [Descent(problem, *problem.priors.start(own)) for own in move.starts], moving, switches
+        )
     best = min(descents, key=lambda each: each.energy + _MOVE_COST * _moves(each) + _suspicion(each))
     return _summarised(best, generator)
+
+
+def _best_draw(problem: Problem, generator: np.random.Generator) -> Descent:
+    """Start at the best of a few draws from the prior on the move's unknowns, or at its centre."""
+    centre, on = problem.priors.start({})
+    spread = problem.priors.spread * (np.arange(len(centre)) < problem.moves)
+    draws = [centre, *(centre + spread * generator.normal(size=(_CUSTOM_STARTS, len(centre))))]
+    return min((Descent(problem, draw, on) for draw in draws), key=lambda each: each.energy)
+
+
+def _with_a_move(starts: list[Descent], moving: list[Switch], switches: list[Switch]) -> list[Descent]:
+    """Take the best start to its end, first with the `moving` switches alone and then with all.
+
+    If that leaves a later stage under suspicion, also give the end that drift alone would have.
+    """
+    heats = [each.advanced(moving, 2) if _moves(each.advanced(moving, 1)) else each for each in starts]
+    if not _moves(best := min(heats, key=lambda each: each.energy)):
+        return []
+    on, coordinates, _, _ = best.advanced(moving, _STEPS).allow_for_misfit().solution
+    if not _suspicion(best.advanced(switches, _STEPS)):
+        return [best]
+    drifting = [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
+    return [best, Descent(best.problem, coordinates, on).advanced(moving + drifting, _STEPS)]
 
 
 def _suspicion(descent: Descent) -> float:

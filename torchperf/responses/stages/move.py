@@ -317,8 +317,8 @@ class BestResponse(nn.Module):
 def _starts(
     survey: Survey, columns: list[int], guess: Tensor | None, habits: dict[str, float]
 ) -> list[dict[str, Any]]:
-    """List where a fit may start: people who climb as the pilot says, people who differ widely, and people
-    who stop at the cutoff. A (labels, features) `guess` replaces all but the second, and later that too.
+    """List where a fit may start: people who climb as the pilot says, who differ widely, who stop at the
+    cutoff, and who are slow. A (labels, features) `guess` replaces all but the second, and later that too.
     """
 
     def start(mobility: Tensor) -> dict[str, Any]:
@@ -333,7 +333,12 @@ def _starts(
             known["ease"] = (guess.sum(1) / guess.sum(1).mean() - 1)[1:].numpy()
         return [known] if len(survey.later) > 2 else [known, varied]
     stoppers = start(4 * survey.pilot + survey.spread.square() / 10) | {"step": 1.0, "curvature": 0.5}
-    return [climbers, varied, stoppers][: 1 if not columns else 3 if survey.labels == [0, 1] else 2]
+    starts = [climbers, varied] if columns else [climbers]
+    if columns and survey.labels == [0, 1]:
+        starts.append(stoppers)
+    if columns and len(survey.later) > 1:
+        starts.append(start(4 * survey.pilot) | {"lag": 0.6})
+    return starts
 
 
 def _lognormal(sigma: Tensor, normal: Tensor) -> Tensor:
