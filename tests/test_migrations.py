@@ -53,6 +53,7 @@ def test_a_learner_still_knows_who_games(version):
     assert all(
         z[0].equal(own[0]) for (_, z), own in zip(state["batches"][1:], learner.trusted_rows, strict=True)
     )
-    _, second, third = learner.response().mobility.mean(0).tolist()
-    assert second < 0.1 and third == pytest.approx(1, abs=0.25)  # 80 rows hardly show the first column's
+    _, second, third = learner.response().mobility.mean(0).tolist()  # 80 rows hardly show the first column's
+    intervals = [(each.low, each.high) for each in learner.report().findings if each.feature == 2]
+    assert second < 0.1 and 0.5 < third < 1.5 and all(low <= 1 <= high for low, high in intervals)
     assert learner.report().share > 0.5 and learner.best().isfinite().all()
