@@ -25,6 +25,7 @@ __all__ = [
     "Hinge",
     "Intervention",
     "Logistic",
+    "Revenue",
     "SquaredError",
 ]
 
@@ -238,6 +239,29 @@ class SquaredError(PredictionLoss):
         return (output - y.reshape(output.shape[-2:]).to(output.dtype)).square().sum(-1)
 
 
+class Revenue(PredictionLoss):
+    """−(price − `cost`) · y, summed over products, where the model sets the price and y is the quantity sold.
+
+    It can be minimised only through a response that says what prices do to demand, such as `Outcome`.
+    """
+
+    def __init__(self, model: nn.Module, cost: float = 0.0, *, weighted: bool | None = None) -> None:
+        super().__init__(model, weighted=weighted)
+        self.cost = real_number("cost", cost)
+
+    @property
+    def loss_range(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def compare(self, output: Tensor, y: Tensor) -> Tensor:
+        if y.numel() != output.shape[-2:].numel():
+            raise InputError(
+                f"Revenue needs one quantity for each price, but got prices of shape "
+                f"{tuple(output.shape[-2:])} and quantities of shape {tuple(y.shape)}."
+            )
+        return ((self.cost - output) * y.reshape(output.shape[-2:]).to(output.dtype)).sum(-1)
+
+
 class Criterion(PredictionLoss):
     """One of torch's own, such as `nn.BCEWithLogitsLoss()`, row by row. `options` are those of `Brier`."""
 
@@ -329,7 +353,7 @@ def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
     inner, y = unwrap(loss), y.reshape(len(y), -1)
     if isinstance(getattr(inner, "criterion", inner), CrossEntropy | nn.CrossEntropyLoss) and y.shape[1] == 1:
         return float((output.argmax(-1) == y[:, 0]).float().mean())
-    if isinstance(inner, Intervention):
+    if isinstance(inner, Intervention | Revenue):
         return None
     binary = output.shape[-1] == y.shape[-1] == 1 and bool(((y == 0) | (y == 1)).all())
     if isinstance(inner, _BinaryLoss) or (binary and not isinstance(inner, SquaredError)):

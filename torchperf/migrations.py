@@ -18,7 +18,7 @@ from torchperf.errors import InputError
 STATE_FORMAT, FITTED_FORMAT, MOVE_FORMAT = 7, 4, 2
 
 _AIMS = ["climb", "rumour", "near", "cutoff", "choice"]
-_HABITS = "idle dispersion scatter near room focus curvature rumour step lag threshold".split()  # noqa: SIM905
+_HABITS = "idle dispersion scatter near room focus curvature rumour step noise lag threshold".split()  # noqa: SIM905
 _CORNERS: dict[str, dict[str, float]] = {  # each of the five old response models, in the one family
     "climb": {},
     "rumour": {"rumour": 1.0},
@@ -48,6 +48,8 @@ def learner_state(state: Mapping[str, Any], attributes: Mapping[str, Any]) -> Ma
     version = _checked_format(state, STATE_FORMAT, "This state")
     if version == 1:
         state = {"held": None, "staying": False, "slope": attributes.get("_slope"), **state}
+    if version < 7:
+        state = {"safest": None, **state}
     if version == STATE_FORMAT or state.get("learner") != "ResponseLearner":
         return state
     if version < 3:
@@ -103,6 +105,7 @@ def upgrade_move(state_dict: dict[str, Any], prefix: str) -> None:
     centre, spread = crowd.mean(0), crowd.std(0).where(crowd.std(0) > 0, 1.0)
     state_dict[f"{prefix}mobility"] = mobility * _mobility_factor(_AIMS[int(aim)], spread).to(mobility)
     state_dict[key + "habits"] = torch.tensor([*habits.values()], dtype=torch.float64, device="cpu")
+    state_dict[key + "wanted"] = crowd.new_zeros(0)
     state_dict[key + "labels"], state_dict[key + "extent"] = (
         crowd.new_tensor(labels),
         torch.stack([crowd.amin(0), centre, crowd.amax(0)]),
@@ -250,7 +253,9 @@ def _people(
             chances = torch.stack([1 - base, base], 1) + added / scale[:, None]
             labels = chances.flip(1).where(y.reshape(-1, 1) > 0.5, chances)
         weight = weight * scale
-    return old[0], (seen, ones, 0 * places), (kind, places % members, stop, residual, offsets, labels, weight)
+    zeros = 0 * ones[:, None]
+    traits = (kind, places % members, stop, residual, offsets, labels, weight, zeros, zeros)
+    return old[0], (seen, ones, 0 * places), traits
 
 
 def _checked_format(state: Mapping[str, Any], latest: int, name: str) -> int:

@@ -6,7 +6,7 @@ from helpers import rng
 from torch import nn
 
 import torchperf as tp
-from torchperf.learners.response.trials import Trial, clearly_better
+from torchperf.learners.trials import Trial, clearly_better
 
 
 def trial(model, risk):

@@ -118,7 +118,7 @@ def test_a_forecast_of_a_number_that_fulfils_itself_is_a_change_in_the_labels(ec
     model = line(1.0, 1, 1, 0, loss=tp.losses.SquaredError)
     report = tp.fit_response([(None, rows(1, 0.0)), (model, rows(2, echo))]).report()
     assert report.change == change and not report.gamed
-    assert ("a response of your own" in str(report)) == bool(change)
+    assert (report.slope.estimate if report.slope else 0) == pytest.approx(echo, abs=0.06)
 
 
 def test_the_learner_beats_the_model_that_ignores_the_help():

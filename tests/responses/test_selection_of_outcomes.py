@@ -35,3 +35,12 @@ def test_a_batch_of_the_accepted_only_is_noticed_wherever_it_was_cut(sign, edge)
 def test_scores_that_gaming_has_lowered_are_not_taken_for_a_cut():
     scores, y = scored(2000, 1)
     assert Selection.of(scores - scores.max() - 0.5, y, scored(2000, 3)).is_complete
+
+
+@pytest.mark.parametrize(("arrive", "truncated"), [(1.0, None), (0.4, "above")])
+def test_a_heap_that_holds_all_the_rejected_shows_that_none_is_missing(arrive, truncated):
+    usual, scores, luck = torch.randn(3, 2000, generator=torch.Generator().manual_seed(0))
+    moves = (scores > 0) & (torch.special.ndtr(luck) < arrive)
+    scores = (-0.01 + luck / 1000).where(moves, scores)[moves | (scores < 0)]
+    found = Selection.of(scores, torch.zeros(len(scores)), (usual, (usual > 0).float()))
+    assert found.truncated == truncated

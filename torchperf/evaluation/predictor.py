@@ -57,7 +57,7 @@ class Score:
         layers: list[Layer],
     ) -> None:
         self._general, self.thetas, self._wiring, self._stack = general, thetas, wiring, stack
-        self._negated, self._context = False, wiring.context((), thetas)
+        self._negated, self._class, self._context = False, -1, wiring.context((), thetas)
         self._adopt(layers)
 
     @classmethod
@@ -114,13 +114,19 @@ class Score:
         return bound
 
     def __call__(self, x: Tensor) -> Tensor:
-        value = log_odds(self.outputs(x))
+        value = log_odds(self.outputs(x), self._class)
         return -value if self._negated else value
 
     def __neg__(self) -> "Score":
         opposite = copy.copy(self)
         opposite._negated = not self._negated
         return opposite
+
+    def of_class(self, index: int) -> "Score":
+        """The log-odds of another of several classes."""
+        other = copy.copy(self)
+        other._class, other._by_hand = index, None
+        return other
 
     def rounded(self) -> "Score":
         """This score with the kinks of ReLUs rounded off, where they are known."""
@@ -192,6 +198,9 @@ class Scores(Score):
     def rounded(self) -> Score:
         return Scores([score.rounded() for score in self._members])
 
+    def of_class(self, index: int) -> Score:
+        return Scores([score.of_class(index) for score in self._members])
+
     def __neg__(self) -> Score:
         return Scores([-score for score in self._members])
 
@@ -209,8 +218,12 @@ class Scores(Score):
         return torch.cat(values), torch.cat(gradients)
 
 
-def log_odds(outputs: Tensor) -> Tensor:
-    """(..., outputs) -> (...) the one output, or the log-odds of the last of several classes."""
+def log_odds(outputs: Tensor, index: int = -1) -> Tensor:
+    """(..., outputs) -> (...) the one output, or the log-odds of one of several classes."""
+    if index >= 0:
+        if not index < outputs.shape[-1] > 1:
+            raise InputError(f"People want class {index}, but the model has {outputs.shape[-1]} outputs.")
+        outputs = outputs.roll(-1 - index, -1)
     return outputs[..., -1] - outputs[..., :-1].logsumexp(-1) if outputs.shape[-1] > 1 else outputs[..., -1]
 
 

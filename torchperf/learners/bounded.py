@@ -16,7 +16,7 @@ _FEWEST_ROWS = 30  # below which a mean loss is too far from normal to contradic
 _CLEARLY, _MATERIALLY = 4.0, 0.1  # standard errors, and deviations of the loss on top of those
 _NOT_A_SHIFT = (
     "{} takes the rows to move as a whole, but their own loss is far from what that predicts. Do not trust "
-    "its bounds on models that were not deployed. If labels or who comes follow the score, use "
+    "its bounds on models that were not deployed. If labels or who comes follow a score or a price, use "
     "ResponseLearner, which fits an `Outcome` and a `Participation` stage."
 )
 

@@ -5,6 +5,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.logs.changes import CHANGED
 from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.report import Change, Finding, Report, Scores, name_of
@@ -53,7 +54,16 @@ def report_of(pooling: Pooling, confidence: float) -> Report:
         signs=signs,
         change=_change(pooling, bool(share), bool(shifted)),
         effects=effects,
+        slope=_slope(posterior, confidence),
     )
+
+
+def _slope(posterior: Posterior, confidence: float) -> Finding | None:
+    if not posterior.regression or (posterior.has("mobility") and not posterior.regression["slope"][0]):
+        return None
+    slope, error = posterior.regression["slope"].tolist()
+    margin = _quantile(confidence, 1) * error
+    return Finding("slope", None, slope, slope - margin, slope + margin)
 
 
 def _change(pooling: Pooling, moves: bool, has_shifted: bool) -> Change | None:
@@ -67,7 +77,7 @@ def _change(pooling: Pooling, moves: bool, has_shifted: bool) -> Change | None:
     return next((name for name, is_so in found.items() if is_so), "features" if has_shifted else None)
 
 
-def _scores(log: Log, wants: str) -> Scores:
+def _scores(log: Log, wants: str | int) -> Scores:
     last, edges = log.entries[-1], log.cutoff + _BAND * torch.arange(-_BANDS, _BANDS + 1, device="cpu")
 
     def shares(scores: Tensor) -> tuple[float, ...]:

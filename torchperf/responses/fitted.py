@@ -14,14 +14,16 @@ from torchperf.errors import InputError, positive, probability, warn, whole_numb
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.shapes import shape_of, shaped
 from torchperf.responses.describing import report_of
-from torchperf.responses.fitting.posterior import Posterior, posterior_of
+from torchperf.responses.fitting.explaining import explained
+from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.fitting.setting import Setting, response_for
 from torchperf.responses.logs.accidents import without_accidents
 from torchperf.responses.logs.log import Log
-from torchperf.responses.logs.reading import read_entries, timed
+from torchperf.responses.logs.reading import read_entries, timed, without_private_information
 from torchperf.responses.report import Report
 from torchperf.responses.risk.people import People
 from torchperf.responses.risk.pooling import Pooling
+from torchperf.responses.stages.basis import Basis
 from torchperf.responses.stages.chain import is_best_response
 from torchperf.responses.stages.habits import nearest_kinds
 
@@ -62,10 +64,11 @@ def fit_response(
         entries, shape = read_entries(log), shape_of(log[0][1])
         response, cutoff = response_for(response, log[-1][0])
         entries = timed(entries, min(len(entry.z[0]) for entry in entries))
+        entries = without_private_information(entries, response)
         log = Log(entries if trusted else without_accidents(entries, response), cutoff, shape)
-    setting = Setting(log, response_for(response, None)[0])
+    confidence = probability("confidence", confidence)
     fitted = FittedResponse(
-        setting, posterior_of(setting, seed), seed, validation, probability("confidence", confidence)
+        *explained(log, response_for(response, None)[0], seed), seed, validation, confidence
     )
     if not is_read:  # a learner gives each warning only once
         for _, message, category in fitted.report().cautions("the last entry"):
@@ -83,8 +86,10 @@ class FittedResponse(nn.Module):
         self, setting: Setting, posterior: Posterior, seed: int, validation: float, confidence: float
     ) -> None:
         super().__init__()
-        for name, stage in setting.stages.named.items():
-            stage.adopt(posterior.values[name][0])
+        if posterior.regression and setting.stages.outcome:
+            setting.stages.outcome.fitted = Basis.of(posterior.regression)._asdict()
+        for name, values in posterior.values.items():
+            setting.stages.named[name].adopt(values[0])
         self.response, pooling = snapshot(setting.response), Pooling(setting, posterior)
         for name, child in {"outcome": "outcome", "presence": "participation"}.items():
             if is_best_response(self.response) and not (

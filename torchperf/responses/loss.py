@@ -41,6 +41,7 @@ from torchperf.responses.stages.solver import AGENT_STEPS
 from torchperf.spaces import Space, around
 
 _PRICE = 0.4  # of a modelled change in a row's loss, for each unit of the response's error
+_NOVELTY = 0.5  # so that an untried price moves by at most about two thirds
 _UNTRIED = 0.3  # the error that a fit to one model may hide
 _DISTRUST = 1.6  # the share of a move's change that is not counted, for each unit of the squared error
 
@@ -143,6 +144,11 @@ class PerformativeLoss(nn.Module):
             )
         return fitted
 
+    @property
+    def is_regressed(self) -> bool:
+        """Whether the outcome is a regression on the prediction or price."""
+        return self.response.stages.basis(self.response.values) is not None
+
     @cached_property
     def response(self) -> Response:
         """The stages, with the estimate of their parameters and then any draws from the posterior."""
@@ -150,9 +156,8 @@ class PerformativeLoss(nn.Module):
             stages = stages_of(given)
             return Response(stages, {name: own.detach() for name, own in stages.values().items()})
         stages, deviations = stages_of(given.response, seed=0), given.state["deviations"]
-        return Response(
-            stages, {name: own.detach() + deviations[name].cpu() for name, own in stages.values().items()}
-        )
+        values = stages.values().items()
+        return Response(stages, {name: own.detach() + deviations[name].cpu() for name, own in values})
 
     def values(self, models: Candidates, people: People, person: Tensor | None, steps: int | None) -> Tensor:
         """Give (K, n) values whose means are the objective: the risk, plus the penalty, less the optimism.
@@ -164,25 +169,30 @@ class PerformativeLoss(nn.Module):
         )
         if person is None or not people.traits:
             return per_person(response.totals(models, people, steps))
-        optimism: Tensor | float = 0.0
-        if self.exploration:
-            ensemble, members = self._ensemble
-            picked = person[: math.ceil(min(1, self.exploration) * len(person) / 5)] % (
-                ensemble.size // members
-            )
-            picked = (members * picked[:, None] + torch.arange(members, device=person.device)).flatten()
-            both = People.joined([people, ensemble.take(picked).to(people.z[0])])
-            totals, plausible = self.response.totals(models, both, steps).tensor_split([people.size], -1)
-            optimism = (
-                posterior_error(plausible, members).square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
-            )
+        doubt: Tensor | float = 0.0
+        if self.exploration or self.is_regressed:
+            share, members = 1 if self.is_regressed else min(1, self.exploration), self._ensemble[1]
+            few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)]).to(people.z[0])
+            totals = self.response.totals(models, People.joined([people, few]), steps)
+            totals, errors = totals[..., : people.size], posterior_error(totals[..., people.size :], members)
+            weight = -self.exploration
+            if (
+                self.is_regressed
+            ):  # where an effect is unknown, its estimate of 0 may be the most tempting one
+                many = self._of_ensemble(person[: self._ensemble[0].size // members]).to(people.z[0])
+                mean, weight = errors.mean(1, keepdim=True), weight or 2.0
+                errors, doubt = (
+                    errors - mean,
+                    mean + _NOVELTY * self.response.novelty(models, many, members)[:, None],
+                )
+            doubt = doubt + weight * errors.square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
         else:
             totals = response.totals(models, people, steps)
         values, state = per_person(totals), self.fitted.state
         distrust = min(1.0, _DISTRUST * state["error"] ** 2) if state["report"]["share"] else 0.0
         change = values - real_losses(models, people)
         penalty = (1 - distrust) * _PRICE * self._error * change.abs() - distrust * change
-        return values + penalty - self.exploration * optimism
+        return values + penalty + doubt
 
     def assessed(self, model: Candidates, like: Tensor) -> Assessment:
         """Assess one model on the held-out people, in the dtype and on the device of `like`."""
@@ -231,6 +241,12 @@ class PerformativeLoss(nn.Module):
     @property
     def _ensemble(self) -> tuple[People, int]:
         return People(*self.fitted.state["ensemble"]), len(next(iter(self.response.values.values())))
+
+    def _of_ensemble(self, person: Tensor) -> People:
+        """Give as many of the ensemble as there are numbers in `person`, each once for every member."""
+        ensemble, members = self._ensemble
+        first = members * (person[:, None] % (ensemble.size // members))
+        return ensemble.take((first + torch.arange(members, device=person.device)).flatten())
 
     @property
     def _error(self) -> float:

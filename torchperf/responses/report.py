@@ -71,6 +71,7 @@ class Report:
     signs: Signs | None = None  # the evidence that needs no response
     change: Change | None = None  # what has changed: the "features", the "labels" given those, or the "mix"
     effects: tuple[tuple[str, float, float], ...] = ()  # shares of people with no model, and under the last
+    slope: Finding | None = None  # of a regressed outcome, in its own prediction or price
 
     @classmethod
     def restored(cls, plain: Mapping[str, Any]) -> "Report":
@@ -79,7 +80,10 @@ class Report:
         scores = plain["scores"] and Scores(**plain["scores"])
         findings = tuple(Finding(**finding) for finding in plain["findings"])
         signs = Signs.restored(plain["signs"]) if plain.get("signs") else None
-        return replace(cls(**plain), findings=findings, habits=habits, scores=scores, signs=signs)
+        slope = Finding(**plain["slope"]) if plain.get("slope") else None
+        return replace(
+            cls(**plain), findings=findings, habits=habits, scores=scores, signs=signs, slope=slope
+        )
 
     def named(self, names: Sequence[str] | None, features: int) -> "Report":
         """With these names, if any, in place of the features' numbers."""
@@ -107,15 +111,22 @@ class Report:
     @property
     def suggestion(self) -> str | None:
         """The name of the response that states the `change` that was found, if that is not a move."""
-        return {"labels": "Outcome", "mix": "Participation"}.get(self.change or "") if self.effects else None
+        names = {"labels": "Outcome", "mix": "Participation"}
+        return names.get(self.change or "") if self.consequences else None
 
     @property
     def consequences(self) -> list[str]:
-        """The `effects`, in words."""
-        return [
+        """The `effects` and the `slope`, in words."""
+        sentences = [
             f"The share of {name} is {then:.1%} with no model, and {now:.1%} under the last."
             for name, then, now in self.effects
         ]
+        if slope := self.slope:
+            sentences.append(
+                f"One more unit of prediction or price changes the outcome by {slope.estimate:+.3g} "
+                f"({self.confidence:.0%} interval {slope.low:+.3g} to {slope.high:+.3g})."
+            )
+        return sentences
 
     def cautions(self, rows: str) -> Iterator[tuple[str, str, type[TorchperfWarning]]]:
         """Give the topic, text and class of each warning that is due. `rows` names the latest ones."""
@@ -160,7 +171,7 @@ class Report:
         """Give its figures by TensorBoard tag."""
         metrics = {"gaming/share": self.share, "gaming/pile_up": self.pile_up}
         metrics |= {f"shift/share_of_{name.replace(' ', '_')}": now for name, _, now in self.effects}
-        for each in self.findings:
+        for each in (*self.findings, self.slope) if self.slope else self.findings:
             who = "" if each.label is None else f"_label_{each.label:g}"
             tag = (
                 f"response/{each.name}"
@@ -176,12 +187,8 @@ class Report:
             f"{f.estimate:.2f} ({self.confidence:.0%} interval {f.low:.2f} to {f.high:.2f})"
             for f in self.gamed
         ] or ["No column can yet be named as gamed."]
-        lines = [] if self.effects and not self.share else lines + self.evidence
+        lines = [] if self.consequences and not self.share else lines + self.evidence
         lines += self.consequences
-        if self.change == "labels" and not self.effects:
-            lines.append(
-                "The features are as they were, but not the outcomes. That needs a response of your own."
-            )
         if self.share:
             lines.append(self.manner)
         if self.shifted:

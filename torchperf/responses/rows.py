@@ -13,6 +13,7 @@ from torchperf.evaluation import Score
 Preference = Literal["low", "high"]
 
 _MOST_ROWS, _MOST_CELLS = 2**14, 2**20  # of those that respond at once
+FAR_OUT = 4.0  # standard deviations, beyond which a value counts for no more
 MOST_LABELS = 10  # that are told apart
 _FLAG_JUMP = 3.0  # the most deviations that setting a flag counts for, lest a rare one outweigh all else
 
@@ -23,8 +24,10 @@ def check_preference(wants: Preference) -> Preference:
     return wants
 
 
-def minimised(score: Score, wants: Preference) -> Score:
-    """The score with the sign that agents minimise."""
+def minimised(score: Score, wants: Preference | int) -> Score:
+    """The score that agents minimise. A number is the class that they want."""
+    if isinstance(wants, int):
+        return -score.of_class(wants)
     return score if wants == "low" else -score
 
 

@@ -15,7 +15,7 @@ _MOST_FEATURES = 64  # for a regression on all of them, which takes the square o
 _VERSIONS = 4  # the latest, whose rows are scored under each other
 
 
-def signs_in(log: Log, wants: str) -> Signs:
+def signs_in(log: Log, wants: str | int) -> Signs:
     """A cutoff means something only between two classes, and in batches that hold the rejected too."""
     whole = [each for each in log.entries if each.model and not each.selection.truncated]
     if not whole or log.labels != [0, 1]:

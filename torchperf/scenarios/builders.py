@@ -15,7 +15,7 @@ from torchperf.evaluation import DPR, get_theta, with_theta
 from torchperf.losses import Brier, Logistic, threshold
 from torchperf.optim.search import Search
 from torchperf.responses import Outcome, Participation
-from torchperf.scenarios import closed_form, datasets
+from torchperf.scenarios import closed_form, datasets, examples
 from torchperf.scenarios.factory import Factory
 from torchperf.scenarios.habits import POPULATIONS, PopulationName
 from torchperf.scenarios.paper import PROBLEMS, example
@@ -221,6 +221,11 @@ _BUILDERS: tuple[Callable[..., Scenario], ...] = (
     swayed,
     resample_if_rejected,
     gradual,
+    examples.prices,
+    examples.travel_times,
+    examples.echo,
+    examples.policy,
+    examples.causal,
     custom,
 )
 SCENARIOS = {builder.__name__: builder for builder in _BUILDERS}

@@ -15,6 +15,7 @@ from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError, positive, whole_number
 from torchperf.learners.bandit import BanditLearner
 from torchperf.learners.location.confidence import LocationBounds, ShiftRegression
+from torchperf.learners.trials import Trial, safest
 from torchperf.optim.search import Search
 from torchperf.spaces import Space
 
@@ -34,7 +35,7 @@ class LocationUCB(BanditLearner):
         confidence_scale: multiplies the radius of the confidence set. The guarantee needs 1.
     """
 
-    _state = ("_base", "_origin", "_gram", "_moment")
+    _state = ("_base", "_origin", "_gram", "_moment", "_safest")
 
     def __init__(
         self,
@@ -80,6 +81,7 @@ class LocationUCB(BanditLearner):
         self._reach = float(spread.norm(dim=1).max()) or 1.0
         self._origin = torch.zeros_like(spread[0])  # ψ under which the base was seen
         self._base: Sample | None = None
+        self._safest: tuple[Tensor, Tensor] | None = None  # a deployed model, and its rows' losses
         self._gram = self._moment = torch.zeros(0, dtype=torch.float64, device="cpu")
         if base is not None:
             self._adopt(self._accept(base, self._theta, "The base sample"))
@@ -93,9 +95,14 @@ class LocationUCB(BanditLearner):
         return self._regression().contains(shift)
 
     def best(self) -> Tensor:
-        """The minimiser of the risk under the estimated shift."""
+        """The minimiser of the risk under the estimated shift.
+
+        If rows have contradicted that shift, it is the deployed model that did best.
+        """
         if self._base is None or self._deployments == 0:
             return super().best()
+        if self._safest and self._measures.get("shift/contradicted"):
+            return self._safest[0].clone()
         estimate = self._bounds(sampling_error=False).estimate
         return Search().minimize(estimate, self.space, self._theta, self._stream("best")).theta
 
@@ -116,6 +123,9 @@ class LocationUCB(BanditLearner):
 
     def _learn(self, theta: Tensor, z: Sample) -> None:
         self._theta = theta
+        trial = Trial.of(theta, losses := self._dpr.rows(theta[None], z)[0])
+        if not self._safest or safest([Trial.of(*self._safest), trial]) is trial:
+            self._safest = (theta, losses)
         if self._base is None:
             self._origin = self._features(theta[None])[0].detach()
             self._adopt(z)

@@ -27,7 +27,7 @@ class Feedback(NamedTuple):
 
     predictor: Predictor
     start: Tensor
-    earlier: Sequence[Entry]  # the base, and then any that were logged
+    earlier: Sequence[Entry]  # any base, and then any that were logged
     cutoff: float
     shape: tuple[int, ...]
 
@@ -38,7 +38,8 @@ class Feedback(NamedTuple):
         told = [
             self.entry(run)._replace(steps=run[-1].end - end) for run, end in zip(runs, ends, strict=False)
         ]
-        return Log([*self.earlier, *told], self.cutoff, self.shape, self.predictor.score(self.start))
+        start = self.predictor.score(self.start) if self.earlier else None
+        return Log([*self.earlier, *told], self.cutoff, self.shape, start)
 
     def entry(self, parts: Sequence[Part]) -> Entry:
         """Join parts that came under one model."""

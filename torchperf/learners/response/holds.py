@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchperf.core.samples import Sample
+from torchperf.core.samples import Sample, first_row
 from torchperf.errors import AccidentWarning, FeedbackWarning, InputError, warn, whole_number
 from torchperf.evaluation.checks.admission import in_order
 from torchperf.learners.base import Deployment
@@ -16,6 +16,7 @@ from torchperf.learners.bounded import BoundedLearner
 from torchperf.learners.response.feedback import Feedback, Part
 from torchperf.learners.response.outcomes import accept_partial, parted, relabelled
 from torchperf.responses.logs.accidents import Accident, Columns, accident_in
+from torchperf.responses.logs.selection import labelled
 from torchperf.spaces import Space
 
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
@@ -29,11 +30,10 @@ _SECOND_WITNESS = " If the next are like them, those are taken to be real."
 class HoldingLearner(BoundedLearner):
     """Keeps all that it is told, watches the deployed model, and calls `_observe` when a hold ends.
 
-    A subclass sets `_feedback` and `_response`, and starts `_batches` with the history.
+    A subclass sets `_response`, and starts `_batches` with the history, which may be empty.
     """
 
     _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_breach", "_aside", "_suspect")
-    _feedback: Feedback
     _response: nn.Module
     _watched = Columns()
     _aside: tuple[int, ...] = ()  # the tells that are stored but not learned from, counted from 0
@@ -88,7 +88,9 @@ class HoldingLearner(BoundedLearner):
             raise InputError(f"steps is {steps}, but the horizon has only {most} left.")
         sample = self._accept(z, theta, "The batch")
         with self._all_or_nothing():
-            if self._is_suspect(sample, [z for _, z in self._batches[1:]], self._watched):
+            if self._example is None:
+                self._example = first_row(labelled(sample))
+            elif self._is_suspect(sample, [z for _, z in self._batches[1:]], self._watched):
                 self._aside = (*self._aside, len(self._times))
             self._batches = (*self._batches, (theta, sample))
             self._times = (*self._times, (self._deployments, self._elapsed, self._elapsed + steps))
@@ -153,7 +155,9 @@ class HoldingLearner(BoundedLearner):
         before = [*(entry.z for entry in self._feedback.earlier), *trusted]
         last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
-        if not (found := accident_in(new, before, score, columns, last, self._response)):
+        entries = [*self._feedback.earlier, *(self._feedback.entry([part]) for part in self._parts)]
+        first, previous = (each.model and each.model() for each in (entries[0], entries[-1]))
+        if not (found := accident_in(new, before, (first, previous, score), columns, last, self._response)):
             self._suspect = None
             return False
         self._suspect = (tuple(found), None)
@@ -170,6 +174,10 @@ class HoldingLearner(BoundedLearner):
             self._observe(*self._batches[-1])
         elif self._held_parts:
             self._watch()
+
+    @property
+    @abstractmethod
+    def _feedback(self) -> Feedback: ...
 
     @abstractmethod
     def _fit(self) -> None:
@@ -209,7 +217,7 @@ class HoldingLearner(BoundedLearner):
         return self._theta, left if left < _LAST_HOLD * steps else steps
 
     def _watch(self) -> None:
-        if breach := self._contradiction():
+        if self._informed() and (breach := self._contradiction()):
             ends = not self._pacing.is_last
             outcome = "Its hold ends here." if ends else "It stays, as max_deployments allows no other."
             self._breach = f"The deployed model does not do as expected: {breach}. {outcome}"

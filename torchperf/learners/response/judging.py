@@ -10,11 +10,11 @@ from torchperf.bounds import Guarantee
 from torchperf.core.devices import send
 from torchperf.evaluation import DPR
 from torchperf.learners.response.feedback import Feedback, Part, deployments
-from torchperf.learners.response.trials import Trial
+from torchperf.learners.trials import Trial
 from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.logs.log import SORTED_ROWS, Log
 from torchperf.responses.logs.reading import FEWEST_ROWS
-from torchperf.responses.logs.selection import labelled
+from torchperf.responses.logs.selection import Selection, labelled
 from torchperf.responses.loss import PerformativeLoss
 from torchperf.responses.risk.bounds import Assessment
 from torchperf.responses.risk.people import Candidates
@@ -79,17 +79,17 @@ class Judge:
         return trials
 
 
-def guarantee_of(log: Log, fits: bool) -> Guarantee:
+def guarantee_of(log: Log | None, fits: bool) -> Guarantee:
     """Say what the bounds rest on."""
     model = "the response model" if fits else "the response model, which does not fit,"
-    selection, unseen = log.entries[-1].selection, []
+    selection, unseen = log.entries[-1].selection if log else Selection(), []
     if selection.follows_score and min(selection.below, selection.above) > 0:
         unseen = ["the rejected whose outcomes are known were picked at random"]
     elif selection.follows_score:
         unseen = ["the rejected, whose outcomes are never seen, fare as such people did before"]
     elif not selection.is_complete:
         unseen = ["within each label, the outcomes that are still to come are like those that have come"]
-    if log.guessed.any():
+    if log and log.guessed.any():
         unseen.append("outcomes that the history lacks may be anything")
     return Guarantee.estimated(
         f"{model} errs for other models by no more than it has for those deployed",

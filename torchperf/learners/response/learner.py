@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ from torchperf.core.devices import Device, send
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, first_row
 from torchperf.errors import InputError, optional, positive, probability, warn
-from torchperf.evaluation import with_theta
+from torchperf.evaluation import Predictor, with_theta
 from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import log_odds
@@ -25,19 +27,19 @@ from torchperf.learners.response.judging import Judge, guarantee_of
 from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.rehearsal import dry_run
 from torchperf.learners.response.search import Successor
-from torchperf.learners.response.trials import clearly_better
 from torchperf.learners.safety import RiskConstraint
-from torchperf.losses import has_row_weights
+from torchperf.learners.trials import CLEARLY, clearly_better
+from torchperf.losses import Revenue, has_row_weights, unwrap
 from torchperf.responses.fitted import VALIDATION, FittedResponse, fit_response
 from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.fitting.setting import Setting, response_for
 from torchperf.responses.logs.log import SORTED_ROWS, Entry, Log
 from torchperf.responses.logs.models import entry_under, is_model
-from torchperf.responses.logs.reading import read_entries, timed
+from torchperf.responses.logs.reading import read_entries, timed, without_private_information
 from torchperf.responses.logs.selection import is_known, labelled
 from torchperf.responses.loss import PerformativeLoss
 from torchperf.responses.report import Report
-from torchperf.responses.stages.chain import stages_of
+from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.move import BestResponse
 from torchperf.spaces import Ball, Space
 
@@ -62,11 +64,12 @@ class ResponseLearner(HoldingLearner):
     starting model is deployed for one step, and each later one for half the time elapsed.
 
     Args:
-        base: (x, y) collected before any model was deployed, or else under the `incumbent`.
+        base: (x, y) collected before any model was deployed, or else under the `incumbent`. It may be left
+            out. Under `Revenue` there were always prices, so the incumbent is by default the starting model.
         log: the (model, rows) of any deployments between `base` and the start, as for `fit_response`.
         response: what is known of the response, as for `fit_response`.
         exploration: the standard errors of optimism about the response in the bound that is minimised.
-            An `Outcome` with a cutoff gets ten times as many. It does not affect `bounds`.
+            A treatment gets ten times as many, and a price three times. It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
         effort: scales the number of gradient steps in each search.
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
@@ -88,7 +91,7 @@ class ResponseLearner(HoldingLearner):
         loss: nn.Module,
         space: Space | None = None,
         *,
-        base: Sequence[Tensor],
+        base: Sequence[Tensor] | None = None,
         log: Sequence[tuple[Any, Any]] = (),
         response: nn.Module | None = None,
         horizon: int,
@@ -106,7 +109,16 @@ class ResponseLearner(HoldingLearner):
         incumbent: nn.Module | Tensor | None = None,
         supported_norm: float | None = None,
     ) -> None:
-        self._shape = shape_of(base)
+        if base is None and incumbent is not None:
+            raise InputError("incumbent is the model that `base` came under, so it needs a base.")
+        if base is None and log:
+            read_entries(log[:1])
+            (incumbent, base), *log = log
+        elif incumbent is None and base is not None and isinstance(unwrap(loss), Revenue):
+            incumbent = loss
+        if base is None and not hasattr(loss, "loss_range"):  # which no row could be held against in time
+            loss_range = loss_range or (-math.inf, math.inf)
+        self._shape = () if base is None else shape_of(base)
         super().__init__(
             taking_flat(loss, self._shape),
             space,
@@ -126,18 +138,19 @@ class ResponseLearner(HoldingLearner):
         if supported_norm and not (isinstance(self.space, Ball) and not self.space.center.any()):
             raise InputError(f"supported_norm needs a Ball around the origin, not {self.space!r}.")
         self.max_risk, self._constraint = max_risk, RiskConstraint.of(max_risk, self.loss_range)
-        if loss_range is None and has_row_weights(loss, base):
+        if loss_range is None and has_row_weights(loss, base or ()):
             self.loss_range = (self.loss_range[0], math.inf)
-        self._response, cutoff = response_for(response, loss)
+        self._response, self._cutoff = response_for(response, loss)
         self._staying, self._cached = False, tuple[Any, ...]()
         self._posterior: tuple[Any, ...] | None = None  # until it is first needed
         self._warned: tuple[str, ...] = ()
         self._search_metrics: dict[str, float] = {}
-        with torch.no_grad():
-            self._feedback = self._before_the_start(base, incumbent, log, cutoff)
-            warn_of_raw_columns(self._dpr.loss, self._theta, self._batches[0][1])
-            setting = Setting(self._feedback.log(()), self._response)
-            dry_run(setting, self._dpr, self._feedback.predictor, self._theta)
+        self._start, self._batches, self._earlier = self._theta, ((None, ()),), list[Entry]()
+        if base is not None:
+            with torch.no_grad():
+                self._read(base, incumbent, log)
+                setting = Setting(self._feedback.log(()), self._response)
+                dry_run(setting, self._dpr, self._feedback.predictor, self._theta)
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """Take one round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
@@ -156,8 +169,9 @@ class ResponseLearner(HoldingLearner):
         """Step 1: fit the response to the deployments that have ended."""
         log, response = self._feedback.log(self._ended_parts), snapshot(self._response)
         if self._posterior and isinstance(move := stages_of(response).move, BestResponse):  # a first guess
-            move.labels = log.labels
-            move.adopt(Posterior.restored(self._posterior).values["move"][0])
+            posterior = Posterior.restored(self._posterior)
+            move.labels = [] if posterior.regression else log.labels
+            move.adopt(posterior.values["move"][0])
         fitted = fit_response(log, response, self._seed, confidence=self.confidence)
         self._posterior = fitted.state["posterior"]
         self._remember(log, fitted)
@@ -167,13 +181,18 @@ class ResponseLearner(HoldingLearner):
         upper bounds of the model that stays and of the safest new one.
         """
         judge, deployed = self._judge, self._deployed
-        if (wanted := clearly_better(judge.trials(self._ended_parts))) is not None:
-            accepted, metrics = iter([wanted]), {_HELD_BACK: 1.0}
+        better = clearly_better(trials := judge.trials(self._ended_parts))
+        # One failed price shows its slope, so the search goes on, from the better model.
+        is_price = judge.gamed.is_regressed and not self.report().share
+        is_lesson = is_price and exploration and clearly_better(trials[:-1]) is None
+        if (better is not None and not is_lesson) or self._awaits_a_witness:
+            accepted, metrics = iter([deployed[-1] if better is None else better]), {_HELD_BACK: 1.0}
         else:
             successor = self._successor(exploration)
+            successor = successor if better is None else replace(successor, deployed=better)
             found = successor.search()
             accepted = successor.accepted(wanted := found.theta)
-            first = next(accepted, deployed[-1])
+            first = next(accepted, successor.deployed)
             metrics = found.metrics() | {_HELD_BACK: float(first is not wanted)}
             accepted = chain([first], accepted)
         if not self._constraint:
@@ -186,6 +205,11 @@ class ResponseLearner(HoldingLearner):
     def _propose(self) -> tuple[Tensor, int]:
         """Step 5: hold the model. One that was held back stays for one step, whose rows then decide."""
         theta, steps = super()._propose()
+        if self._deployments and self._judge.gamed.is_regressed:  # for no longer than it takes to refute it
+            with torch.no_grad():
+                assessed = self._judge.assessed(theta)
+            rows = (CLEARLY * assessed.influence.std() / assessed.posterior_error) ** 2
+            steps = math.ceil(min(steps, max(1.0, float(rows.nan_to_num()) / self.samples_per_step)))
         return theta, 1 if self._search_metrics.get(_HELD_BACK) else steps
 
     @property
@@ -196,7 +220,7 @@ class ResponseLearner(HoldingLearner):
     @torch.no_grad()
     def best(self) -> Tensor:
         """Give the (d,) model to keep: the next one, or the one that a search with no optimism finds."""
-        if not self._judge.gamed.fitted.people.traits:
+        if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
         assessed = self._judge.assessed(self._theta)  # optimism costs at most what it takes off the bound
         is_hopeful = self._optimism * assessed.posterior_error > _NEGLIGIBLE * assessed.influence.std()
@@ -259,16 +283,21 @@ class ResponseLearner(HoldingLearner):
 
     def settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("exploration", "confidence", "effort", "max_risk")}
-        given = {"response": repr(self._response), "base_rows": len(self._batches[0][1][0])}
+        given = {
+            "response": repr(self._response),
+            "base_rows": len(base[0]) if (base := self._batches[0][1]) else 0,
+        }
         return super().settings() | given | own
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cached": ()}
 
-    def _before_the_start(self, base: Sequence[Tensor], incumbent: Any, log: Any, cutoff: float) -> Feedback:
+    def _read(self, base: Sequence[Tensor], incumbent: Any, log: Any) -> None:
+        """Take in what came before the start."""
         start, given = self._theta, self._accept(base, self._theta, "The base sample")
         self._example, self._batches = first_row(labelled(given)), ((None, given),)
-        predictor = predictor_for(self._dpr.loss, start, given, "The base sample")
+        self._predictor = predictor_for(self._dpr.loss, start, given, "The base sample")
+        warn_of_raw_columns(self._dpr.loss, start, given)
         logged = timed(read_entries(log, given, self._shape), self.samples_per_step)
         for entry in logged:
             self._accept(entry.z, start, entry.name)
@@ -276,7 +305,19 @@ class ResponseLearner(HoldingLearner):
             raise InputError("incumbent must be a model, or the scores that it gave to the base sample.")
         model = taking_flat(incumbent, self._shape)
         first = Entry(None, given) if model is None else entry_under(model, given, "The incumbent", given)
-        return Feedback(predictor, start, [first, *logged], cutoff, self._shape)
+        self._earlier = without_private_information([first, *logged], self._response)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        """Without a base, the first batch shows how the loss calls its model."""
+        return predictor_for(self._dpr.loss, self._start, self._batches[1][1], "The batch")
+
+    @property
+    def _feedback(self) -> Feedback:
+        return Feedback(self._predictor, self._start, self._earlier, self._cutoff, self._shape)
+
+    def _informed(self) -> bool:
+        return bool(self._earlier or self._deployments)
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
         return super()._accept(flat_rows(z, self._shape, name), theta, name)
@@ -284,21 +325,31 @@ class ResponseLearner(HoldingLearner):
     def _remember(self, log: Log, fitted: FittedResponse) -> None:
         loss = with_theta(self._dpr.loss, self._feedback.start).to(self._theta)
         gamed = PerformativeLoss(loss, fitted, exploration=self.exploration, space=self.space)
+        log = log.pooled() if gamed.is_regressed else log
         self._cached = (self._posterior, Judge(gamed, log, self._dpr, self._feedback))
 
     @property
     def _judge(self) -> Judge:
         """The fit, applied to models. It is rebuilt whenever the stored posterior or a label changes."""
+        if not self._informed():
+            raise InputError("Without a base, nothing is known until the first deployment has been told.")
         with torch.no_grad():
             if self._posterior is None:
                 self._fit()
             elif not self._cached or self._cached[0] is not self._posterior:
-                setting = Setting(self._feedback.log(self._ended_parts), self._response)
-                posterior = Posterior.restored(self._posterior)
+                log, posterior = self._feedback.log(self._ended_parts), Posterior.restored(self._posterior)
+                setting = Setting(log.pooled() if posterior.regression else log, self._response)
                 self._remember(
-                    setting.log, FittedResponse(setting, posterior, self._seed, VALIDATION, self.confidence)
+                    log, FittedResponse(setting, posterior, self._seed, VALIDATION, self.confidence)
                 )
         return self._cached[1]
+
+    @property
+    def _awaits_a_witness(self) -> bool:
+        """Whether one batch alone, which may be faulty, shows an outcome that nobody expected to change."""
+        first, *later = self._judge.log.entries
+        is_unexpected = is_best_response(self._response) and first.model is None
+        return self._judge.gamed.is_regressed and is_unexpected and len(later) == self._deployments == 1
 
     @property
     def _seed(self) -> int:
@@ -308,12 +359,14 @@ class ResponseLearner(HoldingLearner):
     def _optimism(self) -> float:
         """There is none once no later deployment could gain from what the next one shows.
 
-        There is ten times as much where nothing but treating people shows what that does for them.
+        There is more where nothing but another treatment or price shows what that would do.
         """
         if self.done or self._pacing.is_last:
             return 0.0
         outcome = stages_of(self._response).outcome
-        return 10 * self.exploration if outcome and outcome.cutoff is not None else self.exploration
+        if outcome and outcome.cutoff is not None:
+            return 10 * self.exploration
+        return 3 * self.exploration if self._judge.gamed.is_regressed else self.exploration
 
     @property
     def _deployed(self) -> list[Tensor]:
@@ -367,4 +420,6 @@ class ResponseLearner(HoldingLearner):
         )
 
     def _assumed(self) -> Guarantee:
+        if not self._informed():
+            return guarantee_of(None, True)
         return guarantee_of(self._judge.log, self.report().fits)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchperf.learners.response.trials import CLEARLY
+from torchperf.learners.trials import CLEARLY
 from torchperf.responses.logs.log import SORTED_ROWS, Entry
 from torchperf.responses.logs.reading import FEWEST_ROWS
 from torchperf.responses.logs.selection import labelled

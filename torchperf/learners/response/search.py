@@ -11,8 +11,8 @@ from torch import Tensor
 from torchperf.core.devices import send
 from torchperf.core.samples import Sample, concatenate, subsample, take
 from torchperf.learners.response.judging import Judge
-from torchperf.learners.response.trials import CLEARLY
 from torchperf.learners.safety import on_the_way
+from torchperf.learners.trials import CLEARLY
 from torchperf.optim.adam import LARGEST_ROTATION
 from torchperf.optim.fitting import fit_ignoring, training_rate
 from torchperf.optim.levels import Level, calibrated
@@ -111,7 +111,7 @@ class Successor:
 
     def _doubt(self, theta: Tensor) -> Tensor | float:
         """Two standard errors of a model's gain, under a response that was found. Optimism discounts them."""
-        if not self.gamed.fitted.people.traits:
+        if self.gamed.is_regressed or not self.gamed.fitted.people.traits:  # whose objective holds them
             return 0.0
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))
         return 2 * max(0.0, 1 - self.exploration) * gain.posterior_error

@@ -16,6 +16,7 @@ from torchperf.learners.pacing import optimism_growth
 from torchperf.learners.safety import RiskConstraint
 from torchperf.learners.shift.bounds import GUARANTEE, ShiftBounds
 from torchperf.learners.shift.forecast import BatchSummary, Forecast
+from torchperf.learners.trials import Trial, safest
 from torchperf.losses import has_row_weights
 from torchperf.shifts.model import Sizes
 from torchperf.shifts.risk import ShiftedRisk
@@ -79,14 +80,23 @@ class ShiftLearner(BoundedLearner):
 
     @torch.no_grad()
     def best(self) -> Tensor:
-        """The minimiser of the risk under the estimated shift, or as near to it as is safe."""
+        """The minimiser of the risk under the estimated shift, or as near to it as is safe.
+
+        It is the deployed model that did best instead, if rows have contradicted that shift, or if the shift
+        has just led to a clearly worse model and cannot promise a better one.
+        """
         if not self._visits:
             return super().best()
         found = (forecast := self._forecast(False)).minimize(0.0, self._theta, self._stream("best"))
         path = self._bearable(forecast, found.theta[: len(self._theta)], found.value)
-        return (
-            self._admitted(self._constraint, forecast, path, 0.0)[0] if self._constraint else path[0]
-        ).clone()
+        theta = self._admitted(self._constraint, forecast, path, 0.0)[0] if self._constraint else path[0]
+        trials = [
+            Trial.of(each.theta, self._dpr.rows(each.theta[None], each.some)[0])
+            for each in forecast.summaries
+        ]
+        proven = safest(trials)
+        has_failed = trials[-1].is_clearly_worse(proven) and self.bounds(theta[None])[1] > proven.upper_bound
+        return (proven.theta if has_failed or self._measures.get("shift/contradicted") else theta).clone()
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
@@ -104,6 +114,13 @@ class ShiftLearner(BoundedLearner):
 
     @torch.no_grad()
     def _observe(self, theta: Tensor, z: Sample) -> None:
+        if len(self._visits) > 1:  # what was promised before these rows came
+            before, (lower, upper) = bool(self._measures.get("shift/contradicted")), self.bounds(theta[None])
+            margin = (upper - lower) / 2
+            losses = self._dpr.rows(theta[None], z)[0]
+            self._measures = self._measures | self._check_shift(
+                losses, lower - margin, upper + margin, before
+            )
         self._remember(theta, z)
         forecast = self._forecast(
             1 < self._deployments <= _TUNED_FIRST or self._deployments % _TUNE_EVERY == 0

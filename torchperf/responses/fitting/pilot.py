@@ -9,7 +9,8 @@ import torch
 
 from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.logs.selection import is_known
-from torchperf.responses.rows import group_of
+from torchperf.responses.rows import Preference, group_of, minimised
+from torchperf.responses.stages.curves import STAGE_COST
 
 _LADDER = np.append(
     0, np.geomspace(1 / 16, 150, 36)
@@ -17,18 +18,28 @@ _LADDER = np.append(
 _TREND = 0.3  # in standard deviations, how far a column typically drifts over a whole log
 
 
+def wanted_in(log: Log) -> Preference | int:
+    """Give the class that people clearly move towards, if there are several, and otherwise "low"."""
+    if not 2 < len(log.labels) <= log.width:
+        return "low"
+    evidence = [Pilot(log, wanted).evidence() for wanted in range(log.width)]
+    return int(np.argmax(evidence)) if max(evidence) > Pilot(log, "low").evidence() + STAGE_COST else "low"
+
+
 class Pilot:
-    """Arrays are (features,), in the units of x. `sign` is 1 if people want a low score, and otherwise −1.
+    """Arrays are (features,), in the units of x.
 
     The regression is made for all rows together, and for each label alone.
     """
 
-    def __init__(self, log: Log, sign: int) -> None:
+    def __init__(self, log: Log, wants: Preference | int) -> None:
         kept = [index for index, entry in enumerate(log.entries) if not entry.selection.truncated]
         values, pulls, sizes = [], [], []
         for entry in (log.entries[index].some(SAMPLE_ROWS) for index in kept):
             x, y = entry.z[:2]
-            slopes = entry.model().among(entry.z).with_gradient(x)[1].nan_to_num() if entry.model else 0 * x
+            slopes = 0 * x
+            if entry.model:
+                slopes = minimised(entry.model(), wants).among(entry.z).with_gradient(x)[1].nan_to_num()
             group = group_of(y.nan_to_num(), log.labels).cpu()
             is_fair = is_known(y).cpu() & (not entry.selection.follows_score)
             members = torch.stack(
@@ -36,7 +47,7 @@ class Pilot:
             ).double()
             sizes.append(members.sum(1, keepdim=True).clamp_min(1e-9))
             values.append(members @ x.cpu().double() / log.spread / sizes[-1].sqrt())
-            pulls.append(-sign * members @ slopes.cpu().double() * log.spread / sizes[-1].sqrt())
+            pulls.append(-members @ slopes.cpu().double() * log.spread / sizes[-1].sqrt())
         # Each is (groups, entries, ...), and weighted by the root of its rows.
         self._values, self._pulls, sizes_ = (torch.stack(each, 1).numpy() for each in (values, pulls, sizes))
         self._roots, self._variances = np.sqrt(sizes_), log.spread.double().numpy() ** 2
@@ -62,6 +73,11 @@ class Pilot:
         found = np.array([self._regression(group, controls) for group in range(len(self._roots))])
         roots = np.sqrt(found[:, 0].clip(0) + 1 / _LADDER[-1])
         return self._variances / roots[0], (found[:, 1] / roots).max(0)
+
+    def evidence(self) -> float:
+        """In nats, how much likelier the columns' means are if people move in this way, than if none does."""
+        precision, pull = self._regression(0, np.full((len(self._times), 1), 100.0))
+        return float((pull.clip(0) ** 2 / (precision.clip(0) + 1)).sum() / 2)
 
     def _regression(self, group: int, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give each slope's precision, and that times its estimate. Controls have standard normal weights."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.special import expit
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchperf.core.randomness import stream
 from torchperf.responses.fitting.descent import Descent
@@ -36,12 +37,21 @@ class Posterior(NamedTuple):
     move: Tensor  # (2, parameters) the mean and standard deviation of the move's parameters
     misfit: Tensor  # (features + 1,) above 1, a column or a number to predict is not explained
     error: float  # the share of the whole shift that is unexplained
+    regression: dict[str, Tensor]  # of the outcome, if it has one: its `Basis`, "drift" and "slope"
 
     @classmethod
     def restored(cls, parts: Any) -> "Posterior":
         """The inverse of `tuple`, wherever the tensors have been moved since."""
-        values, *rest = (part.cpu() if isinstance(part, Tensor) else part for part in parts)
-        return cls({name: own.cpu() for name, own in values.items()}, *rest)  # type: ignore[union-attr,arg-type]
+        return cls(*tree_map_only(Tensor, Tensor.cpu, tuple(parts)))
+
+    def with_outcome(self, values: Tensor, regression: dict[str, Tensor]) -> "Posterior":
+        """Add a regression of the outcome. It explains the rows, so no unseen move is allowed for."""
+        stages, error = self.values | {"outcome": values}, self.error
+        if not self.has("mobility"):
+            error = 0.0
+            if "move" in stages and not stages["move"][0, :1].any():
+                stages["move"] = stages["move"][:1].repeat(len(values), 1)
+        return self._replace(values=stages, error=error, regression=regression)
 
     def offsets(self, times: list[float]) -> tuple[Tensor, Tensor]:
         """Interpolate the `drift` and the `shares`."""
@@ -142,6 +152,7 @@ def _summarised(descent: Descent, generator: np.random.Generator) -> Posterior:
         ),
         torch.stack([move.mean(0), (move - move.mean(0)).square().mean(0).sqrt()]),
         *_unexplained(descent),
+        {},
     )
 
 

@@ -14,7 +14,7 @@ from torchperf.responses.stages.pipeline import Values
 TEMPERATURE = 1.5  # divides the χ², whose blocks are taken to be independent but share their rows
 _FIRST, _LATEST = 2, 4  # the entries that are matched: the first models differ most, and the last matter most
 _NUDGE = 0.2  # the step of a finite difference, in spreads of the prior. It is long, to see past rounding
-_DRIFT_COST = 3.0  # in nats, for each column and kind of drift
+DRIFT_COST = 3.0  # in nats, for each column and kind of drift
 
 
 class Problem:
@@ -32,10 +32,15 @@ class Problem:
             Simulation(log, self.indices, stages, Particles(log.base, log.labels, count))
             for count in (PARTICLES, PARTICLES // 2 // min(max(1, len(later)), 4))
         )
-        treats = stages.outcome is not None and stages.outcome.cutoff is not None
+        treats = "outcome" in priors and stages.outcome is not None and stages.outcome.cutoff is not None
         particles, entries = self._many.particles, [log.entries[index] for index in self.indices]
         self.summaries = Summaries(
-            log, entries, columns, (particles.z, particles.shares * len(particles.kind)), treats
+            log,
+            entries,
+            columns,
+            (particles.z, particles.shares * len(particles.kind)),
+            treats,
+            getattr(stages.move, "shifts_labels", False),
         )
 
         self.times = (*(log.times[index] for index in self.indices), log.ends[-1])
@@ -51,7 +56,7 @@ class Problem:
         self.moves = len(priors["move"].unknowns) if "move" in priors else 0
         for name in self._drifting:
             kinds = ["drift" if course < 2 else "jumps" for course in range(self._courses.shape[1])]
-            unknowns += [Unknown(Switch(f"{kind} {name}", _DRIFT_COST), 1.0) for kind in kinds]
+            unknowns += [Unknown(Switch(f"{kind} {name}", DRIFT_COST), 1.0) for kind in kinds]
         self.priors = Priors(unknowns)
 
     def values(self, coordinates: np.ndarray) -> Values:
@@ -123,11 +128,12 @@ class Problem:
 
     def _by_halves(self, coordinates: np.ndarray, offsets: np.ndarray, move_alike: bool) -> np.ndarray:
         """Give (2, members, ...) summaries of each half of the few particles."""
-        (x, y, weights), scores = self._simulated(self._few, coordinates, offsets, move_alike)
+        simulated, scores = self._simulated(self._few, coordinates, offsets, move_alike)
+        axes = zip((scores, *simulated), (2, 2, 1, 2, 2), strict=True)
+        parts = [(part, axis) for part, axis in axes if part is not None]
         halves = []
         for half in (0, 1):
-            parts = ((x, 2), (y, 1), (weights, 2), (scores, 2))
-            *rows, own = (self._few.particles.half(part, axis, half) for part, axis in parts)
+            own, *rows = (self._few.particles.half(part, axis, half) for part, axis in parts)
             halves.append(self.summaries.of(WeightedRows(*rows), own, len(coordinates)))
         return np.stack(halves)
 

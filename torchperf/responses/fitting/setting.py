@@ -3,13 +3,16 @@
 import numpy as np
 from torch import nn
 
+from torchperf.core.samples import take
 from torchperf.evaluation.flat import snapshot
-from torchperf.losses import Intervention, threshold, unwrap
-from torchperf.responses.fitting.pilot import Pilot
+from torchperf.evaluation.predictor import FEW_ROWS
+from torchperf.losses import Intervention, Revenue, threshold, unwrap
+from torchperf.responses.fitting.pilot import Pilot, wanted_in
 from torchperf.responses.fitting.simulation import as_tensor
 from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.rows import is_flag
 from torchperf.responses.stages.chain import is_best_response, stages_of
+from torchperf.responses.stages.custom import Custom
 from torchperf.responses.stages.form import Survey
 from torchperf.responses.stages.move import BestResponse
 from torchperf.responses.stages.outcome import Outcome
@@ -26,12 +29,16 @@ class Setting:
     """
 
     def __init__(self, log: Log, response: nn.Module) -> None:
-        self.log, self.response = log, snapshot(response)
+        self.response = snapshot(response)
         if is_best_response(self.response):
-            self.response.outcome = Outcome(personal=False) if log.labels == [0, 1] else None
-            self.response.participation = Participation()
+            self.response.outcome, self.response.participation = Outcome(personal=False), Participation()
         self.stages = stages = stages_of(self.response, seed=0)
-        self.wants = stages.move.wants if isinstance(stages.move, BestResponse) else "low"
+        if isinstance(stages.move, Custom):
+            stages.move.watch_labels(take(log.base, slice(FEW_ROWS)))
+            log = log.pooled() if stages.move.shifts_labels else log
+        elif stages.move and stages.move.wants == "low":
+            stages.move.wants = wanted_in(log)
+        self.log, self.wants = log, stages.wants
         self.columns = (
             []
             if _is_wide(log)
@@ -39,28 +46,36 @@ class Setting:
         )
         mobility = errors = separation = np.zeros(len(log.spread))
         if isinstance(stages.move, BestResponse):
-            pilot = Pilot(log, 1 if self.wants == "low" else -1)
+            pilot = Pilot(log, self.wants)
             mobility, (errors, separation) = pilot.mobility(), pilot.despite_drift()
         self.errors, self.separation = (
             as_tensor(errors),
             as_tensor(separation),
         )  # of the pilot
         x, later = log.base[0].cpu(), [entry.some(SAMPLE_ROWS).z[0].cpu() for entry in log.entries[1:]]
-        survey = Survey(x, later, log.labels, log.cutoff, log.spread, self.columns, as_tensor(mobility).to(x))
+        deviation = float(log.entries[-1].scores(log.base).std(correction=0)) or 1.0
+        survey = Survey(
+            x, later, log.labels, log.cutoff, log.spread, self.columns, deviation, as_tensor(mobility).to(x)
+        )
         is_named = not is_best_response(self.response)
         self.priors = {
             name: stage.prepare(survey) if name == "move" else stage.prepare(survey, is_named)
             for name, stage in stages.named.items()
+            if name != "outcome" or log.labels == [0, 1]  # any other is regressed afterwards
         }
 
 
 def response_for(given: nn.Module | None, loss: object) -> tuple[nn.Module, float]:
     """Give a private copy of a response, or the default, and the score at which people are turned down.
 
-    Under an `Intervention`, an outcome follows who is treated.
+    Under an `Intervention`, an outcome follows who is treated, and under `Revenue` it follows the price.
     """
-    treats = isinstance(loss, nn.Module) and isinstance(unwrap(loss), Intervention)
-    response = given if given is not None else Outcome() if treats else BestResponse()
+    inner = unwrap(loss) if isinstance(loss, nn.Module) else None
+    treats, default = (
+        isinstance(inner, Intervention),
+        Outcome if isinstance(inner, Intervention | Revenue) else BestResponse,
+    )
+    response = given if given is not None else default()
     stages_of(response)
     move, outcome, _ = stages_of(response := snapshot(response))
     if treats and outcome and outcome.cutoff is None:

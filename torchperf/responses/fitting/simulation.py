@@ -55,7 +55,7 @@ class Simulation:
     def __init__(self, log: Log, indices: list[int], stages: Stages, particles: Particles) -> None:
         self.log, self.indices, self.stages, self.particles = log, indices, stages, particles
         models = [log.entries[index].model for index in indices]
-        flat = Score.of_function(lambda x: 0 * x[:, :1].expand(-1, max(2, len(log.labels))))
+        flat = Score.of_function(lambda x: 0 * x[:, :1].expand(-1, max(2, log.width)))
         scores = [model() if model else flat for model in models]
         deployed = [place for place, model in enumerate(models) if model] or [0]
         self._scores, self._deployed = Scores(scores), Scores([scores[place] for place in deployed])
@@ -82,9 +82,12 @@ class Simulation:
             pieces.append(
                 self.stages.moved(self._deployed, z, Traits(*take(traits, own)), values, AGENT_STEPS)
             )
-        ends, y, weights = (
-            torch.cat([each[part] for each in pieces], axis) for part, axis in enumerate((2, 1, 2))
-        )
+        parts = zip(*((each.x, each.y, each.weights) for each in pieces), strict=True)
+        ends, y, weights = map(torch.cat, parts, (2, 1, 2))
+        shifts = None
+        if pieces[0].shifts is not None:
+            shifts = torch.cat([each.labels for each in pieces], 2) - y
+            shifts = shifts.new_zeros(len(start), *y.shape).index_copy(0, self._places, shifts)
         moves = x.new_zeros(len(start), *ends.shape[1:]).index_copy(
             0, self._places, ends - start[self._places, None]
         )
@@ -96,7 +99,7 @@ class Simulation:
         weights = still.index_copy(0, self._places, weights * traits.weight).where(
             self._has_model[:, None, None], still
         )
-        return (start, *rest), WeightedRows(start[:, None] + moves, y, weights)
+        return (start, *rest), WeightedRows(start[:, None] + moves, y, weights, shifts)
 
     def sources(self, values: Values, traits: Traits) -> Tensor | None:
         """Give the (entries, n) place, among the `indices`, of the model that each person last heard of.
@@ -137,7 +140,9 @@ class Simulation:
         if self.stages.reweights(values):
             origins = start[0].repeat(1, copies, 1)
             if first := self.log.entries[0].model:
-                traits = unweighted(self.stages, values, first(), z, traits, origins[0])
+                traits = unweighted(
+                    self.stages, values, first().among(z).outputs(z[0]), z, traits, origins[0]
+                )
             rows = self.stages.reweighted(
                 rows, outputs.repeat(1, 1, copies, 1), (origins, *z[1:]), traits, values
             )
@@ -148,7 +153,7 @@ class Simulation:
             else plain
         )
         factors = send(shares.exp(), weights)[traits.member, :, group_of(z[1], self.log.labels)].T
-        return WeightedRows(moved.x, rows.y, weights * factors[:, None]), log_odds(outputs)
+        return WeightedRows(moved.x, rows.y, weights * factors[:, None], moved.shifts), log_odds(outputs)
 
 
 def as_tensor(array: np.ndarray) -> Tensor:

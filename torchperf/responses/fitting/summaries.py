@@ -31,6 +31,7 @@ class Summaries:
     Args:
         particles: the rows among `log.base` that are simulated, and their (n,) weights.
         sides: whether each label is split at the cutoff, as where that decides who is treated.
+        has_outcome: whether the label is summarised like a column, and so is its product with the score.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Summaries:
         columns: list[int],
         particles: tuple[Sample, Tensor],
         sides: bool,
+        has_outcome: bool,
     ) -> None:
         self._log, self._sides, base = log, sides, log.base
         self._columns = send(torch.tensor(columns, dtype=torch.long, device="cpu"), base[0])
@@ -48,7 +50,7 @@ class Summaries:
             [e.some(SAMPLE_ROWS) for e in entries],
         )
         self._lacks_some = any(not is_known(each.z[1]).all() for each in entries)
-        self.has_outcome = not (log.labels or self._lacks_some)  # a number to predict is then a column too
+        self.has_outcome = has_outcome and not self._lacks_some
         real, before, few = (
             [self._values(own[0], own[1], entry.scores(own)) for entry in entries for own in [z or entry.z]]
             for z in (None, base, particles[0])
@@ -91,16 +93,14 @@ class Summaries:
 
         Where x has only the people of one member, every member has those rows, with weights of its own.
         """
-        (x, y, weights), sets = rows, rows.x.shape[2] * members // rows.weights.shape[2]
+        (x, y, weights, _), sets = rows, rows.x.shape[2] * members // rows.weights.shape[2]
 
         def by_member(values: Tensor, count: int) -> Tensor:
             """(entries, options, count · n, ...) -> (entries, count, ..., options · n)."""
             values = values.unflatten(2, (count, -1)).transpose(1, 2).flatten(2, 3)
             return values.movedim(2, -1)
 
-        ramps = self._ramps(
-            by_member(self._values(x, y[: x.shape[1], : x.shape[2]], scores), sets), self._knots[:, None]
-        )
+        ramps = self._ramps(by_member(self._values(x, rows.labels, scores), sets), self._knots[:, None])
         scores, found = scores.repeat(1, len(y) // x.shape[1], members // sets), []
         for own, weight, selection in zip(scores, weights, self._selections, strict=True):
             groups = self._groups(y.flatten(0, 1), own.flatten(), selection).unflatten(0, weight.shape)
@@ -114,7 +114,10 @@ class Summaries:
 
     def _values(self, x: Tensor, y: Tensor, scores: Tensor) -> Tensor:
         """(..., blocks) the columns, any number to predict, and the score twice."""
-        outcome = [y.reshape(*y.shape[: x.ndim // 2], -1)[..., 0].to(x).expand_as(scores)] * self.has_outcome
+        outcome = []
+        if self.has_outcome:
+            label = y.reshape(*scores.shape, -1)[..., 0].to(x)
+            outcome = [label, label * scores]
         return torch.cat([x.index_select(-1, self._columns), torch.stack([*outcome, scores, scores], -1)], -1)
 
     def _placed_knots(self, real: list[Tensor], before: list[Tensor]) -> Tensor:

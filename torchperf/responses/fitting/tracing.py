@@ -6,7 +6,7 @@ from torch import Tensor
 from torchperf.core.samples import Sample, concatenate, take
 from torchperf.evaluation import Score
 from torchperf.responses.fitting.simulation import PARTICLES, Particles, Simulation
-from torchperf.responses.logs.log import Log
+from torchperf.responses.logs.log import Entry, Log
 from torchperf.responses.rows import group_of, rows_at_once, spread_of
 from torchperf.responses.stages.form import Traits
 from torchperf.responses.stages.habits import KINDS
@@ -29,7 +29,7 @@ class Tracer:
         self._log, self._stages, self._values = log, stages, values
         self.particles, estimate = (
             Particles(log.base, log.labels, PARTICLES),
-            {name: own[:1] for name, own in values.items()},
+            {name: own[:1] for name, own in values.items() if name != "outcome" or not stages.basis(values)},
         )
         simulation = Simulation(log, list(range(len(drift))), stages, self.particles)
         start, moved = simulation.moved(estimate, drift[None])
@@ -38,15 +38,20 @@ class Tracer:
         self._ends = moved.likeliest
         self.moves = self._ends - start[0]  # (entries, n, features)
 
-    def traced(self, index: int, z: Sample, members: int = 1) -> tuple[Tensor, Traits]:
+    def traced(self, index: int, entry: Entry, members: int = 1) -> tuple[Tensor, Traits]:
         """Give the origins and traits behind rows of an entry, in which each comes once for every member."""
-        places = torch.arange(len(z[0]), device=z[0].device)
+        z, places = entry.z, torch.arange(len(entry.z[0]), device=entry.z[0].device)
         traits = Traits.unanchored(z[0], places // members % KINDS, places % members)
         traits = traits._replace(residual=0 * z[0], offsets=z[0].new_zeros(len(places), self.rows.x.shape[1]))
-        if self._log.entries[index].model is None:
+        if (basis := self._stages.basis(self._values)) or self.rows.shifts is not None:
+            targets = basis.targets(z[1]) if basis else z[1].reshape(len(places), -1)
+            traits = traits._replace(effect=z[0].new_zeros(targets.shape))
+        if (legal := getattr(self._stages.move, "legal", None)) and legal.categories:
+            traits = traits._replace(taste=0 * z[0])
+        if entry.model is None:
             return z[0], traits
         pieces = [
-            self._piece(index, take(z, own), Traits(*take(traits, own)))
+            self._piece(index, entry.take(own), Traits(*take(traits, own)))
             for own in places.split(max(1, rows_at_once(z[0]) // members) * members)
         ]
         origin, *parts = concatenate(pieces)
@@ -57,10 +62,10 @@ class Tracer:
             traits = traits._replace(weight=(weight / weight.mean(0)).flatten())
         return origin, traits
 
-    def _piece(self, index: int, z: Sample, traits: Traits) -> Sample:
+    def _piece(self, index: int, entry: Entry, traits: Traits) -> Sample:
         """Give the origins, and then the parts of the traits."""
-        stages, values, score = self._stages, self._values, self._score(index, z)
-        nearest = self._nearest(index, z, score)
+        stages, values, z = self._stages, self._values, entry.z
+        nearest = self._nearest(index, z, self._score(index, z))
         guess = z[0] - self.moves[index, nearest]
         parts: Sample = (z[0], *traits._replace(kind=self.particles.kind[nearest]))
         sources = index + 0 * nearest if self._sources is None else self._sources[index, nearest]
@@ -73,7 +78,7 @@ class Tracer:
                 parts = tuple(
                     old.index_copy(0, own, new) for old, new in zip(parts, (origin, *found), strict=True)
                 )
-        return parts[0], *unweighted(stages, values, score, z, Traits(*parts[1:]), parts[0])
+        return parts[0], *unweighted(stages, values, entry.outputs(), z, Traits(*parts[1:]), parts[0])
 
     def _score(self, index: int, z: Sample) -> Score:
         model = self._log.entries[index].model

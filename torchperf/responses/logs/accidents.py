@@ -17,7 +17,7 @@ from torchperf.errors import AccidentWarning, InputError, warn
 from torchperf.evaluation import Score
 from torchperf.responses.logs.log import Entry
 from torchperf.responses.logs.selection import labelled
-from torchperf.responses.rows import distinct_labels, group_of, is_flag, spread_of
+from torchperf.responses.rows import FAR_OUT, distinct_labels, group_of, is_flag, minimised, spread_of
 from torchperf.responses.stages.chain import is_best_response, stages_of
 
 _ROWS, _LATEST = 4096, 4  # that are looked at of the history, and of so many latest batches together
@@ -35,7 +35,6 @@ _JUMP_IN_ODDS = 3.0  # of a label
 _JUMP_IN_MEAN, _SURE_JUMP = 0.75, 5.0  # in standard deviations of a number
 _UNRELATED, _REVERSED = 0.35, -0.5  # what is left of the distance between the labels' rows
 _BANDS = 10  # of people who look alike, within which a label's share is expected to stay
-_FAR_OUT = 4.0  # standard deviations, beyond which a value counts for no more
 _MOST_WHITENED = 256  # features whose correlations are allowed for
 _RIDGE = 10  # for each feature, in rows, by which those correlations are shrunk
 
@@ -59,7 +58,7 @@ _WILD = Accident("wild", "has a wild value, far beyond any that was seen before"
 def accident_in(
     new: Sample,
     before: Sequence[Sample],
-    score: Score,
+    scores: tuple[Score | None, Score | None, Score],
     columns: Columns | None,
     last: Accident | None,
     response: nn.Module,
@@ -67,13 +66,29 @@ def accident_in(
     """Find the surest accident in new rows, or without `columns` in their outcomes alone.
 
     One that is not sure is none if it repeats the `last` rows'. Nor is it, in the labels, if the user's
-    `response` says that those may follow the model.
+    `response` says that those may follow the model. A new price can do almost anything to them.
+    `scores` are the models that the first rows, the last ones and the new ones came under.
     """
-    score = -score if getattr(stages_of(response).move, "wants", "low") == "high" else score
+    first, previous, score = scores
+    is_named, is_number = not is_best_response(response), not distinct_labels(labelled(before[0])[1])
+    may_jump = (is_named + is_number + (first is not None)) > 1 and _has_changed(previous, score, new)
+    score = minimised(score, stages_of(response).wants)
     suspects = in_features(new, before, score, columns) if columns else []
-    suspects += [each for each in in_labels(new, before, score) if each.is_sure or is_best_response(response)]
+    for each in in_labels(new, before, score):
+        if (
+            each.is_sure and each.topic.endswith(("wild", "units"))
+            if may_jump
+            else each.is_sure or not is_named
+        ):
+            suspects.append(each)
     found = max(suspects, key=lambda each: each.is_sure, default=None)
     return None if found and last and last.topic == found.topic and not found.is_sure else found
+
+
+def _has_changed(previous: Score | None, score: Score, z: Sample) -> bool:
+    z = take(z, slice(_ROWS))
+    old, new = (own.among(z)(z[0]) if own else 0 * z[0][:, 0] for own in (previous, score))
+    return bool((new - old).norm() > _FEW * old.norm())
 
 
 def without_accidents(entries: Sequence[Entry], response: nn.Module) -> list[Entry]:
@@ -81,7 +96,9 @@ def without_accidents(entries: Sequence[Entry], response: nn.Module) -> list[Ent
     kept, last, skipped = list(entries[:1]), None, 0.0
     for entry in entries[1:]:
         score = entry.model() if entry.model else Score.of_function(lambda x: 0 * x[:, 0])
-        if last := accident_in(entry.z, [each.z for each in kept], score, Columns(), last, response):
+        first, previous = (each.model and each.model() for each in (kept[0], kept[-1]))
+        before, scores = [each.z for each in kept], (first, previous, score)
+        if last := accident_in(entry.z, before, scores, Columns(), last, response):
             advice = "If its rows are right, pass `trusted=True`."
             if last.is_sure and len(kept) == 1 and entry is entries[-1]:
                 raise InputError(
@@ -98,7 +115,7 @@ def without_accidents(entries: Sequence[Entry], response: nn.Module) -> list[Ent
 
 
 def in_labels(new: Sample, before: Sequence[Sample], score: Score) -> list[Accident]:
-    """`before` is the history and then each batch. What the latest of those already showed is no accident."""
+    """`before` is the history and then each batch. What the latest few already showed is no accident."""
     new, before = labelled(new), [z for z in map(labelled, before) if len(z[0])]
     if not (before and len(new[0])) or new[1][0].numel() > 1:
         return []
@@ -137,6 +154,8 @@ def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Co
         crowd, slight = math.ceil(_PILED * len(own)), usual.std() / 20
         if (own[crowd:] - own[:-crowd]).min() < slight and own.mean() < usual.mean() - slight:
             return True
+        if is_flag(x[:, index]) and own.mean() < usual.mean() - 2 * slight:  # as when all leave a level
+            return True
         low, high = x[:, index].quantile(x.new_tensor([_AT_THE_TOP, 1 - _AT_THE_TOP]))
         x[:, index] = commonest = values.cpu().mode().values.to(x)
         is_at_an_end = (values == commonest).sum() > crowd and not low < commonest < high
@@ -156,7 +175,7 @@ def _newly(
     check: Callable[[Sample], Iterator[Accident]], new: Sample, earlier: Sequence[Sample]
 ) -> list[Accident]:
     found = [*check(new)]
-    shown = {each.topic for z in earlier[1:][-1:] if found for each in check(z)}
+    shown = {each.topic for z in earlier[1:] if found for each in check(z)}
     return [each for each in found if each.topic not in shown]
 
 
@@ -229,7 +248,7 @@ def _in_labels(new: Sample, old: Sample) -> Iterator[Accident]:
         for accident in (*(each for _, each in _in_values(y[:, None], old_y[:, None])), *_in_mean(y, old_y)):
             yield from _about("the outcome", accident)
     centre, spread = old_x.mean(0), spread_of(old_x)
-    x, old_x = (((own - centre) / spread).clamp(-_FAR_OUT, _FAR_OUT) for own in (x, old_x))
+    x, old_x = (((own - centre) / spread).clamp(-FAR_OUT, FAR_OUT) for own in (x, old_x))
     if _are_elsewhere(x, old_x):
         return
     for index in range(len(labels)) if len(labels) > 2 else [1]:

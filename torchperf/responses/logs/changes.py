@@ -8,10 +8,9 @@ from torch.nn.functional import one_hot, pad
 
 from torchperf.core.samples import Sample, concatenate
 from torchperf.responses.logs.selection import is_known
-from torchperf.responses.rows import group_of, quantiles_of
+from torchperf.responses.rows import FAR_OUT, group_of, quantiles_of
 
 CHANGED = 4.0  # what a column's change seldom reaches by chance
-_FAR_OUT = 4.0  # standard deviations, beyond which a value counts for no more
 _COLUMNS_AT_ONCE = 64  # which bounds the memory
 
 
@@ -30,7 +29,7 @@ def changes_of(samples: Sequence[Sample], labels: Sequence[float], spread: Tenso
     ):
         ranks, values = (
             quantiles_of(some, some),
-            ((some - some.mean(0)) / deviations).clamp(-_FAR_OUT, _FAR_OUT),
+            ((some - some.mean(0)) / deviations).clamp(-FAR_OUT, FAR_OUT),
         )
         views = torch.cat([ranks, (ranks - 0.5).abs(), values], 1)
         squares = torch.stack([_squared_differences(views[own], members[own]) for own in groups]).sum(0)

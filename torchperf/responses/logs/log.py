@@ -1,5 +1,6 @@
 """A log of deployments, checked and in time order."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -13,6 +14,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, concatenate, shuffled, subsample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Score
+from torchperf.evaluation.predictor import log_odds
 from torchperf.evaluation.shapes import Shape
 from torchperf.responses.logs.changes import changes_of
 from torchperf.responses.logs.selection import Selection, is_known, labelled
@@ -32,22 +34,38 @@ class Entry(NamedTuple):
     given: Tensor | None = None  # (n,) the rows' real scores, if `model` only imitates them
     name: str = ""
     selection: Selection = Selection()
+    is_random: bool = False  # whether the `given` scores differ between like people
 
     def scores(self, z: Sample | None = None) -> Tensor:
         """(n,) what its model gave to its own rows, or gives to any others; 0 if it had none."""
         if z is None and self.given is not None:
             return self.given
+        return log_odds(self.outputs(z))
+
+    def outputs(self, z: Sample | None = None) -> Tensor:
+        """(n, outputs) the same, as the model returns them. Given scores count only if they are random."""
+        if z is None and self.given is not None and self.is_random:
+            return self.given[:, None]
         z = z or self.z
         if self.model is None or not len(z[0]):
-            return z[0].new_zeros(len(z[0]))
+            return z[0].new_zeros(len(z[0]), 1)
         score, pieces = self.model(), zip(*(part.split(rows_at_once(z[0])) for part in z), strict=True)
-        return torch.cat([score.among(piece)(piece[0]) for piece in pieces])
+        return torch.cat([score.among(piece).outputs(piece[0]) for piece in pieces])
+
+    def take(self, rows: Tensor) -> "Entry":
+        return self._replace(
+            z=take(self.z, rows), given=None if self.given is None else take((self.given,), rows)[0]
+        )
+
+    def labelled(self) -> "Entry":
+        """Keep the rows that have an outcome."""
+        return self if (known := is_known(self.z[1])).all() else self.take(known.nonzero()[:, 0])
 
     def some(self, rows: int) -> "Entry":
         """Take a sample of at most so many rows."""
-        given = () if self.given is None else (self.given,)
-        parts = subsample((*self.z, *given), rows, stream(0, "entry"))
-        return self._replace(z=parts[: len(self.z)], given=parts[-1] if given else None)
+        if (size := len(self.z[0])) <= rows:
+            return self
+        return self.take(subsample((torch.arange(size, device="cpu"),), rows, stream(0, "entry"))[0])
 
 
 class Log:
@@ -68,7 +86,8 @@ class Log:
             first = first._replace(z=concatenate([first.z, later.pop(0).z]))
         start = start or next((entry.model() for entry in entries if entry.model), None)
         first, self.guessed = _completed(first, start)
-        self.cutoff, self.shape, self.labels = cutoff, shape, distinct_labels(first.z[1])
+        self.cutoff, self.shape = cutoff, shape
+        self.labels = distinct_labels(first.z[1])  # those whose people may behave differently
         self.base = shuffled(
             first.some(SAMPLE_ROWS).z, stream(0, "order")
         )  # a fair sample of the first entry
@@ -95,6 +114,27 @@ class Log:
         """
         rows = [entry.some(SAMPLE_ROWS // 2).z for entry in self.entries if not entry.selection.truncated]
         return changes_of(rows, self.labels, self.spread)
+
+    @cached_property
+    def classes(self) -> list[float]:
+        """The values of the outcome; none if it is a number, as a count under one price or forecast is."""
+        y = torch.cat([labelled(entry.z)[1] for entry in self.entries])
+        is_count = len(classes := distinct_labels(y)) > 2 and y.is_floating_point() and self.width == 1
+        return [] if is_count else classes
+
+    @cached_property
+    def width(self) -> int:
+        """The fewest outputs that a logged model has."""
+        few = take(self.base, slice(1))
+        return min((entry.outputs(few).shape[1] for entry in self.entries if entry.model), default=1)
+
+    def pooled(self) -> "Log":
+        """Give the same log, in which people of all labels behave alike."""
+        if not self.labels:
+            return self
+        (log := copy.copy(self)).labels = []
+        vars(log).pop("changes", None)
+        return log
 
     def held_out(self, share: float) -> list[Tensor]:
         """Mark an evenly spread share of each entry's rows. Further rows or outcomes change no mark.
@@ -129,9 +169,7 @@ def _completed(first: Entry, start: Score | None) -> tuple[Entry, Tensor]:
     """
     (x, y, *rest), known = first.z, is_known(first.z[1])
     if known.all() or not start or not Selection.of(scores := start.among(first.z)(x), y).follows_score:
-        kept = known.nonzero()[:, 0]
-        given = None if first.given is None else take((first.given,), kept)[0]
-        return first._replace(z=labelled(first.z), given=given), ~known[kept]
+        return first.labelled(), ~known[known]
     if distinct_labels(labelled(first.z)[1]) != [0, 1]:
         raise InputError("The base sample may lack outcomes only if its labels are 0 and 1. Drop those rows.")
     draws = send(torch.rand(len(x), generator=stream(0, "completed"), device="cpu"), x)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchperf.core.devices import send
@@ -13,15 +14,20 @@ from torchperf.core.networks import perceptron
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, as_sample, concatenate, subsample, take
 from torchperf.errors import InputError
-from torchperf.evaluation import Predictor, Score, get_theta
+from torchperf.evaluation import Predictor, Score, get_theta, with_theta
 from torchperf.evaluation.flat import uncompiled
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.scorer import Wiring, has_own_score
 from torchperf.losses import Brier, PredictionLoss, unwrap
 from torchperf.optim.imitation import imitate
-from torchperf.responses.logs.log import Entry
+from torchperf.responses.logs.log import SAMPLE_ROWS, Entry
+from torchperf.responses.rows import spread_of
 
 _FAILURES = (RuntimeError, TypeError, IndexError, ValueError, AttributeError)
+_IMITATED, _ALIKE = (
+    0.02,
+    0.15,
+)  # the share of variance that an imitation misses, and its correlation by chance
 _SLOPED_ROWS = 256  # on which a model is tried for a gradient
 
 
@@ -35,7 +41,8 @@ def entry_under(model: Any, z: Sample, name: str, earlier: Sample, frame: Any = 
         (scores,) = as_sample([model], name)
         if scores.numel() != len(z[0]) or not scores.isfinite().all():
             raise InputError(f"{name} needs one finite score for each of its {len(z[0])} rows.")
-        return _imitated(z, scores := send(scores.detach().flatten() * 1.0, z[0]), name, (scores, *z))
+        entry = _imitated(z, scores := send(scores.detach().flatten() * 1.0, z[0]), name, (scores, *z))
+        return entry._replace(is_random=_is_random(entry.some(SAMPLE_ROWS // 2)))
     with suppress(*_FAILURES):
         entry, few = _scoring(model, z, name), take(z, slice(_SLOPED_ROWS))
         assert entry.model is not None
@@ -99,12 +106,22 @@ def _asked(model: Any, frame: Any, x: Tensor) -> Tensor:
 def _imitated(z: Sample, given: Tensor, name: str, examples: Sample) -> Entry:
     """`examples` are scores, and then the rows that got them."""
     loss = Brier(perceptron(z[0].shape[1], (16,), "tanh", stream(0, "imitator")))
-    x, (weight, bias, *_) = examples[1], (each.data for each in loss.parameters())
-    weight /= x.std(0).cpu().clamp_min(1e-3)  # so that the first layer standardises the columns
-    bias -= weight @ x.mean(0).cpu().float()
-    predictor = Predictor(loss.to(x))
-    theta = imitate(predictor, get_theta(loss), examples[1:3], examples[0])
-    return Entry(partial(predictor.score, theta), z, given=given, name=name)
+    (scores, x, y, *_), predictor = examples, Predictor(loss.to(examples[1]))
+    spread, unit = spread_of(x), scores.std(correction=0)
+    standard = ((x - x.mean(0)) / spread, y), (scores - scores.mean()) / unit.clamp_min(1e-12)
+    loss = with_theta(loss, imitate(predictor, get_theta(loss), *standard))
+    weight, bias, last, level = (each.data for each in loss.parameters())  # which now take in the units
+    bias -= weight.div_(spread) @ x.mean(0)
+    last.mul_(unit), level.mul_(unit).add_(scores.mean())
+    return Entry(partial(predictor.score, get_theta(loss)), z, given=given, name=name)
+
+
+def _is_random(entry: Entry) -> bool:
+    """Whether the given scores depart from their imitation, and not as those of the nearest other rows do."""
+    x, errors = entry.z[0] / spread_of(entry.z[0]), entry.scores() - entry.scores(entry.z)
+    nearest = torch.cdist(x - x.mean(0), x - x.mean(0)).fill_diagonal_(torch.inf).argmin(1)
+    alike = (errors * errors[nearest]).mean() / errors.square().mean()
+    return bool(errors.var() > _IMITATED * entry.scores().var() and alike < _ALIKE)
 
 
 def _takes(model: Callable[..., Any], arguments: int) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchperf.core.samples import Sample, as_sample, cast, check_alike, concatenate, own_sample
+from torchperf.core.samples import Sample, as_sample, cast, check_alike, concatenate, own_sample, take
 from torchperf.errors import InputError
 from torchperf.evaluation.checks.admission import check_table, in_order
 from torchperf.evaluation.flat import trainable
@@ -17,6 +17,7 @@ from torchperf.responses.logs.log import Entry
 from torchperf.responses.logs.models import entry_under, is_model
 from torchperf.responses.logs.selection import labelled
 from torchperf.responses.rows import distinct_labels, spread_of
+from torchperf.responses.stages.chain import is_best_response, stages_of
 
 FEWEST_ROWS = 30  # that say anything of a model
 
@@ -42,11 +43,11 @@ def read_entries(log: Any, example: Sample | None = None, shape: Shape = ()) -> 
             as_sample(flat_rows(rows, shape, name), name), example[0] if example else _like(log, rows), name
         )
         check_alike(z, example := example or z, name)
-        _check_outcomes(z[1], example[1], name)
         model = taking_flat(pair[0], shape)
         entries.append(
             Entry(None, z, name=name) if model is None else entry_under(model, z, name, example, rows[0])
         )
+        _check_outcomes(entries[-1], example[1])
     runs = groupby(zip(log, entries, strict=True), lambda each: id(each[0][0]))
     return [_merged(*zip(*run, strict=True)) for _, run in runs]
 
@@ -54,6 +55,21 @@ def read_entries(log: Any, example: Sample | None = None, shape: Shape = ()) -> 
 def timed(entries: Sequence[Entry], rows_per_step: int) -> list[Entry]:
     """Time the entries as if rows came at a steady rate."""
     return [entry._replace(steps=len(entry.z[0]) / rows_per_step) for entry in entries]
+
+
+def without_private_information(entries: Sequence[Entry], response: nn.Module) -> list[Entry]:
+    """Take scores to be random only where that cannot be the work of a model that knew more than x holds.
+
+    Such a model's errors of imitation go with the outcome. Whoever names an `Outcome` vouches for the scores.
+    """
+
+    def checked(entry: Entry) -> Entry:
+        own = entry.labelled()
+        errors, y = own.scores() - own.scores(own.z), own.z[1].reshape(len(own.z[1]), -1)[:, 0].to(own.z[0])
+        sign = 1 if stages_of(response).wants == "low" else -1
+        return entry._replace(is_random=bool(sign * errors @ (y - y.mean()) < 0))
+
+    return [checked(each) if each.is_random and is_best_response(response) else each for each in entries]
 
 
 def _merged(pairs: Sequence[Any], run: Sequence[Entry]) -> Entry:
@@ -93,8 +109,9 @@ def _checked_rows(z: Sample, like: Tensor, name: str) -> Sample:
     return x, z[1].detach().clone(), *rest
 
 
-def _check_outcomes(y: Tensor, first: Tensor, name: str) -> None:
-    """Against those of the `first` rows, which must show every label."""
+def _check_outcomes(entry: Entry, first: Tensor) -> None:
+    """Against those of the `first` rows, which must show every label, unless labels may be counts."""
+    y, name = entry.z[1], entry.name
     known, labels = labelled((y, y))[1], labelled((first, first))[1]
     if y is first and len(known) < FEWEST_ROWS:
         raise InputError(
@@ -102,5 +119,6 @@ def _check_outcomes(y: Tensor, first: Tensor, name: str) -> None:
         )
     if len(known) >= FEWEST_ROWS and len(known.unique()) == 1:
         raise InputError(f"{name} has only one class: every outcome is {float(known.flatten()[0]):g}.")
-    if (classes := distinct_labels(labels)) and (new := set(known.unique().tolist()) - set(classes)):
+    new = set(known.unique().tolist()) - set(classes := distinct_labels(labels))
+    if classes and new and (len(classes) == 2 or entry.outputs(take(entry.z, slice(1))).shape[1] > 1):
         raise InputError(f"{name} has the label {min(new):g}, but the first rows have only {classes}.")

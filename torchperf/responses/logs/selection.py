@@ -89,10 +89,14 @@ def _cut_at(
 ) -> float | None:
     """The score above which rows seem to have been left out, if there is one.
 
-    Gaming empties the high scores too, but it leaves a tail, and the labels of those who moved.
+    Gaming empties the high scores too, but it leaves a tail, and the labels of those who moved. Or it
+    leaves a heap at the end that holds all who would have been beyond.
     """
     top = np.unique(scores)[::-1][:_MANY]
     if len(top) < _MANY or (usual > top[0]).mean() * min(len(scores), len(usual)) < _MISSED:
+        return None
+    heaped, expected = ((own > top[0] - usual.std() / 20).mean() for own in (scores, usual))
+    if heaped > max(0.75 * expected, expected - 1.5 / len(scores) ** 0.5):
         return None
     abrupt = top[0] - top[_FEW - 1] < _ABRUPT * (top[_FEW - 1] - top[-1])
     edge = float(top[0]) if abrupt else cutoff

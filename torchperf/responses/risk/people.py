@@ -1,6 +1,7 @@
 """People who respond to candidate models, each anchored to a real row that they gave."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,17 +21,26 @@ class Candidates(NamedTuple):
 
     score: Score
     losses: Callable[[Sample], Tensor]  # rows, whose x is (n, features) or (K, n, features) -> (K, n)
+    each: Callable[[], list[Callable[[Sample], Tensor]]]  # the `losses` of every model on its own
 
     @classmethod
     def live(cls, loss: nn.Module, wiring: Wiring) -> "Candidates":
         """Wrap one loss as it is now, differentiable in its own parameters."""
-        return cls(Score.of(loss, wiring), lambda z: loss(z[0].flatten(0, -2).clone(), *z[1:])[None])
+
+        def losses(z: Sample) -> Tensor:
+            return loss(z[0].flatten(0, -2).clone(), *z[1:])[None]
+
+        return cls(Score.of(loss, wiring), losses, lambda: [losses])
 
     @classmethod
     def flat(cls, dpr: DPR, predictor: Predictor, thetas: Tensor) -> "Candidates":
         """Wrap one loss at (d,) or (K, d) values of θ, differentiable in those."""
         thetas = torch.atleast_2d(thetas)
-        return cls(predictor.score(thetas), lambda z: dpr.rows(thetas, z, own_x=z[0].ndim == 3))
+        return cls(
+            predictor.score(thetas),
+            lambda z: dpr.rows(thetas, z, own_x=z[0].ndim == 3),
+            lambda: [partial(dpr.rows, theta[None]) for theta in thetas],
+        )
 
 
 class People(NamedTuple):
@@ -94,6 +104,23 @@ class Response(NamedTuple):
             [score.among(own.z)(self.rows(score, own, None).likeliest[0]) for own in people.pieces()]
         )
 
+    def novelty(self, models: Candidates, ensemble: People, members: int) -> Tensor:
+        """Give (K,) the mean over an ensemble of how unsure a regression is of what each action would do.
+
+        That is a variance, in units of a typical outcome, times the size of the loss that is at stake.
+        """
+        basis, traits, score = self.stages.basis(self.values), Traits(*ensemble.traits), models.score
+        assert basis is not None
+        outputs = score.among(ensemble.z).outputs(x := ensemble.real[0].expand(score.models, -1, -1))
+        changes = (
+            basis.effects(ensemble.z[0], x, outputs, traits.member, self.values["outcome"]) - traits.effect
+        )
+        changes = changes.unflatten(1, (-1, members)) / float(basis.size)
+        stakes = real_losses(models, ensemble.take(slice(None, None, members))).abs()
+        stakes = (stakes + stakes.mean(1, keepdim=True)) / 2
+        variances = (changes[:, :, 1:] - changes[:, :, :1]).square().mean((2, 3))
+        return (stakes * variances.maximum(basis.untried(outputs[:, ::members]))).mean(1)
+
     def totals(self, models: Candidates, people: People, steps: int | None) -> Tensor:
         """Give each person's (2, K, n) Σ weight · loss and Σ weight, over their options."""
         return torch.cat([self._totals(models, own, steps) for own in people.pieces()], 2) * people.importance
@@ -101,9 +128,14 @@ class Response(NamedTuple):
     def _totals(self, models: Candidates, people: People, steps: int | None) -> Tensor:
         if not people.traits:
             return torch.stack([losses := models.losses(people.z), torch.ones_like(losses)])
-        x, y, weights = self.rows(models.score, people, steps)
+        x, y, weights, shifts = rows = self.rows(models.score, people, steps)
         rest = [torch.cat([part] * len(y)) for part in people.z[2:]]
-        losses = models.losses((x.flatten(1, 2), y.flatten(0, 1), *rest)).unflatten(1, (len(y), -1))
+        if shifts is None:
+            losses = models.losses((x.flatten(1, 2), y.flatten(0, 1), *rest))
+        else:
+            own = zip(models.each(), x.flatten(1, 2), rows.labels.flatten(1, 2), strict=True)
+            losses = torch.cat([one((rows, labels, *rest)) for one, rows, labels in own])
+        losses = losses.unflatten(1, (len(y), -1))
         return torch.stack([(losses * weights).sum(1), weights.sum(1)])
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import take
 from torchperf.responses.fitting.posterior import DRAWS, Posterior
 from torchperf.responses.fitting.setting import Setting
 from torchperf.responses.fitting.tracing import Tracer
@@ -66,7 +65,7 @@ class Pooling:
     @cached_property
     def label_shares(self) -> Tensor:
         """(entries, labels) as they are modelled."""
-        return self._by_label(*self.tracer.rows[1:])
+        return self._by_label(self.tracer.rows.y, self.tracer.rows.weights)
 
     def people(self, validation: float) -> tuple[People, Tensor]:
         """Give the people behind all the rows that have an outcome, in the order of the log, and (n,)
@@ -100,16 +99,18 @@ class Pooling:
     def _pooled(self, stride: int, members: int) -> People:
         groups, passed = [], 0
         for index, entry in enumerate(self.log.entries):
-            z = labelled(entry.z)
+            z = (entry := entry.labelled()).z
             rows, passed = (
                 torch.arange(len(z[0]), device="cpu")[-passed % stride :: stride],
                 passed + len(z[0]),
             )
             if len(rows):
-                x, *rest = z = take(z, rows.repeat_interleave(members))
+                x, *rest = (entry := entry.take(rows.repeat_interleave(members))).z
                 origin, traits = (
-                    self.tracer.traced(index, z, members) if self.responds or members > 1 else (x, ())
+                    self.tracer.traced(index, entry, members) if self.responds or members > 1 else (x, ())
                 )
+                if isinstance(traits, Traits) and (regression := self.posterior.regression):
+                    traits = traits._replace(effect=traits.effect + send(regression["drift"][index], x))
                 observed = (
                     x + self._since[index],
                     x.new_ones(len(x)),

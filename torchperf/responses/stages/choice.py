@@ -27,7 +27,7 @@ class Choice(BestResponse):
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
     ) -> tuple[Tensor, Traits]:
         """Keep the guess, since an edit follows from a person's kind and not from where they started."""
-        return (self.legal or self.stated(guess)).origin(z[0], guess), traits
+        return self._with_tastes(score, z, traits, values, guess)
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None

@@ -13,7 +13,7 @@ from torchperf.responses.stages.form import Prior, Survey, Switch
 
 _KNOTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)  # of the bends, in the score
 LEVEL, TREND, *BENDS, STEP = range(TERMS := len(_KNOTS) + 3)
-_STAGE_COST = 7.0  # in nats, of a curve that the user has not named
+STAGE_COST = 7.0  # in nats, of a curve that the user has not named
 _FORMAT = 2
 
 
@@ -53,4 +53,4 @@ class CurveStage(nn.Module, ABC):
 
 
 def curve_switch(name: str, is_named: bool) -> Switch:
-    return Switch(name, 0.0 if is_named else _STAGE_COST)
+    return Switch(name, 0.0 if is_named else STAGE_COST)

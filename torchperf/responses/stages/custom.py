@@ -33,6 +33,13 @@ class Custom:
             ) from error
         self.module, self._seed = module, seed
         self._call = Functional(module, Layout(module))
+        self.shifts_labels = False  # until `watch_labels` finds that it does
+
+    def watch_labels(self, z: Sample) -> None:
+        """Find out whether the labels themselves follow the model, and not only their weights."""
+        values, scores = send(self.values(), z[0]) + 0.1, (lambda x: x.sum(1), lambda x: 1 - x.sum(1))
+        first, second = (self._called(values, z, Score.of_function(score))[1] for score in scores)
+        self.shifts_labels = not first.equal(second) or (len(first) == 1 and bool((first != z[1]).any()))
 
     def prepare(self, survey: Survey) -> Prior:
         """Centre a wide prior on each parameter's present value."""
@@ -53,8 +60,19 @@ class Custom:
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
     ) -> tuple[Tensor, Traits]:
-        """Keep the guess at where rows came from, since nothing is known of the module's inverse."""
-        return guess, traits
+        """Keep the guess at where rows came from, and undo any shift of the labels by a secant step."""
+        if not self.shifts_labels:
+            return guess, traits
+
+        def excess(effect: Tensor) -> Tensor:
+            rows = self.respond(score, (guess[None], z[1]), traits._replace(effect=effect), values, None)
+            shifts = (rows.labels - z[1]).reshape(*rows.weights.shape, -1) * rows.weights[..., None]
+            return shifts[0].sum(0) / rows.weights[0].sum(0).clamp_min(1e-12)[:, None]
+
+        first = excess(0 * traits.effect)
+        return guess, traits._replace(
+            effect=first / (1 - excess(first) / first).nan_to_num(1.0).clamp_min(0.1)
+        )
 
     def is_random(self, score: Score, z: Sample) -> bool:
         """Whether other random numbers move these rows elsewhere."""
@@ -67,9 +85,10 @@ class Custom:
         """Call the module once for each model and member, on (K, n, features) rows."""
         order, members, models = traits.member.argsort(stable=True), send(values, z[0]), []
         runs = order.split(traits.member.cpu().bincount(minlength=len(values)).tolist())
+        label = z[1] - traits.effect.view_as(z[1]) if traits.effect.any() else z[1]
         for one, x in zip(score.each(), z[0], strict=True):
             parts = [
-                self._called(own, take((x, z[1]), run), one.at(run))
+                self._called(own, take((x, label), run), one.at(run))
                 for own, run in zip(members, runs, strict=True)
                 if len(run)
             ]
@@ -77,9 +96,9 @@ class Custom:
                 [torch.cat(part, 1).index_select(1, order.argsort()) for part in zip(*parts, strict=True)]
             )
         x, y, weights = map(torch.stack, zip(*models, strict=True))
-        if score.models > 1 and not (y == y[0]).all():
-            raise InputError("A response's labels must not depend on the model. Let their weights do so.")
-        return WeightedRows(x, y[0], weights)
+        if self.shifts_labels or y.requires_grad or not (y == y[0].to(z[1])).all():
+            return WeightedRows(x, z[1].expand_as(y[0]), weights, y - z[1])
+        return WeightedRows(x, y[0].to(z[1]), weights)
 
     def _called(self, values: Tensor, z: Sample, score: Score) -> Sample:
         """(options, n, ...) the x, the y and the weights that the module gives."""
@@ -97,7 +116,7 @@ def _with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
         weights = torch.atleast_2d(result[2]).to(x)
         shapes = [(len(weights), *own.shape) for own in (x, y, x[:, 0])]
         if all(part.shape in (shape, shape[1:]) for part, shape in zip(result, shapes, strict=True)):
-            return result[0].expand(shapes[0]), result[1].to(y).expand(shapes[1]), weights
+            return result[0].expand(shapes[0]), result[1].expand(shapes[1]), weights
     found = [getattr(part, "shape", part) for part in (result if isinstance(result, tuple) else [result])]
     raise InputError(
         f"The response must give rows shaped like x, {tuple(x.shape)}, or weighted rows (x, y, weights) with "

@@ -18,11 +18,17 @@ class WeightedRows(NamedTuple):
     x: Tensor  # (K, options, n, features)
     y: Tensor  # (options, n, ...)
     weights: Tensor  # (K, options, n)
+    shifts: Tensor | None = None  # (K, options, n, ...) added to y, where a number follows the model
 
     @classmethod
     def certain(cls, x: Tensor, y: Tensor) -> "WeightedRows":
         """Wrap the (K, n, features) rows of people who have one option each."""
         return cls(x[:, None], y[None], torch.ones_like(x[:, None, :, 0]))
+
+    @property
+    def labels(self) -> Tensor:
+        """(K, options, n, ...) y under each model."""
+        return self.y.expand(len(self.x), *self.y.shape) if self.shifts is None else self.y + self.shifts
 
     @property
     def likeliest(self) -> Tensor:
@@ -35,8 +41,8 @@ class WeightedRows(NamedTuple):
 class Traits(NamedTuple):
     """How n people differ, beyond their rows.
 
-    The last five anchor a person to a real row, so that they give exactly that row under the model that it
-    was observed under, however wrong the response is.
+    All but the first two anchor a person to a real row, so that they give exactly that row under the
+    model that it was observed under, however wrong the response is.
     """
 
     kind: Tensor  # (n,) picks their random effects, such as their effort, from a fixed table
@@ -46,12 +52,15 @@ class Traits(NamedTuple):
     offsets: Tensor  # (n, options) are added to the weights of their move's options
     labels: Tensor  # (n, 2) the weights of their own label and of the other one, where no model is deployed
     weight: Tensor  # (n,) how many people each stands for
+    effect: Tensor  # (n, targets) what that model had added to their outcome, or to its log-odds
+    taste: Tensor  # (n, features) the worth to them of each indicator of a category
 
     @classmethod
     def unanchored(cls, x: Tensor, kind: Tensor, member: Tensor | None = None) -> "Traits":
         """Give traits to people whose (n, features) rows have not responded to any model."""
         ones, member = x.new_ones(len(x), 1), torch.zeros_like(kind) if member is None else member
-        return cls(kind, member, math.nan * ones[:, 0], 0 * ones, 0 * ones, pad(ones, (0, 1)), ones[:, 0])
+        stop, zeros = math.nan * ones[:, 0], 0 * ones
+        return cls(kind, member, stop, zeros, zeros, pad(ones, (0, 1)), ones[:, 0], zeros, zeros)
 
 
 class Switch(NamedTuple):
@@ -88,4 +97,5 @@ class Survey(NamedTuple):
     cutoff: float  # the score at which people are turned down
     spread: Tensor  # (features,) standard deviations
     columns: list[int]  # those that are fitted one by one
+    deviation: float  # the standard deviation of the latest scores
     pilot: Tensor  # (features,) a rough mobility, from a regression of each column on its gradient

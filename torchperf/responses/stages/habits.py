@@ -33,6 +33,7 @@ class Habits:
     )
     rumour: float = 0.0  # the weight of the mean gradient, against each person's own
     step: float = 0.0  # the share who only want to reach the threshold, and give up if they cannot
+    noise: float = 0.0  # in the score, the scale of chance in choosing among a category's levels
     lag: float = 0.0  # the chance of not hearing of the deployed model, in any one time step
     threshold: float = 0.0  # the score that people stop at, or near which they start to bother
 
@@ -46,8 +47,11 @@ class Habits:
         return "rumour" if self.rumour > 0.5 else "near" if self.near > 0.5 else "climb"
 
 
-def habit_unknowns(threshold: float, fitted: Container[str]) -> list[Unknown]:
-    """List the priors on the `Habits`, in their order. No evidence switches on any but the `fitted` ones."""
+def habit_unknowns(threshold: float, deviation: float, fitted: Container[str]) -> list[Unknown]:
+    """List the priors on the `Habits`, in their order, for scores with this standard `deviation`.
+
+    No evidence switches on any but the `fitted` ones.
+    """
     ranges = {
         "idle": (0.4, 0.0, 0.95),
         "dispersion": (1.0, 0.0, 1.5),
@@ -58,6 +62,7 @@ def habit_unknowns(threshold: float, fitted: Container[str]) -> list[Unknown]:
         "curvature": (0.4, 0.0, 0.5),
         "rumour": (0.8, 0.0, 1.0),
         "step": (0.8, 0.0, 1.0),
+        "noise": (deviation / 2, 0.0, math.inf),
         "lag": (0.5, 0.0, 0.9),
     }
 
@@ -68,6 +73,8 @@ def habit_unknowns(threshold: float, fitted: Container[str]) -> list[Unknown]:
         Unknown(Switch(name, cost(name)), spread, 0.0, low, high)
         for name, (spread, low, high) in ranges.items()
     ]
+    if "noise" in fitted:  # without any, a small change in a price would change nobody's choice
+        optional[[*ranges].index("noise")] = Unknown(None, deviation / 4, deviation / 8, deviation / 32)
     return [*optional, Unknown(None, 0.3, threshold)]
 
 

@@ -33,14 +33,18 @@ def unmoved(
 
 
 def unweighted(
-    stages: Stages, values: Values, score: Score, z: Sample, traits: Traits, origin: Tensor
+    stages: Stages, values: Values, outputs: Tensor, z: Sample, traits: Traits, origin: Tensor
 ) -> Traits:
-    """Undo the outcome and presence stages, by inverting the chances that they gave to the real rows."""
+    """Undo the outcome and presence stages, for real rows to which a model gave (n, outputs)."""
     if not stages.reweights(values):
         return traits
-    outputs, rows = score.among(z).outputs(z[0])[None], WeightedRows.certain(z[0][None], z[1])
+    outputs, rows = outputs[None], WeightedRows.certain(z[0][None], z[1])
     scores = log_odds(outputs)[:, None]
-    if stages.outcome and values["outcome"].any():
+    if basis := stages.basis(values):
+        traits = traits._replace(
+            effect=basis.effects(origin, z[0], outputs[0], traits.member, values["outcome"])
+        )
+    elif stages.has_curves(values):
         turns, returns = stages.turning(rows, scores, (origin, *z[1:]), traits, values)
         other = (-turns / (1 - turns - returns).clamp_min(1 / MOST_RESTORED))[0, 0]
         traits = traits._replace(labels=torch.stack([1 - other, other], 1))

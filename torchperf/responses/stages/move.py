@@ -15,6 +15,7 @@ from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
+from torchperf.responses.stages.categories import Chooser
 from torchperf.responses.stages.form import Prior, Survey, Switch, Traits, Unknown, WeightedRows
 from torchperf.responses.stages.habits import Habits, habit_unknowns, random_effects
 from torchperf.responses.stages.legal import LegalValues
@@ -38,6 +39,7 @@ class _Plan(NamedTuple):
     stops: Tensor | None  # (n, 1) who goes no farther than their threshold; None if nobody
     threshold: Tensor  # (n,)
     room: Tensor | None  # (n, 1) that habit; None if nobody has it
+    chooser: Chooser  # of the levels of categories, whose columns are left out of the rest
 
 
 class BestResponse(nn.Module):
@@ -48,7 +50,8 @@ class BestResponse(nn.Module):
 
     Args:
         features: the columns of x that may move; by default all.
-        wants: whether people prefer a "low" or a "high" score.
+        wants: whether people prefer a "low" or a "high" score, or the number of the class that they want.
+            With more than two classes, a fit replaces "low" by a class if the rows clearly show one.
         mobility: b, the inverse of the cost, as (features,) or one such row per label. A fit starts from it.
         labels: the label of each row of `mobility`, ascending; by default 0, 1, ...
         ranges: for some columns, the least and greatest value that anyone can move to. None is no limit.
@@ -65,7 +68,7 @@ class BestResponse(nn.Module):
         self,
         features: Sequence[int] | None = None,
         *,
-        wants: Preference = "low",
+        wants: Preference | int = "low",
         mobility: Tensor | Sequence[float] | None = None,
         labels: Sequence[float] | None = None,
         ranges: Mapping[Any, Sequence[float | None]] | None = None,
@@ -76,7 +79,7 @@ class BestResponse(nn.Module):
     ) -> None:
         super().__init__()
         self.features = None if features is None else list(features)
-        self.wants = check_preference(wants)
+        self.wants = check_preference(wants) if isinstance(wants, str) else whole_number("wants", wants, 0)
         self.ranges = dict(_checked_range(column, ends) for column, ends in (ranges or {}).items())
         self.rises, self.falls = list(rises), list(falls)
         self.cutoff = optional(real_number, "cutoff", cutoff)
@@ -117,20 +120,24 @@ class BestResponse(nn.Module):
         )
         self.labels, self.extent = survey.labels, extent_of(survey.x)
         self.legal = self.stated(survey.x).narrowed(survey.x, survey.later, movable)
-        columns = [j for j in survey.columns if movable[j]]
-        basis = torch.stack(
-            [feature_mask([j], survey.x) * variances for j in columns] + [survey.pilot * movable]
-        )
-        basis[-1, columns], others = 0, max(1, len(self.labels)) - 1
-        size = max(1.0, float((survey.pilot * movable / variances).max()) / 2)
-        fitted = [name for name in HABITS if columns and (name != "lag" or len(survey.later) > 1)]
+        units = {j: feature_mask([j], survey.x) * variances for j in survey.columns if movable[j]}
+        for group, patterns in self.legal.categories:  # whose levels share one price
+            if [units.pop(j) for j in range(group.start, group.stop) if j in units]:
+                units[group.start] = 0 * variances
+                units[group.start][group] = (patterns.amax(0) - patterns.amin(0)).square() / survey.deviation
+        is_other = sum(units.values(), 0 * variances) == 0
+        basis = torch.stack([*units.values(), survey.pilot * movable * is_other])
+        columns, others = [*units], max(1, len(self.labels)) - 1
+        size = max(1.0, float((survey.pilot * movable / variances.where(is_other, basis.sum(0))).max()) / 2)
+        barred = {"lag": len(survey.later) < 2, "noise": not self.legal.categories}
+        fitted = [name for name in HABITS if columns and not barred.get(name)]
         unknowns = [
             *(Unknown(Switch(f"mobility {j}", _COLUMN_COST), 2 * size, size, 0.0) for j in columns),
             Unknown(Switch("mobility", _COLUMN_COST), 1.0, 1.0, 0.0),
             *[Unknown(Switch("ease", 2 * _COLUMN_COST), 1.0, 0.0, -1.0, others)] * others,
-            *habit_unknowns(survey.cutoff + (-0.1 if self.wants == "low" else 0.1), fitted),
+            *habit_unknowns(survey.cutoff + (-0.1 if self.wants == "low" else 0.1), survey.deviation, fitted),
         ]
-        starts = _starts(survey, columns, guess, habits)
+        starts = _starts(survey, units, guess, habits)
 
         def values(coordinates: Tensor) -> Tensor:
             sizes, ease, habits = coordinates.split([len(basis), others, len(HABITS)], 1)
@@ -166,19 +173,22 @@ class BestResponse(nn.Module):
         if not mobilities.any():
             return WeightedRows.certain(origin, y)
         score, legal = minimised(score, self.wants), self.legal or self.stated(origin)
-        mobility, push, stops, threshold, room = self._plan(score, z, traits, values)
-        end = self.destination(score, origin + push, mobility, traits, steps)
+        mobility, push, stops, threshold, room, chooser = self._plan(score, z, traits, values)
+        start, goes = chooser.chosen(origin), torch.ones_like(origin[..., 0])
+        end = self.destination(score, start + push, mobility, traits, steps)
         if room is not None and self.extent is not None:
-            end = end.lerp(contracted(origin, end, send(self.extent, origin)), room)
-        if stops is None:
-            return WeightedRows.certain(legal(origin, end), y)
-        short, arrives = stopped(score, origin, end, threshold)
-        end, goes = legal(origin, short.where(stops, end)), arrives.where(stops[:, 0], 1.0)
+            end = end.lerp(contracted(start, end, send(self.extent, origin)), room)
+        if stops is not None:
+            short, arrives = stopped(score, start, end, threshold)
+            end, goes = short.where(stops, end), arrives.where(stops[:, 0], 1.0)
+        end = legal(start, end)
         if not torch.is_grad_enabled():
-            return WeightedRows.certain(origin.lerp(end, goes[..., None]), y)
-        return WeightedRows(
-            torch.stack([end, origin], 1), torch.stack([y, y]), torch.stack([goes, 1 - goes], 1)
-        )
+            return WeightedRows.certain(end if stops is None else origin.lerp(end, goes[..., None]), y)
+        options = [(end, goes), *chooser.alternatives(origin, end)]
+        if stops is not None:
+            options.append((origin, 1 - goes))
+        x, weights = (torch.stack(each, 1) for each in zip(*options, strict=True))
+        return WeightedRows(x, torch.stack([y] * len(options)), weights)
 
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
@@ -189,16 +199,31 @@ class BestResponse(nn.Module):
         stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
         """
         x, own, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
-        mobility, push, stops, _, room = self._plan(own, (guess[None], *z[1:]), traits, values)
+        mobility, push, stops, _, room, _ = self._plan(own, (guess[None], *z[1:]), traits, values)
         exact = (x[None] - push + mobility * own.with_gradient(x)[1].nan_to_num())[0]
         exact = exact if room is None else exact.lerp(guess, room)
         if stops is not None:
             has_stopped = stops[:, 0] & (guess != x).any(1)
             exact, traits = (
                 guess.where(stops, exact),
-                traits._replace(stop=score(x).where(has_stopped, math.nan)),
+                traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan)),
             )
-        return legal.origin(x, guess.where(legal.is_bound(x), exact)), traits
+        return self._with_tastes(score, z, traits, values, guess.where(legal.is_bound(x), exact))
+
+    def _with_tastes(
+        self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
+    ) -> tuple[Tensor, Traits]:
+        """Give legal origins near a `guess`, and tastes with which people choose the levels of their rows."""
+        origin = (legal := self.legal or self.stated(guess)).origin(z[0], guess)
+        if not legal.categories:
+            return origin, traits
+        chooser = self._plan(minimised(score, self.wants), (origin[None], *z[1:]), traits, values).chooser
+        origin, taste = chooser.anchored(origin, z[0])
+        return origin, traits._replace(taste=taste)
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.wants == "low" else -1
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None
@@ -223,11 +248,7 @@ class BestResponse(nn.Module):
 
     def _plan(self, score: Score, z: Sample, traits: Traits, values: Tensor) -> _Plan:
         """Apply the habits to people who start at (K, n, features) rows, and want a low score."""
-        (origin, y), (mobilities, habits), sign = (
-            z[:2],
-            self.unpacked(values),
-            1 if self.wants == "low" else -1,
-        )
+        (origin, y), (mobilities, habits), sign = z[:2], self.unpacked(values), self._sign
         used = {name for name, own in zip(HABITS, habits.any(0).tolist(), strict=True) if own}
         own = SimpleNamespace(
             **dict(zip(HABITS, send(habits, origin)[traits.member].T[..., None], strict=True))
@@ -242,6 +263,13 @@ class BestResponse(nn.Module):
         if "scatter" in used:
             columns = 1 + torch.arange(origin.shape[2], device=origin.device) % (normal.shape[1] - 1)
             mobility = mobility * _lognormal(own.scatter, normal.index_select(1, columns))
+        known = self.legal.categories if self.legal else ()
+        categories = [own for own in known if mobilities[..., own[0]].any()]
+        indicators = [j for own, _ in categories for j in range(own.start, own.stop)]
+        prices, mobility = (
+            mobility,
+            mobility * (1 - feature_mask(indicators, origin)) if indicators else mobility,
+        )
         if used & {"near", "focus", "curvature", "rumour"}:
             scores, slopes = linearised(score, origin)
             mobility = self._adjusted(mobility, own, used, scores[..., None], slopes.nan_to_num())
@@ -249,7 +277,9 @@ class BestResponse(nn.Module):
             mobility = mobility * (1 - own.rumour)
         stops = uniform[:, 1:2] < own.step if "step" in used else None
         threshold = own.threshold[:, 0].where(traits.stop.isnan(), sign * traits.stop)
-        return _Plan(mobility, push, stops, threshold, own.room if "room" in used else None)
+        enough = threshold.where(uniform[:, 1] < own.step[:, 0], -math.inf)
+        chooser = Chooser(categories, score, prices, own.noise[:, 0], enough, traits)
+        return _Plan(mobility, push, stops, threshold, own.room if "room" in used else None, chooser)
 
     def _adjusted(self, mobility: Tensor, own: Any, used: set[str], scores: Tensor, slopes: Tensor) -> Tensor:
         """Apply the habits that depend on a person's score and its slopes, where they start."""
@@ -279,6 +309,7 @@ class BestResponse(nn.Module):
                 "format": [migrations.MOVE_FORMAT],
                 "habits": astuple(self.habits),
                 "labels": self.labels,
+                "wanted": [self.wants] if isinstance(self.wants, int) else [],
             }
             own = {
                 name: torch.tensor(each, dtype=torch.float64, device="cpu") for name, each in lists.items()
@@ -293,6 +324,7 @@ class BestResponse(nn.Module):
         if own:
             self.habits, self.labels = Habits(*own["habits"].tolist()), own["labels"].tolist()
             self.legal, self.extent = LegalValues.of(own), own["extent"]
+            self.wants = int(own["wanted"]) if len(own["wanted"]) else self.wants
             self.outcome = Outcome() if f"{prefix}outcome._extra_state" in state_dict else None
             self.participation = (
                 Participation() if f"{prefix}participation._extra_state" in state_dict else None
@@ -315,15 +347,16 @@ class BestResponse(nn.Module):
 
 
 def _starts(
-    survey: Survey, columns: list[int], guess: Tensor | None, habits: dict[str, float]
+    survey: Survey, units: dict[int, Tensor], guess: Tensor | None, habits: dict[str, float]
 ) -> list[dict[str, Any]]:
     """List where a fit may start: people who climb as the pilot says, who differ widely, who stop at the
     cutoff, and who are slow. A (labels, features) `guess` replaces all but the second, and later that too.
     """
 
     def start(mobility: Tensor) -> dict[str, Any]:
-        sizes = {f"mobility {j}": float(mobility[j] / survey.spread[j] ** 2) for j in columns if mobility[j]}
-        return sizes if len(columns) == len(mobility) else sizes | {"mobility": 1.0}
+        sizes = {f"mobility {j}": float((mobility / unit)[unit > 0].mean()) for j, unit in units.items()}
+        sizes = {name: size for name, size in sizes.items() if size}
+        return sizes if sum(units.values(), 0 * mobility).all() else sizes | {"mobility": 1.0}
 
     climbers = start(survey.pilot)
     varied = climbers | {"idle": 0.3, "scatter": 0.5, "room": 0.6, "rumour": 0.3}
@@ -333,10 +366,10 @@ def _starts(
             known["ease"] = (guess.sum(1) / guess.sum(1).mean() - 1)[1:].numpy()
         return [known] if len(survey.later) > 2 else [known, varied]
     stoppers = start(4 * survey.pilot + survey.spread.square() / 10) | {"step": 1.0, "curvature": 0.5}
-    starts = [climbers, varied] if columns else [climbers]
-    if columns and survey.labels == [0, 1]:
+    starts = [climbers, varied] if units else [climbers]
+    if units and survey.labels in ([0, 1], []):
         starts.append(stoppers)
-    if columns and len(survey.later) > 1:
+    if units and len(survey.later) > 1:
         starts.append(start(4 * survey.pilot) | {"lag": 0.6})
     return starts
 

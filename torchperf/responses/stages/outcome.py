@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchperf.core.devices import send
-from torchperf.errors import InputError, optional, real_number
+from torchperf.errors import optional, real_number
 from torchperf.responses.rows import feature_mask
+from torchperf.responses.stages.basis import Basis
 from torchperf.responses.stages.curves import (
     BENDS,
     LEVEL,
@@ -27,15 +28,16 @@ _FAR_OUT = 3.0  # standard deviations, beyond which a feature adds no more to an
 
 
 class Outcome(CurveStage):
-    """Turn a label of 0 or 1 into the other, with a chance that is a smooth curve in the score.
+    """Let the label follow the row's own prediction or price, and where the row has moved.
 
-    Help may avert an event, or a forecast bring it about. After a move, the chance also grows with the
-    distance moved in any columns that really change outcomes.
+    Help may avert an event, a forecast bring it about, or a price lower demand. Under a classifier, a
+    label of 0 or 1 turns into the other with a chance that is a smooth curve in the score. Any other outcome,
+    be it a number, a purchase or one of several classes, is a regression on the features of a `Basis`.
 
     Args:
         cutoff: if given, only those with a higher score are affected, as by a treatment. Under
             `Intervention` it is 0.
-        personal: whether the effect may also differ by person, in proportion to their features.
+        personal: whether a classifier's effect may also differ by person, in proportion to their features.
 
     Example:
         >>> fit_response(log, Outcome()).report().effects
@@ -46,16 +48,19 @@ class Outcome(CurveStage):
         self.cutoff, self.personal = optional(real_number, "cutoff", cutoff), bool(personal)
 
     def forward(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor]) -> Any:
-        """Give weighted rows (x, y, weights), with the two labels along the first axis."""
+        """Give weighted rows (x, y, weights), with any classes along the first axis."""
         return Stages(None, self, None)(x, y, score)
+
+    @property
+    def basis(self) -> Basis | None:
+        """That of its regression; None if it has curves."""
+        return Basis.of(self.fitted) if "classes" in self.fitted else None
 
     def prepare(self, survey: Survey, is_named: bool) -> Prior:
         """For each label, the parameters are its curve, its personal slopes, and its rate of change per move.
 
         A curve is a sum of rising and falling ones with positive weights, so that no chance is negative.
         """
-        if survey.labels != [0, 1]:
-            raise InputError("Outcome needs labels of 0 and 1. For others, write a response of your own.")
         x, features = survey.x, survey.x.shape[1]
         cutoff = x.new_tensor(survey.cutoff if self.cutoff is None else self.cutoff)
         self.fitted = {"centre": x.mean(0), "spread": survey.spread, "cutoff": cutoff}

@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchperf.core.samples import Sample
 from torchperf.evaluation import Score
 from torchperf.evaluation.predictor import log_odds
 from torchperf.evaluation.shapes import shape_of, taking_flat
+from torchperf.responses.rows import Preference, group_of
+from torchperf.responses.stages.basis import Basis
 from torchperf.responses.stages.form import Traits, WeightedRows
 from torchperf.responses.stages.habits import kinds_of
 
@@ -37,13 +40,19 @@ class Stages(NamedTuple):
         flat, score = x.flatten(1), Score.of_function(taking_flat(score, shape_of([x])))
         rows = self.respond(score, (flat, y), Traits.unanchored(flat, kinds_of(flat)), self.values(), None)
         if self.outcome or self.presence:
-            return rows.x[0].unflatten(2, x.shape[1:]), rows.y, rows.weights[0]
+            return rows.x[0].unflatten(2, x.shape[1:]), rows.labels[0], rows.weights[0]
         return (rows.x * rows.weights[..., None]).sum(1).reshape(x.shape)
 
     @property
     def named(self) -> dict[str, Any]:
         """The stages that are present."""
         return {name: stage for name, stage in self._asdict().items() if stage is not None}
+
+    @property
+    def wants(self) -> Preference | int:
+        """What people are after, as far as the move says."""
+        wants: Any = getattr(self.move, "wants", "low")
+        return wants
 
     def values(self) -> Values:
         """Read the stages' own parameters, as one member."""
@@ -69,19 +78,30 @@ class Stages(NamedTuple):
         if self.move is None:
             return WeightedRows.certain(origin, z[1])
         score = score.given(z[2:], z[0])
-        x, y, weights = self.move.respond(score, (origin, *z[1:]), traits, values["move"], steps)
-        return WeightedRows(x + traits.residual, y, weights + traits.offsets.T)
+        rows = self.move.respond(score, (origin, *z[1:]), traits, values["move"], steps)
+        return rows._replace(x=rows.x + traits.residual, weights=rows.weights + traits.offsets.T)
 
     def reweights(self, values: Values) -> bool:
         """Whether the outcome or presence has any effect."""
         return any(bool(own.any()) for name, own in values.items() if name != "move")
 
+    def basis(self, values: Values) -> Basis | None:
+        """That of the outcome's regression, if it has one."""
+        return self.outcome.basis if self.outcome and "outcome" in values else None
+
+    def has_curves(self, values: Values) -> bool:
+        """Whether labels of 0 and 1 turn into each other."""
+        return "outcome" in values and not self.basis(values) and bool(values["outcome"].any())
+
     def reweighted(
         self, rows: WeightedRows, outputs: Tensor, z: Sample, traits: Traits, values: Values
     ) -> WeightedRows:
         """Run the later stages on moved rows, to which the models give (K, options, n, outputs)."""
-        (x, y, weights), scores = rows, log_odds(outputs)
-        if self.outcome and values["outcome"].any():
+        (x, y, weights, shifts), scores = rows, log_odds(outputs)
+        if basis := self.basis(values):
+            x, y, weights, shifts = _regressed(basis, rows, outputs, z[0], traits, values["outcome"])
+            scores = scores.repeat(1, len(y) // len(rows.y), 1)
+        elif self.has_curves(values):
             turns, returns = self.turning(rows, scores, z, traits, values)
             own, other = traits.labels.T
             turned = own * turns + other * (1 - returns)
@@ -94,7 +114,7 @@ class Stages(NamedTuple):
             weights = weights * self.presence.weights(
                 scores, accuracies, groups, traits.member, values["presence"]
             )
-        return WeightedRows(x, y, weights * traits.weight)
+        return WeightedRows(x, y, weights * traits.weight, shifts)
 
     def turning(
         self, rows: WeightedRows, scores: Tensor, z: Sample, traits: Traits, values: Values
@@ -107,6 +127,25 @@ class Stages(NamedTuple):
         ).unbind(-1)
         is_one = rows.y.reshape(rows.y.shape[:2]) > 0.5
         return averted.where(is_one, caused), caused.where(is_one, averted)
+
+
+def _regressed(
+    basis: Basis, rows: WeightedRows, outputs: Tensor, origin: Tensor, traits: Traits, values: Tensor
+) -> WeightedRows:
+    """Add to each real outcome the change in what is expected of it. So a class's weight can be negative."""
+    (x, y, weights, _), member = rows, traits.member
+    effects = basis.effects(origin, x, outputs, member, values)
+    if not (classes := basis.classes.tolist()):
+        return rows._replace(shifts=rows.labels - y + (effects - traits.effect).view(len(x), *y.shape))
+    now, then = (
+        basis.chances(origin, own, member, values)
+        for own in (effects, traits.effect.expand_as(effects[0, 0]))
+    )
+    chances = one_hot(group_of(y.flatten(0, 1), classes), len(classes)).view(now.shape[1:]) + now - then
+    labels = torch.cat([torch.full_like(y, label) for label in classes])
+    return WeightedRows(
+        x.repeat(1, len(classes), 1, 1), labels, (weights[..., None] * chances).movedim(3, 1).flatten(1, 2)
+    )
 
 
 def outputs_of(score: Score, z: Sample, rows: WeightedRows) -> Tensor:

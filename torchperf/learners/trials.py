@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchperf.responses.logs.reading import FEWEST_ROWS
 from torchperf.responses.risk.bounds import Assessment
 
 CLEARLY = 3.0  # standard errors
@@ -17,15 +18,24 @@ class Trial(NamedTuple):
     assessed: Assessment
 
     @classmethod
-    def of(cls, theta: Tensor, losses: Tensor, weights: Tensor) -> "Trial":
-        """From its rows' (n,) losses, and the weights that bring those to the labels' present shares."""
-        weights = weights / weights.mean()
+    def of(cls, theta: Tensor, losses: Tensor, weights: Tensor | None = None) -> "Trial":
+        """From its rows' (n,) losses, and any weights that bring those to the labels' present shares."""
+        weights = losses.new_ones(()) if weights is None else weights / weights.mean()
         risk = (losses * weights).mean()
         return cls(theta, Assessment(risk, weights * (losses - risk), 0 * losses, losses.new_zeros(1)))
+
+    @property
+    def upper_bound(self) -> float:
+        return float(self.assessed.risk + CLEARLY * self.assessed.sampling_error)
 
     def is_clearly_worse(self, other: "Trial") -> bool:
         own, theirs = self.assessed, other.assessed
         return bool(own.risk - theirs.risk > CLEARLY * own.sampling_error.hypot(theirs.sampling_error))
+
+
+def safest(trials: Sequence[Trial]) -> Trial:
+    """Give the one with the least upper bound. One with too few rows for a bound comes last."""
+    return min(trials, key=lambda each: (len(each.assessed.influence) < FEWEST_ROWS, each.upper_bound))
 
 
 def clearly_better(trials: Sequence[Trial]) -> Tensor | None:

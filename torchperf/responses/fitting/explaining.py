@@ -1,0 +1,106 @@
+"""Choosing between the two forms of the outcome stage.
+
+Either people keep to the ways of their label, and curves turn some labels into others, all in one simulation.
+Or the simulation pools the labels, and those are then regressed on what each person did and got.
+"""
+
+from torch import nn
+from torch.nn.functional import one_hot
+
+from torchperf.responses.fitting.design import Design
+from torchperf.responses.fitting.posterior import Posterior, posterior_of
+from torchperf.responses.fitting.regression import with_regression
+from torchperf.responses.fitting.setting import Setting
+from torchperf.responses.logs.changes import CHANGED, changes_of
+from torchperf.responses.logs.log import SAMPLE_ROWS, Log
+from torchperf.responses.rows import group_of, spread_of
+from torchperf.responses.stages.chain import is_best_response, stages_of
+from torchperf.responses.stages.curves import STAGE_COST
+
+
+def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
+    """Fit a response to a log, and give the setting in which that was done."""
+    if _expects_regression(log, response):
+        pooled = Setting(log.pooled(), response)
+        moves = posterior_of(pooled, seed)
+        return pooled, with_regression(moves, Design(pooled, moves), seed)[0]
+    setting = Setting(log, response)
+    posterior = posterior_of(setting, seed)
+    if setting.stages.outcome and _leaves_doubt(log, posterior):
+        pooled = Setting(log.pooled(), response)
+        moves = posterior_of(pooled, seed) if log.labels else posterior
+        found, evidence = with_regression(moves, Design(pooled, moves), seed)
+        if _has_failed(posterior) and _rows_have_changed(log):
+            is_better = found.has("mobility") and bool(found.misfit.max() <= 1)
+        elif (posterior.has("outcome") or posterior.has("improvement")) and not _is_random(log):
+            # Curves that fit give way only to a simpler account, in which the move is all that matters.
+            is_better = evidence > STAGE_COST and found.has("improvement") and not found.has("personal")
+        else:
+            is_better = evidence > STAGE_COST and _is_credible(log, found)
+        if is_better:
+            return pooled, found
+    return setting, posterior
+
+
+def _expects_regression(log: Log, response: nn.Module) -> bool:
+    """Whether the outcome is regressed even without evidence.
+
+    A named `Outcome` is, unless it follows a classifier. By default, one is if it may follow a price, and no
+    history shows what it would be without.
+    """
+    outcome, has_history = stages_of(response).outcome, log.entries[0].model is None
+    if is_best_response(response):
+        given = log.entries[-1].given
+        is_price = given is not None and bool(given.min() > 0) and bool(given.max() > 1)  # as no log-odds are
+        return not has_history and (not log.classes or (is_price and not _rows_have_changed(log)))
+    if outcome is None:
+        return False
+    return log.classes != [0, 1] or _is_random(log) or (outcome.cutoff is None and not has_history)
+
+
+def _leaves_doubt(log: Log, posterior: Posterior) -> bool:
+    """Whether a fit without the regression may have missed something that it would find."""
+    if _is_random(log) or _has_failed(posterior):
+        return True
+    if _rows_have_changed(log):
+        return posterior.has("mobility") and _outcomes_have_changed(log)
+    has_curves = posterior.has("outcome") or posterior.has("presence")
+    return log.classes != [0, 1] or (not has_curves and _outcomes_have_changed(log))
+
+
+def _is_credible(log: Log, found: Posterior) -> bool:
+    """Whether the regression's evidence can be trusted.
+
+    A model that was fitted to the noise of earlier rows seems to undo itself, and so do people who are traced
+    to the wrong origin. Neither changes how many have each outcome, or makes a model seem to fulfil itself.
+    """
+    slope, error = found.regression["slope"].tolist()
+    is_fulfilling = len(log.classes) > 2 and slope > CHANGED * error
+    return _is_random(log) or is_fulfilling or _outcomes_have_changed(log)
+
+
+def _has_failed(posterior: Posterior) -> bool:
+    """Whether some column is far from explained."""
+    return bool(posterior.misfit.max() > 2)
+
+
+def _is_random(log: Log) -> bool:
+    return any(entry.is_random for entry in log.entries)
+
+
+def _rows_have_changed(log: Log) -> bool:
+    return bool(log.pooled().changes.max() > CHANGED)
+
+
+def _outcomes_have_changed(log: Log) -> bool:
+    """Whether they have, among the entries that are fair samples, and not just in one of several."""
+    samples = []
+    for entry in log.entries:
+        if entry is log.entries[0] or not (entry.selection.follows_score or entry.selection.awaits_outcomes):
+            y = entry.some(SAMPLE_ROWS).labelled().z[1]
+            y = one_hot(group_of(y, log.classes), len(log.classes)) if log.classes else y.reshape(len(y), -1)
+            samples.append((y.float(), y[:, 0]))
+    subsets = (
+        [samples[:k] + samples[k + 1 :] for k in range(1, len(samples))] if len(samples) > 2 else [samples]
+    )
+    return all(changes_of(own, [], spread_of(samples[0][0])).max() > CHANGED for own in subsets)

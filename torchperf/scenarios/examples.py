@@ -1,0 +1,109 @@
+"""Scenarios in which an outcome follows a price, a forecast or a move. Their worlds run on the CPU."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchperf.core.networks import linear, perceptron
+from torchperf.core.randomness import stream
+from torchperf.core.samples import Sample
+from torchperf.environments import Sampler, examples
+from torchperf.evaluation import Predictor
+from torchperf.losses import Decision, Revenue, SquaredError
+from torchperf.optim.fitting import fit
+from torchperf.responses import BestResponse
+from torchperf.scenarios.scenario import Scenario
+from torchperf.spaces import Ball, Box
+
+_Draw = Callable[[examples.Score, int, torch.Generator], Sample]
+
+
+class _Ridge(nn.Module):
+    """½ (θx − y)² + (5/3) θ²."""
+
+    def __init__(self, start: Tensor) -> None:
+        super().__init__()
+        self.model = linear(start.view(1, 1), None)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return (self.model(x)[:, 0] - y).square() / 2 + 5 / 3 * self.model.weight.square().sum()
+
+
+class _Policy(nn.Module):
+    """Minus the effect y of treating someone, times the chance that the model gives them of it."""
+
+    loss_range = (-torch.inf, torch.inf)
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.model = nn.Sequential(network, nn.Sigmoid())
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return -self.model(x)[:, 0] * y
+
+
+def prices(seed: int, demand: examples.Demand = "linear") -> Scenario:
+    """A network sets each customer's price, which starts near 1. There is no history."""
+    loss = Revenue(_nearly_constant(1.0, seed))
+    return Scenario(loss, Ball(6.0), _under_scores(loss, partial(examples.sales, demand=demand)), 30, 500)
+
+
+def travel_times(seed: int) -> Scenario:
+    """A network forecasts travel times, which drivers then change. It starts near 3, with no history."""
+    loss = SquaredError(_nearly_constant(3.0, seed))
+    return Scenario(loss, Ball(6.0), _under_scores(loss, examples.trips), 30, 500)
+
+
+def echo(seed: int) -> Scenario:
+    """Ridge regression in one weight, whose labels rise with its predictions (Izzo, Ying and Zou 2021)."""
+    loss = _Ridge(2 + 2 * torch.rand(1, generator=stream(seed, "start"), device="cpu"))
+
+    def risk(theta: Tensor) -> float:
+        return float((1 + 25 / 9) * (5 / 3 + 2 / 3 * theta) ** 2 / 2 + 2.033**2 / 2 + 5 / 3 * theta**2)
+
+    optimum = torch.tensor(-340 / 406, device="cpu")
+    world = Sampler(_under_scores(loss, examples.echoes).sample, risk=risk)
+    return Scenario(loss, Box(-10, 10), world, 40, 500, {"shifted": 1}, risk(optimum))
+
+
+def policy(seed: int) -> Scenario:
+    """Choosing whom to treat, where people pick the level that gets them treated (Chen, Chen and Li 2024).
+
+    Learners are told which columns move, and that people want a high score.
+    """
+    generator, columns = stream(seed, "policy"), examples.TRAITS + examples.LEVELS
+    mixing = torch.rand(examples.TRAITS, examples.LEVELS, generator=generator, device="cpu")
+    weights = torch.randn(examples.TRAITS, generator=generator, device="cpu")
+    weights *= 4.37 / weights.norm()  # at which the best policy has the paper's value of 5.27
+    draw = partial(examples.applicants, mixing=mixing, weights=weights)
+    history, space = draw(None, 3000, generator), Ball(12.0)
+    loss = fit(_Policy(perceptron(columns, (50,), "relu", generator)), space, history, seed=seed)
+    known = {"base": history, "response": BestResponse(range(examples.TRAITS, columns), wants="high")}
+    return Scenario(loss, space, _under_scores(loss, draw), 10, 3000, known)
+
+
+def causal(seed: int, world: examples.World = "line") -> Scenario:
+    """A linear classifier, where moving one of two columns changes the label (Horowitz and Rosenfeld 2023).
+
+    Learners are told that people want a high score.
+    """
+    history, space = examples.improvers(None, 500, stream(seed, "history"), world), Ball(10.0)
+    loss = fit(Decision(perceptron(2, (), "tanh", stream(seed, "start"))), space, history, seed=seed)
+    environment = Sampler(partial(examples.improvers, world=world), loss=loss)
+    return Scenario(
+        loss, space, environment, 10, 150, {"base": history, "response": BestResponse(wants="high")}
+    )
+
+
+def _nearly_constant(level: float, seed: int) -> nn.Module:
+    network = perceptron(3, (8,), "tanh", stream(seed, "network"))
+    *_, weight, bias = (each.data for each in network.parameters())
+    weight.mul_(0.1), bias.fill_(level)
+    return network
+
+
+def _under_scores(loss: nn.Module, draw: _Draw) -> Sampler:
+    predictor = Predictor(loss)
+    return Sampler(lambda theta, n, generator: draw(predictor.score(theta.detach()), n, generator), loss=loss)
