@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from torchperf.cli import main
 from torchperf.environments import Strategic
-from torchperf.responses import fitted
+from torchperf.responses.fitting import explaining
 from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 from torchperf.tables.models import selection
@@ -76,7 +76,7 @@ def shared_fits():
         )
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitted, "posterior_of", shared(fitted.posterior_of, inputs))
+        patch.setattr(explaining, "posterior_of", shared(explaining.posterior_of, inputs))
         yield
 
 

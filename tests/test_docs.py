@@ -80,6 +80,10 @@ def test_the_page_on_outcomes():
     names = {}
     exec(block("docs/outcomes.md", "python").replace("horizon=6", "horizon=2"), names)
     assert names["result"].final_risk < names["result"].risks[0] and names["learner"].report().effects
+    for code in blocks("docs/outcomes.md", "python")[1:]:
+        exec(code.replace("horizon=6", "horizon=3"), names)
+    for fit in (names["learner"], names["fitted"]):
+        assert fit.report().slope.estimate == pytest.approx(-1, abs=0.2)
 
 
 def test_the_page_on_your_own_model(tmp_path, monkeypatch):

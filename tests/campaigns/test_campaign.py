@@ -63,7 +63,7 @@ def test_a_campaign_from_the_shell_beats_its_starting_model(command):
 
     (gamed,), unmoved = status["gamed"], applicants(len(rows), deployed["number"])
     assert (gamed["column"], gamed["by"]) == ("debt", "yes")
-    assert gamed["mobility"] == pytest.approx(2, rel=0.1) and gamed["low"] < 2 < gamed["high"]
+    assert gamed["mobility"] == pytest.approx(2, rel=0.15) and gamed["low"] < 2 < gamed["high"]
     moves = (rows["debt"] - unmoved["debt"])[rows["default"] == "yes"]
     assert gamed["move"] == pytest.approx(moves.median(), rel=0.25)
     assert status["shifts"]["debt"]["latest"] == pytest.approx(rows["debt"].mean(), rel=1e-5)

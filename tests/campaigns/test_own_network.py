@@ -62,6 +62,7 @@ def test_a_campaign_on_a_network_of_your_own(command, folder, monkeypatch):
     )
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # from a history of 90 rows
 def test_train_takes_it_too(command, folder):
     assert command("train", "h.csv", "--out", "run", *FLAGS)[0] == 0
     model = tp.load_model("run", model=sys.modules["theirs"].Net)

@@ -166,7 +166,7 @@ def test_every_run_declares_the_same_hparams_columns(command):
         ("seeds = 2", "format = 2", "has format 2"),
         ("seeds = 2", 'device = "cuda:99"', "not available"),
         ("seeds = 2", "seeds = ", "not valid TOML"),
-        ('"oracle_gradient"', '"response_learner"', "base is needed"),
+        ('"oracle_gradient"', '"response_learner"', "respond to a predictor"),
         ('"oracle_gradient"', '"own:Fragil"', "Did you mean 'Fragile'?"),
         ('"oracle_gradient"', '"absent:Thing"', "Put it beside the config"),
         ('"linear_mean"', '"perdomo_credit"\ndata = "none.csv"', "none.csv cannot be read"),

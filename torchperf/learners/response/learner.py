@@ -19,6 +19,7 @@ from torchperf.evaluation import Predictor, with_theta
 from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import log_odds
+from torchperf.evaluation.scorer import find_model, has_own_score
 from torchperf.evaluation.shapes import flat_rows, shape_of, taking_flat
 from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.feedback import Feedback, deployments
@@ -28,8 +29,8 @@ from torchperf.learners.response.monitoring import Promise
 from torchperf.learners.response.rehearsal import dry_run
 from torchperf.learners.response.search import Successor
 from torchperf.learners.safety import RiskConstraint
-from torchperf.learners.trials import CLEARLY, clearly_better
-from torchperf.losses import Revenue, has_row_weights, unwrap
+from torchperf.learners.trials import CLEARLY, clearly_better, safest
+from torchperf.losses import Decision, Revenue, has_row_weights, unwrap
 from torchperf.responses.fitted import VALIDATION, FittedResponse, fit_response
 from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.fitting.setting import Setting, response_for
@@ -146,6 +147,8 @@ class ResponseLearner(HoldingLearner):
         self._warned: tuple[str, ...] = ()
         self._search_metrics: dict[str, float] = {}
         self._start, self._batches, self._earlier = self._theta, ((None, ()),), list[Entry]()
+        if not has_own_score(loss):
+            find_model(loss)
         if base is not None:
             with torch.no_grad():
                 self._read(base, incumbent, log)
@@ -219,9 +222,21 @@ class ResponseLearner(HoldingLearner):
 
     @torch.no_grad()
     def best(self) -> Tensor:
-        """Give the (d,) model to keep: the next one, or the one that a search with no optimism finds."""
+        """Give the (d,) model to keep: the next one, or the one that a search with no optimism finds.
+
+        Where people's moves make the risk jump, a model cannot be trusted until it has been tried. If no time
+        is left for that, it is the deployed model that did best.
+        """
         if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
+        has_cliffs = self._judge.gamed.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
+        if (
+            self.done
+            and has_cliffs
+            and self.report().share
+            and len(trials := self._judge.trials(self._parts)) > 2
+        ):
+            return safest(trials).theta.clone()
         assessed = self._judge.assessed(self._theta)  # optimism costs at most what it takes off the bound
         is_hopeful = self._optimism * assessed.posterior_error > _NEGLIGIBLE * assessed.influence.std()
         return self._chosen(0.0)[0].clone() if is_hopeful or not self._deployments else super().best()
