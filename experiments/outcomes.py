@@ -11,9 +11,9 @@ from trials import data_file
 
 import torchperf as tp
 from torchperf.core.randomness import stream
-from torchperf.environments.examples import expected_sales, sales
 from torchperf.running.runner import deployments
 from torchperf.scenarios import examples
+from torchperf.scenarios.worlds import expected_sales, sales
 
 FIRST_SEED = 810  # those below are for development
 DEMANDS, WORLDS = ("linear", "curved", "purchases"), ("line", "xor")

@@ -10,7 +10,7 @@ import torchperf as tp
 from torchperf.environments import Strategic
 from torchperf.evaluation import Predictor
 from torchperf.responses import BestResponse
-from torchperf.responses.stages.solver import best_response
+from torchperf.responses.stages.moving.solver import best_response
 
 MOBILITY = torch.tensor([2.0, 0.0, 0.5])
 

@@ -17,7 +17,7 @@ from torchperf.responses.logs.log import Entry, Log
 from torchperf.responses.stages.chain import stages_of
 from torchperf.responses.stages.form import Switch, Unknown
 from torchperf.responses.stages.habits import Habits
-from torchperf.responses.stages.paths import contracted, extent_of
+from torchperf.responses.stages.moving.paths import contracted, extent_of
 
 
 @given(st.integers(0, 999))

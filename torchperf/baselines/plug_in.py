@@ -13,7 +13,7 @@ from torchperf.evaluation.checks.admission import predictor_for
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses.rows import distinct_labels, group_of
-from torchperf.responses.stages.solver import best_response
+from torchperf.responses.stages.moving.solver import best_response
 from torchperf.spaces import Space
 
 _SEARCH_STEPS, _RESTARTS, _BATCH = 200, 2, 512

@@ -37,7 +37,7 @@ from torchperf.responses.stages.chain import stages_of
 from torchperf.responses.stages.form import Traits
 from torchperf.responses.stages.habits import kinds_of
 from torchperf.responses.stages.move import BestResponse
-from torchperf.responses.stages.solver import AGENT_STEPS
+from torchperf.responses.stages.moving.solver import AGENT_STEPS
 from torchperf.spaces import Space, around
 
 _PRICE = 0.4  # of a modelled change in a row's loss, for each unit of the response's error

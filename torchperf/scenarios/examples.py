@@ -9,15 +9,16 @@ from torch import Tensor, nn
 from torchperf.core.networks import linear, perceptron
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample
-from torchperf.environments import Sampler, examples
+from torchperf.environments import Sampler
 from torchperf.evaluation import Predictor
 from torchperf.losses import Decision, Revenue, SquaredError
 from torchperf.optim.fitting import fit
 from torchperf.responses import BestResponse
+from torchperf.scenarios import worlds
 from torchperf.scenarios.scenario import Scenario
 from torchperf.spaces import Ball, Box
 
-_Draw = Callable[[examples.Score, int, torch.Generator], Sample]
+_Draw = Callable[[worlds.Score, int, torch.Generator], Sample]
 
 
 class _Ridge(nn.Module):
@@ -44,16 +45,16 @@ class _Policy(nn.Module):
         return -self.model(x)[:, 0] * y
 
 
-def prices(seed: int, demand: examples.Demand = "linear") -> Scenario:
+def prices(seed: int, demand: worlds.Demand = "linear") -> Scenario:
     """A network sets each customer's price, which starts near 1. There is no history."""
     loss = Revenue(_nearly_constant(1.0, seed))
-    return Scenario(loss, Ball(6.0), _under_scores(loss, partial(examples.sales, demand=demand)), 30, 500)
+    return Scenario(loss, Ball(6.0), _under_scores(loss, partial(worlds.sales, demand=demand)), 30, 500)
 
 
 def travel_times(seed: int) -> Scenario:
     """A network forecasts travel times, which drivers then change. It starts near 3, with no history."""
     loss = SquaredError(_nearly_constant(3.0, seed))
-    return Scenario(loss, Ball(6.0), _under_scores(loss, examples.trips), 30, 500)
+    return Scenario(loss, Ball(6.0), _under_scores(loss, worlds.trips), 30, 500)
 
 
 def echo(seed: int) -> Scenario:
@@ -64,7 +65,7 @@ def echo(seed: int) -> Scenario:
         return float((1 + 25 / 9) * (5 / 3 + 2 / 3 * theta) ** 2 / 2 + 2.033**2 / 2 + 5 / 3 * theta**2)
 
     optimum = torch.tensor(-340 / 406, device="cpu")
-    world = Sampler(_under_scores(loss, examples.echoes).sample, risk=risk)
+    world = Sampler(_under_scores(loss, worlds.echoes).sample, risk=risk)
     return Scenario(loss, Box(-10, 10), world, 40, 500, {"shifted": 1}, risk(optimum))
 
 
@@ -73,25 +74,25 @@ def policy(seed: int) -> Scenario:
 
     Learners are told which columns move, and that people want a high score.
     """
-    generator, columns = stream(seed, "policy"), examples.TRAITS + examples.LEVELS
-    mixing = torch.rand(examples.TRAITS, examples.LEVELS, generator=generator, device="cpu")
-    weights = torch.randn(examples.TRAITS, generator=generator, device="cpu")
+    generator, columns = stream(seed, "policy"), worlds.TRAITS + worlds.LEVELS
+    mixing = torch.rand(worlds.TRAITS, worlds.LEVELS, generator=generator, device="cpu")
+    weights = torch.randn(worlds.TRAITS, generator=generator, device="cpu")
     weights *= 4.37 / weights.norm()  # at which the best policy has the paper's value of 5.27
-    draw = partial(examples.applicants, mixing=mixing, weights=weights)
+    draw = partial(worlds.applicants, mixing=mixing, weights=weights)
     history, space = draw(None, 3000, generator), Ball(12.0)
     loss = fit(_Policy(perceptron(columns, (50,), "relu", generator)), space, history, seed=seed)
-    known = {"base": history, "response": BestResponse(range(examples.TRAITS, columns), wants="high")}
+    known = {"base": history, "response": BestResponse(range(worlds.TRAITS, columns), wants="high")}
     return Scenario(loss, space, _under_scores(loss, draw), 10, 3000, known)
 
 
-def causal(seed: int, world: examples.World = "line") -> Scenario:
+def causal(seed: int, world: worlds.World = "line") -> Scenario:
     """A linear classifier, where moving one of two columns changes the label (Horowitz and Rosenfeld 2023).
 
     Learners are told that people want a high score.
     """
-    history, space = examples.improvers(None, 500, stream(seed, "history"), world), Ball(10.0)
+    history, space = worlds.improvers(None, 500, stream(seed, "history"), world), Ball(10.0)
     loss = fit(Decision(perceptron(2, (), "tanh", stream(seed, "start"))), space, history, seed=seed)
-    environment = Sampler(partial(examples.improvers, world=world), loss=loss)
+    environment = Sampler(partial(worlds.improvers, world=world), loss=loss)
     return Scenario(
         loss, space, environment, 10, 150, {"base": history, "response": BestResponse(wants="high")}
     )

@@ -14,8 +14,8 @@ from torchperf.responses.stages.form import Traits, WeightedRows
 from torchperf.responses.stages.habits import random_effects
 from torchperf.responses.stages.inverse import unmoved, unweighted
 from torchperf.responses.stages.move import HABITS, BestResponse
+from torchperf.responses.stages.moving.solver import AGENT_STEPS
 from torchperf.responses.stages.pipeline import Stages, Values, outputs_of
-from torchperf.responses.stages.solver import AGENT_STEPS
 
 PARTICLES = 2048  # the people who are simulated
 

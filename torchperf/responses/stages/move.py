@@ -15,15 +15,15 @@ from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
-from torchperf.responses.stages.categories import Chooser
 from torchperf.responses.stages.form import Prior, Survey, Switch, Traits, Unknown, WeightedRows
 from torchperf.responses.stages.habits import Habits, habit_unknowns, random_effects
 from torchperf.responses.stages.legal import LegalValues
+from torchperf.responses.stages.moving.categories import Chooser
+from torchperf.responses.stages.moving.paths import contracted, extent_of, linearised, stopped
+from torchperf.responses.stages.moving.solver import best_response
 from torchperf.responses.stages.outcome import Outcome
 from torchperf.responses.stages.participation import Participation
-from torchperf.responses.stages.paths import contracted, extent_of, linearised, stopped
 from torchperf.responses.stages.pipeline import Stages
-from torchperf.responses.stages.solver import best_response
 
 HABITS = [each.name for each in fields(Habits)]
 _COLUMN_COST = 0.5  # in nats, of finding that one more column moves

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchperf.evaluation.predictor import Score
-from torchperf.responses.stages.agents import advance
+from torchperf.responses.stages.moving.agents import advance
 
 AGENT_STEPS = 12  # of a descent that need not come to rest; with fewer, a search exploits those left midway
 _FLATTEST = 0.3  # the least curvature in a search, lest agents on the brink of a jump drown out the rest

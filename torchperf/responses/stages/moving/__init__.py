@@ -1,0 +1,1 @@
+"""How one person moves: the best response, its solver, where it stops, and the choice of a level."""
