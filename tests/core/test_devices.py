@@ -15,7 +15,7 @@ from torchperf.core import devices
 from torchperf.core.randomness import seeded
 from torchperf.evaluation.rows import RowLosses
 from torchperf.optim import adam, search
-from torchperf.responses.stages import agents
+from torchperf.responses.stages.moving import agents
 
 BUDGET = {"horizon": 7, "samples_per_step": 40}
 REAL = [

@@ -89,8 +89,9 @@ class Design:
         for column in basis.columns[basis.moving].tolist():
             others += unknown(f"improvement {column}", 1.0, deviation)
             others += unknown(f"improvement, bent {column}", 1.0, deviation) * BUMPS
+        may_drift = has_level or len(self.ages) > 2  # between two models alone, drift could hide any slope
         for course in range(self.ages.shape[1]):
-            others += unknown(f"drift {course}", 2 * DRIFT_COST, deviation)
+            others += unknown(f"drift {course}", 2 * DRIFT_COST, deviation, may_drift)
         rows = [10 * size, *[deviation, *[_DETAIL * deviation] * BUMPS] * len(basis.columns)]
         usual = [
             each.spread * (10 if each.switch and each.switch.name in ("level", "slope") else 1)
