@@ -41,7 +41,7 @@ from torchperf.responses.stages.moving.solver import AGENT_STEPS
 from torchperf.spaces import Space, around
 
 _PRICE = 0.4  # of a modelled change in a row's loss, for each unit of the response's error
-_NOVELTY = 0.5  # so that an untried price moves by at most about two thirds
+_NOVELTY = 0.5  # which keeps a first step to about the size of the price itself
 _UNTRIED = 0.3  # the error that a fit to one model may hide
 _DISTRUST = 1.6  # the share of a move's change that is not counted, for each unit of the squared error
 
@@ -171,21 +171,11 @@ class PerformativeLoss(nn.Module):
             return per_person(response.totals(models, people, steps))
         doubt: Tensor | float = 0.0
         if self.exploration or self.is_regressed:
-            share, members = 1 if self.is_regressed else min(1, self.exploration), self._ensemble[1]
+            share = 1 if self.is_regressed else min(1, self.exploration)
             few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)]).to(people.z[0])
-            totals = self.response.totals(models, People.joined([people, few]), steps)
-            totals, errors = totals[..., : people.size], posterior_error(totals[..., people.size :], members)
-            weight = -self.exploration
-            if (
-                self.is_regressed
-            ):  # where an effect is unknown, its estimate of 0 may be the most tempting one
-                many = self._of_ensemble(person[: self._ensemble[0].size // members]).to(people.z[0])
-                mean, weight = errors.mean(1, keepdim=True), weight or 2.0
-                errors, doubt = (
-                    errors - mean,
-                    mean + _NOVELTY * self.response.novelty(models, many, members)[:, None],
-                )
-            doubt = doubt + weight * errors.square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
+            both = self.response.totals(models, People.joined([people, few]), steps)
+            totals, plausible = both.tensor_split([people.size], -1)
+            doubt = self._doubt(models, plausible, person, people.z[0])
         else:
             totals = response.totals(models, people, steps)
         values, state = per_person(totals), self.fitted.state
@@ -241,6 +231,22 @@ class PerformativeLoss(nn.Module):
     @property
     def _ensemble(self) -> tuple[People, int]:
         return People(*self.fitted.state["ensemble"]), len(next(iter(self.response.values.values())))
+
+    def _doubt(self, models: Candidates, plausible: Tensor, person: Tensor, like: Tensor) -> Tensor:
+        """Give (K, 1) what the posterior's spread adds to the objective, from some of the ensemble's totals.
+
+        That is minus the optimism. A regression also pays for novelty, and without optimism for two standard
+        errors: where an effect is unknown, its estimate of 0 may be the most tempting one.
+        """
+        ensemble, members = self._ensemble
+        errors, weight = posterior_error(plausible, members), -self.exploration
+        price: Tensor | float = 0.0
+        if self.is_regressed:
+            many = self._of_ensemble(person[: ensemble.size // members]).to(like)
+            mean = errors.mean(1, keepdim=True)
+            errors, weight = errors - mean, weight or 2.0
+            price = mean + _NOVELTY * self.response.novelty(models, many, members)[:, None]
+        return price + weight * errors.square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
 
     def _of_ensemble(self, person: Tensor) -> People:
         """Give as many of the ensemble as there are numbers in `person`, each once for every member."""

@@ -131,7 +131,7 @@ class LocationUCB(BanditLearner):
             self._adopt(z)
         else:
             self._add(self._relative(theta[None])[0], z)
-            self._measures = self._measures | self._checked_against(theta, z, self._base)
+            self._measures = self._measures | self._checked_against(theta, z, losses, self._base)
         regression = self._regression()
         self._measures = self._measures | {
             "confidence_set/radius": regression.radius,
@@ -139,13 +139,12 @@ class LocationUCB(BanditLearner):
             "shift/estimated_norm": float(torch.linalg.matrix_norm(regression.shift, 2)),
         }
 
-    def _checked_against(self, theta: Tensor, z: Sample, base: Sample) -> dict[str, float]:
+    def _checked_against(self, theta: Tensor, z: Sample, losses: Tensor, base: Sample) -> dict[str, float]:
         """The base, moved to where the rows' mean is, should have the loss that they have."""
         shift = (z[0].mean(0) - base[0].mean(0)).flatten()
         moved = self._dpr.rows(theta[None], (base[0] + shift.view_as(base[0][0]), *base[1:]))[0]
         error = _BASE_ERRORS * moved.std() / len(moved) ** 0.5
         before = bool(self._measures.get("shift/contradicted"))
-        losses = self._dpr.rows(theta[None], z)[0]
         return self._check_shift(losses, moved.mean() - error, moved.mean() + error, before)
 
     def _adopt(self, base: Sample) -> None:

@@ -340,7 +340,7 @@ class ResponseLearner(HoldingLearner):
     def _remember(self, log: Log, fitted: FittedResponse) -> None:
         loss = with_theta(self._dpr.loss, self._feedback.start).to(self._theta)
         gamed = PerformativeLoss(loss, fitted, exploration=self.exploration, space=self.space)
-        log = log.pooled() if gamed.is_regressed else log
+        log = log.pooled if gamed.is_regressed else log
         self._cached = (self._posterior, Judge(gamed, log, self._dpr, self._feedback))
 
     @property
@@ -353,7 +353,7 @@ class ResponseLearner(HoldingLearner):
                 self._fit()
             elif not self._cached or self._cached[0] is not self._posterior:
                 log, posterior = self._feedback.log(self._ended_parts), Posterior.restored(self._posterior)
-                setting = Setting(log.pooled() if posterior.regression else log, self._response)
+                setting = Setting(log.pooled if posterior.regression else log, self._response)
                 self._remember(
                     log, FittedResponse(setting, posterior, self._seed, VALIDATION, self.confidence)
                 )

@@ -21,13 +21,13 @@ from torchperf.responses.stages.curves import STAGE_COST
 def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
     """Fit a response to a log, and give the setting in which that was done."""
     if _expects_regression(log, response):
-        pooled = Setting(log.pooled(), response)
+        pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed)
         return pooled, with_regression(moves, Design(pooled, moves), seed)[0]
     setting = Setting(log, response)
     posterior = posterior_of(setting, seed)
     if setting.stages.outcome and _leaves_doubt(log, posterior):
-        pooled = Setting(log.pooled(), response)
+        pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed) if log.labels else posterior
         found, evidence = with_regression(moves, Design(pooled, moves), seed)
         if _has_failed(posterior) and _rows_have_changed(log):
@@ -89,7 +89,7 @@ def _is_random(log: Log) -> bool:
 
 
 def _rows_have_changed(log: Log) -> bool:
-    return bool(log.pooled().changes.max() > CHANGED)
+    return bool(log.pooled.changes.max() > CHANGED)
 
 
 def _outcomes_have_changed(log: Log) -> bool:

@@ -35,7 +35,7 @@ class Setting:
         self.stages = stages = stages_of(self.response, seed=0)
         if isinstance(stages.move, Custom):
             stages.move.watch_labels(take(log.base, slice(FEW_ROWS)))
-            log = log.pooled() if stages.move.shifts_labels else log
+            log = log.pooled if stages.move.shifts_labels else log
         elif stages.move and stages.move.wants == "low":
             stages.move.wants = wanted_in(log)
         self.log, self.wants = log, stages.wants
@@ -71,14 +71,11 @@ def response_for(given: nn.Module | None, loss: object) -> tuple[nn.Module, floa
     Under an `Intervention`, an outcome follows who is treated, and under `Revenue` it follows the price.
     """
     inner = unwrap(loss) if isinstance(loss, nn.Module) else None
-    treats, default = (
-        isinstance(inner, Intervention),
-        Outcome if isinstance(inner, Intervention | Revenue) else BestResponse,
-    )
+    default = Outcome if isinstance(inner, Intervention | Revenue) else BestResponse
     response = given if given is not None else default()
     stages_of(response)
     move, outcome, _ = stages_of(response := snapshot(response))
-    if treats and outcome and outcome.cutoff is None:
+    if isinstance(inner, Intervention) and outcome and outcome.cutoff is None:
         outcome.cutoff = 0.0
     if isinstance(move, BestResponse) and move.cutoff is not None:
         return response, move.cutoff

@@ -74,13 +74,11 @@ def accident_in(
     may_jump = (is_named + is_number + (first is not None)) > 1 and _has_changed(previous, score, new)
     score = minimised(score, stages_of(response).wants)
     suspects = in_features(new, before, score, columns) if columns else []
-    for each in in_labels(new, before, score):
-        if (
-            each.is_sure and each.topic.endswith(("wild", "units"))
-            if may_jump
-            else each.is_sure or not is_named
-        ):
-            suspects.append(each)
+    labels = in_labels(new, before, score)
+    if may_jump:
+        suspects += [each for each in labels if each.is_sure and each.topic.endswith(("wild", "units"))]
+    else:
+        suspects += [each for each in labels if each.is_sure or not is_named]
     found = max(suspects, key=lambda each: each.is_sure, default=None)
     return None if found and last and last.topic == found.topic and not found.is_sure else found
 

@@ -128,8 +128,9 @@ class Log:
         few = take(self.base, slice(1))
         return min((entry.outputs(few).shape[1] for entry in self.entries if entry.model), default=1)
 
+    @cached_property
     def pooled(self) -> "Log":
-        """Give the same log, in which people of all labels behave alike."""
+        """The same log, in which people of all labels behave alike."""
         if not self.labels:
             return self
         (log := copy.copy(self)).labels = []

@@ -24,10 +24,8 @@ from torchperf.responses.logs.log import SAMPLE_ROWS, Entry
 from torchperf.responses.rows import spread_of
 
 _FAILURES = (RuntimeError, TypeError, IndexError, ValueError, AttributeError)
-_IMITATED, _ALIKE = (
-    0.02,
-    0.15,
-)  # the share of variance that an imitation misses, and its correlation by chance
+_IMITATED = 0.02  # the share of the scores' variance that an imitation may miss
+_ALIKE = 0.15  # the correlation that neighbours' errors may have by chance
 _SLOPED_ROWS = 256  # on which a model is tried for a gradient
 
 

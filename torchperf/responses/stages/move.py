@@ -135,7 +135,7 @@ class BestResponse(nn.Module):
             *(Unknown(Switch(f"mobility {j}", _COLUMN_COST), 2 * size, size, 0.0) for j in columns),
             Unknown(Switch("mobility", _COLUMN_COST), 1.0, 1.0, 0.0),
             *[Unknown(Switch("ease", 2 * _COLUMN_COST), 1.0, 0.0, -1.0, others)] * others,
-            *habit_unknowns(survey.cutoff + (-0.1 if self.wants == "low" else 0.1), survey.deviation, fitted),
+            *habit_unknowns(survey.cutoff - 0.1 * self._sign, survey.deviation, fitted),
         ]
         starts = _starts(survey, units, guess, habits)
 
@@ -266,10 +266,9 @@ class BestResponse(nn.Module):
         known = self.legal.categories if self.legal else ()
         categories = [own for own in known if mobilities[..., own[0]].any()]
         indicators = [j for own, _ in categories for j in range(own.start, own.stop)]
-        prices, mobility = (
-            mobility,
-            mobility * (1 - feature_mask(indicators, origin)) if indicators else mobility,
-        )
+        of_levels = mobility
+        if indicators:
+            mobility = mobility * (1 - feature_mask(indicators, origin))
         if used & {"near", "focus", "curvature", "rumour"}:
             scores, slopes = linearised(score, origin)
             mobility = self._adjusted(mobility, own, used, scores[..., None], slopes.nan_to_num())
@@ -278,7 +277,7 @@ class BestResponse(nn.Module):
         stops = uniform[:, 1:2] < own.step if "step" in used else None
         threshold = own.threshold[:, 0].where(traits.stop.isnan(), sign * traits.stop)
         enough = threshold.where(uniform[:, 1] < own.step[:, 0], -math.inf)
-        chooser = Chooser(categories, score, prices, own.noise[:, 0], enough, traits)
+        chooser = Chooser(categories, score, of_levels, own.noise[:, 0], enough, traits)
         return _Plan(mobility, push, stops, threshold, own.room if "room" in used else None, chooser)
 
     def _adjusted(self, mobility: Tensor, own: Any, used: set[str], scores: Tensor, slopes: Tensor) -> Tensor:
