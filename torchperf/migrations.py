@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchperf.errors import InputError
 
-STATE_FORMAT, FITTED_FORMAT, MOVE_FORMAT = 7, 4, 2
+STATE_FORMAT, FITTED_FORMAT, MOVE_FORMAT = 7, 5, 2
 
 _AIMS = ["climb", "rumour", "near", "cutoff", "choice"]
 _HABITS = "idle dispersion scatter near room focus curvature rumour step noise lag threshold".split()  # noqa: SIM905
@@ -187,12 +187,22 @@ def add_pickled_paths() -> None:
 
 
 def fitted_state(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Tensor]) -> dict[str, Any]:
-    """Upgrade the state of a fitted response. Up to format 3 it held nobody out, and had no weights.
+    """Upgrade the state of a fitted response. Up to format 4, real rows stand in for people's latest ones.
 
     `nearest_kinds` maps (n, 2) uniform draws to the kinds of people whose effort is most like theirs.
     """
     if _checked_format(state, FITTED_FORMAT, "This fitted response") == FITTED_FORMAT:
         return dict(state)
+    state = _fitted_format_4(state, nearest_kinds) if state["format"] < 4 else state
+    return {**state, "format": FITTED_FORMAT} | {
+        name: (z, (*observed, observed[0]), traits)
+        for name in ("people", "ensemble")
+        for z, observed, traits in [state[name]]
+    }
+
+
+def _fitted_format_4(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+    """Up to format 3, a fitted response held nobody out, and had no weights."""
     report, members = {name: own for name, own in state["report"].items() if name != "suggestion"}, 11
     z, *parts = state["ensemble"]
     size, features = len(z[0]) // members, z[0].shape[1]
@@ -209,7 +219,6 @@ def fitted_state(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Ten
     first = [tuple(each[:size].repeat_interleave(members, 0) for each in part) for part in state["ensemble"]]
     people = _people(state["people"], report, 1, nearest_kinds)
     return {
-        "format": FITTED_FORMAT,
         "shape": state.get("shape", ()),
         "people": people if any(state["people"][1:]) else (*people[:2], ()),
         "trained": len(people[0][0]),

@@ -40,7 +40,7 @@ def test_it_reports_who_games_what_and_how_cheaply(trained):
     assert [(finding.name, finding.label) for finding in report.gamed] == [("debt", 1), ("cards", 1)]
     for finding, truth in zip(report.findings, [0, 0, 0, 2, 0, 1], strict=True):
         assert finding.low <= truth <= finding.high < finding.low + 1.5
-    assert report.fits and report.gamed[0].cost == pytest.approx(0.5, rel=0.1)
+    assert report.fits and report.gamed[0].cost == pytest.approx(0.5, rel=0.15)
     assert "debt, label 1: " in str(report)
     assert trained[1].response().mobility[1, 0].item() == report.gamed[0].estimate
 

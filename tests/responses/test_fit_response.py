@@ -126,7 +126,7 @@ def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted
         )
 
 
-@pytest.mark.parametrize("version", [1, 2, 4])
+@pytest.mark.parametrize("version", [1, 2, 4, 5])
 def test_a_stored_fitted_response_opens(version):
     stored = torch.load(FIXTURES / f"fitted-{version}" / "pickled.pt", weights_only=False)
     loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))

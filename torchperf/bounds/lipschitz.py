@@ -10,7 +10,7 @@ from torchperf import losses
 from torchperf.core.samples import Sample, cast, own_sample
 from torchperf.errors import InputError
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.flat import Layout, uncompiled
+from torchperf.evaluation.flat import Layout, unwrapped
 from torchperf.evaluation.kernel.internals import is_plain
 from torchperf.evaluation.kernel.stack import Stack
 
@@ -57,7 +57,7 @@ class SpectralBound:
 
     @classmethod
     def of(cls, loss: nn.Module) -> "SpectralBound | None":
-        inner = loss = uncompiled(loss)
+        inner = loss = unwrapped(loss)
         while type(inner) is losses.Bounded and is_plain(inner):  # which is nowhere steeper than 1
             inner = inner.loss
         known = type(inner) in _STEEPEST and is_plain(inner)

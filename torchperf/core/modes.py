@@ -1,7 +1,7 @@
-"""Keeping the caller's autocast, inference mode and training mode out of the library's own arithmetic."""
+"""Keeping the caller's autocast and inference mode out of the library's own arithmetic."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -25,15 +25,3 @@ def in_plain_modes(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
             return function(*arguments, **options)
 
     return plain
-
-
-@contextmanager
-def deployed(model: torch.nn.Module) -> Iterator[None]:
-    """Eval mode, after which every part of the model is in the mode that it had."""
-    modes = [(part, part.training) for part in model.modules()]
-    model.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchperf.core.devices import Device, placed
 from torchperf.errors import InputError
+from torchperf.evaluation.replica import replicate, wrapped_by
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -69,14 +70,10 @@ def snapshot(module: ModuleT) -> ModuleT:
     return copy.deepcopy(module, memo).eval()
 
 
-def uncompiled(module: nn.Module) -> nn.Module:
-    """A private copy without `torch.compile`'s wrappers, which would compile again for each shape."""
-    holder = nn.ModuleList([snapshot(module)])
-    for part in holder.modules():
-        for name, child in part._modules.items():
-            if child is not None and type(child).__name__ == "OptimizedModule":
-                part._modules[name] = child._modules["_orig_mod"]
-    return holder[0]
+def unwrapped(module: nn.Module) -> nn.Module:
+    """A `snapshot` without the wrappers that would compile it again for each shape, or call other ranks."""
+    is_wrapped = any(wrapped_by(part) is not None for part in module.modules())
+    return snapshot(replicate(module) if is_wrapped else module)
 
 
 class Layout:

@@ -2,20 +2,22 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.core.modes import deployed
 from torchperf.core.samples import Sample, take
 from torchperf.errors import InputError
-from torchperf.evaluation.flat import Layout, uncompiled
+from torchperf.evaluation.flat import Layout, unwrapped
 from torchperf.evaluation.functional import Functional
+from torchperf.evaluation.kernel.activations import KINKED, with_rounded_kinks
 from torchperf.evaluation.kernel.internals import has_global_hooks
 from torchperf.evaluation.kernel.layers import Layer
 from torchperf.evaluation.kernel.passes import evaluate
 from torchperf.evaluation.kernel.pieces import slopes_in_pieces
 from torchperf.evaluation.kernel.stack import Stack
+from torchperf.evaluation.replica import replicate
 from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score
 from torchperf.losses import predictions
 
@@ -26,7 +28,7 @@ class Predictor:
     """What a loss's model makes of a row, as a function of θ. Checked rows `z` show how the loss calls it."""
 
     def __init__(self, loss: nn.Module, z: Sample | None = None) -> None:
-        self._loss = uncompiled(loss)
+        self._loss = unwrapped(loss)
         self.wiring = Wiring() if z is None else Wiring.of(self._loss, take(z, slice(FEW_ROWS)))
         self.layout, self.stack = Layout(self._loss), _stack_of(self._loss, self.wiring)
         self.general = Functional(Scorer(self._loss, self.wiring), self.layout)
@@ -58,20 +60,19 @@ class Score:
     ) -> None:
         self._general, self.thetas, self._wiring, self._stack = general, thetas, wiring, stack
         self._negated, self._class, self._context = False, -1, wiring.context((), thetas)
+        self._rounded_general = general
         self._adopt(layers)
 
     @classmethod
     def of(cls, loss: nn.Module, wiring: Wiring) -> "Score":
-        """The score of a live loss in eval mode, differentiable in its own parameters. Its θ is empty."""
-        with deployed(loss):
-            stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
+        """The score of a private loss as it is, differentiable in its own parameters. Its θ is empty."""
+        stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
         layers = stack.layers([p if p is None else p[None] for p in stack.parameters()]) if stack else []
-
-        def general(_: Tensor, x: Tensor) -> Tensor:
-            with deployed(loss):
-                return scorer(x[0])[None]
-
-        return cls(general, torch.empty(1, 0, device="cpu"), wiring, stack, layers)
+        score = cls(lambda _, x: scorer(x[0])[None], torch.empty(1, 0, device="cpu"), wiring, stack, layers)
+        if not stack and any(type(part) in KINKED for part in loss.modules()):
+            smooth = cache(lambda: Scorer(with_rounded_kinks(replicate(loss)), wiring))
+            score._rounded_general = lambda _, x: smooth()(x[0])[None]
+        return score
 
     @classmethod
     def of_function(cls, function: Callable[[Tensor], Tensor]) -> "Score":
@@ -130,10 +131,10 @@ class Score:
 
     def rounded(self) -> "Score":
         """This score with the kinks of ReLUs rounded off, where they are known."""
-        if not any(f and f.rounded for _, _, f in self._layers):
-            return self
         smooth = copy.copy(self)
-        smooth._adopt([Layer(weight, bias, f and (f.rounded or f)) for weight, bias, f in self._layers])
+        smooth._general = self._rounded_general
+        if any(f and f.rounded for _, _, f in self._layers):
+            smooth._adopt([Layer(weight, bias, f and (f.rounded or f)) for weight, bias, f in self._layers])
         return smooth
 
     def outputs(self, x: Tensor) -> Tensor:

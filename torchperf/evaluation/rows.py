@@ -8,7 +8,7 @@ from torchperf.core.devices import Constants, is_out_of_memory
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.evaluation.checks.screening import check_behaviour, refuse_known_misfits
-from torchperf.evaluation.flat import Layout, trainable, uncompiled
+from torchperf.evaluation.flat import Layout, trainable, unwrapped
 from torchperf.evaluation.functional import Functional
 from torchperf.evaluation.kernel.heads import Head
 from torchperf.evaluation.kernel.internals import is_plain
@@ -36,7 +36,7 @@ class RowLosses:
     """
 
     def __init__(self, loss: nn.Module) -> None:
-        self.loss = uncompiled(loss)
+        self.loss = unwrapped(loss)
         refuse_known_misfits(self.loss)
         self._layout = Layout(self.loss)
         self._general = Functional(self.loss, self._layout)

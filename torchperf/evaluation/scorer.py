@@ -85,7 +85,7 @@ class Wiring(NamedTuple):
 
 
 class Scorer(nn.Module):
-    """(n, columns) rows -> the predictor's (n, outputs), twice differentiable."""
+    """(n, columns) rows -> the predictor's (n, outputs), twice differentiable. It may write to its input."""
 
     def __init__(self, loss: nn.Module, wiring: Wiring) -> None:
         super().__init__()
@@ -94,7 +94,7 @@ class Scorer(nn.Module):
         self._path = next((path for path, part in loss.named_modules() if part is model), "")
 
     def forward(self, rows: Tensor) -> Tensor:
-        with _unfused(rows.is_cuda):
+        with unfused(rows.is_cuda):
             output = self._output(rows)
         is_image = isinstance(output, Tensor) and output.ndim > 3
         return output.flatten(1) if is_image else predictions(output)
@@ -102,9 +102,9 @@ class Scorer(nn.Module):
     def _output(self, rows: Tensor) -> Any:
         (features, example, key, is_softmax), inner = self._wiring, unwrap(self.loss)
         if features is None:
-            return getattr(inner, _OWN_SCORE, self.loss.get_submodule(self._path))(rows)
+            return getattr(inner, _OWN_SCORE, self.loss.get_submodule(self._path))(rows.clone())
         x, *columns = rows.split([features, *(part.numel() for part in example[2:])], 1)
-        rest = [_restored(own, part) for own, part in zip(columns, example[2:], strict=True)]
+        x, rest = x.clone(), [_restored(own, part) for own, part in zip(columns, example[2:], strict=True)]
         if own_score := getattr(inner, _OWN_SCORE, None):
             return own_score(x, *rest)
         label = example[1].to(rows.device, rows.dtype if example[1].is_floating_point() else None)
@@ -172,7 +172,7 @@ def _restored(columns: Tensor, example: Tensor) -> Tensor:
 
 
 @contextmanager
-def _unfused(on_cuda: bool) -> Iterator[None]:
+def unfused(on_cuda: bool) -> Iterator[None]:
     """Fused attention and cuDNN's RNN have no second derivative. Both switches are put back."""
     enabled = torch.backends.cudnn.enabled
     try:

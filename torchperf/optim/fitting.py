@@ -56,6 +56,7 @@ def minimize_mean(
     steps: int,
     generator: torch.Generator,
     penalty: float = 0.0,
+    batch: int = _BATCH,
 ) -> Tensor:
     """The minimiser of the mean loss plus penalty/2 · ‖θ − start‖²."""
 
@@ -64,10 +65,10 @@ def minimize_mean(
         return risks + penalty / 2 * (thetas - start).square().sum(1) if penalty else risks
 
     def minibatch(thetas: Tensor) -> Tensor:
-        return objective(thetas, resample(z, _BATCH, generator))
+        return objective(thetas, resample(z, batch, generator))
 
     search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
-    estimate = minibatch if len(z[0]) > 2 * _BATCH else None
+    estimate = minibatch if len(z[0]) > 2 * batch else None
     return search.descend(objective, space, start[None], estimate=estimate).warn_if_broken().theta
 
 

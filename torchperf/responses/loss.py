@@ -3,57 +3,60 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchperf.bounds.rademacher import RademacherEstimate, ascend
-from torchperf.core.devices import send
-from torchperf.core.modes import deployed, in_plain_modes
+from torchperf.core.modes import in_plain_modes
 from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, as_sample, cast, check_alike, subsample, take
-from torchperf.errors import InputError, optional, positive, whole_number
+from torchperf.core.samples import cast, subsample, take
+from torchperf.errors import InputError, optional, positive, probability, whole_number
 from torchperf.evaluation import DPR, get_theta
-from torchperf.evaluation.checks.admission import admit, as_numbers, check_table, predictor_for
-from torchperf.evaluation.flat import snapshot, trainable
+from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import FEW_ROWS
-from torchperf.evaluation.scorer import Wiring, find_model, has_own_score
-from torchperf.evaluation.shapes import flat_rows, shape_of, shaped, taking_flat
-from torchperf.losses import PredictionLoss, has_row_weights, unwrap
+from torchperf.evaluation.replica import replicate
+from torchperf.evaluation.scorer import find_model, has_own_score
+from torchperf.evaluation.shapes import shape_of, shaped, taking_flat
+from torchperf.losses import has_row_weights
 from torchperf.optim.search import Search
 from torchperf.responses.fitted import FittedResponse
 from torchperf.responses.logs.reading import FEWEST_ROWS
+from torchperf.responses.risk.batches import Batch, BatchReader, with_weights_to_train
 from torchperf.responses.risk.bounds import Assessment
-from torchperf.responses.risk.people import (
-    Candidates,
-    People,
-    Response,
-    per_person,
-    posterior_error,
-    real_losses,
-)
+from torchperf.responses.risk.people import Candidates, People, Response, posterior_error, real_losses
+from torchperf.responses.risk.ranking import ScoredRows
+from torchperf.responses.risk.responders import chances_of, drawn
 from torchperf.responses.stages.chain import stages_of
-from torchperf.responses.stages.form import Traits
-from torchperf.responses.stages.habits import kinds_of
 from torchperf.responses.stages.move import BestResponse
 from torchperf.responses.stages.moving.solver import AGENT_STEPS
 from torchperf.spaces import Space, around
 
-_PRICE = 0.4  # of a modelled change in a row's loss, for each unit of the response's error
+_PRICE = 0.3  # of a modelled change in a row's loss, for each unit of the response's error
 _NOVELTY = 0.5  # which keeps a first step to about the size of the price itself
 _UNTRIED = 0.3  # the error that a fit to one model may hide
 _DISTRUST = 1.6  # the share of a move's change that is not counted, for each unit of the squared error
 
 
+class Objective(NamedTuple):
+    """What K models cost on n people."""
+
+    values: Tensor  # (K, n) whose mean is the risk, plus the penalty
+    real: Tensor  # (K, n) the same, if nobody responded any further
+    x: Tensor  # (K, n, features) the rows that people most likely give
+    doubt: Tensor | float  # (K, 1) what the posterior's spread adds
+
+
 class PerformativeLoss(nn.Module):
     """Give each row's loss once it has responded, so that `backward` gives the performative gradient.
 
-    It holds `loss` itself, not a copy, so any optimiser of the model's parameters trains it. Rows respond to
-    the model in eval mode, as deployed. Pass batches of `fitted.dataset`, or rows yet to respond.
+    It holds `loss` itself, not a copy, so any optimiser of the model's parameters trains it. People respond
+    to a replica of the model as it would be deployed. The model itself is called once for each batch, in the
+    mode that it is in. Pass batches of `fitted.dataset`, or rows yet to respond.
 
-    What a fitted response changes in each row's loss also has a penalty, which grows with the share of the
-    log's shift that it leaves unexplained. That keeps the model from resting on the response's errors.
+    The more of a log's shift a fitted response leaves unexplained, the more its moves are perturbed, and the
+    higher a penalty on what it changes in each row's loss. That keeps the model from resting on its errors.
 
     Args:
         response: what `fit_response` returns, a `BestResponse` with a mobility, or any module with
@@ -62,6 +65,9 @@ class PerformativeLoss(nn.Module):
             is the lower confidence bound PR_LB, but for its Rademacher term, which all models share.
         agent_steps: for a `BestResponse`, stop after this many steps, and round off the kinks of ReLUs. That
             is the only way to a useful gradient where agents stop on a kink. A fitted one takes 12.
+        subsample: whether only a sample responds, in training on `fitted.dataset`, of those whose score will
+            change little. They stand for the others, so one row's value is then not that person's loss.
+            Everyone responds in eval mode, and without autograd.
         space: the models over which the Rademacher complexity is taken; by default a ball.
 
     Example:
@@ -77,6 +83,7 @@ class PerformativeLoss(nn.Module):
         *,
         exploration: float = 0.0,
         agent_steps: int | None = None,
+        subsample: bool = True,
         space: Space | None = None,
     ) -> None:
         super().__init__()
@@ -84,7 +91,7 @@ class PerformativeLoss(nn.Module):
         move = stages_of(response.response if is_fitted else response).move
         if not has_own_score(loss):
             find_model(loss)
-        self.loss, self.space = loss, space
+        self.loss, self.space, self.subsample = loss, space, subsample
         self.exploration = positive("exploration", exploration, or_zero=True)
         self.agent_steps = optional(whole_number, "agent_steps", agent_steps) or (
             AGENT_STEPS if is_fitted else None
@@ -96,16 +103,17 @@ class PerformativeLoss(nn.Module):
         # Not a submodule: no optimiser, and no `requires_grad_()` or `train()`, may reach it.
         self._given = [snapshot(response)]
         self._complexities: dict[Space, RademacherEstimate] = {}
-        self._wirings: dict[tuple[torch.Size, ...], Wiring] = {}
+        self._turn = 0  # the batches that have been subsampled
 
     def forward(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """Give (n,) values, one for each row, like any loss here."""
-        model, people, person = self._admitted((x, y, *rest))
-        return self.values(model, people, person, self.agent_steps)[0]
+        if torch.compiler.is_compiling():  # how long people search depends on their rows
+            return torch.compiler.disable(self._forward)((x, y, *rest))
+        return self._forward((x, y, *rest))
 
     def respond(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """Give where the rows move under the model as it is now, differentiable in its parameters."""
-        model, people, _ = self._admitted((x, y, *rest))
+        people, _, model, _ = self._reader(self.loss, (x, y, *rest))
         return shaped(self.response.rows(model.score, people, self.agent_steps).likeliest[0], shape_of([x]))
 
     @in_plain_modes
@@ -127,12 +135,31 @@ class PerformativeLoss(nn.Module):
 
     @in_plain_modes
     @torch.no_grad()
-    def metrics(self) -> dict[str, float]:
-        """Give `estimate`, PR_LB, the Rademacher complexity and the response's figures, by tag."""
-        assessed = self._assessed()
+    def scored(self) -> ScoredRows:
+        """Give the (m,) scores, labels and weights of `fitted.validation`, once it has responded.
+
+        Example:
+            >>> scores, labels, weights = gamed.scored()
+            >>> average_precision_score(labels, scores, sample_weight=weights)
+        """
+        model, like = self._deployed()
+        return self.response.scored(model.score, self._held_out(like))
+
+    @in_plain_modes
+    @torch.no_grad()
+    def metrics(self, review_rate: float = 0.05) -> dict[str, float]:
+        """Give `estimate`, PR_LB, the Rademacher complexity and the response's figures, by tag.
+
+        For labels 0 and 1, also give the AUC of the `scored` rows, and the recall of label 1 if a share
+        `review_rate` of them is reviewed, from the highest score down.
+        """
+        assessed, rows, rate = self._assessed(), self.scored(), probability("review_rate", review_rate)
         tags = ("risk/estimated", "risk/lower_bound", "risk/upper_bound", "risk/on_logged_rows")
         values = map(float, (*self.interval(assessed), assessed.risk - assessed.change.mean()))
-        return dict(zip(tags, values, strict=True)) | self.bound_metrics(assessed)
+        figures = dict(zip(tags, values, strict=True)) | self.bound_metrics(assessed)
+        if rows.labels.numel() == len(rows.scores) and rows.labels.unique().tolist() == [0, 1]:
+            figures |= {"validation/auc": rows.auc(), "validation/recall": rows.recall(rate)}
+        return figures
 
     # The rest takes any models with this loss's architecture. It is what the learner calls.
 
@@ -159,37 +186,16 @@ class PerformativeLoss(nn.Module):
         values = stages.values().items()
         return Response(stages, {name: own.detach() + deviations[name].cpu() for name, own in values})
 
-    def values(self, models: Candidates, people: People, person: Tensor | None, steps: int | None) -> Tensor:
-        """Give (K, n) values whose means are the objective: the risk, plus the penalty, less the optimism.
-
-        Its standard error is measured on a few of the ensemble, who are picked by the numbers in `person`.
-        """
-        response = self.response._replace(
-            values={name: own[:1] for name, own in self.response.values.items()}
-        )
-        if person is None or not people.traits:
-            return per_person(response.totals(models, people, steps))
-        doubt: Tensor | float = 0.0
-        if self.exploration or self.is_regressed:
-            share = 1 if self.is_regressed else min(1, self.exploration)
-            few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)]).to(people.z[0])
-            both = self.response.totals(models, People.joined([people, few]), steps)
-            totals, plausible = both.tensor_split([people.size], -1)
-            doubt = self._doubt(models, plausible, person, people.z[0])
-        else:
-            totals = response.totals(models, people, steps)
-        values, state = per_person(totals), self.fitted.state
-        distrust = min(1.0, _DISTRUST * state["error"] ** 2) if state["report"]["share"] else 0.0
-        change = values - real_losses(models, people)
-        penalty = (1 - distrust) * _PRICE * self._error * change.abs() - distrust * change
-        return values + penalty + doubt
+    def values(self, models: Candidates, people: People, person: Tensor, steps: int | None) -> Tensor:
+        """Give (K, n) values whose means are the objective: the risk, plus the penalty, less the optimism."""
+        objective = self._objective(models, people, person, steps)
+        return objective.values / people.importance.mean() + objective.doubt
 
     def assessed(self, model: Candidates, like: Tensor) -> Assessment:
         """Assess one model on the held-out people, in the dtype and on the device of `like`."""
-        people = self.fitted.people.take(slice(self.fitted.state["trained"] * self._holds_out, None)).to(like)
         ensemble, members = self._ensemble
         draws = posterior_error(self.response.totals(model, ensemble.to(like), AGENT_STEPS), members)[0]
-        return Assessment.of(self.response, model, people)._replace(draws=draws)
+        return Assessment.of(self.response, model, self._held_out(like))._replace(draws=draws)
 
     def interval(self, assessed: Assessment, loss_range: tuple[float, float] | None = None) -> Tensor:
         """Give the (3,) estimate of a risk, and its lower and upper bound."""
@@ -222,6 +228,81 @@ class PerformativeLoss(nn.Module):
             "rademacher/standard_error": complexity.standard_error,
         }
         return {"risk/pr_lb": bound} | rademacher | self.fitted.metrics()
+
+    def _forward(self, given: Sequence[Any]) -> Tensor:
+        """Add what the response changes, which replicas give, to one ordinary pass of the live loss."""
+        batch = self._reader(self.loss, given)
+        x, added = self._responded(batch)
+        z, replicator = (x, *batch.people.z[1:]), batch.replicator
+        stand_in = None if replicator.noisy is None else replicator.with_noise(self.loss)
+        values = self.loss(shaped(x.clone(), replicator.shape), *z[1:])
+        if stand_in is not None:  # that pass still updates statistics, and runs hooks
+            values = 0 * values + stand_in(*z)
+        return batch.people.importance * values + added
+
+    @in_plain_modes
+    def _responded(self, batch: Batch) -> tuple[Tensor, Tensor | float]:
+        """Give everyone's x, and what has to be added to their weighted loss there to give the objective."""
+        (everyone, person, model, _), x = batch, batch.people.real[0]
+        if not everyone.traits:
+            return x, 0.0
+        places, chances = self._sampled(batch)
+        if not len(places):
+            return x, 0.0
+        people = everyone.take(places)
+        values, real, moved, doubt = self._objective(
+            model, people.weighted(people.importance / chances), person, self.agent_steps
+        )
+        counted = people.importance * model.losses((moved, *people.z[1:]))
+        added = x.new_zeros(1, len(x)).index_add(1, places, values - (1 - chances) * real - counted) + doubt
+        return x.index_copy(0, places, moved[0]), added[0]
+
+    def _sampled(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Give the places of those in a batch whose response is worked out, and the chance that each had."""
+        people, person, model, _ = batch
+        if person is None or not (self.subsample and self.training and torch.is_grad_enabled()):
+            return torch.arange(people.size, device=people.entry.device), torch.ones_like(people.importance)
+        self._turn += 1
+        places = drawn(chances := chances_of(self.response, model.score, people), person, self._turn)
+        return places, chances[places]
+
+    def _objective(
+        self, models: Candidates, people: People, person: Tensor | None, steps: int | None
+    ) -> Objective:
+        """The posterior's spread is measured on a few of the ensemble, picked by the numbers in `person`."""
+        is_anchored = person is not None and bool(people.traits)
+        response = self.response._replace(error=self._error if is_anchored else 0.0)
+        doubt: Tensor | float = 0.0
+        if person is not None and is_anchored and (self.exploration or self.is_regressed):
+            share = 1 if self.is_regressed else min(1, self.exploration)
+            few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)]).to(people.z[0])
+            both, x = response.responded(models, People.joined([people, few]), steps)
+            (totals, plausible), x = both.tensor_split([people.size], -1), x[:, : people.size]
+            doubt = self._doubt(models, plausible, person, people.z[0])
+        else:
+            estimate = {name: own[:1] for name, own in response.values.items()}
+            totals, x = response._replace(values=estimate).responded(models, people, steps)
+        values = totals[0] * people.importance.sum() / totals[1].sum(-1, keepdim=True).clamp_min(1e-12)
+        real = real_losses(models, people) if people.traits else values
+        return Objective(values + self._penalty(values - real) if is_anchored else values, real, x, doubt)
+
+    def _penalty(self, change: Tensor) -> Tensor:
+        """Discount what the response changes in each row's loss, and put a price on the rest."""
+        state = self.fitted.state
+        distrust = min(1.0, _DISTRUST * state["error"] ** 2) if state["report"]["share"] else 0.0
+        return (1 - distrust) * _PRICE * self._error * change.abs() - distrust * change
+
+    @cached_property
+    def _reader(self) -> BatchReader:
+        given, move, climbed = self._given[0], self.response.stages.move, None
+        if isinstance(move, BestResponse):
+            climbed = move.unpacked(self.response.values["move"])[0][0].sum(0)
+        if isinstance(given, FittedResponse):
+            return BatchReader(given.people, given.state["shape"], climbed)
+        return BatchReader(None, (), climbed)
+
+    def _held_out(self, like: Tensor) -> People:
+        return self.fitted.people.take(slice(self.fitted.state["trained"] * self._holds_out, None)).to(like)
 
     @property
     def _holds_out(self) -> bool:
@@ -267,7 +348,9 @@ class PerformativeLoss(nn.Module):
         """It is measured on few rows and then scaled, since it only has to be right to within a tenth."""
         if self.space and self.space in self._complexities:
             return self._complexities[self.space]
-        theta = get_theta(loss := _trainable(taking_flat(self.loss, self.fitted.state["shape"])))
+        theta = get_theta(
+            loss := with_weights_to_train(taking_flat(replicate(self.loss), self.fitted.state["shape"]))
+        )
         rows = subsample(
             self.fitted.people.real, 512, generator := stream(self.fitted.state["seed"], "rademacher")
         )
@@ -287,56 +370,10 @@ class PerformativeLoss(nn.Module):
         )
 
     def _assessed(self) -> Assessment:
+        return self.assessed(*self._deployed())
+
+    def _deployed(self) -> tuple[Candidates, Tensor]:
+        """Give the model as it is now, and a tensor in its dtype and on its device."""
         x, *rest = take(self.fitted.people.z, slice(FEW_ROWS))
-        model, few, _ = self._admitted((shaped(x, self.fitted.state["shape"]), *rest))
-        with deployed(self.loss):
-            return self.assessed(model, few.z[0])
-
-    @in_plain_modes
-    def _admitted(self, given: Sequence[Any]) -> tuple[Candidates, People, Tensor | None]:
-        """Give the model, the people, and their numbers if they come from a fitted response's rows.
-
-        The modules are checked once for each shape of row, and labels every time.
-        """
-        weight, fitted = next(self.loss.parameters()), self._given[0]
-        known = fitted.people if isinstance(fitted, FittedResponse) else None
-        shape = (known and self.fitted.state["shape"]) or shape_of(given)
-        live, given = taking_flat(self.loss, shape), flat_rows(given, shape, "The batch")
-        z = as_numbers(live, cast(as_sample(given, "The batch"), weight), weight)
-        z, person = tuple(part.clone() if part.is_inference() else part for part in z), None
-        if known:
-            z, person = (z[:-1], z[-1]) if len(z) == len(known.z) + 1 else (z, None)
-            check_alike(z, known.z, "The batch")
-        if (shapes := tuple(part.shape[1:] for part in z)) not in self._wirings:
-            check_table(z, "The batch")
-            loss = _trainable(live)
-            few = admit(DPR(loss), theta := get_theta(loss), take(z, slice(FEW_ROWS)), "The batch")
-            self._wirings[shapes] = predictor_for(loss, theta, few, "The batch").wiring
-        if isinstance(inner := unwrap(self.loss), PredictionLoss):
-            inner.check_labels(z[1])
-        model = Candidates.live(live, self._wirings[shapes])
-        if known and person is not None:
-            return model, _identified(known, z, person), send(person.long(), weight)
-        traits = Traits.unanchored(z[0], kinds_of(z[0]))
-        return model, People(z, (z[0], traits.weight, traits.member), tuple(traits)), None
-
-
-def _identified(known: People, z: Sample, person: Tensor) -> People:
-    """Look up the people whose rows these are."""
-    if (
-        not person.is_floating_point()
-        and person.ndim == 1
-        and person.min() >= 0
-        and person.max() < known.size
-    ):
-        people = known.take(person.long()).to(z[0])
-        if people.z[0].equal(z[0]) or (people.z[1] == z[1]).all():
-            return people._replace(z=z)
-    raise InputError(
-        "The batch has one part more than the logged rows, but that part does not number the people of "
-        "`fitted.dataset`. Row weights and further inputs have to be in the log too."
-    )
-
-
-def _trainable(loss: nn.Module) -> nn.Module:
-    return loss if trainable(loss) else snapshot(loss).requires_grad_()
+        batch = self._reader(self.loss, (shaped(x, self.fitted.state["shape"]), *rest))
+        return batch.model, batch.people.z[0]

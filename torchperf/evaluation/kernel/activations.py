@@ -28,6 +28,8 @@ def _softplus(beta: float, threshold: float) -> Activation:
 
 
 def _rounded_kink(slope: float, sharpness: float = 16.0) -> Activation:
+    if not slope:
+        return _softplus(sharpness, 20)
     return Activation(
         lambda x: functional.softplus(x, sharpness).lerp(x, slope),
         lambda g, x, out: torch.lerp(_aten.softplus_backward.default(g, x, sharpness, 20), g, slope, out=out),
@@ -77,3 +79,12 @@ ACTIVATIONS: dict[type[nn.Module], Callable[[Any], Activation]] = {
         steepest=max(1.0, abs(m.alpha)),
     ),
 }
+KINKED = (nn.ReLU, nn.LeakyReLU)
+
+
+def with_rounded_kinks(module: nn.Module) -> nn.Module:
+    """Make each ReLU layer of a private module twice differentiable, in place."""
+    for part in module.modules():
+        if type(part) in KINKED and (rounded := ACTIVATIONS[type(part)](part).rounded):
+            vars(part)["forward"] = rounded.forward
+    return module

@@ -3,6 +3,9 @@
 They are probed once. If one is missing, each answer is the one that leads to the general path.
 """
 
+from functools import lru_cache
+from typing import cast
+
 import torch
 from torch import nn
 
@@ -26,7 +29,12 @@ def is_plain(module: nn.Module) -> bool:
     """Whether calling the module surely runs its class's methods and nothing else, global hooks aside."""
     if not _PRESENT or any(getattr(module, name) for name in (*_HOOKS, "_compiled_call_impl")):
         return False
-    return not any(callable(getattr(type(module), name, None)) for name in vars(module))
+    return _methods_of(cast(type, type(module))).isdisjoint(vars(module))
+
+
+@lru_cache
+def _methods_of(kind: type) -> set[str]:
+    return {name for name in dir(kind) if callable(getattr(kind, name, None))}
 
 
 def has_global_hooks() -> bool:

@@ -421,7 +421,10 @@ class ResponseLearner(HoldingLearner):
         promise = Promise(judge.gamed, judge.model(theta), float(upper - estimate), judge.log.labels)
         sizes = sorted({min(size, len(parts)) for size in (1, 2, 4, len(parts))})
         entries = (judge.log.with_selection(self._feedback.entry(parts[-size:])) for size in sizes)
-        return next(filter(None, map(promise.breach, entries)), None)
+        if breach := next(filter(None, map(promise.breach, entries)), None):
+            return breach
+        is_worse = clearly_better(judge.trials(self._parts)) is not None
+        return "its loss is clearly above that of an earlier model" if is_worse else None
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self._interval(current)[2] > self._constraint.level:

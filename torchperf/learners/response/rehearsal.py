@@ -5,14 +5,13 @@ from torch import Tensor
 
 from torchperf.core.samples import take
 from torchperf.errors import InputError, TorchperfWarning, warn
-from torchperf.evaluation import DPR, Predictor, Score
+from torchperf.evaluation import DPR, Predictor, with_theta
+from torchperf.evaluation.checks.derivatives import check_derivatives
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.predictor import FEW_ROWS
-from torchperf.evaluation.tiling.footprint import graph_of
 from torchperf.responses.fitting.setting import Setting
 from torchperf.responses.risk.people import Candidates, People, Response
-from torchperf.responses.stages.form import Traits
-from torchperf.responses.stages.habits import kinds_of
+from torchperf.responses.stages.move import BestResponse
 
 _MODELS = 3  # the fewest that are evaluated together as a search's are
 _FAILURE = (
@@ -27,13 +26,13 @@ def dry_run(setting: Setting, dpr: DPR, predictor: Predictor, theta: Tensor) -> 
         centres = [unknown.centre + unknown.spread / 100 for unknown in prior.unknowns]
         values[name] = prior.values(torch.tensor([centres], dtype=theta.dtype, device="cpu"))
     z = take(setting.log.base, slice(FEW_ROWS))
-    traits, response = Traits.unanchored(z[0], kinds_of(z[0])), Response(setting.stages, values)
-    people = People(z, (z[0], traits.weight, traits.member), tuple(traits))
+    people, response = People.unobserved(z), Response(setting.stages, values)
+    if isinstance(move := setting.stages.move, BestResponse):
+        check_derivatives(with_theta(dpr.loss, theta).to(theta), predictor.wiring, z, move.movable(z[0]))
 
     def gradient() -> Tensor:
         with trying(_FAILURE), torch.enable_grad():
             models = Candidates.flat(dpr, predictor, thetas := theta.repeat(_MODELS, 1).requires_grad_())
-            _refuse_once_differentiable(models.score.among(z), z[0].repeat(_MODELS, 1, 1))
             return torch.autograd.grad(response.totals(models, people, 2).sum(), thetas)[0]
 
     try:
@@ -47,10 +46,3 @@ def dry_run(setting: Setting, dpr: DPR, predictor: Predictor, theta: Tensor) -> 
             "some weights cannot be trained. Look for a square root or a norm of 0.",
             TorchperfWarning,
         )
-
-
-def _refuse_once_differentiable(score: Score, x: Tensor) -> None:
-    """`autograd.grad` would pass over such a function's second derivative in silence."""
-    (slope,) = torch.autograd.grad(score(x.requires_grad_()).sum(), x, create_graph=True)
-    if any(node.name().endswith("::Error") for node in graph_of(slope)):
-        raise RuntimeError("a function in the model is marked once_differentiable")

@@ -2,19 +2,19 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchperf.core.devices import send
-from torchperf.core.samples import Sample, concatenate, subsample, take
+from torchperf.core.samples import Sample, concatenate, resample, subsample, take
 from torchperf.learners.response.judging import Judge
 from torchperf.learners.safety import on_the_way
 from torchperf.learners.trials import CLEARLY
 from torchperf.optim.adam import LARGEST_ROTATION
-from torchperf.optim.fitting import fit_ignoring, training_rate
+from torchperf.optim.fitting import fit_ignoring, minimize_mean, training_rate
 from torchperf.optim.levels import Level, calibrated
 from torchperf.optim.multistart import MultiStart
 from torchperf.optim.search import SearchResult
@@ -26,7 +26,9 @@ from torchperf.responses.risk.people import Candidates
 from torchperf.responses.rows import rows_at_once
 from torchperf.spaces import Space
 
-_STEPS, _BATCH = 100, 1024  # of a search, for a model of up to a thousand weights
+_STEPS, _BATCH = 100, 1024  # of a search, for a model that is not large
+_LARGE = 1000  # weights
+_ROUNDS = 16  # of retraining in simulation
 _BEARABLE = 0.03  # a rise in the risk, in standard deviations of the loss
 _ANNEALING = 40  # the time steps after which a search's steps are √2 times shorter
 
@@ -52,6 +54,7 @@ class Successor:
 
         If people respond, the first two searches and every third start from the deployed model, from one that
         ignores the columns that move, and from a fresh one. The others start from the deployed model alone.
+        A large network would not get far from fresh weights, so it is retrained in simulation instead.
         """
         people, state, budget = self.gamed.fitted.people, self.gamed.fitted.state, self._budget
         dpr = self.judge.dpr if people.traits else calibrated(self.judge.dpr)
@@ -61,6 +64,8 @@ class Successor:
             return self.gamed.values(models, people.take(person), person, steps).mean(1)
 
         starts = [self.deployed, self._remedy] if budget.restarts else [self.deployed]
+        if budget.restarts and self._moves and len(self.deployed) > _LARGE:
+            starts, budget = [*starts, self._retrained_in_simulation()], replace(budget, restarts=0)
         everyone = (torch.arange(state["trained"], device=self.deployed.device),)
         return budget.minimize(objective, everyone, self.space, torch.stack(starts), self.stream("search"))
 
@@ -92,6 +97,25 @@ class Successor:
         others.sort(key=lambda theta: float(self._objective(theta, some).mean() + self._doubt(theta)))
         yield from filter(self._passes, others)
 
+    def _retrained_in_simulation(self) -> Tensor:
+        """Let people respond, refit to all their rows so far, and repeat (fictitious play).
+
+        That sees where people would end under quite another model, which the performative gradient does not.
+        """
+        budget, generator, theta = self._budget, self.stream("play"), self.deployed
+        people = self.gamed.fitted.people.take(slice(self.gamed.fitted.state["trained"]))
+        rows = subsample(people.real, _ROUNDS * budget.batch // 2, generator)
+        for _ in range(_ROUNDS):
+            some = people.take(
+                *resample((torch.arange(people.size, device=theta.device),), 2 * budget.batch, generator)
+            )
+            moved = self.gamed.response.rows(self.judge.model(theta).score, some, None).likeliest[0]
+            rows = concatenate([rows, (moved.detach(), *some.z[1:])])
+            theta = minimize_mean(
+                self.judge.dpr, self.space, theta, rows, 1 + budget.steps // 2, generator, batch=budget.batch
+            )
+        return theta
+
     def _passes(self, theta: Tensor) -> bool:
         """Test that a model could not be clearly worse than the deployed one, for the people of either of
         the last two entries. So no model rests on a doubtful response, and no batch overturns earlier rows.
@@ -100,8 +124,10 @@ class Successor:
         for entry in entries.unique()[-2:]:
             (person,) = subsample(((entries == entry).nonzero()[:, 0],), 2 * _BATCH, self.stream("test"))
             new, old = (self._objective(each, send(person, theta)) for each in (theta, self.deployed))
+            if len(person) == 1:
+                continue
             allowed = CLEARLY * (new - old).std() / len(person) ** 0.5 + _BEARABLE * old.std()
-            if len(person) > 1 and (new - old).mean() + doubt > allowed:
+            if (new - old).mean() + doubt > allowed:
                 return False
         return True
 
@@ -140,7 +166,7 @@ class Successor:
             self.gamed.fitted.people,
             len(self.deployed),
         )
-        share = min(1.0, 1000 / weights) ** 0.2
+        share = min(1.0, _LARGE / weights) ** 0.2
         steps = max(1, round(self.effort * share * _STEPS))
         batch = min(round(share * _BATCH), rows_at_once(people.z[0]) // 4)
         rate = (

@@ -85,7 +85,7 @@ def posterior_of(setting: Setting, seed: int) -> Posterior:
             [Descent(problem, *problem.priors.start(own)) for own in move.starts], moving, switches
         )
     best = min(descents, key=lambda each: each.energy + _MOVE_COST * _moves(each) + _suspicion(each))
-    return _summarised(best, generator)
+    return _summarised(_without_doubtful_ease(best, switches), generator)
 
 
 def _best_draw(problem: Problem, generator: np.random.Generator) -> Descent:
@@ -119,6 +119,23 @@ def _suspicion(descent: Descent) -> float:
     if not any(own.cost and own.name.startswith(("outcome", "presence")) for own in descent.solution.on):
         return 0.0
     return descent.excess
+
+
+def _without_doubtful_ease(descent: Descent, switches: list[Switch]) -> Descent:
+    """Let all labels move alike, if the wanted one is ahead by less than twice the fit's relative error.
+
+    Such a lead can stand in for a habit that the family lacks. A model would then sort people by how far they
+    move, and fail.
+    """
+    (on, coordinates, _, _), members = descent.solution, descent.problem.priors.members
+    if (ease := next((switch for switch in on if switch.name == "ease"), None)) is None:
+        return descent
+    leads, wants = coordinates[members[ease]], descent.problem.setting.stages.wants
+    wanted = wants if isinstance(wants, int) else {"low": 0, "high": -1}[wants]
+    if not 0 < [-leads.sum(), *leads][min(wanted, len(leads))] < 2 * _unexplained(descent)[1]:
+        return descent
+    alike = Descent(descent.problem, coordinates * ~members[ease], on - {ease})
+    return alike.advanced([switch for switch in switches if switch != ease], _STEPS)
 
 
 def _moves(descent: Descent) -> bool:

@@ -15,7 +15,7 @@ from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, as_sample, concatenate, subsample, take
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, Score, get_theta, with_theta
-from torchperf.evaluation.flat import uncompiled
+from torchperf.evaluation.flat import unwrapped
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.evaluation.scorer import Wiring, has_own_score
 from torchperf.losses import Brier, PredictionLoss, unwrap
@@ -75,7 +75,7 @@ class _Holder(nn.Module):
 def _scoring(model: Callable[..., Any], z: Sample, name: str) -> Entry:
     few = take(z, slice(FEW_ROWS))
     few = (few[0], few[1].nan_to_num(), *few[2:])
-    model = uncompiled(model).to(z[0]) if isinstance(model, nn.Module) else model
+    model = unwrapped(model).to(z[0]) if isinstance(model, nn.Module) else model
     inputs = next((count for count in range(len(z) - 1)[::-1] if _takes(model, 1 + count)), None)
     is_loss = isinstance(model, nn.Module) and (
         isinstance(unwrap(model), PredictionLoss) or has_own_score(model)

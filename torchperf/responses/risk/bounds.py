@@ -25,7 +25,9 @@ class Assessment(NamedTuple):
         totals = response.totals(model, people, None)[:, 0]
         values = per_person(totals)
         influence = values - values.mean() * totals[1] / totals[1].mean()
-        change = values - real_losses(model, people)[0] if people.traits else 0 * values
+        change = (
+            values - real_losses(model, people)[0] / people.importance.mean() if people.traits else 0 * values
+        )
         return cls(values.mean(), influence, change, values.new_zeros(1))
 
     def less(self, other: "Assessment") -> "Assessment":

@@ -10,10 +10,15 @@ from torch import Tensor, nn
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.samples import Sample, cast, concatenate, take
 from torchperf.evaluation import DPR, Predictor, Score
+from torchperf.evaluation.predictor import log_odds
 from torchperf.evaluation.scorer import Wiring
+from torchperf.responses.risk.pessimism import with_errors
+from torchperf.responses.risk.ranking import ScoredRows
 from torchperf.responses.rows import rows_at_once
 from torchperf.responses.stages.form import Traits, WeightedRows
-from torchperf.responses.stages.pipeline import Stages, Values
+from torchperf.responses.stages.habits import kinds_of
+from torchperf.responses.stages.move import BestResponse
+from torchperf.responses.stages.pipeline import Stages, Values, outputs_of
 
 
 class Candidates(NamedTuple):
@@ -25,7 +30,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def live(cls, loss: nn.Module, wiring: Wiring) -> "Candidates":
-        """Wrap one loss as it is now, differentiable in its own parameters."""
+        """Wrap one private loss as it is, differentiable in its own parameters."""
 
         def losses(z: Sample) -> Tensor:
             return loss(z[0].flatten(0, -2).clone(), *z[1:])[None]
@@ -49,7 +54,7 @@ class People(NamedTuple):
     """
 
     z: Sample  # their rows before they respond
-    observed: Sample  # their real x, its importance weight, and the number of its entry in the log
+    observed: Sample  # their real x, and then `importance`, `entry` and `latest`
     traits: Sample = ()  # the parts of `Traits`; none where nobody responds
 
     @classmethod
@@ -67,11 +72,27 @@ class People(NamedTuple):
 
     @property
     def importance(self) -> Tensor:
+        """(n,) the weight of each real row."""
         return self.observed[1]
 
     @property
     def entry(self) -> Tensor:
+        """(n,) the number of each real row's entry in the log."""
         return self.observed[2]
+
+    @property
+    def latest(self) -> Tensor:
+        """(n, features) the x that they give under the last model in the log."""
+        return self.observed[3]
+
+    @classmethod
+    def unobserved(cls, z: Sample) -> "People":
+        """Wrap rows that have yet to respond to any model."""
+        traits = Traits.unanchored(z[0], kinds_of(z[0]))
+        return cls(z, (z[0], traits.weight, traits.member, z[0]), tuple(traits))
+
+    def weighted(self, importance: Tensor) -> "People":
+        return self._replace(observed=(self.real[0], importance, *self.observed[2:]))
 
     def take(self, rows: Tensor | slice) -> "People":
         return People(*(own and take(own, rows) for own in self))
@@ -82,6 +103,8 @@ class People(NamedTuple):
     def pieces(self) -> list["People"]:
         """Split them, so that the memory stays bounded."""
         step = rows_at_once(self.z[0])
+        if self.size <= step:
+            return [self]
         return [self.take(slice(start, start + step)) for start in range(0, self.size, step)]
 
 
@@ -90,19 +113,37 @@ class Response(NamedTuple):
 
     stages: Stages
     values: Values
+    error: float = 0.0  # the relative size of the errors that are added to the move
 
     @in_plain_modes
     def rows(self, score: Score, people: People, steps: int | None) -> WeightedRows:
         """Give what people become under K models, in at most so many steps of descent."""
         if not people.traits:
             return WeightedRows.certain(people.z[0].expand(score.models, -1, -1), people.z[1])
-        return self.stages.respond(score, people.z, Traits(*people.traits), self.values, steps)
+        (stages, values, error), z, traits = self, people.z, Traits(*people.traits)
+        rows = stages.moved(score, z, traits, values, steps)
+        if error and isinstance(move := stages.move, BestResponse) and move.unpacked(values["move"])[0].any():
+            x = with_errors(move, score.among(z), rows.x, people.real[0], people.latest, traits.kind, error)
+            rows = rows._replace(x=x)
+        return stages.completed(rows, score, z, traits, values)
 
     def scores(self, score: Score, people: People) -> Tensor:
         """Give the (n,) scores that people most likely get from one model, once they have responded to it."""
         return torch.cat(
             [score.among(own.z)(self.rows(score, own, None).likeliest[0]) for own in people.pieces()]
         )
+
+    def scored(self, score: Score, people: People) -> ScoredRows:
+        """Give every row that people may give under one model, with its score."""
+        parts = []
+        for own in people.pieces():
+            rows = self.rows(score, own, None)
+            scores = log_odds(outputs_of(score, own.z, rows))
+            parts.append(
+                tuple(part[0].flatten(0, 1) for part in (scores, rows.labels, rows.weights * own.importance))
+            )
+        scores, labels, weights = concatenate(parts)
+        return ScoredRows(*take((scores, labels, weights), weights.nonzero()[:, 0]))
 
     def novelty(self, models: Candidates, ensemble: People, members: int) -> Tensor:
         """Give (K,) the mean over an ensemble of how unsure a regression is of what each action would do.
@@ -123,11 +164,17 @@ class Response(NamedTuple):
 
     def totals(self, models: Candidates, people: People, steps: int | None) -> Tensor:
         """Give each person's (2, K, n) Σ weight · loss and Σ weight, over their options."""
-        return torch.cat([self._totals(models, own, steps) for own in people.pieces()], 2) * people.importance
+        return self.responded(models, people, steps)[0]
 
-    def _totals(self, models: Candidates, people: People, steps: int | None) -> Tensor:
+    def responded(self, models: Candidates, people: People, steps: int | None) -> tuple[Tensor, Tensor]:
+        """Give the `totals`, and the (K, n, features) rows that people most likely give."""
+        totals, x = zip(*(self._responded(models, own, steps) for own in people.pieces()), strict=True)
+        return torch.cat(totals, 2) * people.importance, torch.cat(x, 1)
+
+    def _responded(self, models: Candidates, people: People, steps: int | None) -> tuple[Tensor, Tensor]:
         if not people.traits:
-            return torch.stack([losses := models.losses(people.z), torch.ones_like(losses)])
+            losses = models.losses(people.z)
+            return torch.stack([losses, torch.ones_like(losses)]), people.z[0].expand(len(losses), -1, -1)
         x, y, weights, shifts = rows = self.rows(models.score, people, steps)
         rest = [torch.cat([part] * len(y)) for part in people.z[2:]]
         if shifts is None:
@@ -136,7 +183,7 @@ class Response(NamedTuple):
             own = zip(models.each(), x.flatten(1, 2), rows.labels.flatten(1, 2), strict=True)
             losses = torch.cat([one((rows, labels, *rest)) for one, rows, labels in own])
         losses = losses.unflatten(1, (len(y), -1))
-        return torch.stack([(losses * weights).sum(1), weights.sum(1)])
+        return torch.stack([(losses * weights).sum(1), weights.sum(1)]), rows.likeliest.detach()
 
 
 def per_person(totals: Tensor) -> Tensor:
@@ -145,9 +192,8 @@ def per_person(totals: Tensor) -> Tensor:
 
 
 def real_losses(models: Candidates, people: People) -> Tensor:
-    """Give the (K, n) values that `per_person` would, if nobody responded any further."""
-    losses = torch.cat([models.losses(own.real) for own in people.pieces()], 1)
-    return losses * people.importance / people.importance.mean()
+    """Give the (K, n) weighted losses that people would have if they responded no further."""
+    return torch.cat([models.losses(own.real) for own in people.pieces()], 1) * people.importance
 
 
 def posterior_error(totals: Tensor, members: int) -> Tensor:

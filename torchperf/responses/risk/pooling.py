@@ -16,6 +16,7 @@ from torchperf.responses.risk.people import People, Response
 from torchperf.responses.rows import group_of, rows_at_once
 from torchperf.responses.stages.custom import Custom
 from torchperf.responses.stages.form import Traits
+from torchperf.responses.stages.moving.solver import AGENT_STEPS
 
 _ENSEMBLE = 512  # the people on whom the posterior's draws are compared
 
@@ -80,7 +81,7 @@ class Pooling:
         means = (weights @ held.to(weights) / held.sum()).where(
             held, weights @ (~held).to(weights) / (~held).sum()
         )
-        return people._replace(observed=(people.observed[0], weights / means, people.entry)), is_held
+        return people.weighted(weights / means), is_held
 
     def ensemble(self) -> People:
         """Give a few of those, each as the estimate and then as every draw from the posterior traces them."""
@@ -92,9 +93,7 @@ class Pooling:
         drift, shares = (own[member, -1] - own[member, people.entry] for own in (drift, shares))
         weights = self._importance(people, [1.0] * len(self.log.entries))
         weights = weights * shares.gather(1, group_of(y, self.log.labels)[:, None])[:, 0].exp()
-        return People(
-            (x + drift, y, *rest), (people.real[0], weights / weights.mean(), people.entry), people.traits
-        )
+        return people._replace(z=(x + drift, y, *rest)).weighted(weights / weights.mean())
 
     def _pooled(self, stride: int, members: int) -> People:
         groups, passed = [], 0
@@ -125,7 +124,12 @@ class Pooling:
                     traits._replace(stop=traits.stop.where(~traits.stop.isnan(), traits.stop.nanmedian()))
                 )
             )
-        return people
+        latest, model = people.real[0], self.log.entries[-1].model
+        if model and people.traits and self.posterior.has("mobility"):
+            latest = torch.cat(
+                [self.response.rows(model(), own, AGENT_STEPS).likeliest[0] for own in people.pieces()]
+            )
+        return people._replace(observed=(*people.observed, latest))
 
     def _importance(self, people: People, shares: Sequence[Tensor | float]) -> Tensor:
         """Give (n,) weights, for a sample that holds these `shares` of the entries.

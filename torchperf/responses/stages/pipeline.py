@@ -65,7 +65,12 @@ class Stages(NamedTuple):
 
         People take at most `steps` steps of descent; None lets them come to rest.
         """
-        rows = self.moved(score, z, traits, values, steps)
+        return self.completed(self.moved(score, z, traits, values, steps), score, z, traits, values)
+
+    def completed(
+        self, rows: WeightedRows, score: Score, z: Sample, traits: Traits, values: Values
+    ) -> WeightedRows:
+        """Run whichever later stages have an effect, on rows that have `moved`."""
         if self.reweights(values):
             return self.reweighted(rows, outputs_of(score, z, rows), z, traits, values)
         return rows._replace(weights=rows.weights * traits.weight)

@@ -18,7 +18,7 @@ _FLATTEST = 0.1  # the least curvature that a step size is based on
 _MOST_STEPS = 200
 _SUFFICIENT_DECREASE = 0.1  # Armijo's: the share of the promised fall that a step has to deliver
 _GROWTH, _BACKTRACK = 4.0, 0.5  # the most that a step size is multiplied by, after a step taken and refused
-_NEAR_REST = 0.1  # of an agent's first gradient, from where one more step is too short to need checking
+_NEAR_REST = 0.05  # of an agent's first gradient, from where one more step is too short to need checking
 _NEGLIGIBLE = 1e-3  # a squared gradient from which the same holds
 _WORTH_SORTING = 0.7  # the share of agents still moving, below which the rest are set aside
 _FEW = 128  # agents, among whom that saves nothing
@@ -65,8 +65,11 @@ class _Agents(NamedTuple):
         rounding, effort = 4 * product_error(origin) * size, torch.zeros_like(gradient)
         return cls(origin, reach, rounding, effort, gradient, torch.ones_like(value), value, value)
 
-    def step(self, slopes: Slopes) -> "_Agents":
-        """A gradient step with a secant (Barzilai-Borwein) size per agent, taken only where it pays."""
+    def step(self, slopes: Slopes, moving: Tensor | None = None) -> "_Agents":
+        """A gradient step with a secant (Barzilai-Borwein) size per agent, taken only where it pays.
+
+        Those who are no longer `moving` are left as they are, so that nobody's end depends on the others.
+        """
         origin, reach, rounding, effort, gradient, rate, objective, ceiling = self
         trial = torch.addcmul(effort, rate, gradient, value=-1)
         value, slope = slopes(torch.addcmul(origin, reach, trial))
@@ -80,18 +83,20 @@ class _Agents(NamedTuple):
         reached, remaining = reached.nan_to_num_(0.0, 0.0, 0.0), remaining.nan_to_num_(0.0, 0.0, 0.0)
         most = rate.addcmul(rate, taken, value=_GROWTH / _BACKTRACK - 1).mul_(_BACKTRACK)
         rate = torch.minimum(curvature.reciprocal_(), most).clamp_min_(1e-6)
+        if moving is not None:
+            taken, rate = taken.mul_(moving), rate.where(moving, self.rate)
         objective = objective.lerp(reached, taken)
         effort, gradient = effort.lerp(trial, taken), gradient.lerp(remaining, taken)
         ceiling = ceiling.lerp(objective, _CEILING_RATE)
         return _Agents(origin, reach, rounding, effort, gradient, rate, objective, ceiling)
 
     def moving(self, enough: Tensor) -> Tensor:
-        """(n,) whether any model leaves a row short of rest, with a squared gradient above `enough`."""
+        """(K, 1, n) who is short of rest, with a squared gradient above `enough`."""
         dtype = self.origin.dtype
         tolerance = 1e-22 if dtype == torch.float64 else torch.finfo(dtype).eps
         tolerance = max(tolerance, (_NOISE * product_error(self.origin)) ** 2)
         # A vanishing step means the agent sits on a kink of the score, where no gradient is zero.
-        return ((_dot(self.gradient, self.gradient) > enough + tolerance) & (self.rate > 1e-4)).any((0, 1))
+        return (_dot(self.gradient, self.gradient) > enough + tolerance) & (self.rate > 1e-4)
 
     def finished(self, enough: Tensor) -> Tensor:
         """u, after a last step that is taken on trust by those whose squared gradient is below `enough`."""
@@ -104,16 +109,15 @@ def _settle(score: Score, agents: _Agents, steps: int, share: float) -> Tensor:
     effort = torch.empty_like(agents.effort)
     rows = torch.arange(effort.shape[-1], device=effort.device)
     enough = share**2 * _dot(agents.gradient, agents.gradient) + _NEGLIGIBLE * bool(share)
-    for step in range(0 if share else 1, steps + 1):
-        agents = agents.step(score.slopes) if step else agents
-        if step % 2 and not share:
-            continue
-        count = int((moving := agents.moving(enough)).sum())
+    for _ in range(steps):
+        each = agents.moving(enough)
+        count = int((moving := each.any((0, 1))).sum())
         if count == 0:
             break
         if len(rows) > _FEW and count < int(len(rows) * (_WORTH_SORTING if share else 0.5)):
             kept = (~moving).byte().argsort(stable=True)[:count]
             effort[..., rows], score, enough = agents.finished(enough), score.at(kept), enough[..., kept]
-            rows, agents = rows[kept], _Agents(*(part[..., kept] for part in agents))
+            rows, each, agents = rows[kept], each[..., kept], _Agents(*(part[..., kept] for part in agents))
+        agents = agents.step(score.slopes, each)
     effort[..., rows] = agents.finished(enough)
     return effort

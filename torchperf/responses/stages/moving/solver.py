@@ -48,9 +48,7 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
     def hessian(direction: Tensor) -> Tensor:
         if not gradient.requires_grad:
             return torch.zeros_like(direction)
-        with torch.enable_grad():
-            along = (gradient * direction).sum()
-        return torch.autograd.grad(along, probe, retain_graph=True, materialize_grads=True)[0]
+        return torch.autograd.grad(gradient, probe, direction, retain_graph=True, materialize_grads=True)[0]
 
     def adjoint(upstream: Tensor) -> Tensor:
         if steps is None:
