@@ -63,3 +63,29 @@ def test_where_labels_follow_the_move_it_sets_nothing_aside_and_keeps_no_far_wor
         later < min(risks[:at]) + 0.15 or risks[at - 1] < min(risks[:at]) + 0.15
         for at, later in enumerate(risks[1:], 1)
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [(tp.Optimistic, {}), (tp.Elimination, {"confidence_scale": 0.05})]
+)
+def test_a_sensitivity_that_the_rows_contradict_does_not_choose_the_model_to_keep(kind, options):
+    class Bet(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.stake = nn.Parameter(torch.zeros(1))
+
+        def forward(self, z):
+            return (self.stake * z[:, 0] + 4) / 8
+
+    class Market:
+        def sample(self, theta, n, generator):
+            return (0.7 + 2 * theta + 0.6 * torch.rand(n, 1, generator=generator),)
+
+        def risk(self, theta):
+            return float(theta * (1 + 2 * theta) + 4) / 8
+
+    constants = {"lipschitz": 1 / 8, "sensitivity": 0.1, "loss_range": (0, 1)}
+    learner = kind(Bet(), tp.Box(-1, 1), horizon=40, samples_per_step=100, **constants, **options)
+    with pytest.warns(tp.SensitivityWarning):
+        result = tp.run(learner, Market(), optimal_risk=0)
+    assert result.final_risk < min(result.risks) + 0.003

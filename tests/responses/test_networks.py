@@ -220,6 +220,24 @@ def test_a_straight_through_gradient_is_accepted():
     assert gradient(tp.PerformativeLoss(loss, PEOPLE, agent_steps=5)(*table(24)), loss).any()
 
 
+@pytest.mark.filterwarnings("ignore")  # of observers that follow the batch, and that torch means to move
+def test_a_quantised_model_trains_and_its_observer_sees_each_batch_once():
+    loss, z = around(torch.ao.quantization.FakeQuantize()).float(), table(64)
+    gamed, alone = tp.PerformativeLoss(loss, PEOPLE, agent_steps=12), copy.deepcopy(loss)
+    alone(gamed.respond(*z), z[1])
+    assert gradient(gamed(*z), loss).any()
+    assert_close(loss.state_dict(), alone.state_dict())
+
+
+def test_dropout_still_acts_beside_batch_norm():
+    attention = nn.TransformerEncoderLayer(6, 2, 8, dropout=0.5, batch_first=True)
+    loss = around(
+        nn.Sequential(nn.BatchNorm1d(6, momentum=0), Calling(lambda f, x: f(x[:, None])[:, 0], attention))
+    )
+    gamed, z = tp.PerformativeLoss(loss, PEOPLE, agent_steps=3), table(24, dtype=torch.float64)
+    assert (gamed(*z) - gamed(*z)).abs().mean() > 1e-3
+
+
 @pytest.mark.parametrize("part", ["model", "loss", "both"])
 def test_compiling_changes_nothing(part):
     loss, z = around(nn.LayerNorm(6)), table(24, dtype=torch.float64)

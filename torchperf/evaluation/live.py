@@ -83,7 +83,7 @@ class Replicator:
         """Note the `noisy` modules, unless they alone explain the `values` of the loss as it is."""
 
         def next_draw(*training: str) -> Tensor:
-            with seeded(0, z[0].device), torch.no_grad():
+            with seeded(0, z[0].device), torch.enable_grad():  # without which a fused path may skip dropout
                 with suppress(*_FAILURES):
                     replace(self, noisy=frozenset(training)).with_noise(loss)(*(part.clone() for part in z))
                 return torch.rand(4, device=z[0].device)

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchperf.bounds import ConfidenceBounds
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.learners.bounded import BoundedLearner, risk_metrics
+from torchperf.learners.trials import Trial, safest
 
 _PROBES = 256  # points of the space on which its active share is measured
 
@@ -56,6 +58,12 @@ class BanditLearner(BoundedLearner):
 
     def _informed(self) -> bool:
         return self._last is not None
+
+    def _safest_of(self, deployed: Iterable[tuple[Tensor, Sample]]) -> Tensor:
+        """Give the model whose own rows bound its risk lowest, which assumes nothing of the shift."""
+        return safest(
+            [Trial.of(theta, self._dpr.rows(theta[None], z)[0]) for theta, z in deployed]
+        ).theta.clone()
 
     def _width(self) -> float:
         """The length of the loss's range, for a learner that cannot do without one."""

@@ -120,6 +120,12 @@ class Elimination(BanditLearner):
         with torch.no_grad():
             return (self._violation()(thetas.to(self._theta)) <= 0).to(thetas.device)
 
+    def best(self) -> Tensor:
+        """The model with the least upper bound, or the best deployed one if rows contradict `sensitivity`."""
+        if self.sensitivity is not None and Slope(*self._slope).contradicted:
+            return self._safest_of((theta, z) for _, theta, z, _ in self._visits)
+        return super().best()
+
     def settings(self) -> dict[str, Any]:
         own = {"complexity": self.complexity, "confidence_scale": self.confidence_scale}
         return super().settings() | self._smoothness.settings() | own

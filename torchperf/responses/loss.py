@@ -16,9 +16,8 @@ from torchperf.errors import InputError, optional, positive, probability, whole_
 from torchperf.evaluation import DPR, get_theta
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import FEW_ROWS
-from torchperf.evaluation.replica import replicate
 from torchperf.evaluation.scorer import find_model, has_own_score
-from torchperf.evaluation.shapes import shape_of, shaped, taking_flat
+from torchperf.evaluation.shapes import shape_of, shaped
 from torchperf.losses import has_row_weights
 from torchperf.optim.search import Search
 from torchperf.responses.fitted import FittedResponse
@@ -348,9 +347,7 @@ class PerformativeLoss(nn.Module):
         """It is measured on few rows and then scaled, since it only has to be right to within a tenth."""
         if self.space and self.space in self._complexities:
             return self._complexities[self.space]
-        theta = get_theta(
-            loss := with_weights_to_train(taking_flat(replicate(self.loss), self.fitted.state["shape"]))
-        )
+        theta = get_theta(loss := with_weights_to_train(self._reader.replicator.as_it_is(self.loss)))
         rows = subsample(
             self.fitted.people.real, 512, generator := stream(self.fitted.state["seed"], "rademacher")
         )

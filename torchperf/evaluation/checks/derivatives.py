@@ -15,8 +15,8 @@ from torchperf.evaluation.predictor import Score
 from torchperf.evaluation.scorer import Wiring, unfused
 from torchperf.evaluation.tiling.footprint import graph_of
 
-_STEPS = (1e-3, 0.03, 0.3)  # in standard deviations. The longest sees past the rounding of a quantised model
-_TOLERANCE = 0.1  # of a typical slope
+_FINE, _MEDIUM, _COARSE = 1e-3, 0.03, 0.3  # steps, in standard deviations
+_TOLERANCE, _ROUGH_TOLERANCE = 0.1, 0.5  # of a typical slope
 
 
 @torch.enable_grad()
@@ -73,22 +73,30 @@ def _gradient(values: Tensor, x: Tensor) -> Tensor:
 def _are_true(
     slopes: Tensor, function: Callable[[Tensor], Tensor], x: Tensor, columns: Tensor | float
 ) -> bool:
-    """Whether the slopes of most rows agree with a central difference, along some random direction."""
+    """Whether the slopes of most rows agree with a central difference, along some random direction.
+
+    A function that jumps, as a quantised one does, only has to agree roughly, and over a long step.
+    """
 
     def by_row(values: Tensor) -> Tensor:
         return (values.reshape(len(x), -1) if values.shape[:1] == x.shape[:1] else values.view(1, -1)).sum(1)
 
     direction = normal(x.shape, x, stream(0, "direction")) * x.std(0, correction=0) * columns
     direction = direction / x[0].numel() ** 0.5
-    for step in _STEPS:
-        ahead, behind = (function(x + sign * step * direction) for sign in (1, -1))
-        found = by_row(ahead - behind) / (2 * step)
-        expected = by_row(slopes * direction).sum_to_size(found.shape)
-        rounding = 4 * product_error(x) * (1 + by_row(ahead.abs())) / step
-        is_off = (found - expected).abs() > _TOLERANCE * found.abs().nanmean() + rounding
-        if is_off.float().mean() <= 0.25:
-            return True
-    return False
+
+    def difference(step: float) -> Tensor:
+        return by_row(function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+    def is_near(found: Tensor, other: Tensor, tolerance: float) -> bool:
+        is_off = (found - other).abs() > tolerance * found.abs().nanmean() + rounding
+        return bool(is_off.float().mean() <= 0.25)
+
+    fine, rounding = difference(_FINE), 4 * product_error(x) * (1 + by_row(function(x).abs())) / _FINE
+    expected = by_row(slopes * direction).sum_to_size(fine.shape)
+    if is_near(fine, expected, _TOLERANCE):
+        return True
+    is_smooth = is_near(fine, difference(_MEDIUM), _TOLERANCE)
+    return not is_smooth and is_near(difference(_COARSE), expected, _ROUGH_TOLERANCE)
 
 
 def _layers(replica: nn.Module, z: Sample) -> Iterator[tuple[str, Callable[[Tensor], Tensor], Tensor]]:

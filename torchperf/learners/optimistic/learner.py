@@ -113,9 +113,14 @@ class Optimistic(BanditLearner):
 
     @torch.no_grad()
     def best(self) -> Tensor:
-        """The model whose risk is lowest with some confidence."""
+        """The model whose risk is lowest with some confidence.
+
+        If rows contradict `sensitivity`, it is the deployed model that did best.
+        """
         if not self._points:
             return super().best()
+        if self.sensitivity is not None and Slope(*self._slope).contradicted:
+            return self._safest_of(self._points)
         acquisition = self._acquisition()
         theta = acquisition.minimize(-1.0, self._stream("best")).theta
         return theta if acquisition.qualifies(theta) else acquisition.safest()[0].clone()

@@ -43,6 +43,7 @@ class BatchReader:
     def __init__(self, known: People | None, shape: Shape, climbed: Tensor | None) -> None:
         self._known, self._shape, self._climbed = known, shape, climbed
         self._checked: dict[tuple[Any, ...], tuple[Replicator, Wiring]] = {}
+        self.replicator = Replicator(shape)  # that of the last batch
 
     @in_plain_modes
     def __call__(self, loss: nn.Module, given: Sequence[Any]) -> Batch:
@@ -57,6 +58,7 @@ class BatchReader:
         if (key := (shape, *(part.shape[1:] for part in z), *state_of(loss))) not in self._checked:
             self._checked[key] = self._check(loss, z, shape)
         replicator, wiring = self._checked[key]
+        self.replicator = replicator
         if isinstance(inner := unwrap(loss), PredictionLoss):
             inner.check_labels(z[1])
         model = Candidates.live(replicator.deployed(loss), wiring)
