@@ -215,6 +215,11 @@ def test_what_cannot_work_is_refused_by_name(layer, message):
         tp.ResponseLearner(loss, base=z, horizon=3, samples_per_step=50)
 
 
+def test_people_who_choose_need_no_second_derivative():
+    loss, people = around(nn.Hardsigmoid()), tp.responses.Choice(mobility=[2.0, 0, 1])
+    assert gradient(tp.PerformativeLoss(loss, people)(*table(24)), loss).any()
+
+
 def test_a_straight_through_gradient_is_accepted():
     loss = around(Calling(lambda x: x + ((256 * x).round() / 256 - x).detach()))
     assert gradient(tp.PerformativeLoss(loss, PEOPLE, agent_steps=5)(*table(24)), loss).any()

@@ -1,5 +1,6 @@
 """Fitting a response to a log, and the module that holds the result."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -28,6 +29,7 @@ from torchperf.responses.stages.chain import is_best_response
 from torchperf.responses.stages.habits import nearest_kinds
 
 VALIDATION = 0.2  # the share of rows that are held out
+_UNTRIED = 0.3  # the error that a fit to one model may hide
 
 
 @in_plain_modes
@@ -136,6 +138,16 @@ class FittedResponse(nn.Module):
     @property
     def people(self) -> People:
         return People(*self.state["people"])
+
+    @property
+    def ensemble(self) -> tuple[People, int]:
+        """A few people, who each come once for every member of the posterior, and the number of those."""
+        return People(*self.state["ensemble"]), len(next(iter(self.state["deviations"].values())))
+
+    @property
+    def error(self) -> float:
+        """The relative error for a new model. A fit to few models can be more wrong than its log shows."""
+        return math.hypot(self.state["error"], _UNTRIED / max(1, self.state["models"]))
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Say which features are gamed, by whom, how cheaply and in what way, and what else has changed."""

@@ -37,11 +37,11 @@ class Judge:
     def assessed(self, theta: Tensor) -> Assessment:
         """Assess a model on the held-out people. The latest few are kept, unless differentiated."""
         if theta.requires_grad and torch.is_grad_enabled():
-            return self.gamed.assessed(self.model(theta), theta)
+            return self.gamed.estimator.assessed(self.model(theta), theta)
         if (key := theta.detach().cpu().double().numpy().tobytes()) not in self._assessments:
             if len(self._assessments) == 12:
                 del self._assessments[next(iter(self._assessments))]
-            self._assessments[key] = self.gamed.assessed(self.model(theta), theta.detach())
+            self._assessments[key] = self.gamed.estimator.assessed(self.model(theta), theta.detach())
         return self._assessments[key]
 
     def interval(self, theta: Tensor, latest: Sequence[Part], loss_range: tuple[float, float]) -> Tensor:
@@ -49,7 +49,7 @@ class Judge:
 
         If it is that of the `latest` deployment, its own rows decide wherever they say more, or disagree.
         """
-        held_out = self.gamed.interval(self.assessed(theta), loss_range)
+        held_out = self.gamed.estimator.interval(self.assessed(theta), loss_range)
         if theta.requires_grad or not (
             latest and latest[0].theta.equal(theta) and (trials := self.trials(latest))
         ):

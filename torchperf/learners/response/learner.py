@@ -186,7 +186,7 @@ class ResponseLearner(HoldingLearner):
         judge, deployed = self._judge, self._deployed
         better = clearly_better(trials := judge.trials(self._ended_parts))
         # One failed price shows its slope, so the search goes on, from the better model.
-        is_price = judge.gamed.is_regressed and not self.report().share
+        is_price = judge.gamed.response.is_regressed and not self.report().share
         is_lesson = is_price and exploration and clearly_better(trials[:-1]) is None
         if (better is not None and not is_lesson) or self._awaits_a_witness:
             accepted, metrics = iter([deployed[-1] if better is None else better]), {_HELD_BACK: 1.0}
@@ -208,7 +208,9 @@ class ResponseLearner(HoldingLearner):
     def _propose(self) -> tuple[Tensor, int]:
         """Step 5: hold the model. One that was held back stays for one step, whose rows then decide."""
         theta, steps = super()._propose()
-        if self._deployments and self._judge.gamed.is_regressed:  # for no longer than it takes to refute it
+        if (
+            self._deployments and self._judge.gamed.response.is_regressed
+        ):  # for no longer than it takes to refute it
             with torch.no_grad():
                 assessed = self._judge.assessed(theta)
             rows = (CLEARLY * assessed.influence.std() / assessed.posterior_error) ** 2
@@ -229,7 +231,7 @@ class ResponseLearner(HoldingLearner):
         """
         if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
-        has_cliffs = self._judge.gamed.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
+        has_cliffs = self._judge.gamed.response.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
         if (
             self.done
             and has_cliffs
@@ -263,7 +265,7 @@ class ResponseLearner(HoldingLearner):
         outputs = self._feedback.predictor.score(pair).among(z).outputs(z[0].expand(2, -1, -1))
         decisions = outputs.argmax(2) if outputs.shape[2] > 2 else log_odds(outputs) > judge.log.cutoff
         changed = float((decisions[0] != decisions[1]).float().mean()) if judge.log.labels else None
-        difference, lower, upper = judge.gamed.difference(*map(judge.assessed, pair)).tolist()
+        difference, lower, upper = judge.gamed.estimator.difference(*map(judge.assessed, pair)).tolist()
         return Comparison(difference, lower, upper, changed)
 
     @torch.no_grad()
@@ -294,7 +296,12 @@ class ResponseLearner(HoldingLearner):
         ):
             metrics["risk/observed"] = float(self._dpr(theta[None], [z]))
         safety = self._constraint.metrics(self._staying) if self._constraint else {}
-        return metrics | judge.gamed.bound_metrics(judge.assessed(theta)) | self._search_metrics | safety
+        return (
+            metrics
+            | judge.gamed.estimator.metrics(judge.assessed(theta), self.exploration)
+            | self._search_metrics
+            | safety
+        )
 
     def settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("exploration", "confidence", "effort", "max_risk")}
@@ -340,7 +347,7 @@ class ResponseLearner(HoldingLearner):
     def _remember(self, log: Log, fitted: FittedResponse) -> None:
         loss = with_theta(self._dpr.loss, self._feedback.start).to(self._theta)
         gamed = PerformativeLoss(loss, fitted, exploration=self.exploration, space=self.space)
-        log = log.pooled if gamed.is_regressed else log
+        log = log.pooled if gamed.response.is_regressed else log
         self._cached = (self._posterior, Judge(gamed, log, self._dpr, self._feedback))
 
     @property
@@ -364,7 +371,9 @@ class ResponseLearner(HoldingLearner):
         """Whether one batch alone, which may be faulty, shows an outcome that nobody expected to change."""
         first, *later = self._judge.log.entries
         is_unexpected = is_best_response(self._response) and first.model is None
-        return self._judge.gamed.is_regressed and is_unexpected and len(later) == self._deployments == 1
+        return (
+            self._judge.gamed.response.is_regressed and is_unexpected and len(later) == self._deployments == 1
+        )
 
     @property
     def _seed(self) -> int:
@@ -381,7 +390,7 @@ class ResponseLearner(HoldingLearner):
         outcome = stages_of(self._response).outcome
         if outcome and outcome.cutoff is not None:
             return 10 * self.exploration
-        return 3 * self.exploration if self._judge.gamed.is_regressed else self.exploration
+        return 3 * self.exploration if self._judge.gamed.response.is_regressed else self.exploration
 
     @property
     def _deployed(self) -> list[Tensor]:
@@ -417,7 +426,9 @@ class ResponseLearner(HoldingLearner):
     def _contradiction(self) -> str | None:
         """The latest one, two and four parts are looked at, and then all of them."""
         judge, parts = self._judge, self._held_parts
-        estimate, _, upper = judge.gamed.interval(judge.assessed(theta := parts[0].theta), self.loss_range)
+        estimate, _, upper = judge.gamed.estimator.interval(
+            judge.assessed(theta := parts[0].theta), self.loss_range
+        )
         promise = Promise(judge.gamed, judge.model(theta), float(upper - estimate), judge.log.labels)
         sizes = sorted({min(size, len(parts)) for size in (1, 2, 4, len(parts))})
         entries = (judge.log.with_selection(self._feedback.entry(parts[-size:])) for size in sizes)

@@ -27,7 +27,7 @@ def dry_run(setting: Setting, dpr: DPR, predictor: Predictor, theta: Tensor) -> 
         values[name] = prior.values(torch.tensor([centres], dtype=theta.dtype, device="cpu"))
     z = take(setting.log.base, slice(FEW_ROWS))
     people, response = People.unobserved(z), Response(setting.stages, values)
-    if isinstance(move := setting.stages.move, BestResponse):
+    if isinstance(move := setting.stages.move, BestResponse) and move.follows_gradient:
         check_derivatives(with_theta(dpr.loss, theta).to(theta), predictor.wiring, z, move.movable(z[0]))
 
     def gradient() -> Tensor:

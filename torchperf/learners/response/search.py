@@ -137,7 +137,9 @@ class Successor:
 
     def _doubt(self, theta: Tensor) -> Tensor | float:
         """Two standard errors of a model's gain, under a response that was found. Optimism discounts them."""
-        if self.gamed.is_regressed or not self.gamed.fitted.people.traits:  # whose objective holds them
+        if (
+            self.gamed.response.is_regressed or not self.gamed.fitted.people.traits
+        ):  # whose objective holds them
             return 0.0
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))
         return 2 * max(0.0, 1 - self.exploration) * gain.posterior_error

@@ -115,6 +115,16 @@ class Response(NamedTuple):
     values: Values
     error: float = 0.0  # the relative size of the errors that are added to the move
 
+    @property
+    def estimate(self) -> "Response":
+        """The same, without the draws."""
+        return self._replace(values={name: own[:1] for name, own in self.values.items()})
+
+    @property
+    def is_regressed(self) -> bool:
+        """Whether the outcome is a regression on the prediction or price."""
+        return self.stages.basis(self.values) is not None
+
     @in_plain_modes
     def rows(self, score: Score, people: People, steps: int | None) -> WeightedRows:
         """Give what people become under K models, in at most so many steps of descent."""

@@ -25,7 +25,7 @@ def chances_of(response: Response, score: Score, people: People) -> Tensor:
     if not isinstance(move, BestResponse) or not move.labels or response.stages.reweights(response.values):
         return torch.ones_like(people.importance)
     mobilities, habits = move.unpacked(response.values["move"][:1])
-    if Habits(*habits[0].tolist()).rumour:
+    if not move.follows_gradient or Habits(*habits[0].tolist()).rumour:
         return torch.ones_like(people.importance)
     mobility = send(mobilities[0], real)[group_of(y, move.labels)]
     slopes = minimised(score.among(people.z), move.wants).with_gradient(real)[1]

@@ -23,6 +23,8 @@ class Choice(BestResponse):
         >>> moved = Choice(mobility=[3, 1, 0])(x, y, lambda rows: torch.from_numpy(trees.predict(rows)))
     """
 
+    follows_gradient = False
+
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
     ) -> tuple[Tensor, Traits]:

@@ -64,6 +64,8 @@ class BestResponse(nn.Module):
         >>> moved = BestResponse(mobility=[3, 1, 0])(x, y, lambda rows: model(rows)[:, 0])
     """
 
+    follows_gradient = True
+
     def __init__(
         self,
         features: Sequence[int] | None = None,
