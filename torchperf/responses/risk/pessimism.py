@@ -21,11 +21,14 @@ def with_errors(
 
     Some people also keep their row under the `latest` deployed model, wherever that scores better. Otherwise
     a model could seem safe only because it is flat where they stand (gradient masking).
+
+    Those who stop at a threshold are left alone, since they watch their score until they get there.
     """
+    errors = error * (random_effects(kind, x)[0][:, 1] >= move.habits.step)
     uniform, normal = random_effects(kind * 37 % KINDS, x)  # which are unrelated to their habits
-    x = x + (error * normal[:, :1]).clamp_min(-1) * (x - real)
+    x = x + (errors[:, None] * normal[:, :1]).clamp_min(-1) * (x - real)
     x = move.legal(real, x) if move.legal else x
     with torch.no_grad():
         score, latest = minimised(score, move.wants), latest.expand_as(x[:, 0])
         is_worse = torch.stack([score(option) for option in x.unbind(1)], 1) > score(latest)[:, None]
-    return latest[:, None].where((is_worse & (uniform[:, 0] < _REMEMBERING * error))[..., None], x)
+    return latest[:, None].where((is_worse & (uniform[:, 0] < _REMEMBERING * errors))[..., None], x)
