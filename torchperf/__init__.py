@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from torchperf.spaces import Ball, Box
     from torchperf.tables.models.model import load_model
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "DPR",

@@ -132,7 +132,8 @@ class PerformativeLoss(nn.Module):
         For labels 0 and 1, also give the AUC of the `scored` rows, and the recall of label 1 if a share
         `review_rate` of them is reviewed, from the highest score down.
         """
-        assessed, rows, rate = self._assessed(), self.scored(), probability("review_rate", review_rate)
+        rate = probability("review_rate", review_rate)
+        assessed, rows = self._assessed(), self.scored()
         tags = ("risk/estimated", "risk/lower_bound", "risk/upper_bound", "risk/on_logged_rows")
         values = map(float, (*self.estimator.interval(assessed), assessed.risk - assessed.change.mean()))
         figures = dict(zip(tags, values, strict=True)) | self.estimator.metrics(assessed, self.exploration)

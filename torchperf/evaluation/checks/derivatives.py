@@ -11,6 +11,7 @@ from torchperf.core.devices import is_out_of_memory, product_error
 from torchperf.core.randomness import normal, stream
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError
+from torchperf.evaluation.checks.screening import named_parts
 from torchperf.evaluation.predictor import Score
 from torchperf.evaluation.scorer import Wiring, unfused
 from torchperf.evaluation.tiling.footprint import graph_of
@@ -103,17 +104,17 @@ def _layers(replica: nn.Module, z: Sample) -> Iterator[tuple[str, Callable[[Tens
     """Give each call of a submodule, inner ones first, as a name, a function of its first input, and that."""
     calls: list[tuple[str, nn.Module, tuple[Any, ...], dict[str, Any]]] = []
 
-    def note(path: str, part: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any], output: Any) -> None:
+    def note(name: str, part: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any], output: Any) -> None:
         if inputs and all(isinstance(own, Tensor) and own.is_floating_point() for own in (inputs[0], output)):
-            calls.append((f"{type(part).__name__} at {path!r}", part, inputs, named))
+            calls.append((name, part, inputs, named))
 
     def call(part: nn.Module, rest: tuple[Any, ...], named: dict[str, Any], first: Tensor) -> Tensor:
         return part(first.clone(), *rest, **named)
 
     handles = [
-        part.register_forward_hook(partial(note, path), with_kwargs=True)
-        for path, part in replica.named_modules()
-        if path
+        part.register_forward_hook(partial(note, name), with_kwargs=True)
+        for name, part in named_parts(replica)
+        if part is not replica
     ]
     replica(*(part.detach().clone() for part in z))
     for handle in handles:

@@ -21,7 +21,7 @@ _NO_RANDOMNESS = "A loss must be deterministic: pass any noise that it needs as 
 
 
 def refuse_known_misfits(loss: nn.Module) -> None:
-    for name, part in _named(loss):
+    for name, part in named_parts(loss):
         if isinstance(part, _BATCH_NORMS) and (part.running_mean is None or part.training):
             raise InputError(
                 f"{name} normalises by the batch even in eval mode, so a row has no loss of its own. "
@@ -58,7 +58,7 @@ def check_behaviour(loss: nn.Module, theta: Tensor, z: Sample) -> None:
             )
 
     watched = snapshot(loss)
-    for name, part in _named(watched):
+    for name, part in named_parts(watched):
         part.register_forward_hook(partial(refuse_if_drawn, name))
     call = Functional(watched, Layout(watched)).careful
     _refuse_escapes(loss, call, theta, take(z, slice(6)))
@@ -92,7 +92,8 @@ def _refuse_escapes(loss: nn.Module, call: Callable[..., Tensor], theta: Tensor,
         warn(f"{type(loss).__name__} uses a trainable weight {problem}, or freeze it.", TorchperfWarning)
 
 
-def _named(loss: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+def named_parts(loss: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Give each module in a loss, with the words by which a message names it."""
     for path, part in loss.named_modules():
         yield f"{type(part).__name__} at {path!r}" if path else type(part).__name__, part
 

@@ -31,6 +31,11 @@ class Judge:
     feedback: Feedback
     _assessments: dict[bytes, Assessment] = field(default_factory=dict)
 
+    @property
+    def is_regressed(self) -> bool:
+        """Whether the outcome is a regression on the prediction or price."""
+        return self.gamed.response.is_regressed
+
     def model(self, theta: Tensor) -> Candidates:
         return Candidates.flat(self.dpr, self.feedback.predictor, theta)
 

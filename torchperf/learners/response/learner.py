@@ -25,7 +25,7 @@ from torchperf.learners.bounded import risk_metrics
 from torchperf.learners.response.feedback import Feedback, deployments
 from torchperf.learners.response.holds import HoldingLearner
 from torchperf.learners.response.judging import Judge, guarantee_of
-from torchperf.learners.response.monitoring import Promise
+from torchperf.learners.response.monitoring import contradiction
 from torchperf.learners.response.rehearsal import dry_run
 from torchperf.learners.response.search import Successor
 from torchperf.learners.safety import RiskConstraint
@@ -186,7 +186,7 @@ class ResponseLearner(HoldingLearner):
         judge, deployed = self._judge, self._deployed
         better = clearly_better(trials := judge.trials(self._ended_parts))
         # One failed price shows its slope, so the search goes on, from the better model.
-        is_price = judge.gamed.response.is_regressed and not self.report().share
+        is_price = judge.is_regressed and not self.report().share
         is_lesson = is_price and exploration and clearly_better(trials[:-1]) is None
         if (better is not None and not is_lesson) or self._awaits_a_witness:
             accepted, metrics = iter([deployed[-1] if better is None else better]), {_HELD_BACK: 1.0}
@@ -208,9 +208,7 @@ class ResponseLearner(HoldingLearner):
     def _propose(self) -> tuple[Tensor, int]:
         """Step 5: hold the model. One that was held back stays for one step, whose rows then decide."""
         theta, steps = super()._propose()
-        if (
-            self._deployments and self._judge.gamed.response.is_regressed
-        ):  # for no longer than it takes to refute it
+        if self._deployments and self._judge.is_regressed:  # for no longer than it takes to refute it
             with torch.no_grad():
                 assessed = self._judge.assessed(theta)
             rows = (CLEARLY * assessed.influence.std() / assessed.posterior_error) ** 2
@@ -231,7 +229,7 @@ class ResponseLearner(HoldingLearner):
         """
         if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
-        has_cliffs = self._judge.gamed.response.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
+        has_cliffs = self._judge.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
         if (
             self.done
             and has_cliffs
@@ -371,9 +369,7 @@ class ResponseLearner(HoldingLearner):
         """Whether one batch alone, which may be faulty, shows an outcome that nobody expected to change."""
         first, *later = self._judge.log.entries
         is_unexpected = is_best_response(self._response) and first.model is None
-        return (
-            self._judge.gamed.response.is_regressed and is_unexpected and len(later) == self._deployments == 1
-        )
+        return self._judge.is_regressed and is_unexpected and len(later) == self._deployments == 1
 
     @property
     def _seed(self) -> int:
@@ -390,7 +386,7 @@ class ResponseLearner(HoldingLearner):
         outcome = stages_of(self._response).outcome
         if outcome and outcome.cutoff is not None:
             return 10 * self.exploration
-        return 3 * self.exploration if self._judge.gamed.response.is_regressed else self.exploration
+        return 3 * self.exploration if self._judge.is_regressed else self.exploration
 
     @property
     def _deployed(self) -> list[Tensor]:
@@ -424,18 +420,7 @@ class ResponseLearner(HoldingLearner):
         self._cached = ()
 
     def _contradiction(self) -> str | None:
-        """The latest one, two and four parts are looked at, and then all of them."""
-        judge, parts = self._judge, self._held_parts
-        estimate, _, upper = judge.gamed.estimator.interval(
-            judge.assessed(theta := parts[0].theta), self.loss_range
-        )
-        promise = Promise(judge.gamed, judge.model(theta), float(upper - estimate), judge.log.labels)
-        sizes = sorted({min(size, len(parts)) for size in (1, 2, 4, len(parts))})
-        entries = (judge.log.with_selection(self._feedback.entry(parts[-size:])) for size in sizes)
-        if breach := next(filter(None, map(promise.breach, entries)), None):
-            return breach
-        is_worse = clearly_better(judge.trials(self._parts)) is not None
-        return "its loss is clearly above that of an earlier model" if is_worse else None
+        return contradiction(self._judge, self._held_parts, self._parts, self.loss_range)
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self._interval(current)[2] > self._constraint.level:

@@ -1,13 +1,35 @@
 """Watching the deployed model, between the times at which the learner learns."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
-from torchperf.learners.trials import CLEARLY
+from torchperf.learners.response.feedback import Part
+from torchperf.learners.response.judging import Judge
+from torchperf.learners.trials import CLEARLY, clearly_better
 from torchperf.responses.logs.log import SORTED_ROWS, Entry
 from torchperf.responses.logs.reading import FEWEST_ROWS
 from torchperf.responses.logs.selection import labelled
 from torchperf.responses.loss import PerformativeLoss
 from torchperf.responses.risk.people import Candidates, per_person
+
+
+def contradiction(
+    judge: Judge, held: Sequence[Part], parts: Sequence[Part], loss_range: tuple[float, float]
+) -> str | None:
+    """Say why the deployed model's rows should end its hold, if they should.
+
+    Of the parts that are `held`, the latest one, two and four are looked at, and then all. Then the model is
+    compared with the earlier ones, on all `parts`.
+    """
+    estimate, _, upper = judge.gamed.estimator.interval(judge.assessed(theta := held[0].theta), loss_range)
+    promise = Promise(judge.gamed, judge.model(theta), float(upper - estimate), judge.log.labels)
+    sizes = sorted({min(size, len(held)) for size in (1, 2, 4, len(held))})
+    entries = (judge.log.with_selection(judge.feedback.entry(held[-size:])) for size in sizes)
+    if breach := next(filter(None, map(promise.breach, entries)), None):
+        return breach
+    is_worse = clearly_better(judge.trials(parts)) is not None
+    return "its loss is clearly above that of an earlier model" if is_worse else None
 
 
 class Promise:

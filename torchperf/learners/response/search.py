@@ -123,9 +123,9 @@ class Successor:
         entries, doubt = self.gamed.fitted.people.entry.cpu(), self._doubt(theta)
         for entry in entries.unique()[-2:]:
             (person,) = subsample(((entries == entry).nonzero()[:, 0],), 2 * _BATCH, self.stream("test"))
-            new, old = (self._objective(each, send(person, theta)) for each in (theta, self.deployed))
             if len(person) == 1:
                 continue
+            new, old = (self._objective(each, send(person, theta)) for each in (theta, self.deployed))
             allowed = CLEARLY * (new - old).std() / len(person) ** 0.5 + _BEARABLE * old.std()
             if (new - old).mean() + doubt > allowed:
                 return False
@@ -137,9 +137,7 @@ class Successor:
 
     def _doubt(self, theta: Tensor) -> Tensor | float:
         """Two standard errors of a model's gain, under a response that was found. Optimism discounts them."""
-        if (
-            self.gamed.response.is_regressed or not self.gamed.fitted.people.traits
-        ):  # whose objective holds them
+        if self.judge.is_regressed or not self.gamed.fitted.people.traits:  # whose objective holds them
             return 0.0
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))
         return 2 * max(0.0, 1 - self.exploration) * gain.posterior_error

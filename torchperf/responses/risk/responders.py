@@ -7,7 +7,6 @@ from torchperf.core.devices import send
 from torchperf.evaluation import Score
 from torchperf.responses.risk.people import People, Response
 from torchperf.responses.rows import group_of, minimised
-from torchperf.responses.stages.habits import Habits
 from torchperf.responses.stages.move import BestResponse
 
 _LARGE_CHANGE = 2.0  # in log-odds, from which a person's real row says little about their loss
@@ -22,12 +21,14 @@ def chances_of(response: Response, score: Score, people: People) -> Tensor:
     All are 1 unless the response is only a move among classes, by each person's own gradient.
     """
     move, (origin, y, *_), real = response.stages.move, people.z, people.real[0]
-    if not isinstance(move, BestResponse) or not move.labels or response.stages.reweights(response.values):
+    if (
+        not isinstance(move, BestResponse)
+        or not (move.labels and move.follows_gradient)
+        or move.habits.rumour
+        or response.stages.reweights(response.values)
+    ):
         return torch.ones_like(people.importance)
-    mobilities, habits = move.unpacked(response.values["move"][:1])
-    if not move.follows_gradient or Habits(*habits[0].tolist()).rumour:
-        return torch.ones_like(people.importance)
-    mobility = send(mobilities[0], real)[group_of(y, move.labels)]
+    mobility = send(move.unpacked(response.values["move"])[0][0], real)[group_of(y, move.labels)]
     slopes = minimised(score.among(people.z), move.wants).with_gradient(real)[1]
     change = (slopes * (origin - mobility * slopes - real)).sum(1).nan_to_num(_LARGE_CHANGE)
     return (change / _LARGE_CHANGE).square().clamp(_LEAST_CHANCE, 1) * mobility.any(1)
