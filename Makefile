@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test scoreboard browser-test lint wheel-check lowest-check
+.PHONY: demo test scoreboard browser-test kernel-test gpu-check lint wheel-check lowest-check
 
 demo: .venv/installed
 	$(BIN)/torchperf demo
@@ -15,6 +15,14 @@ scoreboard: .venv/installed-dev
 
 browser-test: .venv/installed-browser
 	$(BIN)/python -m pytest tests/browser.py
+
+kernel-test: .venv/installed-dev .venv/triton
+	PYTHONPATH=.venv/triton TRITON_INTERPRET=1 $(BIN)/python -m pytest tests/kernel/interpreted.py
+	PYTHONPATH=.venv/triton $(BIN)/python -m pytest --numprocesses 2 tests/kernel/compiled.py
+
+# On the Python at hand, with nothing installed.
+gpu-check:
+	PYTHONPATH=.:$$PYTHONPATH $(PYTHON) experiments/gpu_check.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -34,6 +42,10 @@ $(BIN)/python:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
+
+# Apart from the other packages, so that all other tests run without it.
+.venv/triton: | $(BIN)/python
+	$(PIP) --no-deps --target $@ 'triton==3.9.*'
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[$*]'

@@ -8,15 +8,15 @@ from itertools import pairwise
 import dpr_peers as peers
 import numpy as np
 import torch
+from dpr_peers import FEATURES, ours, problem
 from harness import geometric_mean, print_table
 
 import torchperf as tp
-from torchperf.core.networks import perceptron
 
 SHAPES = [((), 1024, 16384), ((32,), 256, 16384), ((64, 64), 256, 16384), ((32,), 1024, 256)]
 EAGER = {"loop": peers.loop, "vmap": peers.vmap}
 JAX = {"JAX vmap": peers.jax_vmap, "JAX map": peers.jax_map}
-PASSES, FEATURES, SIDE = ("forward", "with backward"), 10, 2048
+PASSES, SIDE = ("forward", "with backward"), 2048
 
 
 class OwnBrier(torch.nn.Module):
@@ -28,19 +28,6 @@ class OwnBrier(torch.nn.Module):
 
     def forward(self, x, y):
         return (self.model(x)[:, 0].sigmoid() - y).square()
-
-
-def problem(hidden, models, rows):
-    generator = torch.Generator().manual_seed(0)
-    model = perceptron(FEATURES, hidden, "relu", generator)
-    thetas = 0.2 * torch.randn(models, len(tp.get_theta(model)), generator=generator)
-    x = torch.randn(rows, FEATURES, generator=generator)
-    return model, thetas, x, (torch.rand(rows, generator=generator) < 0.5).float()
-
-
-def ours(loss, thetas, x, y):
-    dpr = tp.DPR(loss)
-    return peers.passes(lambda thetas: dpr(thetas, [(x, y)])[0], thetas)
 
 
 def seconds(call, least=0.25):

@@ -1,6 +1,6 @@
 """What people would write instead of `DPR`: the Brier risk of K ReLU networks on the same rows.
 
-Each function takes (K, d) models, the layer widths and the rows, and gives two calls: the forward pass, and
+Each peer takes (K, d) models, the layer widths and the rows, and gives two calls: the forward pass, and
 the forward pass with the gradient in the models.
 """
 
@@ -8,6 +8,24 @@ from itertools import pairwise
 
 import torch
 from torch.nn import functional
+
+import torchperf as tp
+from torchperf.core.networks import perceptron
+
+FEATURES = 10
+
+
+def problem(hidden, models, rows):
+    generator = torch.Generator().manual_seed(0)
+    model = perceptron(FEATURES, hidden, "relu", generator)
+    thetas = 0.2 * torch.randn(models, len(tp.get_theta(model)), generator=generator)
+    x = torch.randn(rows, FEATURES, generator=generator)
+    return model, thetas, x, (torch.rand(rows, generator=generator) < 0.5).float()
+
+
+def ours(loss, thetas, x, y):
+    dpr = tp.DPR(loss)
+    return passes(lambda thetas: dpr(thetas, [(x, y)])[0], thetas)
 
 
 def layers(theta, widths):
@@ -63,7 +81,7 @@ def jax_passes(batched, thetas, widths, x, y):
             hidden = (jax.nn.relu(hidden) if index else hidden) @ weight.T + bias
         return ((jax.nn.sigmoid(hidden[:, 0]) - y) ** 2).mean()
 
-    arrays = [jax.numpy.asarray(part.numpy()) for part in (thetas, x, y)]
+    arrays = [jax.numpy.asarray(part.numpy(force=True)) for part in (thetas, x, y)]
 
     def call(function):
         jitted = jax.jit(lambda thetas, x, y: batched(lambda theta: function(theta, x, y), thetas))

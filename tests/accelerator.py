@@ -5,6 +5,7 @@ on the CPU. It notes every operation that it runs, and those at which a GPU woul
 """
 
 import contextlib
+from collections import Counter
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -16,6 +17,7 @@ COPIES = (aten._to_copy.default, aten.copy_.default)
 INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default)
 WAITS = (aten._local_scalar_dense.default, aten._linalg_check_errors.default, aten._linalg_eigh.default)
 WAITS += (aten.equal.default, aten.nonzero.default, aten.masked_select.default, aten._unique2.default)
+WAITS += (aten._linalg_svd.default, aten.bincount.default, aten.repeat_interleave.Tensor)
 
 
 class Remote(torch.Tensor):
@@ -44,7 +46,7 @@ class Remote(torch.Tensor):
 class Accelerator(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.waits = set(), []
+        self.operations, self.waits = Counter(), []
 
     @contextlib.contextmanager
     def switched_on(self):
@@ -73,7 +75,7 @@ class Accelerator(TorchDispatchMode):
             )
 
     def _note(self, func, args, kwargs, tensors, target):
-        self.operations.add(func)
+        self.operations[func] += 1
         assert not any(type(t) is torch.Tensor and t.is_meta for t in tensors), f"{func} got no values"
         at_home = [tensor for tensor in tensors if not isinstance(tensor, Remote) and tensor.ndim]
         if func in COPIES:

@@ -5,6 +5,7 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
@@ -164,3 +165,30 @@ def wait_for(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def check_against_the_cpu(device):
+    loss, space, history, environment = gaming_problem(rows=100)
+    thetas, samples = models(loss, 5).requires_grad_(), [table(9), table(30, 1)]
+    expected = tp.DPR(loss)(thetas, samples)
+    (slopes,) = torch.autograd.grad(expected.sum(), thetas)
+    for each in (loss, Wrapped(loss)):
+        for memory in (20_000, 2**28):
+            risks = tp.DPR(each, memory=memory, device=device)(thetas, samples)
+            assert risks.is_cpu == (device == "cpu")
+            assert_close(risks.cpu(), expected)
+            assert_close(torch.autograd.grad(risks.sum(), thetas)[0], slopes)
+
+    there = tp.environments.Strategic(loss, environment.population, (2.0, 0.0, 1.0), device=device)
+    theta = tp.get_theta(loss)
+    assert there.risk(theta) == pytest.approx(environment.risk(theta), abs=1e-4)
+    assert there.sample(theta, 3, rng())[0].is_cpu == (device == "cpu")
+
+    def results(device):
+        fitted = tp.fit(loss, space, history, steps=5, device=device)
+        noise = tp.rademacher(loss, space, history, generator=rng(), search=tp.Search(steps=3), device=device)
+        bounds = tp.PerformativeBounds(loss, thetas[:2], samples, lipschitz=1, sensitivity=0.1, device=device)
+        family = tp.environments.LocationFamily(loss, history, torch.ones(len(theta), 3) / 9, device=device)
+        return tp.get_theta(fitted), noise.value, bounds.lower(thetas).cpu(), family.risk(theta)
+
+    assert_close(results(device), results(None), atol=1e-3, rtol=1e-3)

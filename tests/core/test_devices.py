@@ -1,29 +1,38 @@
-"""Placement: on a pretend accelerator everywhere, and on CUDA or MPS where there is one."""
+"""Placement: on a pretend accelerator. `tests/gpu` has the tests for a real one."""
 
 import copy
+import re
 from dataclasses import replace
 
 import pytest
 import torch
 from accelerator import DEVICE, Accelerator
-from helpers import LEARNERS, Wrapped, advance, gaming_problem, loop, mlp, models, rng, table
+from helpers import (
+    LEARNERS,
+    Wrapped,
+    advance,
+    check_against_the_cpu,
+    gaming_problem,
+    loop,
+    mlp,
+    models,
+    rng,
+    table,
+)
 from torch import nn
 from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf.core import devices
 from torchperf.core.randomness import seeded
+from torchperf.evaluation import Predictor
 from torchperf.evaluation.rows import RowLosses
+from torchperf.evaluation.tiling import planning
 from torchperf.optim import adam, search
+from torchperf.responses.risk.people import Candidates
 from torchperf.responses.stages.moving import agents
 
 BUDGET = {"horizon": 7, "samples_per_step": 40}
-REAL = [
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")),
-    pytest.param(
-        "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS device")
-    ),
-]
 
 
 @pytest.fixture
@@ -108,42 +117,17 @@ def test_the_options_for_limits_and_unknown_constants_stay_on_the_device(acceler
         assert learner.ask().theta.device == DEVICE
 
 
-def check_against_the_cpu(device):
-    loss, space, history, environment = gaming_problem(rows=100)
-    thetas, samples = models(loss, 5).requires_grad_(), [table(9), table(30, 1)]
-    expected = tp.DPR(loss)(thetas, samples)
-    (slopes,) = torch.autograd.grad(expected.sum(), thetas)
-    for each in (loss, Wrapped(loss)):
-        for memory in (20_000, 2**28):
-            risks = tp.DPR(each, memory=memory, device=device)(thetas, samples)
-            assert not risks.is_cpu
-            assert_close(risks.cpu(), expected)
-            assert_close(torch.autograd.grad(risks.sum(), thetas)[0], slopes)
-
-    there = tp.environments.Strategic(loss, environment.population, (2.0, 0.0, 1.0), device=device)
-    theta = tp.get_theta(loss)
-    assert there.risk(theta) == pytest.approx(environment.risk(theta), abs=1e-4)
-    assert not there.sample(theta, 3, rng())[0].is_cpu
-
-    def results(device):
-        fitted = tp.fit(loss, space, history, steps=5, device=device)
-        noise = tp.rademacher(loss, space, history, generator=rng(), search=tp.Search(steps=3), device=device)
-        bounds = tp.PerformativeBounds(loss, thetas[:2], samples, lipschitz=1, sensitivity=0.1, device=device)
-        family = tp.environments.LocationFamily(loss, history, torch.ones(len(theta), 3) / 9, device=device)
-        return tp.get_theta(fitted), noise.value, bounds.lower(thetas).cpu(), family.risk(theta)
-
-    assert_close(results(device), results(None), atol=1e-3, rtol=1e-3)
-
-
 def test_the_building_blocks_agree_with_the_cpu(accelerator):
     check_against_the_cpu("auto")
 
 
-def test_the_spectral_bound_runs_no_svd_on_a_device_that_may_have_none(accelerator):
+def test_the_spectral_bound_never_waits(accelerator):
     loss = tp.losses.Brier(mlp(3, 4, 1))
     thetas = models(loss, 2).requires_grad_()
-    found, expected = (tp.DataLipschitz(loss)(each) for each in (thetas.to(DEVICE), thetas))
-    assert found.device == DEVICE and not any("svd" in str(each) for each in accelerator.operations)
+    found, expected = (
+        tp.DataLipschitz(loss)(each) for each in (thetas.to(DEVICE, non_blocking=True), thetas)
+    )
+    assert found.device == DEVICE and accelerator.waits == []
     assert_close(found.cpu(), expected)
     assert_close(*(torch.autograd.grad(each.sum(), thetas)[0] for each in (found, expected)))
 
@@ -232,40 +216,6 @@ def test_float64_is_kept_off_mps(monkeypatch):
         tp.get_theta(loss, device="mps")
 
 
-@pytest.mark.parametrize("device", REAL)
-def test_a_real_device_agrees_with_the_cpu(device):
-    check_against_the_cpu(device)
-
-
-@pytest.mark.parametrize("device", REAL)
-@pytest.mark.parametrize("name", LEARNERS)
-def test_every_learner_runs_on_a_real_device(name, device, tmp_path):
-    loss, space, history, environment = gaming_problem(rows=100)
-    learner = LEARNERS[name](loss, space, base=history, device=device, **BUDGET)
-    result = tp.run(learner, environment, optimal_risk=0, logdir=tmp_path)
-    assert result.theta.device.type == device and space.contains(result.theta)
-
-
-@pytest.mark.parametrize("device", REAL[:1])
-def test_a_search_on_cuda_never_synchronises_and_keeps_to_its_budget(device):
-    loss = tp.losses.Brier(mlp(3, 64, 64, 1))
-    dpr, thetas = tp.DPR(loss, memory=2**26), models(loss, 64).to(device) / 9
-    z, space = tuple(part.to(device) for part in table(50_000)), tp.Ball(9.0)
-
-    def descend():
-        tp.Search(steps=3).descend(lambda thetas: dpr(thetas, [z])[0], space, thetas)
-
-    descend()  # cuBLAS takes its workspace
-    torch.cuda.reset_peak_memory_stats()
-    before = torch.cuda.memory_allocated()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        descend()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert torch.cuda.max_memory_allocated() - before < 1.5 * 2**26
-
-
 @pytest.mark.parametrize(
     ("gpus", "weights", "kind"), [(1, 200, "cpu"), (1, 10**6, "cuda"), (0, 10**6, "cpu")]
 )
@@ -307,3 +257,109 @@ def test_a_users_random_numbers_are_seeded_on_mps_and_put_back(monkeypatch):
     with seeded(7, torch.device("mps")):
         assert torch.rand(1) == torch.rand(1, generator=rng(7))
     assert calls == [7, "before"]
+
+
+def test_auto_goes_by_the_size_of_one_model_however_many_there_are(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    loss = tp.losses.Brier(mlp(3, 50, 1))
+    dpr = tp.DPR(loss, device="auto")
+    assert all(dpr(models(loss, k), [table(9)]).is_cpu for k in (1, 1000))
+
+
+def test_a_search_on_the_cpu_can_minimise_a_risk_that_is_on_the_device(accelerator):
+    loss, z = tp.losses.Brier(mlp(3, 4, 1)), table(50)
+
+    def least(device):
+        dpr = tp.DPR(loss, device=device)
+        search = tp.Search(steps=3)
+        return search.minimize(lambda t: dpr(t, [z])[0], tp.Ball(4.0), models(loss, 2) / 9, generator=rng())
+
+    assert_close(least("auto").theta.cpu(), least(None).theta)
+
+
+@pytest.mark.parametrize("is_pinned", [False, True])
+def test_pinned_rows_have_been_read_when_they_are_sent(accelerator, monkeypatch, is_pinned):
+    like = devices.send(torch.zeros(1), torch.zeros(1).to(DEVICE))
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda _: is_pinned)
+    accelerator.waits.clear()
+    devices.send(torch.ones(3), like)
+    assert len(accelerator.waits) == is_pinned
+
+
+def test_people_search_without_cudnn_and_its_tf32(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    model, seen = nn.Sequential(nn.Unflatten(1, (1, 3)), nn.Conv1d(1, 1, 3), nn.Flatten()), []
+    model.register_forward_pre_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
+    loss, (x, y) = tp.losses.Brier(model), table(9)
+    tp.responses.BestResponse(mobility=[1.0, 1, 1])(x, y, model)
+    Predictor(loss).score(tp.get_theta(loss)).with_gradient(x)
+    assert seen and not any(seen) and torch.backends.cudnn.enabled
+
+
+def test_no_sum_over_samples_is_left_to_atomic_additions(accelerator):
+    loss, samples = tp.losses.Brier(mlp(3, 4, 1)), [table(n, n) for n in (5, 5, 70, 1, 33)]
+    thetas = models(loss, 3).requires_grad_()
+    risks = tp.DPR(loss, device="auto", memory=8000)(thetas, samples)
+    risks.sum().backward()
+    assert_close(risks.cpu(), loop(loss, thetas, samples))
+    assert not [
+        each for each in accelerator.operations if re.search("index_add|scatter|index_put", str(each))
+    ]
+
+
+def test_the_default_memory_follows_what_a_gpu_has_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 5 * 2**30)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**30)
+    for free, spare in ((75, 32), (70, 32), (1, 2)):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free * 2**30, 80 * 2**30))
+        assert devices.spare_memory(torch.device("cuda")) == spare * 2**30
+
+
+def test_a_large_job_is_one_tile_on_a_roomy_gpu(accelerator, monkeypatch):
+    loss, z = tp.losses.Brier(mlp(3, 32, 32, 1)), table(100_000)
+    monkeypatch.setattr(planning, "spare_memory", lambda _: 2**35)
+    tiling = tp.DPR(loss).tiling(models(loss, 256).to(DEVICE), z)
+    assert (tiling.models, tiling.rows) == (256, 100_000)
+
+
+class Nudge(nn.Module):
+    def __init__(self, gives_labels):
+        super().__init__()
+        self.size, self.gives_labels = nn.Parameter(torch.tensor(0.3)), gives_labels
+
+    def forward(self, x, y, score):
+        moved = x - self.size * score(x).sigmoid()[:, None]
+        return (moved, y, torch.ones_like(y)) if self.gives_labels else moved
+
+
+RESPONSES = {
+    "a move": lambda: Nudge(False),
+    "weighted rows": lambda: Nudge(True),
+    "a choice": tp.responses.Choice,
+    "the default": lambda: None,
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
+@pytest.mark.parametrize("name", RESPONSES)
+def test_no_response_makes_a_search_wait(name, request, monkeypatch):
+    loss, _, history, environment = gaming_problem(model=nn.Linear(3, 1), rows=300)
+    log = [(None, history), (loss, environment.sample(tp.get_theta(loss), 300, rng()))]
+    fitted = tp.fit_response(log, RESPONSES[name]())
+    people, thetas = fitted.people.take(slice(40)), models(loss, 2) / 2
+    assert people.traits
+
+    def objective_on(device):
+        gamed, dpr = tp.PerformativeLoss(loss, fitted, exploration=1.0), tp.DPR(loss)
+        predictor, own, person = (
+            Predictor(loss),
+            people.to(thetas.to(device)),
+            torch.arange(40, device=device),
+        )
+        return lambda t: gamed.values(Candidates.flat(dpr, predictor, t), own, person, 12).mean(1)
+
+    expected, accelerator = objective_on("cpu")(thetas), request.getfixturevalue("accelerator")
+    objective, waited = objective_on(DEVICE), watch_searches(monkeypatch, accelerator)
+    assert_close(objective(thetas.to(DEVICE)).cpu(), expected, atol=2e-3, rtol=0)
+    tp.Search(steps=3).descend(objective, tp.Ball(9.0), thetas.to(DEVICE))
+    assert waited == []

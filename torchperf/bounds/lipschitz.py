@@ -16,6 +16,7 @@ from torchperf.evaluation.kernel.stack import Stack
 
 # The greatest norm of each loss's gradient in the predictor's outputs. Brier's is 2p²(1 − p), at p = 2/3.
 _STEEPEST = {losses.Brier: 8 / 27, losses.Logistic: 1.0, losses.Hinge: 1.0, losses.CrossEntropy: math.sqrt(2)}
+_SQUARINGS = 20  # after which a norm is within a millionth, however close the next singular value is
 
 
 class DataLipschitz(nn.Module):
@@ -67,13 +68,27 @@ class SpectralBound:
     def __call__(self, thetas: Tensor) -> Tensor:
         bound = thetas.new_full((len(thetas),), self._steepest)
         for weight, _, activation in self._stack.bind(thetas, self._layout):
-            precise = weight if weight.itemsize >= 4 else weight.float()
-            if 1 in weight.shape[1:]:
-                norm = torch.linalg.matrix_norm(precise, "fro")
-            else:  # which takes an SVD, and MPS has none
-                norm = torch.linalg.matrix_norm(precise if precise.is_cuda else precise.cpu(), 2)
+            norm = _spectral_norms(weight if weight.itemsize >= 4 else weight.float())
             bound = bound * norm.to(thetas) * (activation.steepest if activation else 1.0)
         return bound
+
+
+def _spectral_norms(matrices: Tensor) -> Tensor:
+    """Give the (K,) largest singular values, by repeated squaring. An SVD would make the host wait for a GPU.
+
+    A high power of W Wᵀ is the projection on the leading direction, up to a factor.
+    """
+    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.mT
+    if wide.shape[1] == 1:
+        return torch.linalg.matrix_norm(wide)
+
+    def normalised(each: Tensor) -> Tensor:
+        return each / torch.linalg.matrix_norm(each, keepdim=True).clamp_min(torch.finfo(each.dtype).tiny)
+
+    power = normalised(wide.detach())
+    for _ in range(_SQUARINGS):
+        power = normalised(power @ power.mT)
+    return torch.linalg.matrix_norm(power @ wide)
 
 
 def moving_parts(loss: nn.Module) -> slice:

@@ -11,7 +11,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from torchperf.core.samples import Sample, concatenate
+from torchperf.core.samples import Sample, concatenate, sums_by_sample
 from torchperf.evaluation import DPR
 
 _FALSE_ALARMS = 1e-3  # the chance, at one look, that noise alone shows a slope above the true one
@@ -37,13 +37,9 @@ def shown_slope(dpr: DPR, distances: Tensor, samples: Sequence[Sample], probes: 
     losses = torch.cat([dpr.rows(probes, piece) for piece in pieces], 1)
     losses, counts = losses[losses.isfinite().all(1)], losses.new_tensor(sizes)
     owner = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(losses.device)
-
-    def sums(values: Tensor) -> Tensor:
-        return values.new_zeros(len(values), len(sizes)).index_add(1, owner, values)
-
     level = losses.mean(1, keepdim=True)  # taken out first, so that long sums round well
-    means = sums(losses - level) / counts
-    squares = sums((losses - level - means[:, owner]).square())
+    means = sums_by_sample(losses - level, sizes) / counts
+    squares = sums_by_sample((losses - level - means[:, owner]).square(), sizes)
     pooled = squares.sum(1, keepdim=True) / freedom
     # A few rows may be alike by chance, so no sample is believed to be quieter than the rest.
     variances = ((squares + POOLED_ROWS * pooled) / (counts - 1 + POOLED_ROWS)).maximum(pooled) / counts

@@ -39,7 +39,7 @@ def placed(thetas: Tensor, device: Device) -> Tensor:
     """One or more models on the named device."""
     if device is None:
         return thetas
-    target = resolve_device(device, thetas.numel())
+    target = resolve_device(device, thetas.shape[-1])
     if target.type == "mps" and thetas.dtype == torch.float64:
         raise InputError("The device 'mps' has no float64. Convert the model with .float(), or use 'cpu'.")
     return thetas.to(target)
@@ -61,8 +61,21 @@ def send(tensor: Tensor, like: Tensor) -> Tensor:
         return tensor.to(dtype)
     if not tensor.is_cpu:
         return tensor.to(like.device).to(dtype)
-    # Only CUDA promises to have read the source by the time it returns.
-    return tensor.to(dtype).to(like.device, non_blocking=like.device.type != "mps")
+    # Only CUDA, and only from pageable memory, promises to have read the source by the time it returns.
+    is_read_at_once = like.device.type != "mps" and not tensor.is_pinned()
+    return tensor.to(dtype).to(like.device, non_blocking=is_read_at_once)
+
+
+def spare_memory(device: torch.device) -> int:
+    """Give the bytes that one job may take: on CUDA up to half of what is free, and elsewhere 256 MiB.
+
+    It is a power of two, so that the same job is mostly cut into the same tiles, and rounded alike.
+    """
+    if device.type != "cuda":
+        return 2**28
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    free = torch.cuda.mem_get_info(device)[0] + cached
+    return 2 ** max(20, free.bit_length() - 2)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,6 +1,7 @@
 """Samples: tuples of tensors that share their first dimension."""
 
 from collections.abc import Sequence
+from itertools import accumulate, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -127,3 +128,14 @@ def trimmed(samples: Sequence[Sample], rows: int) -> list[Sample]:
             return [z if len(z[0]) <= most else tuple(part[:most].clone() for part in z) for z in samples]
         rows -= length
     return list(samples)
+
+
+def sums_by_sample(values: Tensor, sizes: Sequence[int], start: int = 0) -> Tensor:
+    """Map (K, n) values to (K, S) sums, where samples of these sizes lie end to end and n begins at `start`.
+
+    `index_add` would do, but on CUDA the order of its additions changes from run to run.
+    """
+    ends = [min(max(end - start, 0), values.shape[1]) for end in accumulate(sizes, initial=0)]
+    runs = [(len(list(alike)), size) for size, alike in groupby(high - low for low, high in pairwise(ends))]
+    pieces = values.split([count * size for count, size in runs], 1)
+    return torch.cat([piece.unflatten(1, run).sum(2) for piece, run in zip(pieces, runs, strict=True)], 1)

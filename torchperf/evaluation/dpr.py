@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchperf.core.devices import Device, placed, resolve_device, send
 from torchperf.core.modes import in_plain_modes
-from torchperf.core.samples import Sample
-from torchperf.errors import InputError, whole_number
+from torchperf.core.samples import Sample, sums_by_sample
+from torchperf.errors import InputError, optional, whole_number
 from torchperf.evaluation.checks.screening import trying
 from torchperf.evaluation.flat import get_theta, trainable
 from torchperf.evaluation.rows import RowLosses
@@ -23,13 +23,14 @@ class DPR(nn.Module):
     """The mean loss of many models on many samples: DPR(φ, θ) when a sample comes from D(φ).
 
     It evaluates a copy of `loss`, in eval mode, in tiles that take about `memory` bytes at most, in the
-    backward pass too. The result has the dtype of the models, and is on `device`, by default theirs.
+    backward pass too. By default that is up to half of a CUDA device's free memory, and elsewhere 256 MiB.
+    The result has the dtype of the models, and is on `device`, by default theirs.
     """
 
-    def __init__(self, loss: nn.Module, *, memory: int = 256 * 2**20, device: Device = None) -> None:
+    def __init__(self, loss: nn.Module, *, memory: int | None = None, device: Device = None) -> None:
         super().__init__()
         self.dimension = len(get_theta(loss))
-        self.memory = whole_number("memory", memory)
+        self.memory = optional(whole_number, "memory", memory)
         self._device = device if device is None or device == "auto" else resolve_device(device)
         self._rows = RowLosses(loss)
         self._plan = Planner(self._rows, self.dimension)
@@ -55,19 +56,19 @@ class DPR(nn.Module):
         return torch.cat(means) if len(means) > 1 else means[0]
 
     def _means(self, thetas: Tensor, segment: Segment) -> Tensor:
-        if segment.owner is None:
+        if len(segment.sizes) == 1:
 
             def tile_sum(tile: Tensor, part: Sample, *_: slice) -> Tensor:
                 return self._rows.sums(tile, part)[None]
 
             tiling = self.tiling(thetas, segment.z)
             return tiling.total(tile_sum, thetas, segment.z, single=True) / len(segment.z[0])
-        owner = send(segment.owner, thetas)
 
         def by_sample(values: Tensor, _: slice, rows: slice) -> Tensor:
-            return values.new_zeros(len(values), len(segment.counts)).index_add(1, owner[rows], values).T
+            return sums_by_sample(values, segment.sizes, rows.start).T
 
-        return self._total(thetas, segment.z, by_sample, False) / send(segment.counts, thetas).unsqueeze(1)
+        sizes = send(torch.tensor(segment.sizes, device="cpu"), thetas)
+        return self._total(thetas, segment.z, by_sample, False) / sizes.unsqueeze(1)
 
     def shifted(self, thetas: Tensor, z: Sample, shifts: Tensor) -> Tensor:
         """(K,) each model's mean loss once its own row of the (K, m) shifts is added to every row of z[0]."""

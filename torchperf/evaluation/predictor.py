@@ -18,7 +18,7 @@ from torchperf.evaluation.kernel.passes import evaluate
 from torchperf.evaluation.kernel.pieces import slopes_in_pieces
 from torchperf.evaluation.kernel.stack import Stack
 from torchperf.evaluation.replica import replicate
-from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score
+from torchperf.evaluation.scorer import Scorer, Wiring, find_model, has_own_score, unfused
 from torchperf.losses import predictions
 
 FEW_ROWS = 16  # on which a module is tried
@@ -80,7 +80,12 @@ class Score:
         if isinstance(function, Score):
             return function
         empty = torch.empty(1, 0, device="cpu")
-        return cls(lambda _, x: predictions(function(x[0]))[None], empty, Wiring(), None, [])
+
+        def outputs(_: Tensor, x: Tensor) -> Tensor:
+            with unfused(x.is_cuda):
+                return predictions(function(x[0]))[None]
+
+        return cls(outputs, empty, Wiring(), None, [])
 
     @property
     def models(self) -> int:

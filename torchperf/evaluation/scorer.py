@@ -173,7 +173,11 @@ def _restored(columns: Tensor, example: Tensor) -> Tensor:
 
 @contextmanager
 def unfused(on_cuda: bool) -> Iterator[None]:
-    """Fused attention and cuDNN's RNN have no second derivative. Both switches are put back."""
+    """Switch off fused attention and cuDNN for a while, since people's search cannot use them.
+
+    Fused attention and cuDNN's RNN have no second derivative. cuDNN's convolutions round to TF32 by default,
+    which is too coarse for anyone to come to rest.
+    """
     enabled = torch.backends.cudnn.enabled
     try:
         torch.backends.cudnn.enabled = enabled and not on_cuda

@@ -91,7 +91,7 @@ class Search:
 
         def best(points: Tensor, count: int) -> Tensor:
             with torch.no_grad():
-                return points[_worst_if_nan(objective(points)).topk(count, largest=False).indices]
+                return points[_values_at(objective, points).topk(count, largest=False).indices]
 
         chosen = [starts]
         if self.restarts:
@@ -118,7 +118,7 @@ class Search:
         thetas = best = space.project(starts.detach())
         scale = space.scale(thetas[0])
         with torch.no_grad():
-            start_values = lowest = _worst_if_nan(objective(thetas))
+            start_values = lowest = _values_at(objective, thetas)
         adam, landmark = adam_for(space, thetas, self.rotate), thetas
         broken: Tensor | int = 0
         for step in range(1, self.steps + 1):
@@ -132,7 +132,7 @@ class Search:
                 landmark = thetas
         with torch.no_grad():
             ends = finish(thetas) if finish else thetas
-            best, lowest = _keep_better(best, lowest, ends, objective(ends))
+            best, lowest = _keep_better(best, lowest, ends, _values_at(objective, ends))
         drift = (thetas - landmark).norm(dim=-1) / scale.norm().clamp_min(1e-12)
         return SearchResult(best, lowest, start_values, drift, broken)
 
@@ -159,7 +159,7 @@ def value_and_gradient(objective: Objective, thetas: Tensor) -> tuple[Tensor, Te
 def _differentiated(objective: Objective, thetas: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         thetas = thetas.detach().requires_grad_()
-        values = objective(thetas)
+        values = objective(thetas).to(thetas.device)
         if not values.requires_grad:
             return values, torch.zeros_like(thetas)
         (gradient,) = torch.autograd.grad(values.sum(), thetas, materialize_grads=True)
@@ -171,5 +171,7 @@ def _keep_better(best: Tensor, lowest: Tensor, thetas: Tensor, values: Tensor) -
     return torch.where(better.unsqueeze(-1), thetas, best), torch.where(better, values, lowest)
 
 
-def _worst_if_nan(values: Tensor) -> Tensor:
+def _values_at(objective: Objective, thetas: Tensor) -> Tensor:
+    """Evaluate it, on whichever device it likes, and take NaN for the worst of values."""
+    values = objective(thetas).to(thetas.device)
     return torch.where(values.isnan(), math.inf, values)

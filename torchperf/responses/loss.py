@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchperf.core.devices import Constants
 from torchperf.core.modes import in_plain_modes
 from torchperf.core.samples import take
 from torchperf.errors import InputError, optional, positive, probability, whole_number
@@ -83,6 +84,7 @@ class PerformativeLoss(nn.Module):
         # Not a submodule: no optimiser, and no `requires_grad_()` or `train()`, may reach it.
         self._given = [snapshot(response)]
         self._turn = 0  # the batches that have been subsampled
+        self._placed = Constants()
 
     def forward(self, x: Any, y: Any, *rest: Any) -> Tensor:
         """Give (n,) values, one for each row, like any loss here."""
@@ -173,7 +175,8 @@ class PerformativeLoss(nn.Module):
     def _terms(self, models: Candidates, people: People, person: Tensor | None, steps: int | None) -> Terms:
         if person is None:
             return Terms.unpenalised(self.response, models, people, steps)
-        return Objective(self.fitted, self.response, self.exploration)(models, people, person, steps)
+        objective = Objective(self.fitted, self.response, self.exploration, self._placed)
+        return objective(models, people, person, steps)
 
     def _forward(self, given: Sequence[Any]) -> Tensor:
         """Add what the response changes, which replicas give, to one ordinary pass of the live loss."""

@@ -1,4 +1,4 @@
-"""The tuned path as differentiable functions: by hand in pieces where that pays, else by autograd."""
+"""The tuned path as differentiable functions: fused or in pieces where that pays, else by autograd."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchperf.evaluation.kernel import onednn
+from torchperf.evaluation.kernel import dispatch, onednn
 from torchperf.evaluation.kernel.activations import Activation
 from torchperf.evaluation.kernel.heads import Head
 from torchperf.evaluation.kernel.internals import is_transformed
@@ -19,9 +19,12 @@ _LARGE_LINEAR = 2**17  # model-row pairs
 
 def evaluate(layers: Sequence[Layer], x: Tensor) -> Tensor:
     """(n, features) shared rows, or (K, n, features) -> (K, n, outputs)."""
-    if not _takes_pieces(layers, x):
-        return run_layers(layers, x.mT).mT
-    return _Outputs.apply([layer.activation for layer in layers], x, *_parameters(layers)).mT
+    activations = [layer.activation for layer in layers]
+    if kernel := dispatch.kernel_for(layers, x):
+        return _FusedOutputs.apply(kernel, activations, x, *_parameters(layers)).mT
+    if _takes_pieces(layers, x):
+        return _Outputs.apply(activations, x, *_parameters(layers)).mT
+    return run_layers(layers, x.mT).mT
 
 
 def total_loss(layers: Sequence[Layer], x: Tensor, head: Head) -> Tensor:
@@ -78,6 +81,24 @@ class _Outputs(torch.autograd.Function):
             lambda _, models, rows: upstream[0][models, :, rows], in_x=needed[0], in_weights=any(needed[1:])
         )
         return None, in_x, *(in_weights or [None] * len(parameters))
+
+
+class _FusedOutputs(torch.autograd.Function):
+    """The same on a GPU, by the Triton kernel, for rows that need no gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Any, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.kernel, ctx.activations = kernel, activations
+        ctx.save_for_backward(x, *parameters)
+        return kernel.outputs(dispatch.joined(parameters), x)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        x, *parameters = ctx.saved_tensors
+        if torch.is_grad_enabled() or is_transformed():
+            return None, None, *_by_autograd(ctx.activations, [x, *parameters], lambda y: y, upstream[0])
+        gradients = ctx.kernel.gradients(dispatch.joined(parameters), x, upstream[0])
+        return None, None, None, *dispatch.parted(gradients, parameters)
 
 
 class _TotalLoss(torch.autograd.Function):

@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchperf.core.devices import send
 from torchperf.core.samples import Sample, as_sample, check_alike, concatenate
 from torchperf.errors import InputError
 
@@ -15,8 +13,7 @@ class Segment(NamedTuple):
     """Neighbouring samples, end to end."""
 
     z: Sample
-    counts: Tensor  # (S,) rows
-    owner: Tensor | None  # (n,) the sample of each row; None if there is only one
+    sizes: list[int]  # the rows of each
 
 
 class Pack:
@@ -35,18 +32,11 @@ class Pack:
                 groups[-1].append(z)
             else:
                 groups.append([z])
-        self._segments, self._size = [_join(group) for group in groups], len(samples)
+        self._segments = [Segment(concatenate(group), [len(z[0]) for z in group]) for group in groups]
+        self._size = len(samples)
 
     def __len__(self) -> int:
         return self._size
 
     def __iter__(self) -> Iterator[Segment]:
         return iter(self._segments)
-
-
-def _join(samples: list[Sample]) -> Segment:
-    z = concatenate(samples)
-    counts = torch.tensor([len(sample[0]) for sample in samples], device="cpu")
-    if len(samples) == 1:
-        return Segment(z, counts, None)
-    return Segment(z, send(counts, z[0]), send(torch.repeat_interleave(counts), z[0]))

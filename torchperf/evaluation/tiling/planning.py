@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchperf.core.devices import spare_memory
 from torchperf.core.samples import Sample, cast, take
 from torchperf.evaluation.kernel.pieces import PIECE_BYTES
 from torchperf.evaluation.rows import RowLosses
@@ -30,13 +31,13 @@ class Planner:
         self._tilings: dict[tuple[Any, ...], Tiling] = {}
         _retain_freed_memory()
 
-    def __call__(self, thetas: Tensor, z: Sample, memory: int) -> Tiling:
+    def __call__(self, thetas: Tensor, z: Sample, memory: int | None) -> Tiling:
         """Any columns of `thetas` beyond θ are a shift, which gives each model rows of its own."""
         key = (memory, thetas.dtype, thetas.device, thetas.shape, *(part.shape for part in z))
         if key not in self._tilings:
             if len(self._tilings) > 1000:
                 self._tilings.clear()
-            self._tilings[key] = self._plan(thetas, z, memory)
+            self._tilings[key] = self._plan(thetas, z, memory or spare_memory(thetas.device))
         return self._tilings[key]
 
     def _plan(self, thetas: Tensor, z: Sample, memory: int) -> Tiling:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchperf.core.devices import Constants
 from torchperf.responses.fitted import FittedResponse
 from torchperf.responses.risk.people import Candidates, People, Response, posterior_error, real_losses
 
@@ -37,6 +38,7 @@ class Objective(NamedTuple):
     fitted: FittedResponse
     response: Response
     exploration: float
+    placed: Constants  # which sends the ensemble to a GPU only once
 
     def __call__(self, models: Candidates, people: People, person: Tensor, steps: int | None) -> Terms:
         """Let people respond to K models, in at most so many `steps`.
@@ -49,7 +51,7 @@ class Objective(NamedTuple):
         doubt: Tensor | float = 0.0
         if self.exploration or response.is_regressed:
             share = 1 if response.is_regressed else min(1, self.exploration)
-            few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)]).to(people.z[0])
+            few = self._of_ensemble(person[: math.ceil(share * len(person) / 5)], people.z[0])
             both, x = response.responded(models, People.joined([people, few]), steps)
             (totals, plausible), x = both.tensor_split([people.size], -1), x[:, : people.size]
             doubt = self._doubt(models, plausible, person, people.z[0])
@@ -74,15 +76,16 @@ class Objective(NamedTuple):
         errors, weight = posterior_error(plausible, members), -self.exploration
         price: Tensor | float = 0.0
         if self.response.is_regressed:
-            many = self._of_ensemble(person[: ensemble.size // members]).to(like)
+            many = self._of_ensemble(person[: ensemble.size // members], like)
             mean = errors.mean(1, keepdim=True)
             errors, weight = errors - mean, weight or 2.0
             price = mean + _NOVELTY * self.response.novelty(models, many, members)[:, None]
         return price + weight * errors.square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
 
-    def _of_ensemble(self, person: Tensor) -> People:
+    def _of_ensemble(self, person: Tensor, like: Tensor) -> People:
         """Give as many of the ensemble as there are numbers in `person`, each once for every member."""
         ensemble, members = self.fitted.ensemble
+        ensemble = People(*(tuple(self.placed(part, like) for part in own) for own in ensemble))
         first = members * (person[:, None] % (ensemble.size // members))
         return ensemble.take((first + torch.arange(members, device=person.device)).flatten())
 

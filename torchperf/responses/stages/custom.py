@@ -1,6 +1,7 @@
 """A response module that the user wrote, as the first stage of a response."""
 
 import inspect
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -34,12 +35,14 @@ class Custom:
         self.module, self._seed = module, seed
         self._call = Functional(module, Layout(module))
         self.shifts_labels = False  # until `watch_labels` finds that it does
+        self._has_watched = False
 
     def watch_labels(self, z: Sample) -> None:
         """Find out whether the labels themselves follow the model, and not only their weights."""
         values, scores = send(self.values(), z[0]) + 0.1, (lambda x: x.sum(1), lambda x: 1 - x.sum(1))
         first, second = (self._called(values, z, Score.of_function(score))[1] for score in scores)
         self.shifts_labels = not first.equal(second) or (len(first) == 1 and bool((first != z[1]).any()))
+        self._has_watched = True
 
     def prepare(self, survey: Survey) -> Prior:
         """Centre a wide prior on each parameter's present value."""
@@ -83,20 +86,21 @@ class Custom:
         self, score: Score, z: Sample, traits: Traits, values: Tensor, steps: int | None
     ) -> WeightedRows:
         """Call the module once for each model and member, on (K, n, features) rows."""
-        order, members, models = traits.member.argsort(stable=True), send(values, z[0]), []
-        runs = order.split(traits.member.cpu().bincount(minlength=len(values)).tolist())
-        label = z[1] - traits.effect.view_as(z[1]) if traits.effect.any() else z[1]
+        if not (self._has_watched or z[0].is_cpu):  # a GPU would have to be waited for, in every call
+            self.watch_labels((z[0][0].detach(), z[1]))
+        members, (runs, places), models = send(values, z[0]), _runs(traits.member, len(values)), []
+        label = z[1]
+        if traits.effect.any() if z[0].is_cpu else self.shifts_labels:
+            label = label - traits.effect.expand(-1, label[0].numel()).view_as(label)
         for one, x in zip(score.each(), z[0], strict=True):
             parts = [
                 self._called(own, take((x, label), run), one.at(run))
                 for own, run in zip(members, runs, strict=True)
                 if len(run)
             ]
-            models.append(
-                [torch.cat(part, 1).index_select(1, order.argsort()) for part in zip(*parts, strict=True)]
-            )
+            models.append([torch.cat(part, 1).index_select(1, places) for part in zip(*parts, strict=True)])
         x, y, weights = map(torch.stack, zip(*models, strict=True))
-        if self.shifts_labels or y.requires_grad or not (y == y[0].to(z[1])).all():
+        if self.shifts_labels or y.requires_grad or (y.is_cpu and not (y == y[0].to(z[1])).all()):
             return WeightedRows(x, z[1].expand_as(y[0]), weights, y - z[1])
         return WeightedRows(x, y[0].to(z[1]), weights)
 
@@ -106,6 +110,18 @@ class Custom:
         with nullcontext() if self._seed is None else seeded(self._seed, values.device), torch.enable_grad():
             result = self._call.anything(values, z[0].clone(), z[1], score)  # it may differentiate the score
         return tuple(part if tracked else part.detach() for part in _with_options(result, *z))
+
+
+def _runs(member: Tensor, members: int) -> tuple[Sequence[Tensor], Tensor]:
+    """Give the people for whom each member is called, and each person's place among all those results.
+
+    Counting a member's people would make the host wait for a GPU, so there each is called for everyone.
+    """
+    if member.is_cpu:
+        order = member.argsort(stable=True)
+        return order.split(member.bincount(minlength=members).tolist()), order.argsort()
+    everyone = torch.arange(len(member), device=member.device)
+    return [everyone] * members, member * len(member) + everyone
 
 
 def _with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
