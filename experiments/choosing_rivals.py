@@ -9,13 +9,13 @@ from choosing import HISTORY, Trial
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 import torchperf as tp
-from torchperf.campaigns.steps.starting import Start
 from torchperf.core.randomness import stream
 from torchperf.core.samples import concatenate
 from torchperf.environments import Choosers, Menu
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
+from torchperf.tables.campaigns.steps.starting import Start
 from torchperf.tables.models.quality import fitting_loss
 
 REFIT = 2  # weeks

@@ -11,9 +11,9 @@ from hypothesis import settings
 from torchperf.cli import main
 from torchperf.environments import Strategic
 from torchperf.responses.fitting import explaining
-from torchperf.running import training
 from torchperf.scenarios.datasets import CREDIT_VARIABLE
 from torchperf.tables.models import selection
+from torchperf.tables.trials import training
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

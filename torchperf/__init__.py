@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from torchperf.bounds.distances import OutputDistance, ResponseDistance
     from torchperf.bounds.lipschitz import DataLipschitz
     from torchperf.bounds.rademacher import rademacher
-    from torchperf.campaigns.campaign import Campaign
     from torchperf.errors import (
         AccidentWarning,
         FeedbackWarning,
@@ -34,11 +33,12 @@ if TYPE_CHECKING:
     from torchperf.optim.search import Search
     from torchperf.responses.fitted import fit_response
     from torchperf.responses.loss import PerformativeLoss
-    from torchperf.reviews.audit import audit
-    from torchperf.reviews.stress import stress
     from torchperf.running.runner import run
     from torchperf.spaces import Ball, Box
+    from torchperf.tables.campaigns.campaign import Campaign
     from torchperf.tables.models.model import load_model
+    from torchperf.tables.reviews.audit import audit
+    from torchperf.tables.reviews.stress import stress
 
 __version__ = "0.9.0"
 
@@ -90,7 +90,7 @@ _HOMES = {
     "bounds.distances": "OutputDistance ResponseDistance",
     "bounds.lipschitz": "DataLipschitz",
     "bounds.rademacher": "rademacher",
-    "campaigns.campaign": "Campaign",
+    "tables.campaigns.campaign": "Campaign",
     "errors": "AccidentWarning FeedbackWarning HorizonWarning InputError MisfitWarning SafetyWarning "
     "SensitivityWarning TorchperfWarning",
     "evaluation": "DPR get_theta with_theta",
@@ -104,8 +104,8 @@ _HOMES = {
     "optim.search": "Search",
     "responses.fitted": "fit_response",
     "responses.loss": "PerformativeLoss",
-    "reviews.audit": "audit",
-    "reviews.stress": "stress",
+    "tables.reviews.audit": "audit",
+    "tables.reviews.stress": "stress",
     "running.runner": "run",
     "spaces": "Ball Box",
     "tables.models.model": "load_model",

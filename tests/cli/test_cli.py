@@ -11,9 +11,9 @@ import pytest
 from helpers import FIXTURES, table
 
 import torchperf as tp
-from torchperf.running import training
 from torchperf.running.processes import torch_threads
 from torchperf.storage.packing import unpack
+from torchperf.tables.trials import training
 
 QUICK = ["--horizon", "8", "--effort", "0.2"]
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchperf as tp
+from torchperf.learners.shift.gaussian_process import matern
+from torchperf.learners.shift.model import ShiftModel, Sizes
 from torchperf.scenarios import closed_form
-from torchperf.shifts.gaussian_process import matern
-from torchperf.shifts.model import ShiftModel, Sizes
 
 
 @given(sizes=st.tuples(*[st.floats(-2, 1)] * 4), paired=st.booleans(), known=st.integers(1, 5))

@@ -9,9 +9,9 @@ from torchperf.baselines.descent import Descent
 from torchperf.core.randomness import normal
 from torchperf.core.samples import Sample, take
 from torchperf.errors import positive, probability, whole_number
+from torchperf.learners.shift.risk import ShiftedRisk
 from torchperf.optim.search import value_and_gradient
 from torchperf.responses.rows import distinct_labels, group_of
-from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space
 
 _BASELINE_RATE = 0.3  # of DFO's running mean of the loss, which has to keep up as the model improves

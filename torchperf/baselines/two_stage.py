@@ -10,8 +10,8 @@ from torchperf.core.randomness import normal
 from torchperf.core.samples import Sample, concatenate, subsample
 from torchperf.errors import positive, whole_number
 from torchperf.learners.base import Learner
+from torchperf.learners.shift.risk import ShiftedRisk
 from torchperf.optim.search import Search
-from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space
 
 _BASE_VALUES = 2**19

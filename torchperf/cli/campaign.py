@@ -15,7 +15,7 @@ from torchperf.storage.text import argument
 from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
-    from torchperf.campaigns.campaign import Campaign
+    from torchperf.tables.campaigns.campaign import Campaign
 
 app = typer.Typer(
     help="Run the loop on a real population, one command for each step.",
@@ -130,8 +130,8 @@ def init(
         if value is not None and name not in ("folder", "config")
     }
 
-    from torchperf.campaigns.campaign import Campaign
     from torchperf.storage.settings import read_toml
+    from torchperf.tables.campaigns.campaign import Campaign
     from torchperf.tables.io.reader import read_table
 
     given = read_toml(config) if config else {}
@@ -234,7 +234,7 @@ def confirm(folder: Folder, model: options.Model = None) -> None:
 @app.command()
 def status(folder: Folder, as_json: options.Json = False) -> None:
     """Show the deployments, the risk with its bounds, what is being gamed, and any warning."""
-    from torchperf.campaigns.checking import checked_status
+    from torchperf.tables.campaigns.checking import checked_status
 
     now = checked_status(folder)
     print(now.as_json() if as_json else now)
@@ -308,7 +308,7 @@ def _show(campaign: "Campaign", model: str | None, heading: str) -> None:
 
 
 def _opened(folder: Path, model: str | None = None) -> "Campaign":
-    from torchperf.campaigns.campaign import Campaign
+    from torchperf.tables.campaigns.campaign import Campaign
 
     return Campaign(folder, model=model)
 

@@ -71,10 +71,10 @@ def demo(
 ) -> None:
     """Train on real mortgage data that is gamed. The baselines run beside it."""
     from torchperf.cli import training
-    from torchperf.running.training import Job
     from torchperf.scenarios.datasets import loans
     from torchperf.scenarios.strategic import Gaming, Network
     from torchperf.tables.features.preprocessing import Preprocessing
+    from torchperf.tables.trials.training import Job
 
     folder, data = training.run_folder(out, "demo"), loans(married=population == "category")
     preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True, indicators=False)
@@ -128,7 +128,6 @@ def train(
     What is not said of the network is chosen on held-out rows.
     """
     from torchperf.cli import training
-    from torchperf.running.training import Job
     from torchperf.scenarios.strategic import Gaming
     from torchperf.tables.features.policy import Policy
     from torchperf.tables.features.preprocessing import Preprocessing
@@ -136,6 +135,7 @@ def train(
     from torchperf.tables.io.reader import read_table
     from torchperf.tables.models.own_network import takes_indicators
     from torchperf.tables.models.selection import Stated
+    from torchperf.tables.trials.training import Job
 
     folder = training.run_folder(out, "train")
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)

@@ -11,7 +11,7 @@ from torchperf.errors import InputError
 from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
-    from torchperf.reports.evidence import Evidence
+    from torchperf.tables.pages.evidence import Evidence
 
 
 def report(
@@ -43,8 +43,8 @@ def report(
 ) -> None:
     """Write one HTML page on a campaign or a `train` run. A run also gets a leaderboard and figures."""
     from torchperf.cli import sweeps
-    from torchperf.reports.page import PAGE_FILE, write_page
     from torchperf.tables.io.reader import read_table
+    from torchperf.tables.pages.page import PAGE_FILE, write_page
 
     out = out or folder / "report"
     page_only = out.suffix.lower() in (".html", ".htm")
@@ -65,12 +65,12 @@ def report(
 
 def _evidence(folder: Path, model: str | None, needed: bool) -> "Evidence | None":
     """None for a folder that gets no page, unless one is `needed`."""
-    from torchperf.campaigns.folder.store import RECORD_FILE
-    from torchperf.reports.of_campaign import campaign_evidence
-    from torchperf.reports.of_run import run_evidence
+    from torchperf.running.sweeps.folder import SUMMARY_FILE
     from torchperf.storage.files import MODEL_FILE
-    from torchperf.sweeps.folder import SUMMARY_FILE
+    from torchperf.tables.campaigns.folder.store import RECORD_FILE
     from torchperf.tables.models.model import load_model
+    from torchperf.tables.pages.of_campaign import campaign_evidence
+    from torchperf.tables.pages.of_run import run_evidence
 
     if (folder / RECORD_FILE).exists():
         return campaign_evidence(folder, model)

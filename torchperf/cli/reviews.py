@@ -12,7 +12,7 @@ from torchperf.errors import InputError
 from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
-    from torchperf.reviews.review import Review
+    from torchperf.tables.reviews.review import Review
 
 Target = Annotated[str | None, Option(metavar="COL", help="The outcomes, which may be blank.")]
 Wants = Annotated[Literal["low", "high"], Option(help="The scores that are accepted.")]
@@ -63,8 +63,8 @@ def audit(
     sheet: options.Sheet = None,
 ) -> None:
     """Say whether a model was gamed, from a table of its logs."""
-    from torchperf.reviews.audit import audit
     from torchperf.tables.io.reader import read_table
+    from torchperf.tables.reviews.audit import audit
 
     _check_page(out)
     table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=score)
@@ -120,8 +120,8 @@ def stress(
     sheet: options.Sheet = None,
 ) -> None:
     """Say how many of the rejected could get in by some moves, and price the remedies."""
-    from torchperf.reviews.stress import stress
     from torchperf.tables.io.reader import read_table
+    from torchperf.tables.reviews.stress import stress
 
     _check_page(out)
     moves = {name.strip(): how for name, _, how in (flag.rpartition("=") for flag in move)}

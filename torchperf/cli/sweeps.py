@@ -10,12 +10,12 @@ from rich.text import Text
 
 from torchperf.cli.output import plain_console
 from torchperf.running.runner import progress_bar
+from torchperf.running.sweeps.folder import ERROR_FILE, RUNS
+from torchperf.running.sweeps.leaderboard import HEADINGS, Standing, best_settings, cells_of, standings
+from torchperf.running.sweeps.plan import Cell
+from torchperf.running.sweeps.report import SweepReport
+from torchperf.running.sweeps.sweep import Sweep
 from torchperf.storage.text import argument, printable
-from torchperf.sweeps.folder import ERROR_FILE, RUNS
-from torchperf.sweeps.leaderboard import HEADINGS, Standing, best_settings, cells_of, standings
-from torchperf.sweeps.plan import Cell
-from torchperf.sweeps.report import SweepReport
-from torchperf.sweeps.sweep import Sweep
 
 
 def check(config: Path, overrides: Sequence[str]) -> None:

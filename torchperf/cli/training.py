@@ -9,13 +9,13 @@ from rich.table import Table
 
 from torchperf.cli.output import plain_console
 from torchperf.errors import InputError
-from torchperf.running.training import Comparison, Job, Training, holds_run
 from torchperf.storage.text import argument, printable
 from torchperf.tables.features.groups import groups_of
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.wishes import wish
 from torchperf.tables.io.cells import fold
 from torchperf.tables.io.reader import Source, read_table
+from torchperf.tables.trials.training import Comparison, Job, Training, holds_run
 
 
 def run_folder(out: Path | None, command: str) -> Path:

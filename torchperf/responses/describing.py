@@ -10,7 +10,7 @@ from torchperf.responses.logs.changes import CHANGED
 from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.report import Change, Finding, Report, Scores, name_of
 from torchperf.responses.risk.pooling import Pooling
-from torchperf.responses.signs import signs_in
+from torchperf.responses.signs.in_log import signs_in
 from torchperf.responses.stages.custom import Custom
 from torchperf.responses.stages.move import BestResponse
 

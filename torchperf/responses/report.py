@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from torchperf.errors import FeedbackWarning, InputError, MisfitWarning, TorchperfWarning
+from torchperf.responses.signs.verdict import Signs
 from torchperf.responses.stages.habits import Habits
-from torchperf.signs.verdict import Signs
 
 Change = Literal["features", "labels", "mix"]
 

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchperf.learners.shift.gaussian_process import GaussianProcess, matern, predict
 from torchperf.optim.geometry import Distance, euclidean
-from torchperf.shifts.gaussian_process import GaussianProcess, matern, predict
 
 _LENGTHS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)  # as shares of the space's width
 _STEEPNESS = (1 / 8, 1 / 4, 1 / 2, 1)  # typical slopes, as shares of the greatest

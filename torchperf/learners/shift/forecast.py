@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchperf.core.randomness import normal, stream
 from torchperf.core.samples import Sample, concatenate, take
+from torchperf.learners.shift.model import ShiftModel, Sizes
+from torchperf.learners.shift.risk import ShiftedRisk
 from torchperf.optim.search import Objective, Search, SearchResult, value_and_gradient
-from torchperf.shifts.model import ShiftModel, Sizes
-from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Ball, Product, Space
 
 _SKETCH_ROWS = 128  # on which the many starts of a search are compared

@@ -16,10 +16,10 @@ from torchperf.learners.pacing import optimism_growth
 from torchperf.learners.safety import RiskConstraint
 from torchperf.learners.shift.bounds import GUARANTEE, ShiftBounds
 from torchperf.learners.shift.forecast import BatchSummary, Forecast
+from torchperf.learners.shift.model import Sizes
+from torchperf.learners.shift.risk import ShiftedRisk
 from torchperf.learners.trials import Trial, safest
 from torchperf.losses import has_row_weights
-from torchperf.shifts.model import Sizes
-from torchperf.shifts.risk import ShiftedRisk
 from torchperf.spaces import Space
 
 _POOL_VALUES, _FEWEST_ROWS, _LATEST = 2**18, 4096, 256  # what is remembered, which bounds a deployment's time

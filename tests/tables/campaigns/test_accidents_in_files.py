@@ -1,0 +1,147 @@
+"""Broken exports, quiet weeks, and histories that lack the rejected."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from population import applicants
+from scipy.special import expit
+
+import torchperf as tp
+from torchperf.tables.pages.fairness import compare
+from torchperf.tables.pages.of_campaign import campaign_evidence
+
+QUICK = {"target": "default", "hidden": [4], "effort": 0.05}
+
+
+@pytest.fixture
+def campaign(tmp_path):
+    campaign = tp.Campaign.create(tmp_path / "c", applicants(600), id="applicant_id", **QUICK)
+    campaign.ask()
+    return campaign
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda rows: {"default": "no"}, "every outcome is the same"),
+        (lambda rows: {"debt": np.nan}, "debt is the same in every row"),
+        (lambda rows: {"home": np.nan}, "home="),
+        (lambda rows: {"debt": 100 * rows["debt"]}, "other units"),
+        (lambda rows: {"income": rows["income"] / 12}, "income varies"),
+    ],
+)
+def test_a_broken_file_is_set_aside_and_no_figure_rests_on_it(campaign, change, cause):
+    before, week = campaign.best().score(applicants(50, 9)), applicants(200, 1)
+    assert cause in campaign.tell(week.assign(**change(week))).notes[-1]
+    status = campaign.status()
+    assert np.array_equal(campaign.best().score(applicants(50, 9)), before)
+    assert not (status.shifts or status.gamed) and status.deployments[0].observed_risk is None
+    assert "`undo`" in str(status) and "`confirm`" in str(status)
+    assert not any("no outcome" in each.text for each in campaign_evidence(campaign.folder, None).advice)
+
+
+def test_a_file_can_be_confirmed_or_undone_from_the_shell(campaign, command):
+    applicants(200, 1).assign(default="no").to_csv("week.csv", index=False)
+    assert "set aside" in command("campaign", "tell", "c", "week.csv")[1]
+    assert "Confirmed 200 rows" in command("campaign", "confirm", "c")[1]
+    assert campaign.status().deployments[0].outcomes == 200 and command("campaign", "confirm", "c")[0] == 2
+    assert "confirmation" in command("campaign", "undo", "c")[1] and "set aside" in str(campaign.status())
+    assert command("report", "c")[0] == 0 and "week.csv" in Path("c/report/report.html").read_text("utf-8")
+    campaign.undo()
+    assert campaign.tell(applicants(200, 1)).outcomes == 200 and not campaign.status().warnings
+
+
+def test_swapped_outcomes_leave_room_for_the_right_ones(campaign):
+    week = applicants(200, 1)
+    campaign.tell(week.drop(columns="default"))
+    swapped = week.assign(default=week["default"].map({"yes": "no", "no": "yes"}))
+    assert "swapped" in campaign.outcomes(swapped).notes[-1] and not campaign.status().deployments[0].outcomes
+    campaign.outcomes(week)
+    assert campaign.status().deployments[0].auc > 0.9
+
+
+def test_outcomes_are_learned_from_at_once_after_a_deployment_is_abandoned(campaign):
+    week = applicants(600, 1)
+    campaign.tell(week.drop(columns="default")), campaign.ask()
+    campaign.outcomes(week[:10]), campaign.abandon()
+    before = campaign.best().score(week)
+    campaign.outcomes(week[10:])
+    assert not np.array_equal(campaign.best().score(week), before)
+
+
+def test_people_may_apply_again_but_a_file_may_not(campaign):
+    campaign.tell(week := applicants(200, 1)), campaign.ask()
+    with pytest.raises(tp.InputError, match=r"already told.*--allow-copies"):
+        campaign.tell(week[::-1], allow_repeats=True)
+    again = applicants(200, 2).assign(applicant_id=week["applicant_id"])
+    assert campaign.tell(again, allow_repeats=True).rows == 200
+
+
+def test_a_quiet_week_condemns_no_model(tmp_path):
+    rows = applicants(3000)
+    rare = rows[(rows["default"] == "no") | (rows.index % 30 == 0)]
+    campaign = tp.Campaign.create(tmp_path / "c", rare, **QUICK)
+    campaign.ask(), campaign.tell(applicants(70, 1).query("default == 'no'"))
+    advice = [each.text for each in campaign_evidence(campaign.folder, None).advice]
+    assert advice == ["Ask for the next model, and deploy it."]
+
+
+def test_the_model_and_the_constant_are_drawn_for_the_same_rows(campaign):
+    week = applicants(600, 1)
+    told = campaign.tell(week.assign(default=week["default"].mask(campaign.best().score(week) > 0.5)))
+    evidence = campaign_evidence(campaign.folder, None)
+    assert evidence.holds[0].risk == told.observed_risk < evidence.rivals["a constant"][0].risk
+
+
+def test_nobody_reaches_acceptance_by_a_move_that_is_ruled_out(tmp_path, command):
+    rows = applicants(600).assign(side="all")
+    tp.Campaign.create("c", rows, movable=["debt"], rises=["debt"], group="side", **QUICK)
+    evidence = campaign_evidence(Path("c"), None)
+    rejected = (evidence.model.score(rows) > 0.5)[rows["default"] == "no"].mean()
+    (group,) = compare(evidence, "side", evidence.judged, evidence.before).groups
+    assert group.out_of_reach.value == pytest.approx(rejected) and rejected > 0
+
+
+def borrowers(n, seed):
+    generator = np.random.default_rng(seed)
+    load, missed = generator.normal(size=n), generator.poisson(0.3, n)
+    old = expit(0.4 * load + 3 * missed - 3)
+    return pd.DataFrame(
+        {"load": load, "missed": missed, "old": old, "default": 1.0 * (generator.random(n) < old)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "note"),
+    [
+        ({"incumbent": "old"}, "keeps to that model"),
+        ({"ignore": ["old"], "partial_labels": True}, "goes on rejecting"),
+    ],
+)
+def test_the_first_model_keeps_to_the_older_one_where_no_outcome_was_seen(tmp_path, options, note):
+    history, later = borrowers(2000, 0), borrowers(5000, 1)
+    history.loc[history["old"] > 0.2, "default"] = np.nan
+    campaign = tp.Campaign.create(tmp_path / "c", history, cutoff=0.2, **QUICK, **options)
+    assert any(note in each for each in campaign.status().notes)
+    assert ((campaign.best().score(later) > 0.2) == (later["old"] > 0.2)).mean() > 0.95
+    week = borrowers(400, 2)
+    (
+        campaign.ask(),
+        campaign.tell(week.assign(default=week["default"].mask(campaign.best().score(week) > 0.2))),
+    )
+    assert ((campaign.best().score(later) > 0.2) == (later["old"] > 0.2)).mean() > 0.93
+
+
+def test_outcomes_that_are_missing_at_random_need_no_note(tmp_path):
+    history = borrowers(600, 0).drop(columns="old")
+    history.loc[::2, "default"] = np.nan
+    notes = tp.Campaign.create(tmp_path / "c", history, partial_labels=True, **QUICK).status().notes
+    assert not any("reject" in each for each in notes)
+
+
+def test_a_boosted_models_file_gets_advice(tmp_path):
+    (tmp_path / "model.txt").write_text("tree\nversion=v4\nnum_class=1\n")
+    with pytest.raises(tp.InputError, match="add its probabilities to the history as a column"):
+        tp.Campaign.create(tmp_path / "c", applicants(100), start=tmp_path / "model.txt", **QUICK)

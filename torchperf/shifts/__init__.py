@@ -1,1 +1,0 @@
-"""Models of data that move as a whole when θ does."""

@@ -1,0 +1,272 @@
+"""Where a campaign stands, for programs and for people."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from torchperf.storage.files import MODEL_FILE
+from torchperf.storage.text import aligned, figure, printable
+from torchperf.tables.campaigns.folder.record import (
+    Change,
+    DeploymentRecord,
+    GamedColumn,
+    Observed,
+    Record,
+    Retraining,
+    Risk,
+    Shift,
+    Telling,
+)
+from torchperf.tables.features.policy import task_of
+
+_LEARNED = {
+    "guarantee",
+    "gamed",
+    "shifts",
+    "warnings",
+    "share",
+    "evidence",
+    "shows_gaming",
+    "pile_up",
+    "manner",
+    "shifted",
+    "label_share",
+    "change",
+    "retraining",
+}
+_OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "a constant's", "AUC")
+_HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "from")
+
+
+def set_aside(cause: str) -> str:
+    return (
+        f"stored but set aside, so nothing is learned from it: {cause}. If it is wrong, `undo`, and "
+        "tell the right one. If it is right, `confirm`"
+    )
+
+
+class Step(BaseModel):
+    """One entry of the journal."""
+
+    kind: Literal["rows", "outcomes", "end", "confirm"]
+    source: str
+    rows: int
+    notes: list[str]
+
+    @classmethod
+    def of(cls, entry: Telling) -> "Step":
+        return cls(kind=entry.kind, source=entry.source, rows=entry.rows, notes=entry.notes)
+
+
+class Deployed(BaseModel):
+    number: int
+    state: Literal["out", "told", "abandoned"]
+    model: Path
+    steps: int  # those that it has left while it is out, and then those that it took
+    rows_wanted: int
+    rows: int = 0
+    source: str | None = None  # of its last rows
+    observed_risk: float | None = None
+    risk: Risk | None = None
+    notes: list[str] = []
+    expected: Risk | None = None
+    outcomes: int = 0
+    accepted: float | None = None
+    auc: float | None = None
+    constant_risk: float | None = None
+    breach: str | None = None
+    change: Change | None = None  # that it was expected to bring
+
+    @classmethod
+    def of(cls, entry: DeploymentRecord, record: Record, folder: Path) -> "Deployed":
+        told, ended, number = record.batches(entry.number), record.has_ended(entry), entry.number
+        taken = sum(each.steps for each in told)
+        steps = taken if ended else entry.steps - taken
+        seen = [
+            Observed(outcomes=0),
+            *(each.observed[number] for each in record.journal if number in each.observed),
+        ][-1]
+        breaches = [each.breach for each in record.journal if each.breach and each.deployment == number]
+        return cls(
+            number=number,
+            state="told" if ended else "abandoned" if entry.abandoned else "out",
+            model=folder / "deployments" / str(number) / MODEL_FILE,
+            steps=steps,
+            rows_wanted=steps * record.settings.samples_per_step,
+            rows=sum(each.rows for each in told),
+            source=told[-1].source if told else None,
+            observed_risk=seen.loss,
+            notes=told[-1].notes if told else [],
+            expected=entry.expected,
+            change=entry.change,
+            constant_risk=seen.constant,
+            breach=breaches[-1] if breaches else None,
+            **seen.model_dump(include={"risk", "outcomes", "accepted", "auc"}),
+        )
+
+
+class Status(BaseModel):
+    """`risk` is that of the recommended model. What is learned from rows is empty before the first tell."""
+
+    format: Literal[1] = 1
+    target: str
+    horizon: int
+    elapsed: int
+    done: bool
+    rows: int
+    max_risk: float | None
+    max_deployments: int | None
+    deployments: list[Deployed]
+    risk: Risk | None = None
+    change: Change | None = None  # that the recommended model would bring
+    retraining: Retraining | None = None
+    guarantee: str | None = None
+    gamed: list[GamedColumn] = []
+    shifts: dict[str, Shift] = {}
+    share: float | None = None  # of people, those who game
+    evidence: list[str] = []  # of gaming, that needs no account of people
+    shows_gaming: bool = False  # whether that is enough
+    pile_up: float | None = None
+    manner: str | None = None
+    cutoff: float = 0.5
+    wants: str  # the class that people are taken to want, or to avoid; for a number, low or high
+    last_class: str = "label 1"  # whose share `label_share` is
+    risk_name: str = "Brier loss"
+    shifted: list[str] = []
+    label_share: Shift | None = None
+    last: Step | None = None  # which `undo` would take back
+    warnings: list[str] = []
+    notes: list[str]  # on how the history was read
+
+    @classmethod
+    def of(cls, record: Record, folder: Path) -> "Status":
+        settings, learned, classes = record.settings, record.findings, record.preprocessing["classes"]
+        found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
+        found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
+        found["warnings"] += [
+            f"What was told last, from {each.source}, is {set_aside(each.accident)}."
+            if each is record.journal[-1]
+            else f"What was told from {each.source} was set aside: {each.accident}."
+            for each in record.journal
+            if each.accident and record.is_set_aside(each)
+        ]
+        if record.logs_show_gaming and not found.get("shows_gaming"):
+            found |= {
+                "shows_gaming": True,
+                "evidence": ["The logs that this campaign started from show gaming."],
+            }
+        return cls(
+            target=record.preprocessing["target"],
+            horizon=settings.horizon,
+            elapsed=record.elapsed,
+            done=record.elapsed >= settings.horizon,
+            rows=sum(each.rows for each in record.batches()),
+            max_risk=settings.max_risk,
+            max_deployments=settings.max_deployments,
+            deployments=[Deployed.of(entry, record, folder) for entry in record.deployments],
+            notes=record.notes,
+            cutoff=settings.policy.probability,
+            risk=learned.recommended if learned else None,
+            wants=_wanted(classes, record.wants),
+            last_class=repr(classes[-1]) if len(classes) > 2 else "label 1",
+            risk_name=settings.policy.risk_name(task_of(classes)),
+            last=Step.of(record.journal[-1]) if record.journal else None,
+            **found,
+        )
+
+    @property
+    def table(self) -> list[tuple[str, ...]]:
+        """The deployments under their headings. Only two classes have an AUC or an accepted share."""
+        columns = zip(_HEADER, *map(_line, self.deployments), strict=True)
+        return [
+            *zip(*(own for own in columns if any(own[1:]) or own[0] not in ("accepted", "AUC")), strict=True)
+        ]
+
+    @property
+    def comparisons(self) -> list[str]:
+        """Of the recommended model with the last one that was learned from, and with retraining."""
+        return [each.describe() for each in (self.change, self.retraining) if each]
+
+    def as_json(self) -> str:
+        return json.dumps(self.model_dump(mode="json"), indent=2)
+
+    def __str__(self) -> str:
+        told = sum(each.state == "told" for each in self.deployments)
+        budget = f" of at most {self.max_deployments}" if self.max_deployments else ""
+        lines = [
+            f"Step {self.elapsed} of {self.horizon}. Told: {told}{budget} deployments, {self.rows:,} rows."
+        ]
+        if self.deployments:
+            lines += ["", *aligned(self.table)]
+        if risk := self.risk:
+            limit = f"; max_risk is {self.max_risk:g}" if self.max_risk else ""
+            lines += [
+                "",
+                f"Recommended: risk {risk.describe()}{limit}.",
+                *self.comparisons,
+            ]
+            lines += [
+                "",
+                *self._gaming(),
+                *self.evidence,
+                *[self.manner or ""] * bool(self.manner),
+                *self._drift(),
+            ]
+        lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]
+        return "\n".join(map(printable, lines))
+
+    def _gaming(self) -> list[str]:
+        if not self.gamed:
+            return ["No column can yet be named as gamed."]
+        rows = [
+            ("gamed column", f"by {self.target} =", "typical move", "mean in the history", "in the last rows")
+        ]
+        for each in self.gamed:
+            rows.append((each.column, each.by, figure(each.move, "+"), *self._means(each.column)))
+        return aligned(rows)
+
+    def _means(self, column: str) -> tuple[str, str]:
+        """Nothing, if the last rows have no amount in it."""
+        shift = self.shifts.get(column)
+        return (figure(shift.history), figure(shift.latest)) if shift else ("", "")
+
+    def _drift(self) -> list[str]:
+        lines = []
+        rows = [("shifted, not shown to follow the model", "mean in the history", "in the last rows")]
+        rows += [(name, *self._means(name)) for name in self.shifted]
+        if self.shifted:
+            lines += ["", *aligned(rows)]
+        if share := self.label_share:
+            lines += [
+                "",
+                f"The share of {self.last_class} has gone from {share.history:.1%} to {share.latest:.1%}.",
+            ]
+        return lines
+
+
+def _wanted(classes: list[str], wants: str) -> str:
+    if len(classes) > 2:
+        return classes[-1] if wants == "high" else f"not {classes[-1]}"
+    return classes[wants == "high"] if classes else wants
+
+
+def _line(each: Deployed) -> tuple[str, ...]:
+    def shown(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    is_out = each.state == "out"
+    return (
+        str(each.number),
+        each.state,
+        f"{each.steps}{' left' * is_out}",
+        f"{each.rows:,}" if each.rows else f"{each.rows_wanted:,} wanted" * is_out,
+        f"{each.outcomes:,}" * bool(each.rows),
+        shown(each.accepted, ".0%"),
+        shown(each.observed_risk, ".4f"),
+        each.risk.bounds if each.risk else "",
+        shown(each.constant_risk, ".4f"),
+        shown(each.auc, ".3f"),
+        each.source or "",
+    )

@@ -1,0 +1,221 @@
+"""The report's charts, as SVG. No text of a user's goes into one: names stand in the page around it."""
+
+import io
+import re
+from collections.abc import Callable, Mapping, Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from scipy.special import expit, logit
+
+from torchperf.responses.signs.cutoff import Bins
+from torchperf.storage.text import figure
+from torchperf.tables.features.columns import Numeric
+from torchperf.tables.pages.estimates import mean_of, share_of
+from torchperf.tables.pages.evidence import Evidence, Hold, Scored
+
+_OURS, _BEFORE, _CUTOFF = "#1f5fa8", "#c9ced6", "#b3261e"
+_RIVALS = ("#6b7280", "#c77700", "#2e7d5b")
+_TAIL = 0.01  # of the rows, at each end of a histogram, which are counted in its last bar
+_BINS, _FEW_VALUES = 24, 16
+_BAND = 0.25  # of the score
+_CALIBRATION_BINS, _ROWS_PER_BIN = 10, 30
+_LONG = 100  # time steps, beyond which the early ones would be too narrow on an even axis
+
+
+def risk_over_time(holds: Sequence[Hold], rivals: Mapping[str, Sequence[Hold]], risk_name: str) -> str:
+    axes = _axes(8.4, 3.3)
+
+    def stairs(own: Sequence[Hold]) -> np.ndarray:
+        return np.array([(time, *hold[2:]) for hold in own for time in hold[:2]]).T
+
+    time, risk, lower, upper = stairs(holds)
+    axes.plot(time, risk, color=_OURS, linewidth=2, label="the deployed model", zorder=3)
+    if not np.isnan(lower).all():
+        axes.fill_between(time, lower, upper, color=_OURS, alpha=0.15, linewidth=0, label="its 95% bounds")
+    for (name, own), colour in zip(rivals.items(), _RIVALS, strict=False):
+        if own:
+            axes.plot(
+                *stairs(own)[:2],
+                color=colour,
+                linewidth=1.1,
+                linestyle="--" if len(rivals) == 1 else "-",
+                label=name,
+            )
+    if time[-1] > _LONG:
+        axes.set_xscale("function", functions=(np.log1p, np.expm1))
+        axes.set_xticks([0, *(step * 10**power for power in range(7) for step in (1, 2, 5))])
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="time step", ylabel=f"{risk_name}\n(lower is better)", xlim=(0, time[-1]))
+    axes.set_ylim(bottom=0)
+    return _svg(axes, legend=True)
+
+
+def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
+    """Bands are even in the score, and one edge is the cutoff."""
+    axes, outcome, cutoff = _axes(8.4, 3.0), evidence.model.preprocessing.outcome, evidence.threshold
+    low, high = np.quantile(np.concatenate(samples) - cutoff, [_TAIL, 1 - _TAIL])
+    band = _BAND * 2.0 ** np.ceil(np.log2(max(high - low, 1e-3) / (2 * _BINS * _BAND)))
+    edges = cutoff + band * np.arange(np.floor(min(low / band, -3)), np.ceil(max(high / band, 3)) + 1)
+    _bars(axes, samples, edges)
+    axes.axvline(
+        cutoff, color=_CUTOFF, linestyle="--", label="cutoff" if outcome.classes else "the history's mean"
+    )
+    if outcome.classes:
+        chances = np.array(
+            [1e-5, 1e-4, 0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.97, 0.99, 0.999, 0.9999]
+        )
+        chances = chances[(chances * 10 % 2 == 1) | (np.abs(chances - 0.5) > 0.45) | (np.ptp(edges) < 12)]
+        axes.set_xticks(logit(chances), [f"{100 * chance:g}%" for chance in chances])
+    else:
+        _ticks(axes, edges, outcome.in_own_units, lambda values: (values - outcome.mean) / outcome.scale)
+    axes.set(
+        xlabel="predicted probability" if outcome.classes else "prediction",
+        ylabel="share of rows",
+        xlim=edges[[0, -1]],
+    )
+    return _svg(axes, legend=True)
+
+
+def calibration(evidence: Evidence, judged: Scored) -> str:
+    """Rows with an outcome are sorted by their prediction, into bins of equal size."""
+    axes, outcome = _axes(4.6, 4.0), evidence.model.preprocessing.outcome
+    known = np.flatnonzero(judged.weights)
+    known = known[judged.scores[known].argsort()]
+    points = []
+    for rows in np.array_split(known, np.clip(len(known) // _ROWS_PER_BIN, 1, _CALIBRATION_BINS)):
+        if outcome.classes:
+            seen = share_of(judged.y[rows] == len(outcome.classes) - 1, weights := judged.weights[rows])
+            said = np.average(expit(judged.scores[rows]), weights=weights)
+        else:
+            seen, said = (
+                mean_of(outcome.in_own_units(judged.y[rows])),
+                outcome.in_own_units(judged.scores[rows]).mean(),
+            )
+        points += [(said, *seen)] if seen else []
+    predicted, actual, low, high = np.array(points).T
+    ends = [min(predicted.min(), low.min()), max(predicted.max(), high.max())]
+    axes.plot(ends, ends, color=_RIVALS[0], linestyle="--", linewidth=1, label="perfect")
+    axes.errorbar(
+        predicted,
+        actual,
+        (actual - low, high - actual),
+        fmt="o",
+        color=_OURS,
+        markersize=4,
+        label="seen, with 95% interval",
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(
+            PercentFormatter(1, 0) if outcome.classes else FuncFormatter(lambda v, _: figure(v))
+        )
+    axes.set(xlabel="predicted", ylabel="what happened")
+    return _svg(axes, legend=True)
+
+
+def around_the_cutoff(
+    bins: Bins, margins: np.ndarray, scores: np.ndarray, y: np.ndarray | None = None
+) -> str:
+    """How many rows each bin has for its width or, given their outcomes y, the mean of those."""
+    axes, edges, middle = _axes(8.4, 2.8), bins.edges, bins.middle
+    places = np.digitize(margins, edges) - 1
+    for side, colour, name in (
+        (range(middle), _OURS, "accepted"),
+        (range(middle, len(edges) - 1), _RIVALS[0], "rejected"),
+    ):
+        if y is None:
+            heights = np.histogram(margins, edges)[0] / np.diff(edges) * np.median(np.diff(edges))
+            axes.stairs(heights[side], edges[side.start : side.stop + 1], fill=True, color=colour, label=name)
+            continue
+        pairs = [
+            (
+                edges[k : k + 3].clip(*edges[[side.start, side.stop]])[[0, -1]].mean(),
+                y[(places >= k) & (places < min(k + 2, side.stop))],
+            )
+            for k in side[::2]
+        ]
+        if points := [
+            (at, *mean) for at, own in pairs if (mean := mean_of(own[~np.isnan(own)], np.nanmin(y)))
+        ]:
+            at, mean, low, high = np.array(points).T
+            axes.errorbar(
+                at, mean, (mean - low, high - mean), fmt="o", color=colour, markersize=4, label=name
+            )
+    axes.axvline(edges[middle], color=_CUTOFF, linestyle="--", label="cutoff")
+    # The ticks are round scores, at the margins that they have.
+    order, ends = scores.argsort(), np.interp(edges[[0, -1]], np.sort(margins), scores[margins.argsort()])
+    ticks = [tick for tick in MaxNLocator(8).tick_values(*sorted(ends)) if min(ends) <= tick <= max(ends)]
+    axes.set_xticks(np.interp(ticks, scores[order], margins[order]), [figure(tick) for tick in ticks])
+    axes.set(
+        xlabel="score", ylabel="rows" if y is None else "what happened", xlim=edges[[0, -1]][ends.argsort()]
+    )
+    if y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all():
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    return _svg(axes, legend=True)
+
+
+def histogram(column: Numeric, samples: Sequence[np.ndarray]) -> str:
+    """Bars are even in the feature, and so in the logarithm of a skewed column. Labels are in own units."""
+    axes, every = _axes(3.0, 1.35), np.concatenate(samples)
+    ends = np.quantile(every, [_TAIL, 1 - _TAIL], method="nearest")
+    ends = ends if ends[0] < ends[1] else np.array([every.min(), every.max() + 1e-3])
+    levels = np.unique(every.clip(*ends).round(4))
+    if (
+        1 < len(levels) <= 3 * _FEW_VALUES
+    ):  # a bar for each, since even bins would hold uneven numbers of them
+        middles = (levels[1:] + levels[:-1]) / 2
+        edges = np.array([2 * levels[0] - middles[0], *middles, 2 * levels[-1] - middles[-1]])
+    else:
+        edges = np.linspace(ends[0], ends[1], _BINS + 1)
+    _bars(axes, samples, edges)
+    _ticks(axes, ends, column.in_own_units, column.standardised, column.log, len(levels) <= _FEW_VALUES)
+    axes.set(xlim=edges[[0, -1]], yticks=[])
+    axes.spines["left"].set_visible(False)
+    return _svg(axes, legend=False)
+
+
+def _bars(axes: Axes, samples: Sequence[np.ndarray], edges: np.ndarray) -> None:
+    before, *after = (np.histogram(own.clip(*edges[[0, -1]]), edges)[0] / max(1, len(own)) for own in samples)
+    axes.stairs(before, edges, fill=True, color=_BEFORE, label="before people saw the model")
+    for shares in after:
+        axes.stairs(shares, edges, color=_OURS, linewidth=1.8, label="after")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+
+
+def _ticks(
+    axes: Axes,
+    ends: np.ndarray,
+    to_values: Callable[[np.ndarray], np.ndarray],
+    to_places: Callable[[np.ndarray], np.ndarray],
+    is_logarithmic: bool = False,
+    is_whole: bool = False,
+) -> None:
+    if is_logarithmic:
+        spread = to_values(np.linspace(ends[0], ends[-1], 4)).round(4)
+        values = np.unique(
+            [float(f"{value:.1g}") + 0.0 for value in (spread.round() if is_whole else spread)]
+        )
+    else:
+        values = np.array(MaxNLocator(4, integer=is_whole).tick_values(*to_values(ends[[0, -1]]).round(6)))
+    axes.set_xticks(to_places(values), [figure(value) for value in values])
+
+
+def _axes(width: float, height: float) -> Axes:
+    axes = Figure(figsize=(width, height), layout="constrained").subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    return axes
+
+
+def _svg(axes: Axes, legend: bool) -> str:
+    if legend:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchperf"}):
+        axes.figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))  # type: ignore[union-attr]
+    svg = text.getvalue()
+    return re.sub(r' xmlns(:xlink)?="[^"]*"| id="[a-z\d.]+_\d+"', "", svg[svg.index("<svg") :])

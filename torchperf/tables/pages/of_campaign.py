@@ -1,0 +1,178 @@
+"""The evidence in a campaign's folder."""
+
+from itertools import accumulate
+from pathlib import Path
+
+import torch
+
+from torchperf.storage.text import argument, listing
+from torchperf.tables.campaigns.folder.record import Telling
+from torchperf.tables.campaigns.folder.store import Store
+from torchperf.tables.campaigns.status import Deployed, Status
+from torchperf.tables.campaigns.steps.learning import Learning
+from torchperf.tables.models.model import TableModel
+from torchperf.tables.models.own_network import Builder
+from torchperf.tables.pages.evidence import Advice, Evidence, Gamed, Hold, People, Scored
+
+_ENOUGH = 2000  # outcomes: earlier deployments are judged too, until there are so many
+
+
+def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
+    store = Store(folder)
+    with store.opened(to_read=True) as record:
+        learning, status = Learning(store, record, builder), Status.of(record, folder)
+        before = People(
+            learning.history[0], learning.history[1], learning.read(record.groups) if record.groups else {}
+        )
+        kept = [
+            pair
+            for pair in zip(record.batches(), learning.batches, strict=True)
+            if not record.is_set_aside(pair[0])
+        ]
+        told = [
+            each for each in status.deployments if any(entry.deployment == each.number for entry, _ in kept)
+        ]
+        models = {each.number: learning.model(learning.theta(each.number)) for each in told}
+        model = models[told[-1].number] if told else learning.model(learning.recommended)
+        parts = [
+            (entry, People(z[0], z[1], learning.read(entry.groups) if entry.groups else {}))
+            for entry, z in kept
+        ]
+    latest = [people for entry, people in parts if entry.deployment == told[-1].number]
+    judged, judged_as = (
+        _judged(told, models, parts)
+        if told
+        else ([(model, before)], "the history, to which the model was fitted")
+    )
+    rules, holds = learning.preprocessing, _holds(record.batches(), status.deployments)
+    # A constant can be judged only on rows with an outcome, so where those are not typical the model is too.
+    is_selective = any(
+        each.risk and abs(each.risk.estimate - (each.observed_risk or 0)) > 1e-6 for each in told
+    )
+    waiting = sum(int(people.y.isnan().sum()) for _, people in parts)
+    return Evidence(
+        title=f"Campaign {folder.resolve().name}",
+        summary=_summary(status),
+        advice=_advice(status, waiting, folder),
+        model=model,
+        wants=record.wants,
+        risk_name=status.risk_name,
+        holds=[
+            Hold(*span, each.observed_risk) if is_selective else Hold(*span, *each.risk.model_dump().values())
+            for span, each in holds
+            if each.risk and each.observed_risk is not None
+        ],
+        rivals={
+            "a constant": [
+                Hold(*span, each.constant_risk) for span, each in holds if each.constant_risk is not None
+            ]
+        },
+        table=[(row[0], *row[2:-1]) for row in status.table if row[1] != "abandoned"] if told else [],
+        gamed=[Gamed(each.column, each.by, each.move, each.mobility) for each in status.gamed],
+        shifted=status.shifted,
+        conduct=(status.manner or "").partition(" Pile-up")[0],  # which the chart of scores shows
+        signs=status.evidence,
+        notes=status.notes,
+        is_simulated=False,
+        before=before,
+        after=People(torch.cat([p.x for p in latest]), torch.cat([p.y for p in latest]), {})
+        if latest
+        else None,
+        judged=Scored.of(judged),
+        judged_as=judged_as,
+        limits=learning.blueprint.response(record.wants).stated(before.x),
+        movable=[
+            i for i in rules.features_of(record.settings.movable) or rules.numeric if i in rules.numeric
+        ],
+    )
+
+
+def _holds(batches: list[Telling], told: list[Deployed]) -> list[tuple[tuple[int, int], Deployed]]:
+    steps = [sum(entry.steps for entry in batches if entry.deployment == each.number) for each in told]
+    return [((end - own, end), each) for own, end, each in zip(steps, accumulate(steps), told, strict=True)]
+
+
+def _judged(
+    told: list[Deployed], models: dict[int, TableModel], parts: list[tuple[Telling, People]]
+) -> tuple[list[tuple[TableModel, People]], str]:
+    """The latest rows, each with the model that decided on it."""
+    outcomes = accumulate(each.outcomes for each in reversed(told))
+    first = next(
+        (each for each, count in zip(reversed(told), outcomes, strict=True) if count >= _ENOUGH), told[0]
+    )
+    judged = [(models[n], people) for entry, people in parts if (n := entry.deployment or 0) >= first.number]
+    which = (
+        f"deployment {first.number}"
+        if first is told[-1]
+        else f"deployments {first.number} to {told[-1].number}"
+    )
+    return judged, f"the rows of {which}, each under the model that was out"
+
+
+def _summary(status: Status) -> list[str]:
+    measured = [each for each in status.deployments if each.risk]
+    lines = [
+        f"The campaign is at step {status.elapsed} of {status.horizon}, and has been told {status.rows:,} "
+        "rows."
+    ]
+    if len(measured) > 1 and (first := measured[0].risk) and (last := measured[-1].risk):
+        verdict = (
+            "has fallen" if last.upper < first.lower else "has risen" if last.lower > first.upper else None
+        )
+        lines.append(
+            f"The risk ({status.risk_name}) {verdict or 'has gone'} from {first.estimate:.3f} under the "
+            "first model to "
+            f"{last.estimate:.3f} under deployment {measured[-1].number}"
+            + ("." if verdict else ", a difference that could be chance.")
+        )
+    if risk := status.risk:
+        lines.append(
+            f"The model that is now recommended should have a risk of {risk.estimate:.3f} once people have "
+            f"responded to it, within bounds of {risk.lower:.3f} and {risk.upper:.3f}."
+        )
+    return lines + status.comparisons
+
+
+def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
+    def command(name: str, rest: str = "") -> str:
+        return f"torchperf campaign {name} {argument(folder)} {rest}".strip()
+
+    advice = [Advice(warning) for warning in status.warnings]
+    told = [each for each in status.deployments if each.observed_risk is not None]
+    if (
+        told
+        and (last := told[-1]).constant_risk is not None
+        and last.risk
+        and last.risk.lower > last.constant_risk
+    ):
+        advice.append(
+            Advice(f"Deployment {last.number} did worse than a constant would have. Do not keep that model.")
+        )
+    if names := list(dict.fromkeys(each.column for each in status.gamed)):
+        advice.append(
+            Advice(f"Consider verifying {listing(names)}: the model can rely on what is hard to misstate.")
+        )
+    elif status.shows_gaming:
+        advice.append(Advice("People game, but the columns are not known yet. Look at those just accepted."))
+    if status.shifted:
+        advice.append(
+            Advice(
+                f"Ask whether anything has changed in who applies, or in how {listing(status.shifted)} is "
+                "recorded."
+            )
+        )
+    if waiting:
+        advice.append(
+            Advice(f"{waiting:,} rows have no outcome. Where outcomes come in later, tell the campaign.")
+        )
+    if out := next((each for each in status.deployments if each.state == "out"), None):
+        text = (
+            f"Keep deployment {out.number} out, collect about {out.rows_wanted:,} more rows, and tell them."
+        )
+        return [*advice, Advice(text, command("tell", "FILE"))]
+    if status.done:
+        return [
+            *advice,
+            Advice("The plan is complete. Export the recommended model and deploy it.", command("export")),
+        ]
+    return [*advice, Advice("Ask for the next model, and deploy it.", command("ask"))]

@@ -1,0 +1,129 @@
+"""The evidence in the folder of `train` or `demo`."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+
+from torchperf.errors import InputError
+from torchperf.responses.report import Finding
+from torchperf.running.monitor import logged
+from torchperf.running.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, read_stored
+from torchperf.storage.packing import unpack
+from torchperf.storage.text import argument
+from torchperf.tables.features.policy import Policy
+from torchperf.tables.models.model import TableModel
+from torchperf.tables.pages.evidence import Advice, Evidence, Gamed, Hold, People, Scored
+from torchperf.tables.trials.training import ROWS_FILE, ROWS_FORMAT
+
+_OURS = "response_learner"
+_NAMES = {
+    _OURS: "torchperf",
+    "rgd": "a gradient step after each batch",
+    "rrm": "regular retraining",
+    "never_retrain": "never retraining",
+}
+_NO_ROWS = "This run kept no rows, so scores, columns and calibration are not shown. A new run keeps them."
+
+
+def run_evidence(folder: Path, model: TableModel) -> Evidence:
+    try:
+        return _evidence(folder, model)
+    except (KeyError, TypeError, json.JSONDecodeError, UnicodeError, safetensors.SafetensorError) as error:
+        raise InputError(f"A file in {folder} is damaged, or is not torchperf's: {error!r}.") from error
+
+
+def _evidence(folder: Path, model: TableModel) -> Evidence:
+    config, summary, rules = (
+        read_stored(folder / CONFIG_FILE),
+        read_stored(folder / SUMMARY_FILE),
+        model.preprocessing,
+    )
+    kept, runs = _kept(folder / ROWS_FILE), {run["learner"]: run for run in summary["runs"]}
+    before, after = (
+        People(kept[key][0], kept[key][1], kept["groups"]) if kept else None for key in ("before", "after")
+    )
+    risk_name = Policy(**config.get("policy", {})).risk_name(rules.outcome.task)
+    gamed = [each for each in summary["response"]["findings"] if each["low"] > 0]
+    start = f"torchperf campaign init DIR --data FILE --target {argument(rules.target)}"
+    return Evidence(
+        title=f"Trial on {config['scenario']}",
+        summary=_summary(runs, risk_name, config["horizon"]),
+        advice=[
+            *[Advice(_NO_ROWS)] * (not kept),
+            Advice(
+                "Repeat the trial with other kinds of people and other costs, as the real ones are unknown."
+            ),
+            Advice("To learn how real people respond, start a campaign on the same table.", start),
+        ],
+        model=model,
+        wants=config["gaming"]["wants"],
+        risk_name=risk_name,
+        holds=_holds(folder, _OURS),
+        rivals={_NAMES.get(name, name): _holds(folder, name) for name in runs if name != _OURS},
+        table=[
+            ("method", "final risk", "regret (the risk above the best, summed over time)", "deployments"),
+            *(
+                (
+                    _NAMES.get(name, name),
+                    f"{run['final_risk']:.4f}",
+                    f"{run['regret']:.2f}",
+                    str(run["deployments"]),
+                )
+                for name, run in runs.items()
+            ),
+        ],
+        gamed=[_gamed(finding, model, before, after) for finding in gamed],
+        shifted=list(kept.get("shifted", ())),
+        conduct=kept.get("conduct", ""),
+        signs=list(kept.get("signs", ())),
+        notes=[f"the simulated people could move {', '.join(config['movable'])}", *kept.get("notes", ())],
+        is_simulated=True,
+        before=before,
+        after=after,
+        judged=Scored.of([(model, after)]) if after else None,
+        judged_as="simulated people whom the learner never saw, once they have responded to the final model",
+        movable=[rules.features.index(name) for name in config["movable"]],
+    )
+
+
+def _kept(path: Path) -> dict[str, Any]:
+    kept = unpack(path.read_bytes()) if path.is_file() else {}
+    if kept and kept["format"] > ROWS_FORMAT:
+        raise InputError(
+            f"{path} has format {kept['format']}, but this release reads {ROWS_FORMAT}. Upgrade torchperf."
+        )
+    return kept
+
+
+def _holds(folder: Path, learner: str) -> list[Hold]:
+    risks, *bounds = logged(
+        folder / "tensorboard" / learner, "risk/true", "risk/lower_bound", "risk/upper_bound"
+    )
+    return [
+        Hold(start, end, risks[end], *(each.get(end, np.nan) for each in bounds))
+        for start, end in pairwise([0, *risks])
+    ]
+
+
+def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
+    ours, never = runs[_OURS]["final_risk"], runs["never_retrain"]["final_risk"]
+    retraining = min(run["final_risk"] for name, run in runs.items() if name in ("rgd", "rrm"))
+    return [
+        "This is a trial: the rows are real, but the gaming is simulated. It says nothing of how real "
+        "people respond.",
+        f"After {horizon:,} time steps, torchperf's model has a risk ({risk_name}) of {ours:.3f} once "
+        "people have gamed it. "
+        f"The better of two ways of retraining ends at {retraining:.3f}, and the first model, left as it "
+        f"is, at {never:.3f}.",
+    ]
+
+
+def _gamed(finding: dict[str, Any], model: TableModel, before: People | None, after: People | None) -> Gamed:
+    rules, own = model.preprocessing, Finding(**finding)
+    if before and after:
+        return Gamed.of(own, rules, before.x, after.x, before.y)
+    return Gamed(own.name, rules.class_of(own.label), None, own.estimate)

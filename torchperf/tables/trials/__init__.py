@@ -1,0 +1,1 @@
+"""`demo` and `train`: a table against simulated gaming, beside the baselines."""
