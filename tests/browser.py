@@ -155,7 +155,7 @@ def test_a_review_stands_alone_and_shows_markup_as_text(tmp_path, browser, kind,
     page.on("console", lambda message: errors.append(message.text))
     page.goto(path.as_uri())
     expect(page.locator("#columns")).to_contain_text(MARKUP)
-    expect(page.locator("#summary")).to_contain_text("Verdict: gamed" if kind == "audit" else "<u>bad</u>")
+    expect(page.locator("#summary")).to_contain_text("Verdict: gamed" if kind == "audit" else "could get in")
     expect(page.locator("u, #columns b")).to_have_count(0)
     drawn = page.locator("#scores svg" if kind == "audit" else ".bar")
     assert [each.bounding_box()["width"] > 10 for each in drawn.all()] == [True, True]

@@ -14,11 +14,11 @@ def honest(seed, rows=6000):
     return np.random.default_rng(seed).normal(-0.5, 1.2, rows)
 
 
-def gamed(margins, share, seed=0):
+def gamed(margins, share, seed=0, landing=0.15):
     """So many of all people, from among those narrowly rejected, stop just past the cutoff."""
     generator, moved = np.random.default_rng(seed), margins.copy()
     who = generator.choice(np.flatnonzero((margins > 0) & (margins < 1)), round(share * len(margins)), False)
-    moved[who] = -generator.exponential(0.15, len(who))
+    moved[who] = -generator.exponential(landing, len(who))
     return moved
 
 
@@ -43,10 +43,14 @@ def test_lumps_of_honest_scores_are_no_heap(form):
     assert sum(bunching(scores(seed))[0].is_seen for seed in range(15)) <= 1
 
 
-def test_the_detectable_share_is_right_to_a_factor_of_two():
+@pytest.mark.parametrize("landing", [0.15, 0.5])
+def test_the_detectable_share_is_found_four_times_in_five(landing):
+    """Under trees people overshoot the cutoff, which makes a broader heap."""
     share = bunching(honest(0))[1]
-    seen = [[bunching(gamed(honest(s), f * share, s))[0].is_seen for s in range(10)] for f in (0.4, 2)]
-    assert np.mean(seen[0]) < 0.6 and all(seen[1])
+    seen = [
+        [bunching(gamed(honest(s), f * share, s, landing))[0].is_seen for s in range(20)] for f in (0.15, 1)
+    ]
+    assert np.mean(seen[0]) < 0.5 and np.mean(seen[1]) >= 0.8
     assert bunching(honest(0, 100_000))[1] < share / 2
 
 

@@ -85,11 +85,11 @@ def test_no_transform_makes_a_skew_worse(values, usual):
 
 
 def test_a_dash_is_a_value_beside_a_plus_and_otherwise_a_gap():
-    rules, rows, _ = fitted([*"+--+0+"], [*"-+--+-"])
-    assert rules.features == ["a=+", "a=-", "a=0"] and rows.x.sum(1).tolist() == [1] * 6
-    assert rules.classes == ["-", "+"] and rows.y.tolist() == [0, 1, 0, 0, 1, 0]
+    rules, rows, _ = fitted([*"+--+0+"] * 10, [*"-+--+-"] * 10)
+    assert rules.features == ["a=+", "a=-", "a=0"] and rows.x.sum(1).tolist() == [1] * 60
+    assert rules.classes == ["-", "+"] and rows.y.tolist() == [0, 1, 0, 0, 1, 0] * 10
     assert rules.encode(pd.DataFrame({"a": ["-"]})).tolist() == [[0, 1, 0]]
-    rules, rows, _ = fitted([*"ab-ab"], ["yes", "no", "-", "no", "no"])
+    rules, rows, _ = fitted([*"ab-ab"] * 5, ["yes", "no", "-", "no", "no"] * 5)
     assert rules.features == ["a=a", "a=b"] and rows.y[2].isnan()
 
 
@@ -168,7 +168,7 @@ def test_listing_the_states_keeps_every_row_that_has_an_outcome(command):
     [
         ([*(f"{n} kg" for n in AMOUNTS)], None, "--numeric", {"numeric": ["a"]}, 30),
         ([*map(str, range(0, 180, 3)), "refused", ""], None, "--code", {"code": ["refused"]}, 62),
-        ([*"1234123412", "5+", "5+"], None, "--categorical", {"categorical": ["a"]}, 5),
+        ([*"1234123412", "5+", "5+"] * 5, None, "--categorical", {"categorical": ["a"]}, 5),
         (AMOUNTS, ["no", "yes"] * 14 + ["no", "open"], "--pending", {"pending": ["open"]}, 30),
         (AMOUNTS, ["no", "yes"] * 14 + ["no", "open"], "--categorical", {"categorical": ["y"]}, 30),
     ],

@@ -199,9 +199,9 @@ def test_far_values_and_odd_letters_score_alike_in_every_export(command):
         home=np.array(["İzmir", "20 m³", "№ 5", "Own"])[2 * (ROWS["default"] == "yes") + N % 2]
     )
     campaign = tp.Campaign.create("c", rows, na=["income=0"], **QUICK)
-    later = rows[:8].assign(
-        debt=[-1e9, rows["debt"].min()] * 4, income=[1e12, rows["income"].max(), 0, np.nan] * 2
-    )
+    debt, income = (column.ends for column in campaign.best().preprocessing.numeric.values())
+    assert 0 < debt[0] - rows["debt"].min() < 100 and 0 < rows["income"].max() - income[1] < 100
+    later = rows[:8].assign(debt=[-1e9, debt[0]] * 4, income=[1e12, income[1], 0, np.nan] * 2)
     later = later.assign(home=np.repeat(rows["home"].unique(), 2), probability=1)
     scores = campaign.best().score(later)
     assert scores[::2] == pytest.approx(scores[1::2])
@@ -214,3 +214,36 @@ def test_far_values_and_odd_letters_score_alike_in_every_export(command):
     _, printed, notes = command("predict", "out", "later.csv", "--keep", "debt,probability,debt")
     assert printed.startswith("debt,input_probability,probability,prediction\n")
     assert "debt: 4 values lie far beyond" in notes and "home: it is empty in every row" in notes
+
+
+def test_declared_categories_stay_categories(tmp_path):
+    digits = np.arange(300) % 5 + 1
+    rows = pd.DataFrame({"words": digits.astype(str), "codes": digits, "count": digits, "y": digits % 2})
+    rows.astype({"words": "category", "codes": "category"}).to_parquet(tmp_path / "t.parquet")
+    header = (
+        "@relation r\n@attribute words {1,2,3,4,5}\n@attribute codes {1,2,3,4,5}\n@attribute count numeric\n"
+    )
+    (tmp_path / "t.arff").write_text(
+        f"{header}@attribute y {{0,1}}\n@data\n{rows.to_csv(header=False, index=False)}"
+    )
+    for path in tmp_path.iterdir():
+        assert Preprocessing.fit(read_table(path), "y")[0].categorical_names == ["words", "codes"]
+
+
+def test_a_stata_label_that_two_values_share_costs_no_other_column_its_labels(tmp_path):
+    labels = {"a": {1: "own", 2: "rent"}, "twin": {1: "same", 2: "same"}, "b": {1: "north", 2: "south"}}
+    pd.DataFrame(dict.fromkeys(labels, (1, 2))).to_stata(
+        tmp_path / "t.dta", write_index=False, value_labels=labels
+    )
+    table = read_table(tmp_path / "t.dta")
+    assert [table.cells(name).written.tolist() for name in labels] == [
+        ["own", "rent"],
+        ["1", "2"],
+        ["north", "south"],
+    ]
+
+
+@pytest.mark.parametrize("compression", ["bz2", "xz"])
+def test_other_compressions(tmp_path, compression):
+    ROWS.to_csv(path := tmp_path / "t", index=False, compression=compression)
+    assert read_table(path).numbers("debt").tolist() == ROWS["debt"].tolist()

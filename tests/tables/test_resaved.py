@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import zipfile
 from functools import cache
 
@@ -158,7 +159,7 @@ def test_inspect_reports_what_pandas_computes(command):
         "categorical",
     ]
     shown = command("inspect", "table.csv", "--categorical", "rate", "--numeric", "Unnamed: 0")[1]
-    assert "rate: categorical" in shown and "identifier" not in shown
+    assert re.search("rate +categorical", shown) and "identifier" not in shown
 
 
 def test_the_credit_table_trains_as_it_is(command, credit_path):

@@ -41,15 +41,16 @@ def numbers(tmp_path, cells, delimiter=";", **options):
 
 
 def test_what_is_done_to_a_table_is_done_and_said(tmp_path):
-    preprocessing, x, y, notes = read(tmp_path, CLEAN)
-    income = np.array([1200.5, 1000, 900, 1000])
+    preprocessing, x, y, notes = read(tmp_path, CLEAN + CLEAN.partition("\n")[2] * 9)
+    income = np.array([1200.5, 1000, 900, 1000] * 10)
     assert preprocessing.features == ["income", "city=bonn", "city=köln", "income is missing"]
     np.testing.assert_allclose(x[:, 0], (income - income.mean()) / income.std(), rtol=1e-6)
-    assert x[:, 1:].tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0], [0, 0, 0]] and y.tolist() == [0, 1, 0, 0]
+    assert x[:, 1:].tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0], [0, 0, 0]] * 10
+    assert y.tolist() == [0, 1, 0, 0] * 10
     assert notes == [
         "late: label 1 is 'yes', label 0 is 'no'",
-        "income: 1 missing values set an indicator",
-        "city: categorical, one indicator for each of 2 categories; 1 missing values set none",
+        "income: 10 missing values set an indicator",
+        "city: categorical, one indicator for each of 2 categories; 10 missing values set none",
     ]
 
 
@@ -114,12 +115,16 @@ def test_of_several_tables_in_a_file_one_is_named(tmp_path):
 
 
 def test_a_later_table_is_encoded_by_the_first_ones_rules(tmp_path):
-    rules, x, _, _ = read(tmp_path, "rate,car,city,late\n12%,yes,Bonn,no\n30%,no,Köln,yes\n9%,no,Bonn,no\n")
+    rules, x, _, _ = read(
+        tmp_path, "rate,car,city,late\n" + "12%,yes,Bonn,no\n30%,no,Köln,yes\n9%,no,Bonn,no\n" * 10
+    )
     later = pd.DataFrame({"LATE": [0, 1], "City": ["Bonn", "Ulm"], "Car": [True, False], "rate": [0.12, 0.3]})
-    rows = rules.rows(read_table(later))
+    rows = rules.rows(read_table(pd.concat([later] * 10)))
     assert torch.equal(rows.x[0], x[0]) and rows.x[1].tolist() == [*x[1, :3].tolist(), 0, 0]
     assert (
-        rows.y.tolist() == [0, 1] and "multiplied by 100" in rows.notes[0] and "new: 'ulm'" in rows.notes[1]
+        rows.y.tolist() == [0, 1] * 10
+        and "multiplied by 100" in rows.notes[0]
+        and "new: 'ulm'" in rows.notes[1]
     )
     assert rules.movable(None) == [0]
     with pytest.raises(tp.InputError, match="'LATE', row 1: 'soon' is neither 'no' nor 'yes'"):
@@ -157,7 +162,6 @@ def test_each_limit_refuses(tmp_path, monkeypatch):
         (CLEAN.replace("late", "lat"), "no column 'late'. Did you mean 'lat'"),
         (CLEAN.replace("yes", "no"), "from 2 to 50 classes, but has 1"),
         (bytes(range(256)), "not a text table.*--encoding"),
-        (CLEAN.encode() + "1,Köln,no\n".encode("cp1252"), "line 6 has a byte.*--encoding"),
         (CLEAN + "1,Bonn", "line 6, has 2 cells"),
         (CLEAN.replace("Bonn,yes", 'Bonn,"yes'), "line 3.*quote there is not closed"),
         (

@@ -1,9 +1,8 @@
 """`torchperf campaign`."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -12,7 +11,6 @@ from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
 from torchperf.storage.text import argument
-from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.tables.campaigns.campaign import Campaign
@@ -30,6 +28,7 @@ PartialLabels = Annotated[
 
 
 @app.command()
+@options.taking(options.ROLES, options.READING)
 def init(
     folder: Folder,
     data: Annotated[
@@ -106,33 +105,18 @@ def init(
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,
     false_negative_cost: options.FalseNegativeCost = None,
-    positive: options.Positive = None,
-    pending: options.Pending = None,
     group: options.Group = None,
-    code: options.Code = None,
-    categorical: options.Categorical = None,
-    numeric: options.Numeric = None,
-    ignore: options.Ignore = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Start a campaign: fit the preprocessing and a first model to the history.
 
     What is not said of the network is chosen on held-out rows.
     """
-    flags = {
-        "id" if name == "key" else name: value
-        for name, value in locals().items()
-        if value is not None and name not in ("folder", "config")
-    }
+    own = {"id" if name == "key" else name: value for name, value in locals().items() if value is not None}
+    flags |= {name: value for name, value in own.items() if name not in ("folder", "config", "flags")}
 
     from torchperf.storage.settings import read_toml
     from torchperf.tables.campaigns.campaign import Campaign
-    from torchperf.tables.io.reader import read_table
 
     given = read_toml(config) if config else {}
     if config and "data" in given:
@@ -140,18 +124,17 @@ def init(
     for role in ("incumbent", "start"):
         if config and role in given and (path := config.parent / str(given[role])).exists():
             given[role] = path
-    given |= flags | ({} if hidden is None else {"hidden": options.widths(hidden)})
-    given |= {"ranges": options.ranges(ranges)} if ranges else {}
-    if missing := [name for name in ("data", "target") if name not in given]:
+    flags |= {} if hidden is None else {"hidden": options.widths(hidden)}
+    flags |= {"ranges": options.ranges(ranges)} if ranges else {}
+    flags = {name: given.pop(name) for name in ("data", "target", *options.READING) if name in given} | flags
+    if missing := [name for name in ("data", "target") if name not in flags]:
         raise InputError(f"--{missing[0]} is needed, as a flag or as a key of --config.")
-    table = read_table(given.pop("data"), Reading.taken_from(given), column=str(given["target"]))
-    roles = ("movable", "rises", "falls", "categorical", "numeric", "ignore", "group")
-    named = {role: flags[role] for role in roles if role in flags}
-    campaign = Campaign.create(folder, table, **given | options.roles(table.names, **named))
+    table = options.read(flags.pop("data"), str(flags["target"]), flags)
+    campaign = Campaign.create(folder, table, **given | flags)
     first, *notes = campaign.status().notes
     say(f"Started a campaign in {folder} from {first}", *(f"  {note}" for note in notes), "")
     say(f"Watch it:  tensorboard --host 127.0.0.1 --logdir {argument(folder / 'tensorboard')}")
-    say(_next("ask", folder, given.get("model")))
+    say(_next("ask", folder, model or given.get("model")))
 
 
 @app.command()
@@ -171,6 +154,7 @@ def ask(folder: Folder, as_json: options.Json = False, model: options.Model = No
 
 
 @app.command()
+@options.taking(options.GAPS, options.READING)
 def tell(
     folder: Folder,
     file: options.File,
@@ -185,42 +169,27 @@ def tell(
         bool, Option("--allow-copies", help="Accept even the very same rows again.")
     ] = False,
     model: options.Model = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Learn from the rows seen under the deployment that is out, however many there are."""
     campaign = _opened(folder, model)
-    reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
-    flags = {
-        "allow_repeats": allow_repeats,
-        "allow_copies": allow_copies,
-        "partial_labels": bool(partial_labels),
-    }
-    deployed = campaign.tell(file, steps=steps, na=na or (), **flags, **reading)
+    flags |= {"allow_repeats": allow_repeats, "allow_copies": allow_copies}
+    deployed = campaign.tell(file, steps=steps, partial_labels=bool(partial_labels), **flags)
     _show(campaign, model, f"Told {{:,}} rows for deployment {deployed.number}.")
 
 
 @app.command()
+@options.taking(options.GAPS, options.READING)
 def outcomes(
     folder: Folder,
     file: options.File,
     replace: Annotated[bool, Option("--replace", help="Let these correct outcomes that were told.")] = False,
     model: options.Model = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Add late outcomes to rows that were told before. The file needs only the ID and the target."""
     campaign = _opened(folder, model)
-    reading = asdict(Reading(encoding, delimiter, decimal, header_row, sheet))
-    campaign.outcomes(file, replace=replace, na=na or (), **reading)
+    campaign.outcomes(file, replace=replace, **flags)
     _show(campaign, model, "Added {:,} outcomes.")
 
 

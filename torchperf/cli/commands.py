@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -10,7 +10,6 @@ from typer import Argument, Option
 from torchperf.cli import campaign, options, reports, reviews, tables
 from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
-from torchperf.tables.io.reading import Reading
 
 _DEMO_DEPLOYMENTS = 9  # which keeps it under half a minute
 
@@ -87,6 +86,7 @@ def demo(
 
 
 @app.command()
+@options.taking(options.ROLES, options.READING)
 def train(
     file: options.File,
     target: options.Target,
@@ -109,19 +109,8 @@ def train(
     cutoff: options.Cutoff = None,
     false_positive_cost: options.FalsePositiveCost = None,
     false_negative_cost: options.FalseNegativeCost = None,
-    positive: options.Positive = None,
-    pending: options.Pending = None,
     group: options.Group = None,
-    code: options.Code = None,
-    categorical: options.Categorical = None,
-    numeric: options.Numeric = None,
-    ignore: options.Ignore = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Train on your own table against simulated gaming. The baselines run beside it.
 
@@ -132,22 +121,14 @@ def train(
     from torchperf.tables.features.policy import Policy
     from torchperf.tables.features.preprocessing import Preprocessing
     from torchperf.tables.features.wishes import direction
-    from torchperf.tables.io.reader import read_table
     from torchperf.tables.models.own_network import takes_indicators
     from torchperf.tables.models.selection import Stated
     from torchperf.tables.trials.training import Job
 
     folder = training.run_folder(out, "train")
-    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
-    named = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore, group=group)
-    named |= {
-        "positive": positive,
-        "pending": pending or (),
-        "code": code or (),
-        "na": na or (),
-        "wants": wants,
-    }
-    preprocessing, notes = Preprocessing.fit(table, target, indicators=takes_indicators(model), **named)
+    flags |= {"group": group, "wants": wants}
+    table = options.read(file, target, flags)
+    preprocessing, notes = Preprocessing.fit(table, target, indicators=takes_indicators(model), **flags)
     wanted = direction(preprocessing.target, preprocessing.classes, wants)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wanted)
     columns = options.columns(movable, table.names) or None
@@ -167,7 +148,7 @@ def train(
         policy,
         model=model,
     )
-    training.train(table, preprocessing, notes, job, folder, named["group"])
+    training.train(table, preprocessing, notes, job, folder, flags["group"])
 
 
 app.command()(reviews.stress)

@@ -1,12 +1,18 @@
 """The flags that several commands share."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from torchperf.errors import InputError
+from torchperf.tables.io.reading import Reading
+
+if TYPE_CHECKING:
+    from torchperf.tables.io.table import Table
 
 Names = list[str] | None
 ActivationName = Literal["tanh", "relu", "softplus", "gelu", "silu"]
@@ -16,31 +22,8 @@ File = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, for programs.")]
 
-# How a file is read. What is not given is recognised.
-Encoding = Annotated[str | None, Option(metavar="NAME", help="Of a text file, such as cp1250.")]
-Delimiter = Annotated[str | None, Option(metavar="CHAR", help="Between cells: one character, tab or space.")]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: point or comma.")]
-HeaderRow = Annotated[
-    int | None, Option(metavar="N", help="The row with the columns' names, from 1; 0 if there is none.")
-]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, or the file in a zip.")]
-Na = Annotated[
-    Names,
-    Option(metavar="TEXT", help="Another spelling of a gap, or COL=TEXT for one column. May be repeated."),
-]
-
 # What its columns are.
 Target = Annotated[str, Option(metavar="COL", help="The column to predict: classes, or a number.")]
-Positive = Annotated[
-    Names,
-    Option(
-        metavar="CLASSES", help="The class or classes of label 1. By default yes, true or 1; else the rarer."
-    ),
-]
-Pending = Annotated[Names, Option(metavar="CLASSES", help="Values of the target that mean no outcome yet.")]
-Code = Annotated[
-    Names, Option(metavar="VALUE", help="A special code among numbers, such as 97 or COL=0. May be repeated.")
-]
 Group = Annotated[
     Names, Option(metavar="COLS", help="Columns to compare people by in the report. Never features.")
 ]
@@ -55,14 +38,6 @@ Wants = Annotated[
         help="The prediction that people want, or the score. By default as the names say, else low.",
     ),
 ]
-Categorical = Annotated[Names, Option(metavar="COLS", help="Columns to read as categories, even if numbers.")]
-Numeric = Annotated[
-    Names,
-    Option(
-        metavar="COLS", help="Columns to read as numbers, even if they have units, or look like IDs or codes."
-    ),
-]
-Ignore = Annotated[Names, Option(metavar="COLS", help="Columns to leave out.")]
 
 # The network. What is not given is chosen on held-out rows.
 Hidden = Annotated[
@@ -93,15 +68,76 @@ FalsePositiveCost = Annotated[
 FalseNegativeCost = Annotated[float | None, Option(metavar="C", help="Of missing a label 1.")]
 
 
+def _listing(metavar: str, help: str) -> Any:
+    return Annotated[Names, Option(metavar=metavar, help=help)]
+
+
+def _text(metavar: str, help: str) -> Any:
+    return Annotated[str | None, Option(metavar=metavar, help=help)]
+
+
+# How a file is read. What is not given is recognised.
+READING = {
+    "encoding": _text("NAME", "Of a text file, such as cp1250."),
+    "delimiter": _text("CHAR", "Between cells: one character, tab or space."),
+    "decimal": _text("MARK", "The decimal mark: point or comma."),
+    "header_row": Annotated[
+        int | None, Option(metavar="N", help="The row with the columns' names, from 1; 0 if there is none.")
+    ],
+    "sheet": _text("NAME", "The sheet of a workbook, or the file in a zip."),
+}
+GAPS = {"na": _listing("TEXT", "Another spelling of a gap, or COL=TEXT for one column. May be repeated.")}
+ROLES = GAPS | {
+    "positive": _listing(
+        "CLASSES", "The class or classes of label 1. By default yes, true or 1; else the rarer."
+    ),
+    "pending": _listing("CLASSES", "Values of the target that mean no outcome yet."),
+    "code": _listing("VALUE", "A special code among numbers, such as 97 or COL=0. May be repeated."),
+    "categorical": _listing("COLS", "Columns to read as categories, even if numbers."),
+    "numeric": _listing(
+        "COLS", "Columns to read as numbers, even if they have units, or look like IDs or codes."
+    ),
+    "ignore": _listing("COLS", "Columns to leave out."),
+}
+_LISTS_OF_COLUMNS = ("categorical", "numeric", "ignore", "group", "movable", "rises", "falls")
+
+
+def taking(*groups: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these groups of flags, which come to it as keywords if they are set."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        shared = {name: kind for group in groups for name, kind in group.items()}
+
+        @wraps(command)
+        def call(**flags: Any) -> None:
+            command(**{name: own for name, own in flags.items() if own is not None or name not in shared})
+
+        *own, _ = signature(command).parameters.values()
+        more = [
+            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            for name, kind in shared.items()
+        ]
+        vars(call)["__signature__"] = Signature([*own, *more])
+        call.__annotations__ = {each.name: each.annotation for each in (*own, *more)}
+        return call
+
+    return decorate
+
+
+def read(file: Path, column: str | None, flags: dict[str, Any]) -> "Table":
+    """Read a table by the `READING` flags, which are removed. Other flags' lists of columns are split."""
+    from torchperf.tables.io.reader import read_table
+
+    table = read_table(file, Reading.taken_from(flags), column=column)
+    flags |= {name: columns(flags[name], table.names) for name in _LISTS_OF_COLUMNS if name in flags}
+    return table
+
+
 def columns(flags: Names, known: Collection[str]) -> list[str]:
     """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
     whole = {name.lower() for name in known}
     names = (name for flag in flags or () for name in ([flag] if flag.lower() in whole else flag.split(",")))
     return [name.strip() for name in names if name.strip()]
-
-
-def roles(known: Collection[str], **flags: Names) -> dict[str, Any]:
-    return {role: columns(flag, known) for role, flag in flags.items()}
 
 
 def ranges(flags: list[str]) -> dict[str, tuple[float | None, float | None]]:

@@ -1,19 +1,19 @@
 """`torchperf report`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
-from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.tables.pages.evidence import Evidence
 
 
+@options.taking(options.READING)
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A campaign, or a run folder, finished or not.")],
     out: Annotated[
@@ -35,27 +35,22 @@ def report(
         ),
     ] = None,
     model: options.Model = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Write one HTML page on a campaign or a `train` run. A run also gets a leaderboard and figures."""
     from torchperf.cli import sweeps
-    from torchperf.tables.io.reader import read_table
-    from torchperf.tables.pages.page import PAGE_FILE, write_page
+    from torchperf.tables.campaigns.folder.store import RECORD_FILE
+    from torchperf.tables.pages.page import PAGE_FILE, report_of
 
     out = out or folder / "report"
     page_only = out.suffix.lower() in (".html", ".htm")
     evidence = _evidence(folder, model, needed=page_only or bool(group or data))
     if evidence:
-        table = read_table(data, Reading(encoding, delimiter, decimal, header_row, sheet)) if data else None
+        table = options.read(data, None, flags) if data else None
         known = table.names if table else [*(evidence.before.groups if evidence.before else ())]
-        write_page(
-            evidence, page := out if page_only else out / PAGE_FILE, options.columns(group, known), table
-        )
-    if not page_only and (evidence is None or evidence.is_simulated):
+        page = out if page_only else out / PAGE_FILE
+        report_of(evidence, options.columns(group, known), table).write_page(page)
+    if not page_only and (evidence is None or not (folder / RECORD_FILE).exists()):
         sweeps.report(
             folder, out, [n.strip().lower() for f in figures or () for n in f.split(",")], metric or ()
         )

@@ -2,14 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TextIO
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TextIO
 
 from typer import Argument, Option
 
 from torchperf.cli import options
 from torchperf.cli.output import say
 from torchperf.errors import InputError
-from torchperf.tables.io.reading import Reading
 
 if TYPE_CHECKING:
     from torchperf.tables.reviews.review import Review
@@ -26,6 +25,7 @@ Network = Annotated[
 Seed = Annotated[int, Option(min=0, help="Fixes every sample and search.")]
 
 
+@options.taking(options.ROLES, options.READING)
 def audit(
     file: options.File,
     score: Annotated[
@@ -49,39 +49,26 @@ def audit(
     out: Page = None,
     as_json: options.Json = False,
     seed: Seed = 0,
-    positive: options.Positive = None,
-    pending: options.Pending = None,
-    code: options.Code = None,
-    categorical: options.Categorical = None,
-    numeric: options.Numeric = None,
-    ignore: options.Ignore = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Say whether a model was gamed, from a table of its logs."""
-    from torchperf.tables.io.reader import read_table
     from torchperf.tables.reviews.audit import audit
 
     _check_page(out)
-    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=score)
-    roles = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
-    roles |= {
-        "positive": positive,
-        "pending": pending,
-        "code": code,
-        "na": na,
+    table = options.read(file, score, flags)
+    by_version = {name: model for name, _, model in (flag.rpartition("=") for flag in models or ())}
+    flags |= {
+        "date": date,
+        "version": version,
+        "id": key,
+        "models": by_version,
         "network": network,
         "seed": seed,
     }
-    by_version = {name: model for name, _, model in (flag.rpartition("=") for flag in models or ())}
-    roles |= {"date": date, "version": version, "id": key, "models": by_version}
-    _show(audit(table, target, score=score, cutoff=cutoff, wants=wants, **roles), as_json, out)
+    _show(audit(table, target, score=score, cutoff=cutoff, wants=wants, **flags), as_json, out)
 
 
+@options.taking(options.ROLES, options.READING)
 def stress(
     model: Annotated[
         str, Argument(metavar="MODEL", help="A stored model, an .onnx file, or module:function.")
@@ -91,7 +78,9 @@ def stress(
         list[str],
         Option(metavar="COL=MOVE", help="Such as income=+50%, debt=-2 or home=any. May be repeated."),
     ],
-    cutoff: Annotated[float, Option(metavar="P", help="The last probability that is accepted.")] = 0.5,
+    cutoff: Annotated[
+        float | None, Option(help="The last score that is accepted. For probabilities, by default 0.5.")
+    ] = None,
     wants: Wants = "low",
     target: Target = None,
     false_positive_cost: Annotated[
@@ -106,21 +95,9 @@ def stress(
     out: Page = None,
     as_json: options.Json = False,
     seed: Seed = 0,
-    positive: options.Positive = None,
-    pending: options.Pending = None,
-    code: options.Code = None,
-    categorical: options.Categorical = None,
-    numeric: options.Numeric = None,
-    ignore: options.Ignore = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Say how many of the rejected could get in by some moves, and price the remedies."""
-    from torchperf.tables.io.reader import read_table
     from torchperf.tables.reviews.stress import stress
 
     _check_page(out)
@@ -131,24 +108,17 @@ def stress(
         )
     if save and not target:
         raise InputError("--save needs a --target, on which the network is trained.")
-    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
-    roles = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
-    roles |= {
-        "positive": positive,
-        "pending": pending,
-        "code": code,
-        "na": na,
-        "network": network,
-        "seed": seed,
-    }
-    roles |= {"false_positive_cost": false_positive_cost, "false_negative_cost": false_negative_cost}
-    exposure = stress(model, table, target, moves=moves, cutoff=cutoff, wants=wants, **roles)
+    table = options.read(file, target, flags)
+    flags |= {"false_positive_cost": false_positive_cost, "false_negative_cost": false_negative_cost}
+    exposure = stress(
+        model, table, target, moves=moves, cutoff=cutoff, wants=wants, network=network, seed=seed, **flags
+    )
     try:
         hardened = exposure.hardened if target and (remedies or save) else None
     except InputError as error:
         if save:
             raise
-        exposure.notes.append(f"the remedies cannot be priced. {error}")
+        say(f"The remedies cannot be priced. {error}", file=sys.stderr)
     _show(exposure, as_json, out)
     if save and hardened:
         say(f"Wrote the hardened network to {hardened.export(save)}", file=_beside(as_json))

@@ -4,7 +4,7 @@ import json
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,38 +14,23 @@ from torchperf.errors import InputError
 from torchperf.storage.files import write_whole, writing
 from torchperf.storage.text import aligned
 from torchperf.tables.features.policy import Policy
-from torchperf.tables.io.reading import Reading
 
 StoredModel = Annotated[Path, Argument(metavar="MODEL", help="A model's file, or the folder that holds it.")]
 
 
+@options.taking(options.ROLES, options.READING)
 def inspect(
     file: options.File,
     target: Annotated[str | None, Option(metavar="COL", help="The column to predict.")] = None,
     as_json: options.Json = False,
-    positive: options.Positive = None,
-    pending: options.Pending = None,
-    code: options.Code = None,
-    categorical: options.Categorical = None,
-    numeric: options.Numeric = None,
-    ignore: options.Ignore = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Show how a table is read."""
     from torchperf.tables.features.roles import Roles
     from torchperf.tables.features.survey import survey
-    from torchperf.tables.io.reader import read_table
 
-    table = read_table(file, Reading(encoding, delimiter, decimal, header_row, sheet), column=target)
-    named = options.roles(table.names, categorical=categorical, numeric=numeric, ignore=ignore)
-    found = survey(
-        table, target, Roles(positive, na=na or (), code=code or (), pending=pending or (), **named)
-    )
+    table = options.read(file, target, flags)
+    found = survey(table, target, Roles(**flags))
     notes = [*table.notes, *found.notes]
     if as_json:
         return print(json.dumps({"rows": len(table), "columns": found.described, "notes": notes}, indent=2))
@@ -56,6 +41,7 @@ def inspect(
     say(f"{len(table):,} rows", "", *aligned([("column", "kind", "missing", "mean"), *rows]), "", *notes)
 
 
+@options.taking(options.GAPS, options.READING)
 def predict(
     model: StoredModel,
     file: options.File,
@@ -67,12 +53,7 @@ def predict(
     ] = None,
     cutoff: Annotated[float | None, Option(metavar="P", help="In place of the model's own.")] = None,
     own: options.Model = None,
-    na: options.Na = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    header_row: options.HeaderRow = None,
-    sheet: options.Sheet = None,
+    **flags: Any,
 ) -> None:
     """Score a table. Each row gets its probabilities and a class, or a predicted number."""
     from torchperf.tables.models.model import load_model
@@ -83,8 +64,8 @@ def predict(
     scorer = load_model(model, model=own)
     Policy(cutoff).check(scorer.preprocessing.outcome.task)
     scorer = scorer if cutoff is None else replace(scorer, cutoff=cutoff)
-    table = scorer.read(file, Reading(encoding, delimiter, decimal, header_row, sheet))
-    rules = scorer.preprocessing.missing_too(na or ())
+    rules = scorer.preprocessing.missing_too(flags.pop("na", ()))
+    table = options.read(file, rules.columns[0].name, flags)
     x, notes = rules.encode_noting(table)
     text = predictions_csv(table, scorer.predictions(x), scorer, options.columns(keep, table.names))
     say(*notes, *rules.new_codes(table), file=sys.stderr)

@@ -31,7 +31,7 @@ def imported(name: str, place: str) -> Callable[..., Any]:
     except AttributeError as error:
         own = [member for member, value in vars(module).items() if callable(value) and member[0] != "_"]
         raise InputError(unknown(f"name in {match[1]} like", match[2], own)) from error
-    if not (callable(found) or hasattr(found, "predict_proba")):
+    if not (callable(found) or hasattr(found, "predict") or hasattr(found, "predict_proba")):
         raise InputError(f"{name} is a {type(found).__name__}, not a class or a function.")
     return found
 

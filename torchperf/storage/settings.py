@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from torchperf.errors import InputError
+from torchperf.storage.text import encoding_of
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -16,13 +17,10 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(raw.decode(encoding_of(raw)).lstrip("\ufeff"))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
+    except (UnicodeError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
 
 

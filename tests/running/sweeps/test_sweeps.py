@@ -24,7 +24,7 @@ from torchperf.running.sweeps.sweep import Sweep
 from torchperf.scenarios import closed_form
 from torchperf.scenarios.builders import SCENARIOS
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = Path(__file__).parents[3] / "configs"
 BASIC = """
 seeds = 2
 horizon = 12

@@ -9,7 +9,7 @@ from population import applicants
 from scipy.special import expit
 
 import torchperf as tp
-from torchperf.tables.pages.fairness import compare
+from torchperf.tables.pages.burden import burden_of
 from torchperf.tables.pages.of_campaign import campaign_evidence
 
 QUICK = {"target": "default", "hidden": [4], "effort": 0.05}
@@ -100,8 +100,9 @@ def test_nobody_reaches_acceptance_by_a_move_that_is_ruled_out(tmp_path, command
     tp.Campaign.create("c", rows, movable=["debt"], rises=["debt"], group="side", **QUICK)
     evidence = campaign_evidence(Path("c"), None)
     rejected = (evidence.model.score(rows) > 0.5)[rows["default"] == "no"].mean()
-    (group,) = compare(evidence, "side", evidence.judged, evidence.before).groups
-    assert group.out_of_reach.value == pytest.approx(rejected) and rejected > 0
+    assert (
+        np.isinf(burden_of(evidence, evidence.before)[1]).mean() == pytest.approx(rejected) and rejected > 0
+    )
 
 
 def borrowers(n, seed):

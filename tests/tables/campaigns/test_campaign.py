@@ -138,7 +138,7 @@ def test_a_change_that_gaming_cannot_explain_is_named(tmp_path):
 
 def test_a_single_row_of_a_new_category_is_enough(campaign):
     told = campaign.tell(week(campaign)[:1].assign(home="Houseboat"))
-    assert told.rows == 1 and "'houseboat'" in told.notes[0] and campaign.status().rows == 101
+    assert told.rows == 1 and "1 rows set no indicator" in told.notes[0] and campaign.status().rows == 101
 
 
 @pytest.mark.parametrize(

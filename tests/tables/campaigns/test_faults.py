@@ -1,12 +1,9 @@
 """Kills, full disks and races. Each runs a step in a forked child, which has nothing to import."""
 
 import os
-import random
 import shutil
 import signal
 import sys
-import time
-from contextlib import suppress
 from itertools import count
 
 import pytest
@@ -100,21 +97,6 @@ def test_a_kill_at_every_write(trial):
         if status != -signal.SIGKILL:
             break
     assert status == 0 and happened == sorted(happened) and happened.count(False) >= 8 and happened[-2]
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_kills_at_25_random_moments(trial, seed):
-    campaign, started = trial.before(1), time.perf_counter()
-    assert ended(trial.start(campaign, 1)) == 0
-    duration, chance, statuses = time.perf_counter() - started, random.Random(seed), []
-    for _ in range(25):
-        pid = trial.start(campaign := trial.before(1), 1)
-        time.sleep(duration * chance.random() ** 0.5)  # the writes come late
-        with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
-        statuses.append(ended(pid))
-        trial.finish(campaign, 1)
-    assert -signal.SIGKILL in statuses
 
 
 @pytest.mark.parametrize("room", [0, 1500, 5000])

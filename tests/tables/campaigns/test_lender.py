@@ -50,10 +50,9 @@ def test_late_outcomes_come_in_any_files_and_none_is_lost_or_doubled(waiting):
     pending = outcomes()[199:].assign(default=None)
     step = waiting.outcomes(pd.concat([outcomes()[100:], outcomes()[150:151], pending, outcomes(2)[:5]]))
     assert step.rows == 80 and step.notes == [
-        "1 of its IDs ('A1-199') have no outcome yet",
-        "21 of its IDs ('A1-100', 'A1-101', 'A1-102', ...) repeat an outcome, and count once",
-        "5 of its IDs ('A2-0', 'A2-1', 'A2-2', ...) are unknown; "
-        "their outcomes are kept until such rows are told",
+        "1 of its IDs have no outcome yet",
+        "21 of its IDs repeat an outcome, and count once",
+        "5 of its IDs are unknown; their outcomes are kept until such rows are told",
     ]
     waiting.tell(applicants(200, 2).assign(default=None), steps=1)
     first, second = waiting.status().deployments
@@ -216,7 +215,7 @@ def test_it_starts_from_the_model_that_the_history_saw(tmp_path, given):
         (["--id", "nobody"], "no column 'nobody'"),
         (["--incumbent", "scor"], "neither a model's file or folder, nor a column"),
         (["--incumbent", "home"], "is not a number"),
-        (["--start", Path(__file__).parents[1] / "fixtures/model-2"], "--hidden cannot be used with --start"),
+        (["--start", Path(__file__).parents[2] / "fixtures/model-2"], "--hidden cannot be used with --start"),
     ],
 )
 def test_bad_feedback_options_are_refused(command, flags, message):

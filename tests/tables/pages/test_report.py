@@ -1,19 +1,23 @@
 import re
 import shutil
 from html.parser import HTMLParser
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import FIXTURES, rng
+from lender import logs
 from population import aiming_at, untidy
+from scipy.special import expit
 from scipy.stats import binomtest
 
 import torchperf as tp
 from torchperf.evaluation import Predictor
+from torchperf.tables.pages.burden import efforts
 from torchperf.tables.pages.estimates import share_of
-from torchperf.tables.pages.fairness import efforts
 
 MARKUP = '<script>alert("x")</script> $a_1$ {{ 7*7 }}'
 
@@ -117,3 +121,37 @@ def test_a_share_has_wilsons_interval(hits, rows):
     assert share_of(np.arange(rows) < hits, np.full(rows, 3.0))[1:] == pytest.approx(
         tuple(expected), abs=1e-4
     )
+
+
+def test_a_campaign_from_gamed_logs_has_one_finding_in_every_form(command):
+    quick = {"hidden": [], "effort": 0.05, "movable": ["home"], "ignore": ["model"]}
+    campaign = tp.Campaign.create("c", logs(), target="default", score="pd", **quick)
+    campaign.ask()
+    campaign.tell(logs(100, 0, 4))
+    status = campaign.status()
+    assert command("report", "c")[0] == 0 and status.retraining.verdict != "as good"
+    for text in (Page("c/report/report.html").text, str(status)):
+        assert all(line in text for line in status.findings.summary) and "People game" in text
+        assert "no response" not in text and "Nothing points" not in text
+
+
+def ticks_of(page):
+    """For each chart, the places and texts of the labels under its x axis."""
+    label = r'text-anchor: middle[^>]*? x="([\d.]+)" y="([\d.]+)"[^>]*>([\d.,%]+)<'
+    charts = Path(page).read_text(encoding="utf-8").split("<svg")[1:]
+    return [sorted((float(x), text) for x, _, text in re.findall(label, chart)) for chart in charts]
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(-4, 1.5), (0, 8), (0, 0.1)])
+def test_an_audits_charts_are_legible_and_a_control_character_is_shown(tmp_path, centre, spread):
+    generator = np.random.default_rng(0)
+    chances = expit(generator.normal(centre, spread, 4000))
+    rows = pd.DataFrame({"pd": chances, "y": generator.random(4000) < chances, "day": range(4000)})
+    rows["kind"] = generator.choice(["a\x1b[31m", "b"], 4000)
+    found = tp.audit(rows, "y", score="pd", cutoff=round(expit(centre + spread / 2), 3), date="day")
+    found.write_page(path := tmp_path / "page.html")
+    assert "a\\x1b[31m" in Page(path).text and "\x1b" not in path.read_text(encoding="utf-8")
+    assert max(map(float, re.findall(r">(\d+)%</text>", path.read_text(encoding="utf-8")))) <= 100
+    for ticks in ticks_of(path):
+        gaps = [(right - left, 2.9 * len(a + b)) for (left, a), (right, b) in pairwise(ticks)]
+        assert len(ticks) > 3 and all(needed < gap < 160 for gap, needed in gaps)

@@ -24,7 +24,7 @@ def test_scores_alone_show_gaming_on_any_scale():
 def test_the_models_name_the_column_and_the_move():
     found = tp.audit(logs(12_000, 1), "default", models=dict.fromkeys(["Spring", "autumn"], scorecard), **ALL)
     assert found.gamed == ["debt"] and all(-6000 < each.move < -500 for each in found.moves)
-    assert "spring, autumn" in " ".join(found.notes) and "People move debt" in str(found)
+    assert "spring, autumn" in " ".join(found.notes) and "People game debt" in str(found)
 
 
 def test_honest_logs_are_never_cleared():

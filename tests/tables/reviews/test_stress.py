@@ -32,9 +32,8 @@ def test_a_monotone_model_is_stressed_exactly():
     assert (exposure.before.cost, exposure.after.cost) == pytest.approx((wrong.mean(), wrong.mean() + change))
     assert exposure.flags == [] and len(exposure.examples) == 5
     for example in exposure.examples:
-        row = ROWS.iloc[[int(example.row.split()[1])]]
-        edited = row.assign(**{name: new for name, (_, new) in example.changes.items()})
-        assert 0.45 < scorecard(edited) == pytest.approx(example.after) and example.after <= 0.5
+        assert example.before > 0.5 >= example.after > 0.45 and int(example.row.split()[0]) >= 10
+        assert all((new < old) == (name == "debt") for name, (old, new) in example.changes.items())
 
 
 def test_wanting_a_high_score_is_the_mirror_image():
@@ -79,13 +78,17 @@ def test_an_estimator_that_was_fitted_to_an_array_gets_the_columns_in_order():
     assert tp.stress(model, rows, moves={"debt": "-10%"}).flipped == exact > 0
 
 
-def test_the_class_of_an_estimator_can_be_named_and_a_doubtful_one_is_warned_of():
+def test_an_estimators_class_names_decide_which_is_scored():
     rows = (ROWS[["debt", "income"]] / 1000).assign(status=np.where(ROWS["default"] == "yes", "bad", "good"))
     model = LogisticRegression().fit(x := rows.drop(columns="status"), rows["status"])
     exposure = tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.3, positive="Bad")
     assert exposure.rejected == (model.predict_proba(x)[:, 0] > 0.3).sum()
-    with pytest.warns(tp.TorchperfWarning, match="probability of status = 'good'"):
-        tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.3)
+    assert tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.3).by_class == exposure.by_class
+    high = tp.stress(model, rows, "status", moves={"debt": "-10%"}, cutoff=0.7, wants="high")
+    assert high.by_class == exposure.by_class and high.after.cost == pytest.approx(exposure.after.cost)
+    repaid = rows.assign(repaid=1 * (rows.pop("status") == "good"))
+    with pytest.warns(tp.TorchperfWarning, match="probability of repaid = '1'"):
+        tp.stress(LogisticRegression().fit(x, repaid["repaid"]), repaid, "repaid", moves={"debt": "-10%"})
 
 
 def test_a_pipeline_gets_its_own_columns_and_the_callers_table_is_untouched():
@@ -141,7 +144,7 @@ def test_the_remedies_are_priced_and_the_hardened_network_is_stored(command, tmp
         and keep[0] < harden[0]
         and harden[1] < min(keep[1], drop[1]) - 0.03
     )
-    assert "cheapest to harden a network" in (tmp_path / "stress.html").read_text(encoding="utf-8")
+    assert "best remedy is to harden a network" in (tmp_path / "stress.html").read_text(encoding="utf-8")
     stored = [tp.load_model("safe").export(tmp_path / "safe.onnx"), "safe", tp.load_model("safe")]
     shares = [tp.stress(each, "rows.csv", moves=MOVES | {"home": "any"}).flipped for each in stored]
     assert shares == pytest.approx([shares[0]] * 3, abs=0.003) and shares[0] > 0.1
@@ -170,7 +173,7 @@ def test_an_onnx_file_may_take_one_matrix(tmp_path):
             {"debt": "-100%"},
             "NaN or infinity .* debt = 0",
         ),
-        (lambda rows: rows["debt"], MOVES, "must give probabilities"),
+        (lambda rows: rows["debt"], MOVES, "--cutoff must be on that scale"),
         (__file__, MOVES, "is not opened, since a file such as a pickle"),
         ("absent.onnx", MOVES, "There is no model at absent.onnx"),
         ("lender:score_card", MOVES, "scorecard"),

@@ -85,9 +85,10 @@ def bunching(margins: np.ndarray) -> tuple[Sign, float | None]:
         step.z,
         f"Scores heap up at the cutoff: {np.exp(step.size):.1f} times as many people are just accepted as "
         "just rejected.",
-        "Scores pass through the cutoff with no heap beyond what chance and their own lumps explain.",
+        "About as many people are just accepted as just rejected, allowing for chance and for uneven scores.",
     )
-    needed, shape = (ndtri(1 - FALSE_ALARMS) + ndtri(_POWER)) * step.standard_errors[0], bins.shapes[0]
+    # Under trees, people land anywhere in the first leaf that accepts them, so their heap is a broad one.
+    needed, shape = (ndtri(1 - FALSE_ALARMS) + ndtri(_POWER)) * step.standard_errors[1], bins.shapes[1]
     honest = counts * np.exp(-max(0.0, step.size) * shape)
     share = float((honest * np.abs(np.expm1(needed * shape))).sum() / 2 / len(margins))
     return sign, share if share < (margins > 0).mean() else None
@@ -108,10 +109,9 @@ def calibration_step(margins: np.ndarray, outcomes: np.ndarray) -> Sign:
     spread, freedom = (uniform_filter1d(each, 5) for each in (squares - sums**2 / rows, rows - 1))
     noise = (spread + 1) / (freedom + 1) / rows
     step = step_in(bins.places[used], sums / rows, noise, [*bins.shapes[:, used]])
-    size = f", by {100 * step.size * y.std():.0f} in a hundred" * (len(np.unique(y)) == 2)
     return Sign.of(
         step.z,
-        f"Those who were just accepted turned out worse than those who were just rejected{size}. Honest "
-        "people would fare alike, unless the decision itself changes the outcome.",
-        "Outcomes pass through the cutoff with no step beyond what chance explains.",
+        "Those who were just accepted turned out worse than those just rejected. Honest people would fare "
+        "alike, unless the decision itself changes the outcome.",
+        "Those who were just accepted turned out no worse than those just rejected, allowing for chance.",
     )

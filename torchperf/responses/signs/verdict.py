@@ -1,11 +1,11 @@
 """Weighing the signs of gaming together, and saying what they show."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from scipy.special import chdtrc, ndtr
+from scipy.special import ndtr
+from scipy.stats import combine_pvalues
 
 FALSE_ALARMS = 0.02  # the share of honest logs that one look may call gamed
 _LEAST_P = 1e-300
@@ -46,8 +46,8 @@ class Signs:
     @property
     def p_value(self) -> float:
         """Of all the tests together, by Fisher's method."""
-        logs = [math.log(each.p_value) for each in self.tests.values() if each.is_tested]
-        return float(chdtrc(2 * len(logs), -2 * sum(logs))) if logs else 1.0
+        p_values = [each.p_value for each in self.tests.values() if each.is_tested]
+        return float(combine_pvalues(p_values).pvalue) if p_values else 1.0
 
     @property
     def show_gaming(self) -> bool:
@@ -57,10 +57,10 @@ class Signs:
     def reach(self) -> str:
         """What these rows could and could not have shown."""
         if self.detectable is None:
-            return "These rows could not have shown people who stop just past the cutoff."
+            return "These rows could not have shown people who move just past the cutoff."
         return (
-            f"These rows would probably have shown {self.detectable:.1%} of people stopping just past the "
-            "cutoff. Fewer, or people who move further, may go unseen."
+            f"If {self.detectable:.1%} of people had moved just past the cutoff, these rows would probably "
+            "show it. Fewer, or people who move further, may go unseen."
         )
 
     @property

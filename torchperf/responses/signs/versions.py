@@ -28,13 +28,13 @@ def advantage(features: Sequence[np.ndarray], margins: Sequence[np.ndarray]) -> 
         if min(is_own.sum(), (~is_own).sum()) >= _ROWS_PER_COLUMN * x.shape[1]:
             found.append(_switch(x, scores[:, : own + 1], is_own))
     if not found:
-        return Sign("That takes two versions with their models, and enough rows under each.")
+        return Sign("This test needs two versions with their models, and enough rows under each.")
     gains, variances, drifts = np.array(found).T
     weights = 1 / (variances + drifts**2)
     return Sign.of(
         weights @ gains / np.sqrt(weights**2 @ variances + (weights @ drifts) ** 2),
-        "Applicants fit the quirks of whichever version is out, and stop when it is replaced.",
-        "Applicants suit the version that is out no better than those who come after it.",
+        "Applicants are tailored to the version that scores them, and change when it is replaced.",
+        "Applicants are not tailored to the version that scores them, as far as the logs show.",
     )
 
 

@@ -7,36 +7,21 @@ from typing import Literal
 from pydantic import BaseModel
 
 from torchperf.storage.files import MODEL_FILE
-from torchperf.storage.text import aligned, figure, printable
+from torchperf.storage.text import figure
 from torchperf.tables.campaigns.folder.record import (
     Change,
+    Conclusions,
     DeploymentRecord,
-    GamedColumn,
     Observed,
     Record,
     Retraining,
     Risk,
-    Shift,
     Telling,
 )
 from torchperf.tables.features.policy import task_of
+from torchperf.tables.findings import Findings, Gamed, Grid, Section, gaming_section, gaming_summary
 
-_LEARNED = {
-    "guarantee",
-    "gamed",
-    "shifts",
-    "warnings",
-    "share",
-    "evidence",
-    "shows_gaming",
-    "pile_up",
-    "manner",
-    "shifted",
-    "label_share",
-    "change",
-    "retraining",
-}
-_OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "a constant's", "AUC")
+_OF_THE_ROWS = ("accepted", "observed risk", "95% bounds", "risk of a constant", "AUC")
 _HEADER = ("deployment", "state", "steps", "rows", "outcomes", *_OF_THE_ROWS, "from")
 
 
@@ -107,7 +92,7 @@ class Deployed(BaseModel):
         )
 
 
-class Status(BaseModel):
+class Status(Conclusions):
     """`risk` is that of the recommended model. What is learned from rows is empty before the first tell."""
 
     format: Literal[1] = 1
@@ -120,30 +105,17 @@ class Status(BaseModel):
     max_deployments: int | None
     deployments: list[Deployed]
     risk: Risk | None = None
-    change: Change | None = None  # that the recommended model would bring
-    retraining: Retraining | None = None
-    guarantee: str | None = None
-    gamed: list[GamedColumn] = []
-    shifts: dict[str, Shift] = {}
-    share: float | None = None  # of people, those who game
-    evidence: list[str] = []  # of gaming, that needs no account of people
-    shows_gaming: bool = False  # whether that is enough
-    pile_up: float | None = None
-    manner: str | None = None
     cutoff: float = 0.5
     wants: str  # the class that people are taken to want, or to avoid; for a number, low or high
     last_class: str = "label 1"  # whose share `label_share` is
     risk_name: str = "Brier loss"
-    shifted: list[str] = []
-    label_share: Shift | None = None
     last: Step | None = None  # which `undo` would take back
-    warnings: list[str] = []
     notes: list[str]  # on how the history was read
 
     @classmethod
     def of(cls, record: Record, folder: Path) -> "Status":
         settings, learned, classes = record.settings, record.findings, record.preprocessing["classes"]
-        found = learned.model_dump(include=_LEARNED) if learned else {"warnings": []}
+        found = learned.model_dump(include={*Conclusions.model_fields}) if learned else {"warnings": []}
         found["warnings"] += [each.breach for each in record.journal[-1:] if each.breach]
         found["warnings"] += [
             f"What was told last, from {each.source}, is {set_aside(each.accident)}."
@@ -157,6 +129,8 @@ class Status(BaseModel):
                 "shows_gaming": True,
                 "evidence": ["The logs that this campaign started from show gaming."],
             }
+        if found.get("shows_gaming") and found.get("retraining") and not found["retraining"]["difference"]:
+            found["retraining"] = Retraining(verdict="unknown")
         return cls(
             target=record.preprocessing["target"],
             horizon=settings.horizon,
@@ -185,65 +159,67 @@ class Status(BaseModel):
         ]
 
     @property
-    def comparisons(self) -> list[str]:
-        """Of the recommended model with the last one that was learned from, and with retraining."""
-        return [each.describe() for each in (self.change, self.retraining) if each]
+    def moves(self) -> list[Gamed]:
+        return [Gamed(each.column, each.by, each.move, each.mobility) for each in self.gamed]
 
-    def as_json(self) -> str:
-        return json.dumps(self.model_dump(mode="json"), indent=2)
-
-    def __str__(self) -> str:
+    @property
+    def findings(self) -> Findings:
+        """What the printed status and the campaign's page both say."""
         told = sum(each.state == "told" for each in self.deployments)
         budget = f" of at most {self.max_deployments}" if self.max_deployments else ""
-        lines = [
-            f"Step {self.elapsed} of {self.horizon}. Told: {told}{budget} deployments, {self.rows:,} rows."
+        summary = [
+            f"Step {self.elapsed} of {self.horizon}. So far: {told}{budget} deployments, {self.rows:,} rows."
         ]
-        if self.deployments:
-            lines += ["", *aligned(self.table)]
+        sections = [Section("risk", "Deployments", [Grid(self.table) if self.deployments else None])]
         if risk := self.risk:
-            limit = f"; max_risk is {self.max_risk:g}" if self.max_risk else ""
-            lines += [
-                "",
-                f"Recommended: risk {risk.describe()}{limit}.",
-                *self.comparisons,
+            limit = f" The limit is {self.max_risk:g}." if self.max_risk else ""
+            summary += [
+                *self._trend(),
+                "Once people respond to it, the recommended model should have a risk of "
+                f"{risk.describe()}.{limit}",
+                *(each.describe() for each in (self.change, self.retraining) if each),
             ]
-            lines += [
-                "",
-                *self._gaming(),
-                *self.evidence,
-                *[self.manner or ""] * bool(self.manner),
-                *self._drift(),
-            ]
-        lines += [line for warning in self.warnings for line in ("", f"Warning: {warning}")]
-        return "\n".join(map(printable, lines))
+        if self.risk or self.shows_gaming:
+            summary += gaming_summary([each.column for each in self.gamed], self.shows_gaming, self.shifted)
+            conduct = (self.manner or "").partition(" Pile-up")[0]
+            sections.append(gaming_section(self.moves, self.target, *self._shifts(), *self.evidence, conduct))
+        return Findings("Campaign", "", summary, sections, warnings=self.warnings)
 
-    def _gaming(self) -> list[str]:
-        if not self.gamed:
-            return ["No column can yet be named as gamed."]
-        rows = [
-            ("gamed column", f"by {self.target} =", "typical move", "mean in the history", "in the last rows")
+    def as_json(self) -> str:
+        return json.dumps({"format": self.format} | self.model_dump(mode="json"), indent=2)
+
+    def __str__(self) -> str:
+        return str(self.findings)
+
+    def _trend(self) -> list[str]:
+        measured = [(each.number, each.risk) for each in self.deployments if each.risk]
+        if len(measured) < 2:
+            return []
+        (_, first), (number, last) = measured[0], measured[-1]
+        is_clear = last.upper < first.lower or last.lower > first.upper
+        return [
+            f"The risk ({self.risk_name}) has gone from {first.estimate:.4f} under the first model to "
+            f"{last.estimate:.4f} under deployment {number}{'' if is_clear else ', which could be chance'}."
         ]
-        for each in self.gamed:
-            rows.append((each.column, each.by, figure(each.move, "+"), *self._means(each.column)))
-        return aligned(rows)
 
-    def _means(self, column: str) -> tuple[str, str]:
-        """Nothing, if the last rows have no amount in it."""
-        shift = self.shifts.get(column)
-        return (figure(shift.history), figure(shift.latest)) if shift else ("", "")
-
-    def _drift(self) -> list[str]:
-        lines = []
-        rows = [("shifted, not shown to follow the model", "mean in the history", "in the last rows")]
-        rows += [(name, *self._means(name)) for name in self.shifted]
-        if self.shifted:
-            lines += ["", *aligned(rows)]
+    def _shifts(self) -> list[Grid | str]:
+        """A column has no means if the last rows have no amount in it."""
+        kinds = dict.fromkeys((each.column for each in self.gamed), "gamed") | dict.fromkeys(
+            self.shifted, "shifted"
+        )
+        rows = [
+            (n, kind, figure(own.history), figure(own.latest))
+            for n, kind in kinds.items()
+            if (own := self.shifts.get(n))
+        ]
+        blocks: list[Grid | str] = (
+            [Grid([("column", "finding", "mean in the history", "in the last rows"), *rows])] if rows else []
+        )
         if share := self.label_share:
-            lines += [
-                "",
-                f"The share of {self.last_class} has gone from {share.history:.1%} to {share.latest:.1%}.",
-            ]
-        return lines
+            blocks.append(
+                f"The share of {self.last_class} has gone from {share.history:.1%} to {share.latest:.1%}."
+            )
+        return blocks
 
 
 def _wanted(classes: list[str], wants: str) -> str:

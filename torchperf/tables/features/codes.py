@@ -29,6 +29,11 @@ def find_codes(values: np.ndarray) -> list[float]:
     return [] if is_code.all() else distinct[is_code].tolist()
 
 
+def is_made_up(code: float) -> bool:
+    """Whether a code's own digits show that it is no real amount."""
+    return code in range(-9, 1) or code in _DEFAULT_YEARS or _has_code_digits(code)
+
+
 def _has_code_digits(value: float) -> bool:
     digits = f"{abs(value):.{1 if value % 1 else 0}f}".replace(
         ".", ""
@@ -72,10 +77,10 @@ def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A 0 among years, or a few among scores that are all closer to each other than to 0."""
+    """A 0 among years, or a few among scores that start far above it, as from 300 to 850."""
     least, greatest = distinct[[1, -1]]
     are_years = least in _YEARS and greatest in _YEARS
-    are_scores = greatest < min(2 * least, _TOP_SCORE) and len(distinct) > _VARIED
+    are_scores = greatest < min(3 * least, _TOP_SCORE) and len(distinct) > _VARIED
     is_gap = are_years or (are_scores and counts[0] < counts[1:].sum())
     return (distinct == 0) & (is_gap and not (distinct % 1).any())
 

@@ -7,8 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchperf.tables.features.anonymity import coarse, shared
 from torchperf.tables.features.codes import find_codes
-from torchperf.tables.io.cells import canonical, numbers_among, spelled, with_synonyms
+from torchperf.tables.features.kinds import people_in
+from torchperf.tables.features.roles import Roles
+from torchperf.tables.io.cells import canonical, fold, for_column, numbers_among, spelled, with_synonyms
 from torchperf.tables.io.table import Table
 
 FARTHEST = 1e6  # standard deviations, at which a value is clipped
@@ -33,14 +36,17 @@ class Numeric:
     unit: str = ""  # the word that may follow each number
     codes: list[str] = field(default_factory=list)
     has_gaps: bool = False  # whether the first table had any, so that they have an indicator
-    ends: Sequence[float] = ()  # its least and greatest amount; up to format 4 they were not kept
+    ends: Sequence[
+        float
+    ] = ()  # its least and greatest amount, rounded inwards; up to format 4 they were not kept
 
     @classmethod
     def fit(cls, name: str, amounts: np.ndarray, always_log: bool) -> "Numeric":
         """`amounts` are NaN at gaps and codes."""
         known = amounts[~np.isnan(amounts)]
         helps = len(np.unique(known)) > 2 and _skew(known) > max(_SKEWED, _skew(_signed_log(known)))
-        unscaled = cls(name, float(np.median(known)), always_log or helps, 0.0, 1.0)
+        low, median, high = np.quantile(known, [0.25, 0.5, 0.75])
+        unscaled = cls(name, coarse(median, (high - low) / 10), always_log or helps, 0.0, 1.0)
         raw = unscaled.standardised(amounts)
         return replace(unscaled, mean=float(raw.mean()), scale=float(raw.std()) or 1.0)
 
@@ -132,7 +138,9 @@ class Categorical:
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """(rows, categories), and what the user should know."""
         cells, known = table.cells(self.name), with_synonyms(self.categories)
-        known = {category.removesuffix(".0"): index for category, index in known.items()} | known
+        known = {
+            re.sub(r"^0+(?=\d+$)|\.0$", "", category): index for category, index in known.items()
+        } | known
         # Releases up to 0.6 learned text that a file did not mark as such in the form b'rent'.
         known = (
             {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
@@ -145,11 +153,16 @@ class Categorical:
         if len(table) > 1 and text.isna().all():
             notes.append("it is empty in every row")
         if len(unknown):
-            listed = ", ".join(repr(name[:40]) for name in unknown.index[:3]) + ", ..." * (len(unknown) > 3)
-            notes.append(
-                f"{unknown.sum():,} rows set no indicator, as their category is rare or new: {listed}"
-            )
+            new = shared(cells.row_by_row(text.where(codes.isna())), people_in(table))
+            listed = ": " + ", ".join(repr(name[:40]) for name in new[:3]) if len(new) else ""
+            notes.append(f"{unknown.sum():,} rows set no indicator, as their category is rare or new{listed}")
         return cells.per_row(codes.to_numpy(), np.nan)[:, None] == np.arange(len(self.categories)), notes
+
+
+def stated_codes(roles: Roles, name: str) -> list[str]:
+    """Those that --code gives a column, each in one spelling."""
+    given = for_column(roles.code, name)
+    return [*dict.fromkeys(spelled(n[0]) if (n := numbers_among([code])) else fold(code) for code in given)]
 
 
 def read_amounts(

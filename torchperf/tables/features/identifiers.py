@@ -21,7 +21,7 @@ def identifiers(table: Table, column: str) -> np.ndarray:
 
 
 def listed(table: Table, column: str, rows: np.ndarray) -> str:
-    """The first few IDs of the flagged rows, for a message."""
+    """The first few IDs of the flagged rows, for an error. Notes are stored and shown, so they name none."""
     cells = table.cells(column)
     codes = list(dict.fromkeys(cells.codes[rows].tolist()))
     return ", ".join(repr(cells.written[code][:40]) for code in codes[:3]) + ", ..." * (len(codes) > 3)

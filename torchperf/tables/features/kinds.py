@@ -1,14 +1,16 @@
 """Telling what a column is: numbers, categories, or nothing that a model should see."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from torchperf.errors import InputError
+from torchperf.tables.features.anonymity import could_be_people, shared
+from torchperf.tables.features.dates import holds_dates
 from torchperf.tables.io import limits
-from torchperf.tables.io.cells import canonical, spelled
 from torchperf.tables.io.table import Table
 
 Kind = Literal[
@@ -23,34 +25,14 @@ LEFT_OUT = {
     "constant": "it is empty or constant",
     "group": "it only groups people in the report",
 }
-_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|(?i:id|uuid|guid)")
+_UNNAMED = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
+_INDEX = re.compile(f"{_UNNAMED.pattern}|(?i:id|uuid|guid)")
 _ID = re.compile(
     r"(^|[\W_])(?i:id|uuid|guid|identifier)($|[\W_\d])|[a-z](Id|ID)$|^(?i:(user|customer|client|loan|row)id)$"
 )
 _SERIAL = re.compile(
     r"(^|[\W_])(?i:index|idx|key|row|no|nr|num|number|ref|reference|code|#)\.?$|[a-z](No|Number|Key)$"
 )
-_MONTH = (
-    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mär|mai|okt|dez|fév|avr|jui|aoû|déc|ene|abr|ago|dic)"
-    r"[a-zéû]{0,6}\.?"
-)
-_YEAR = r"(19|20)\d\d"
-_DATE = (
-    r"(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.](\d\d){1,2}"
-    r"|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d{1,2},? \d{4})([ t]\d.*)?"
-    rf"|(\d\d?)?{_MONTH}[-/ ']{{0,2}}(\d\d){{1,2}}|\d{{1,4}}[-/ ]?{_MONTH}"
-    rf"|{_YEAR}[-/m](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}|{_YEAR}[- ]?q[1-4]|q[1-4][-/ ]{_YEAR}"
-)
-_MM, _DD = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_DIGITS_OF_A_DATE = (
-    rf"{_YEAR}{_MM}({_DD}(\d{{4}}|\d{{6}})?)?"
-    rf"|(([1-9]|{_MM}){_DD}?|([1-9]|{_DD}){_MM}){_YEAR}"  # as a number, it has lost any leading 0
-)
-_TIME = re.compile(r"(^|[\W_])(?i:date|datetime|timestamp|ts|dt|epoch)($|[\W_])|[a-z]Date$|_at$")
-_CLOCK = (
-    rf"[12]\d{{9}}(\d{{3}}){{0,3}}|[2-6]\d{{4}}|{_YEAR}\d{{1,3}}"  # Unix's, a spreadsheet's, or within a year
-)
-_THOUSANDS = r"[,.\s'’](\d{3})\b"  # as a spreadsheet may show a number that is a date
 _MASK = r"\d+(x{2,}|\*+|#+)"  # as in a postcode whose last digits are hidden
 _NEARLY_ALL = 0.9
 
@@ -64,14 +46,13 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
     numeric, distinct = table.numerals(name).share(na) > 0.5, len(cells.distinct)
     if _INDEX.fullmatch(name) or (_ID.search(name) and distinct > min(MOST_CATEGORIES, len(table) / 2)):
         return "identifier"
-    if numeric:
-        if _holds_dates(table, name, na):
-            return "date"
-        return "identifier" if _numbers_rows(table, name) else "numeric"
-    text = cells.text(na).dropna()
-    if text.str.fullmatch(_DATE).mean() > _NEARLY_ALL:
+    if holds_dates(cells, na, numeric) and not (numeric and cells.is_declared):
         return "date"
-    _refuse_quantities(table, name, na)
+    if numeric and not cells.is_declared:
+        return "identifier" if _numbers_rows(table, name) else "numeric"
+    if not cells.is_declared:
+        _refuse_quantities(table, name, na)
+    text = cells.text(na).dropna()
     rarely_repeats = text.nunique() > max(MOST_CATEGORIES, cells.weights[text.index].sum() / 2)
     return "text" if rarely_repeats else "categorical"
 
@@ -80,8 +61,28 @@ def is_named_like_a_key(name: str) -> bool:
     return bool(_INDEX.fullmatch(name) or _ID.search(name))
 
 
-def categories_of(table: Table, name: str, na: Collection[str]) -> tuple[list[str], int]:
-    """The commonest, in the order of the alphabet, and the number of rows that hold none at all."""
+def is_unnamed_index(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name))
+
+
+def person_codes(table: Table, column: str) -> np.ndarray:
+    """(rows,) a number for each ID. A row without one is a person of its own."""
+    cells = table.cells(column, unused=True)
+    codes = cells.codes if cells.is_numeric else cells.per_row(pd.factorize(cells.text())[0], -1)
+    return np.where(codes < 0, len(table) + np.arange(len(table)), codes)
+
+
+def people_in(table: Table, key: str | None = None) -> list[np.ndarray]:
+    """Whose each row may be: by the `key` column, and by others named like IDs that could be people."""
+    named = [person_codes(table, name) for name in table.names if is_named_like_a_key(name)]
+    stated = [person_codes(table, key)] if key and table.has(key) else []
+    return stated + [codes for codes in named if could_be_people(pd.Series(codes))]
+
+
+def categories_of(
+    table: Table, name: str, na: Collection[str], people: Sequence[np.ndarray], is_stated: bool
+) -> tuple[list[str], int, int]:
+    """The commonest that a crowd shares, in the order of the alphabet; and the rows with another, or none."""
     cells = table.cells(name)
     counts = cells.counts(cells.text(na, cells.signs))
     if len(counts) > limits.CATEGORIES:
@@ -89,19 +90,9 @@ def categories_of(table: Table, name: str, na: Collection[str]) -> tuple[list[st
             f"Column {name!r} has {len(counts):,} categories, more than the limit of {limits.CATEGORIES:,}. "
             "Group them, or name the column in --ignore."
         )
-    return sorted(counts.index[:MOST_CATEGORIES]), len(table) - int(counts.sum())
-
-
-def _holds_dates(table: Table, name: str, na: Collection[str]) -> bool:
-    """Numbers such as 203403, 032034 and 20340315, or else a clock's count under a name that says so."""
-    cells = table.cells(name)
-    forms = _DIGITS_OF_A_DATE + f"|{_CLOCK}" * bool(_TIME.search(name))
-    some = (re.sub(_THOUSANDS, r"\1", spelled(each).strip()) for each in cells.distinct[:20])
-    if not any(re.match(forms, each) for each in some):
-        return False  # which spares spelling out every amount
-    text = cells.text([*na, "0"]).dropna()
-    text = canonical(text if cells.is_numeric else text.str.replace(_THOUSANDS, r"\1", regex=True))
-    return bool(len(text) > 1 and text.str.fullmatch(forms).mean() > _NEARLY_ALL)
+    common = shared(cells.row_by_row(cells.text(na, cells.signs)), people, are_groups=is_stated)
+    kept = counts[counts.index.isin(common)].iloc[:MOST_CATEGORIES]
+    return sorted(kept.index), int(counts.sum() - kept.sum()), len(table) - int(counts.sum())
 
 
 def _numbers_rows(table: Table, name: str) -> bool:

@@ -83,6 +83,13 @@ class Outcome:
         """Of a network that predicts it."""
         return len(self.classes) if self.task == "multiclass" else 1
 
+    @property
+    def measure(self) -> str:
+        """What the mean of the labels is, in words."""
+        return (
+            f"the share with {self.name} = {self.classes[-1]}" if self.classes else f"the mean of {self.name}"
+        )
+
     def read(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """(rows,) labels, NaN where there is none, and what the user should know."""
         table.check_single(self.name)
@@ -121,6 +128,7 @@ def _holds_amounts(table: Table, name: str, roles: Roles, stated: str | None) ->
     na = [*roles.na, *roles.pending]
     if (
         stated
+        or table.cells(name).is_declared
         or roles.positive
         or len(table.cells(name).distinct) < 3
         or table.numerals(name).share(na) < 0.9

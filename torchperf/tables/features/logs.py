@@ -1,39 +1,52 @@
 """A table of past decisions: the score that each row got, when, and from which version of a model."""
 
-import warnings
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchperf.errors import InputError
+from torchperf.tables.features.codes import find_codes
+from torchperf.tables.features.columns import read_amounts, stated_codes
+from torchperf.tables.features.dates import times_of
+from torchperf.tables.features.kinds import is_unnamed_index
+from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.cells import canonical
 from torchperf.tables.io.table import Table
 
+_BY_CHANCE = 0.01  # the share of rows that may equal another by chance, where equal rows count as copies
+_BEYOND_CHANCE = 5  # the factor by which the rejected must lack an outcome that would be expected of them
+
 
 class Logs(NamedTuple):
-    """One value for each row of the table. Rows without a score are the history, which saw no model."""
+    """One value for each row of the `table`. Rows without a score are the history, which saw no model."""
 
+    table: Table  # without copies of rows, and without those that could not be scored
     scores: np.ndarray  # NaN in the history
     times: np.ndarray  # in any unit. Without dates, the rows' places
     versions: np.ndarray  # an index of `names`, and −1 in the history
     names: list[str]  # of the versions, in time order
-    notes: list[str]
 
     @classmethod
-    def of(
-        cls, table: Table, score: str, date: str | None, version: str | None, na: Collection[str] = ()
-    ) -> "Logs":
+    def of(cls, table: Table, score: str, date: str | None, version: str | None, roles: Roles) -> "Logs":
+        """What is left out or guessed is added to the table's notes."""
         for column in filter(None, (score, date, version)):
             table.check_single(column)
-        if not (is_scored := ~np.isnan(scores := table.numbers(score, na))).any():
+        scores, is_coded = read_scores(table, score, roles)
+        is_copy = _copies(table, roles.id)
+        for rows, reason in ((is_copy, "repeat another exactly"), (is_coded, f"have a code in {score}")):
+            if rows.any():
+                table.notes.append(f"{rows.sum():,} rows {reason}, and are left out")
+        if len(kept := np.flatnonzero(~is_coded & ~is_copy)) < len(table):
+            table, scores = table.take(kept), scores[kept]
+        if not (is_scored := ~np.isnan(scores)).any():
             raise InputError(f"The column {score!r} holds no score.")
-        times, notes = _times(table, date) if date else (np.arange(len(table), dtype=float), [])
+        times, notes = times_of(table, date, roles.na) if date else (np.arange(len(table), dtype=float), [])
+        table.notes += notes
         labels = np.full(len(table), "", object)
         if version:
             cells = table.cells(version)
-            labels = cells.per_row(canonical(cells.text(na)).to_numpy(object, na_value=np.nan), np.nan)
+            labels = cells.per_row(canonical(cells.text(roles.na)).to_numpy(object, na_value=np.nan), np.nan)
         for name, values in ((date, times), (version, labels)):
             if name and (lacking := is_scored & pd.isna(values)).any():
                 table.cells(name).refuse(
@@ -41,30 +54,52 @@ class Logs(NamedTuple):
                 )
         names = pd.Series(times[is_scored]).groupby(labels[is_scored]).median().sort_values().index
         versions = np.where(is_scored, names.get_indexer(pd.Index(labels)), -1)
-        return cls(scores, np.nan_to_num(times, nan=np.nanmin(times)), versions, [*names], notes)
+        return cls(table, scores, np.nan_to_num(times, nan=np.nanmin(times)), versions, [*names])
 
 
-def _times(table: Table, name: str) -> tuple[np.ndarray, list[str]]:
-    """Dates as days, or numbers as they are. Of 1/2/25, the reading that makes the logs shortest is taken."""
-    cells = table.cells(name)
-    is_typed = pd.api.types.is_datetime64_any_dtype(cells.column)
-    if not is_typed and table.numerals(name).share() > 0.5:
-        return table.numbers(name), []
-    text = pd.Series(cells.distinct) if is_typed else cells.written.str.strip().mask(cells.text().isna())
+def read_scores(table: Table, name: str, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
+    """Give a column of scores, with NaN at gaps and codes, and which rows hold a code such as 9999.
 
-    def days(**how: object) -> pd.Series:
-        with warnings.catch_warnings():  # that pandas had to guess the format
-            warnings.simplefilter("ignore")
-            dates = pd.to_datetime(text, errors="coerce", utc=True, **how)  # type: ignore[call-overload]
-        return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    A probability is no code, and nor is a value amid the other scores, however many people get it.
+    """
+    scores, coded = read_amounts(table, name, roles.na, stated_codes(roles, name), "")
+    is_guess = np.zeros(len(scores), bool)
+    if not (are_chances(scores) or table.find(name) in map(table.find, roles.numeric)):
+        rest = scores[~np.isin(scores, codes := find_codes(scores))]
+        is_guess = np.isin(scores, codes) & ((scores < np.nanmin(rest)) | (scores > np.nanmax(rest)))
+    return np.where(is_guess, np.nan, scores), coded.any(1) | is_guess
 
-    if (found := days(format="ISO8601")).count() == text.count():
-        return cells.per_row(found.to_numpy(float), np.nan), []
-    readings = {"month": days(dayfirst=False), "day": days(dayfirst=True)}
-    first = min(readings, key=lambda key: (-readings[key].count(), readings[key].max() - readings[key].min()))
-    cells.refuse_any((found := readings[first]).isna() & text.notna(), "is not a date like the rest")
-    is_guess = all(each.count() == text.count() for each in readings.values()) and not found.equals(
-        readings["day" if first == "month" else "month"]
+
+def are_chances(scores: np.ndarray) -> bool:
+    return not ((scores < 0) | (scores > 1)).any()
+
+
+def without_placeholders(table: Table, target: str, y: np.ndarray, margins: np.ndarray) -> Table:
+    """Blank the outcomes of the rejected if they only say that nothing happened, as when no loan was made.
+
+    Real outcomes are mixed just past the cutoff if they are mixed before it. Placeholders are all alike, but
+    for a few people whom staff let in. `y` are labels 0 and 1, and `margins` are above 0 for the rejected.
+    """
+    known = ~np.isnan(y)
+    rejected, accepted = known & (margins > 0), known & (margins <= 0)
+    if min(rejected.sum(), accepted.sum()) < 2:
+        return table
+    is_usual = y == round(y[rejected].mean())
+    far, near = np.array_split(is_usual[accepted][margins[accepted].argsort(kind="stable")], 2)
+    expected = min(far.mean(), 1 - near.mean()) * rejected.sum()
+    if expected <= _BEYOND_CHANCE * (1 + (rejected & ~is_usual).sum()):
+        return table
+    table.notes.append(
+        f"{target}: the rejected hardly differ in it, unlike the accepted, so it is taken to be unknown for "
+        "them"
     )
-    note = f"{name}: the {first} is taken to come first; if it does not, write the dates as 2025-01-31"
-    return cells.per_row(found.to_numpy(float), np.nan), [note] * is_guess
+    return table.blanked(target, rejected)
+
+
+def _copies(table: Table, key: str | None) -> np.ndarray:
+    """Flag rows that equal an earlier one, unless different people could well have equal rows."""
+    columns = [table.cells(name, unused=True) for name in table.names if not is_unnamed_index(name)]
+    chance = np.prod([np.square(np.bincount(cells.codes + 1) / len(table)).sum() for cells in columns])
+    if key is None and chance * len(table) > _BY_CHANCE:
+        return np.zeros(len(table), bool)
+    return pd.DataFrame({cells.name: cells.codes for cells in columns}).duplicated().to_numpy()

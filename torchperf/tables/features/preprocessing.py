@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from torchperf.errors import InputError
+from torchperf.responses.report import Finding
 from torchperf.tables.features.columns import Categorical, Numeric
 from torchperf.tables.features.labels import Outcome
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.survey import survey
+from torchperf.tables.findings import Gamed
 from torchperf.tables.io import limits
 from torchperf.tables.io.cells import fold
 from torchperf.tables.io.reader import read_table
@@ -67,11 +69,12 @@ class Preprocessing:
 
         `roles` are the fields of `Roles`.
         """
-        found = survey(table := read_table(table), target, Roles(**roles), always_log, indicators)
+        stated = Roles(**roles)
+        found = survey(table := read_table(table), target, stated, always_log, indicators)
         assert found.outcome is not None
         if not found.columns:
             raise InputError(f"The table has no usable column beside {found.outcome.name!r}.")
-        return cls(found.columns, found.outcome, list(roles.get("na", ())), table.ambiguous), found.notes
+        return cls(found.columns, found.outcome, list(stated.na), table.ambiguous), found.notes
 
     @property
     def target(self) -> str:
@@ -96,6 +99,10 @@ class Preprocessing:
     def categories(self) -> list[list[int]]:
         """The features of each categorical column."""
         return [own for column, own, _ in self.places if isinstance(column, Categorical)]
+
+    @property
+    def categorical_names(self) -> list[str]:
+        return [column.name for column in self.columns if isinstance(column, Categorical)]
 
     @property
     def gaps(self) -> dict[int, list[int]]:
@@ -138,11 +145,14 @@ class Preprocessing:
         """The columns that these features come from."""
         return [each.name for each in self.columns if {*each.features, *each.indicators} & {*features}]
 
-    def typical_move(self, index: int, before: Tensor, after: Tensor) -> float:
-        """In its own units, the median change of one feature among the rows in which it changes."""
+    def gamed(self, finding: Finding, before: Tensor, after: Tensor, y: Tensor) -> Gamed:
+        """Give a feature's median change in its own units, among those of that class who change it."""
+        assert finding.feature is not None
+        index, rows = finding.feature, slice(None) if finding.label is None else y == finding.label
         own = self.numeric[index].in_own_units if index in self.numeric else np.asarray
-        moves = own(after[:, index].numpy()) - own(before[:, index].numpy())
-        return float(np.median(moves[moves != 0])) if moves.any() else 0.0
+        moves = own(after[rows, index].numpy()) - own(before[rows, index].numpy())
+        move = float(np.median(moves[moves != 0])) if moves.any() else 0.0
+        return Gamed(self.features[index], self.class_of(finding.label), move, finding.estimate)
 
     def class_of(self, label: float | None) -> str:
         return "any" if label is None or not self.classes else self.classes[int(label)]

@@ -1,7 +1,8 @@
 """What a user can say about a table's columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -14,4 +15,15 @@ class Roles:
     code: Sequence[str] = ()  # special codes among numbers, beside those that are recognised
     pending: Sequence[str] = ()  # the classes that mean "no outcome yet"
     group: Sequence[str] = ()  # columns that only the report uses
+    id: str | None = None  # the column that says whose each row is
     wants: str | None = None  # low, high, or a class
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> "Roles":
+        """Remove the keys that list columns or values from the options. One name may stand for a list."""
+        names = ("positive", "categorical", "numeric", "ignore", "na", "code", "pending")
+        given = {name: own for name in names if (own := options.pop(name, None)) is not None}
+        lists: dict[str, Any] = {
+            name: own if isinstance(own, list | tuple) else [own] for name, own in given.items()
+        }
+        return replace(cls(), **{name: [*map(str, own)] for name, own in lists.items()})  # type: ignore[arg-type]

@@ -5,15 +5,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchperf.errors import InputError
-from torchperf.tables.features.codes import find_codes
-from torchperf.tables.features.columns import Categorical, Numeric, read_amounts
-from torchperf.tables.features.kinds import LEFT_OUT, MOST_CATEGORIES, Kind, categories_of, kind_of
+from torchperf.tables.features.anonymity import CROWD, coarse, shared
+from torchperf.tables.features.codes import find_codes, is_made_up
+from torchperf.tables.features.columns import Categorical, Numeric, read_amounts, stated_codes
+from torchperf.tables.features.kinds import LEFT_OUT, MOST_CATEGORIES, Kind, categories_of, kind_of, people_in
 from torchperf.tables.features.labels import Outcome
 from torchperf.tables.features.leaks import leak_in
 from torchperf.tables.features.roles import Roles
-from torchperf.tables.io.cells import fold, for_column, numbers_among, spelled
+from torchperf.tables.io.cells import fold, spelled
 from torchperf.tables.io.table import Table
 
 
@@ -56,10 +58,11 @@ def survey(
         labelled, mean = ~np.isnan(labels), float(np.nanmean(found.outcome.in_own_units(labels)))
         found.describe(target, "target", int((~labelled).sum()), mean, "; ".join(said))
     classes = len(found.outcome.classes) if found.outcome else 0
+    people = people_in(table, roles.id)
     for name in (name for name in table.names if name != target):
         kind = stated.get(name) or kind_of(table, name, roles.na)
         if kind == "numeric":
-            amounts, gaps, unit, codes = _numbers(table, name, roles, name in stated, indicators)
+            amounts, gaps, unit, codes = _numbers(table, name, roles, name in stated, indicators, people)
         if kind == "numeric" and not np.isnan(amounts[labelled]).all():
             rule = replace(
                 Numeric.fit(name, amounts[labelled], always_log),
@@ -67,18 +70,22 @@ def survey(
                 unit=unit,
                 codes=codes,
                 has_gaps=indicators and bool(gaps.any()),
-                ends=[float(np.nanmin(amounts)), float(np.nanmax(amounts))] * bool(np.nanstd(amounts)),
+                ends=_ends(amounts),
             )
             note = _account(rule, int(gaps.sum()), always_log, name in stated)
             found.describe(name, kind, int(np.isnan(amounts).sum()), float(np.nanmean(amounts)), note)
             found.columns.append(rule)
             found.remark(name, leak_in(name, amounts, labels, classes))
-        elif kind == "categorical" and (common := categories_of(table, name, roles.na))[0]:
-            note = f"categorical, one indicator for each of {len(common[0])} categories"
-            note += f"; {common[1]:,} missing values set none" * bool(common[1])
-            found.describe(name, kind, common[1], note=note)
-            found.columns.append(Categorical(name, common[0], _spellings(table, name, common[0])))
-            found.remark(name, leak_in("", table.cells(name).codes.astype(float), labels, classes))
+        elif kind == "categorical" and not table.cells(name).text(roles.na).isna().all():
+            # Naming a column says that its values are groups, whatever the other columns suggest.
+            own = people[: bool(roles.id)] if name in stated else people
+            categories, rare, gaps_count = categories_of(table, name, roles.na, own, name in stated)
+            found.describe(
+                name, kind, gaps_count, note=_categories_account(len(categories), rare, gaps_count)
+            )
+            if categories:
+                found.columns.append(Categorical(name, categories, _spellings(table, name, categories)))
+                found.remark(name, leak_in("", table.cells(name).codes.astype(float), labels, classes))
         else:
             kind, cells = (
                 "constant" if kind in ("numeric", "categorical") else kind,
@@ -93,17 +100,13 @@ def survey(
 
 
 def _numbers(
-    table: Table, name: str, roles: Roles, is_stated: bool, indicators: bool
+    table: Table, name: str, roles: Roles, is_stated: bool, indicators: bool, people: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, str, list[str]]:
     """A column's amounts, its gaps, its unit and its codes. In one that is stated, no codes are guessed."""
     cells, numerals = table.cells(name), table.numerals(name)
     unit = numerals.common_unit if is_stated and numerals.share(roles.na) <= 0.5 else ""
-    given = [
-        spelled(number[0]) if (number := numbers_among([code])) else fold(code)
-        for code in for_column(roles.code, name)
-    ]
     try:
-        amounts, coded = read_amounts(table, name, roles.na, given := list(dict.fromkeys(given)), unit)
+        amounts, coded = read_amounts(table, name, roles.na, given := stated_codes(roles, name), unit)
     except InputError as error:
         if "--na if it means missing" not in str(error):
             raise
@@ -111,8 +114,15 @@ def _numbers(
         raise InputError(f"{error} If it says something, name it in --code{few}.") from error
     gaps = np.isnan(amounts) & ~coded.any(1)
     guessed = find_codes(amounts) if indicators and not is_stated else []
+    common = shared(pd.Series(amounts).where(np.isin(amounts, guessed)), people) if guessed else ()
+    guessed = [code for code in guessed if code in common or is_made_up(code)]  # or it is someone's amount
     codes = [code for code, rows in zip(given, coded.T, strict=True) if rows.any()] + [*map(spelled, guessed)]
     return np.where(np.isin(amounts, guessed), np.nan, amounts), gaps, unit, codes
+
+
+def _ends(amounts: np.ndarray) -> list[float]:
+    low, high = np.nanmin(amounts), np.nanmax(amounts)
+    return [coarse(low, (high - low) / 10, 1), coarse(high, (high - low) / 10, -1)] if low < high else []
 
 
 def _numbered(table: Table, name: str, words: Sequence[str]) -> dict[str, Any]:
@@ -150,6 +160,17 @@ def _account(rule: Numeric, gaps: int, always_log: bool, is_stated: bool) -> str
         f"special codes, each with an indicator: {', '.join(rule.codes)}{advice}": rule.codes,
         f"{gaps:,} missing values set an indicator": rule.has_gaps,
         "skewed, so its logarithm is used": rule.log and not always_log,
+    }
+    return "; ".join(remark for remark, holds in remarks.items() if holds)
+
+
+def _categories_account(categories: int, rare: int, gaps: int) -> str:
+    if not categories:
+        return f"left out, as none of its values is known to be shared by {CROWD} people"
+    remarks = {
+        f"categorical, one indicator for each of {categories} categories": True,
+        f"{rare:,} rows in rarer ones set none": rare,
+        f"{gaps:,} missing values set none": gaps,
     }
     return "; ".join(remark for remark, holds in remarks.items() if holds)
 

@@ -34,6 +34,10 @@ def wish(target: str, classes: Sequence[str], wants: str) -> str:
     )
 
 
+def subject_of(target: str, classes: Sequence[str], wants: str) -> str:
+    return f"The model predicts {target}, and people are taken to want {wish(target, classes, wants)}."
+
+
 def direction(target: str, classes: Sequence[str], wants: str | None) -> Literal["low", "high"]:
     """The score that people want: as stated, else as the names say, else a low one."""
     if wants is None:

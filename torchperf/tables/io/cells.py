@@ -42,6 +42,7 @@ class Cells:
     def __init__(self, column: pd.Series) -> None:
         self.column, self.name = column, str(column.name)
         self.is_numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+        self.is_declared = isinstance(column.dtype, pd.CategoricalDtype)  # by its file, to hold categories
         try:
             self.codes, self.distinct = pd.factorize(column)
         except TypeError:  # lists, and other values that cannot be hashed
@@ -64,11 +65,15 @@ class Cells:
 
     def text(self, na: Collection[str] = (), kept: Collection[str] = ()) -> pd.Series:
         """`folded`, with NA for every spelling of a missing value. Those that are `kept` are values here."""
-        na = for_column(na, self.name)
-        missing = self.folded.isin([each for each in MISSING if each not in kept] + [*map(fold, na)])
-        if numbers := [spelled(number) for number in numbers_among(na)]:
-            missing |= canonical(self.folded).isin(numbers)
-        return self.folded.mask(missing)
+        return self.folded.mask(
+            self.folded.isin([each for each in MISSING if each not in kept]) | self.is_among(na)
+        )
+
+    def is_among(self, spellings: Collection[str]) -> pd.Series:
+        """Which distinct values are among those that a flag such as --na names."""
+        spellings = for_column(spellings, self.name)
+        found, numbers = self.folded.isin([*map(fold, spellings)]), [*map(spelled, numbers_among(spellings))]
+        return found | canonical(self.folded).isin(numbers) if numbers else found
 
     def are_among(self, values: np.ndarray, numbers: Collection[float]) -> np.ndarray:
         """Which of its values are these numbers, though either may have been rounded to float32."""
@@ -91,6 +96,10 @@ class Cells:
     def per_row(self, values: np.ndarray, absent: Any) -> np.ndarray:
         """From one value for each distinct cell."""
         return np.append(values, absent)[self.codes]
+
+    def row_by_row(self, text: pd.Series) -> pd.Series:
+        """`per_row` for text, with NA for an empty cell."""
+        return pd.Series(text.array.take(self.codes, allow_fill=True))
 
     def refuse_any(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
         """`wrong` flags distinct values."""
@@ -131,6 +140,12 @@ def replaced(text: pd.Series, which: np.ndarray, values: list[str]) -> pd.Series
 def canonical(text: pd.Series) -> pd.Series:
     """Folded text in which 2.0 is 2, as a program that knows only floats may have saved it."""
     return text.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
+
+
+def category_key(value: Any) -> str:
+    """The form in which a category is the same whatever type a program gave it: "01", 1, 1.0 or True."""
+    text = fold(spelled(value))
+    return re.sub(r"^0+(?=\d)|(?<=\d)\.0*$", "", {"true": "1", "false": "0"}.get(text, text))
 
 
 def with_synonyms(known: list[str]) -> dict[str, int]:

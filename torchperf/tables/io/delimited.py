@@ -5,30 +5,31 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain, islice
 
 from torchperf.errors import InputError
-from torchperf.tables.io.containers import Opener
-from torchperf.tables.io.framing import Row
+from torchperf.tables.io.framing import Row, arrange
+from torchperf.tables.io.reading import Reading
+from torchperf.tables.io.table import Table
 
 _LINES_TO_SNIFF = 200
 _ALIGNED = re.compile(r" *\S+( +\S+)*( {2,}[-\d.?]+){2}")  # numbers set out in columns
 
 
-@contextmanager
-def delimited_rows(
-    source: str, opener: Opener, encoding: str, delimiter: str | None
-) -> Iterator[tuple[Iterator[Row], str]]:
-    """The rows, read as they are needed, and the delimiter."""
-    with io.TextIOWrapper(opener(), encoding) as file:
-        start = list(islice(file, _LINES_TO_SNIFF)) or [""]
-        start[0] = start[0].lstrip("\ufeff")
-        if (hint := start[0].lstrip('"'))[:4].lower() == "sep=" and len(hint) > 5:  # as Excel writes it
-            delimiter, start[0] = delimiter or hint[4], "\n"
-        delimiter = delimiter or _sniffed(start)
-        lines = chain(start, file)
-        yield _rows(source, map(_spaced, lines) if delimiter == " " else lines, delimiter), delimiter
+def delimited_table(source: str, text: str, reading: Reading) -> Table:
+    """Cells keep the spaces that they begin with, as in pandas, unless those part cells or precede quotes."""
+    file, delimiter = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8"), reading.delimiter
+    start = list(islice(file, _LINES_TO_SNIFF)) or [""]
+    if (hint := start[0].lstrip('"'))[:4].lower() == "sep=" and len(hint) > 5:  # as Excel writes it
+        delimiter, start[0] = delimiter or hint[4], "\n"
+    delimiter, lines = delimiter or _sniffed(start), chain(start, file)
+    skips = delimiter == " " or bool(
+        re.search(f'{re.escape(delimiter)} +"[^{re.escape(delimiter)}\r\n]', text)
+    )
+    rows = _rows(source, map(_spaced, lines) if delimiter == " " else lines, delimiter, skips)
+    frame, notes, _ = arrange(source, rows, reading.header_row, "line", ragged=False)
+    return Table(frame, source, replace(reading, delimiter=delimiter), notes)
 
 
 def _sniffed(lines: list[str]) -> str:
@@ -63,8 +64,8 @@ def _agreement(lines: list[str], delimiter: str) -> tuple[int, int]:
     return count, width if delimiter != "," else 0  # on a tie, the commas are in numbers and names
 
 
-def _rows(source: str, lines: Iterator[str], delimiter: str) -> Iterator[Row]:
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+def _rows(source: str, lines: Iterator[str], delimiter: str, skips_spaces: bool) -> Iterator[Row]:
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips_spaces), 1
     try:
         for cells in reader:
             if reader.line_num > line and _swallows_rows(cells, delimiter):

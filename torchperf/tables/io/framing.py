@@ -28,8 +28,9 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|totaal
 
 def arrange(
     source: str, rows: Iterator[Row], header_row: int | None, unit: str, ragged: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """A frame of text whose index, named `unit`, holds the rows' numbers; and what was skipped.
+) -> tuple[pd.DataFrame, list[str], list[int]]:
+    """A frame of text whose index, named `unit`, holds the rows' numbers; what was skipped; and the
+    places of its columns among the cells.
 
     With `ragged`, rows may leave out their last cells.
     """
@@ -58,7 +59,7 @@ def arrange(
 
     def is_heading(number: int, cells: list[str]) -> bool:
         if found := len(names) > 2 and _is_heading(cells, body):
-            notes.append(f"{unit} {number} left out, as it holds a heading: {cells[0].strip()[:60]!r}")
+            notes.append(f"{unit} {number} left out, as it holds a heading")
         return found
 
     def fitted(number: int, cells: list[str]) -> list[str]:
@@ -73,7 +74,7 @@ def arrange(
     numbers, pieces, count = [], [], 0
     for batch in _batches(chain(body, rows), max(4 * _BOTTOM, 2**18 // len(names)), len(names), unit, notes):
         batch = [row for row in batch if row[1] != header]  # files joined end to end repeat it
-        batch = [row for row in batch if any(row[1][1:]) or not is_heading(*row)]
+        batch = [row for row in batch if "".join(row[1][1:]).strip() or not is_heading(*row)]
         cells = [own if len(own) == len(names) else fitted(number, own) for number, own in batch]
         numbers.append(np.array([number for number, _ in batch], dtype=np.int64))
         pieces += [[pa.array(column, pa.large_string()) for column in zip(*cells, strict=True)]] * bool(cells)
@@ -83,8 +84,10 @@ def arrange(
     columns = (pd.arrays.ArrowStringArray(pa.chunked_array(parts)) for parts in zip(*pieces, strict=True))
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(np.concatenate(numbers), name=unit))
     # A margin is no column, whether or not a name is made up for it.
-    kept = [index for index, name in enumerate(names) if name or (frame[index].str.strip() != "").any()]
-    return frame[kept].set_axis([names[index] for index in kept], axis=1), notes
+    kept = [
+        index for index, name in enumerate(names) if name.strip() or (frame[index].str.strip() != "").any()
+    ]
+    return frame[kept].set_axis([names[index] for index in kept], axis=1), notes, kept
 
 
 def _batches(rows: Iterator[Row], size: int, width: int, unit: str, notes: list[str]) -> Iterator[list[Row]]:

@@ -53,11 +53,15 @@ def holds_units(rows: list[list[str]]) -> bool:
 
 
 def column_names(header: list[str], body: list[list[str]], ragged: bool) -> list[str]:
-    names = [name.strip() for name in header]
+    names = list(header)
     numbered = len({cells[0] for cells in body}) == len(body) > 2 and all(c[0].isdecimal() for c in body[:3])
     if numbered and not ragged and all(len(c) == len(names) + 1 and c[-1].strip() for c in body[:20]):
         return ["", *names]  # R gives its row numbers no place in the header
-    while len(names) > 1 and not names[-1] and not any("".join(c[len(names) - 1 :]).strip() for c in body):
+    while (
+        len(names) > 1
+        and not names[-1].strip()
+        and not any("".join(c[len(names) - 1 :]).strip() for c in body)
+    ):
         names.pop()
     return names + [""] * (max(map(len, body), default=0) - len(names) if ragged else 0)
 

@@ -1,32 +1,33 @@
 """The one place that reads users' tables."""
 
+import codecs
+import lzma
 import os
 import zipfile
 import zlib
-from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 import pandas as pd
 
 from torchperf.errors import InputError
+from torchperf.storage.text import encoding_of
 from torchperf.tables.io import limits
-from torchperf.tables.io.containers import Format, Opener, unpack
-from torchperf.tables.io.delimited import delimited_rows
-from torchperf.tables.io.encodings import find_encoding
-from torchperf.tables.io.framing import arrange
+from torchperf.tables.io.containers import unpack
+from torchperf.tables.io.delimited import delimited_table
 from torchperf.tables.io.reading import Reading
-from torchperf.tables.io.records import record_frame
+from torchperf.tables.io.records import record_table
 from torchperf.tables.io.table import Table
-from torchperf.tables.io.typed import typed_frame
+from torchperf.tables.io.typed import typed_table
 
 Source = Table | pd.DataFrame | str | os.PathLike[str]
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
+_UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError)
+_ADVICE = "Save it as UTF-8, or name its --encoding"
 
 
 def read_table(source: Source, reading: Reading | None = None, *, column: str | None = None) -> Table:
-    """A data frame, or a file in any of the formats of docs/tables.md, perhaps zipped, gzipped or in parts.
+    """A data frame, or a file in any of the formats of docs/tables.md, perhaps compressed or in parts.
 
     `column` is one that the table should have, by which it is found among a workbook's sheets.
     """
@@ -57,38 +58,31 @@ def _folder(path: Path, reading: Reading, column: str | None) -> Table:
 
 
 def _file(path: Path, reading: Reading, column: str | None) -> Table:
-    name = str(path)
+    source = str(path)
     try:
-        kind, opener = unpack(path, reading.sheet)
-        if kind == "text":
-            return _text(name, opener, reading)
-        if kind in ("xlsx", "xls"):
-            return _workbook(name, kind, opener, reading, column)
-        frame, labels = typed_frame(name, kind, opener, reading.encoding)
-        return Table(frame, name, reading, value_labels=labels)
+        with path.open("rb") as file:
+            kind, content = unpack(source, file, reading.sheet)
     except _UNREADABLE as error:
-        raise InputError(f"{name} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+        raise InputError(f"{source} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+    if kind == "text":
+        return _text(source, content, reading)
+    if kind not in ("xlsx", "xls"):
+        return typed_table(source, kind, content, reading)
+    from torchperf.tables.io.workbook import sheet_table  # openpyxl takes a while to import
+
+    return sheet_table(source, kind, content, reading, column)
 
 
-def _text(source: str, opener: Opener, reading: Reading) -> Table:
-    encoding, guessed = find_encoding(source, opener, reading.encoding)
-    guess = [f"read as {encoding}; if accented letters look wrong, name the --encoding"] * guessed
-    if (frame := record_frame(source, opener, encoding)) is not None:
-        return Table(frame, source, reading, guess, omits_gaps=frame.attrs.get("omits_gaps", False))
-    with delimited_rows(source, opener, encoding, reading.delimiter) as (rows, delimiter):
-        frame, notes = arrange(source, rows, reading.header_row, "line", ragged=False)
-    return Table(frame, source, replace(reading, delimiter=delimiter), notes + guess)
-
-
-def _workbook(source: str, kind: Format, opener: Opener, reading: Reading, column: str | None) -> Table:
-    from torchperf.tables.io.workbook import sheet_rows  # openpyxl takes a while to import
-
+def _text(source: str, content: bytes, reading: Reading) -> Table:
+    encoding = reading.encoding or encoding_of(content)
     try:
-        with sheet_rows(source, kind, opener, reading.sheet, column) as (rows, title):
-            frame, notes = arrange(source, rows, reading.header_row, "row", ragged=True)
-    except InputError:
-        raise
-    except (KeyError, IndexError, ValueError, TypeError, SyntaxError) as error:  # the last is XML's
-        raise InputError(f"{source} is a damaged workbook ({error}). Save it again.") from error
-    notes = [f"read from the sheet {title!r}"] * bool(title) + notes
-    return Table(frame, source, reading, notes, is_workbook=True)
+        text = content.decode(encoding).lstrip("\ufeff")
+    except UnicodeError as error:
+        raise InputError(f"{source} is not a text table in {encoding} ({error}). {_ADVICE}.") from error
+    if "\0" in text:
+        raise InputError(f"{source} is not a text table, as it holds zero bytes. {_ADVICE}.")
+    table = record_table(source, text, reading)
+    table = delimited_table(source, text, reading) if table is None else table
+    if codecs.lookup(encoding).name == "cp1252" and not reading.encoding:
+        table.notes.append("read as cp1252; if accented letters look wrong, name the --encoding")
+    return table

@@ -4,34 +4,32 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import arff
 import pandas as pd
 
 from torchperf.errors import InputError
 from torchperf.tables.io import limits
-from torchperf.tables.io.containers import Opener
+from torchperf.tables.io.reading import Reading
+from torchperf.tables.io.table import Table
 
-_START = 2**16  # characters, in which the format shows
 _JSON_LINES = re.compile(r'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*"(?:[^"\\]|\\.)*"\s*:')
 _NO_RECORD = re.compile(r"\s*($|#|//|```)")
 _JSON_LIST = re.compile(r'\s*\[\s*\{\s*"')
 _ARFF = re.compile(r"(?:\s*+%.*+)*+\s*+@relation\s", re.IGNORECASE)
 
 
-def record_frame(source: str, opener: Opener, encoding: str) -> pd.DataFrame | None:
+def record_table(source: str, text: str, reading: Reading) -> Table | None:
     """The table, if the text is in one of these formats."""
-    with io.TextIOWrapper(opener(), encoding) as file:
-        start = file.read(_START).lstrip("\ufeff")
-    with io.TextIOWrapper(opener(), "utf-8-sig" if encoding == "utf-8" else encoding) as file:
-        if _ARFF.match(start):
-            return _arff(source, file)
-        if _JSON_LIST.match(start):
-            return _frame(source, dict(enumerate(_parsed(source, file.read(), 1), 1)), "row")
-        if _JSON_LINES.match(start):
-            lines = ((number, line) for number, line in enumerate(file, 1) if not _NO_RECORD.match(line))
-            return _frame(source, {n: _parsed(source, line.rstrip(), n) for n, line in lines}, "line")
+    start = io.StringIO(text[: 2**16], None).read()
+    if _ARFF.match(start):
+        return Table(_arff(source, io.StringIO(text, None)), source, reading)
+    if _JSON_LIST.match(start):
+        return _table(source, dict(enumerate(_parsed(source, text, 1), 1)), "row", reading)
+    if _JSON_LINES.match(start):
+        lines = (each for each in enumerate(io.StringIO(text, None), 1) if not _NO_RECORD.match(each[1]))
+        return _table(source, {n: _parsed(source, line.rstrip(), n) for n, line in lines}, "line", reading)
     return None
 
 
@@ -46,7 +44,7 @@ def _parsed(source: str, text: str, first_line: int) -> Any:
         ) from error
 
 
-def _frame(source: str, records: dict[int, Any], unit: str) -> pd.DataFrame:
+def _table(source: str, records: dict[int, Any], unit: str, reading: Reading) -> Table:
     if wrong := next((number for number, record in records.items() if not isinstance(record, dict)), 0):
         raise InputError(f"{source}, {unit} {wrong}, is not a JSON object like the rest.")
     rows = [dict(_flattened(record)) for record in records.values()]
@@ -54,8 +52,9 @@ def _frame(source: str, records: dict[int, Any], unit: str) -> pd.DataFrame:
     if len(rows) == 1 and all(isinstance(value, list) for value in rows[0].values()):
         raise InputError(f"{source} holds lists, not rows. Save it with one JSON object for each row.")
     frame = pd.DataFrame(rows, index=pd.Index(records, name=unit), dtype=object)  # which keeps long IDs exact
-    frame.attrs["omits_gaps"] = True
-    return frame
+    return Table(
+        frame, source, reading, omits_gaps=True, pandas=lambda: pd.read_json(io.StringIO(json.dumps(rows)))
+    )
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -83,7 +82,7 @@ def _without_tabs(line: str) -> str:
     return "".join(pieces)
 
 
-def _arff(source: str, file: IO[str]) -> pd.DataFrame:
+def _arff(source: str, file: Iterator[str]) -> pd.DataFrame:
     # The library knows no dates, and would cut the fraction off a number that is declared whole.
     types = re.compile(r"^(\s*@attribute\s+(?:'.*'|\".*\"|\S+)\s+)(?:(date\b.*)|integer\s*)$", re.IGNORECASE)
     lines = (
@@ -94,4 +93,5 @@ def _arff(source: str, file: IO[str]) -> pd.DataFrame:
     except (arff.ArffException, ValueError, IndexError) as error:
         raise InputError(f"{source} is not valid ARFF: {error}") from error
     rows, names = content["data"], [name for name, _ in content["attributes"]]
-    return pd.DataFrame(rows, columns=names, index=pd.RangeIndex(1, len(rows) + 1, name="row"))
+    frame = pd.DataFrame(rows, columns=names, index=pd.RangeIndex(1, len(rows) + 1, name="row"))
+    return frame.astype({name: "category" for name, kind in content["attributes"] if isinstance(kind, list)})

@@ -1,7 +1,12 @@
 """A table whose cells have not yet been given a meaning."""
 
+import copy
+import csv
 import difflib
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+import io
+import re
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import count
@@ -12,7 +17,7 @@ import pandas as pd
 
 from torchperf.errors import InputError
 from torchperf.tables.io import limits
-from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold, loosely
+from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold, for_column, loosely, numbers_among
 from torchperf.tables.io.numerals import Numerals
 from torchperf.tables.io.reading import Reading
 
@@ -25,6 +30,7 @@ class Table:
 
     A format that `omits_gaps` may lack a column that is empty. `value_labels` are the words that it gives
     to a column's numbers. They replace those if each has its own: an age with 99 = refused stays numbers.
+    `pandas` reads the same rows as pandas itself does, where that differs from the frame.
     """
 
     def __init__(
@@ -37,15 +43,17 @@ class Table:
         is_workbook: bool = False,
         omits_gaps: bool = False,
         value_labels: ValueLabels | None = None,
+        pandas: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
         limits.check_shape(source, *frame.shape)
         self.value_labels, self._numbered, self._omits_gaps = value_labels or {}, frame, omits_gaps
         for name, words in self.value_labels.items():
             used = frame[name].dropna().unique()
             if len({words[value] for value in used if value in words}) == len(used):
-                frame = frame.assign(**{name: frame[name].map(words)})
+                frame = frame.assign(**{name: frame[name].map(words).astype("category")})
         self.source, self.notes, self.index = source, list(notes), frame.index
         self._frame, self._reading, self._is_workbook = frame, reading, is_workbook
+        self._pandas = pandas
         self.ambiguous: list[str] = []  # the names that several different columns had
         self._places: dict[str, int] = {}
         self._name_columns()
@@ -90,6 +98,8 @@ class Table:
         if self._is_text and not reading.decimal and len(rows) < len(self):
             reading = replace(reading, decimal=self._common_mark)
         part = Table(self._frame.take(rows), self.source, reading, is_workbook=self._is_workbook)
+        part._pandas, part.value_labels = lambda: self._by_pandas.take(rows), self.value_labels
+        part._numbered = self._numbered.take(rows) if self.value_labels else part._frame
         part.notes = self.notes
         return part
 
@@ -122,36 +132,63 @@ class Table:
             raise InputError(
                 f"In the folder {source}, {other.source} has other columns than {first.source}. Name a file."
             )
-        frames = [each._frame.assign(**own) for each, own in zip(parts, added, strict=True)]
-        frame = pd.concat([each for each in frames if len(each)] or frames, ignore_index=True)
+
+        def stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+            frames = [each.assign(**own) for each, own in zip(frames, added, strict=True)]
+            return pd.concat([each for each in frames if len(each)] or frames, ignore_index=True)
+
+        def by_pandas() -> pd.DataFrame:
+            whole = stacked(each._by_pandas for each in parts)
+            return whole.assign(**{key: _inferred(whole[key], ".") for key in added[0]})
+
+        frame = stacked(each._frame for each in parts)
         notes = [f"read from {len(parts):,} files", *dict.fromkeys(n for each in parts for n in each.notes)]
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-        return cls(frame, source, first._reading, notes, is_workbook=first._is_workbook)
+        return cls(frame, source, first._reading, notes, is_workbook=first._is_workbook, pandas=by_pandas)
+
+    def blanked(self, name: str, rows: np.ndarray) -> "Table":
+        """The same, with gaps in the flagged rows of one column."""
+        table, name = copy.copy(self), self.find(name)
+        table._frame, table._numbered = (frame.copy() for frame in (self._frame, self._numbered))
+        for frame in (table._frame, table._numbered):
+            frame.isetitem(self._places[name], frame.iloc[:, self._places[name]].mask(rows).array)
+        table._cells, table._numerals = {key: own for key, own in self._cells.items() if key != name}, {}
+        return table
 
     def label(self, name: str) -> Hashable:
-        """What a column is called in `typed`: as in a user's own data frame, unless several were."""
+        """What pandas calls a column, which may begin with a space, or be no text."""
         given = self._frame.columns[self._places[name := self.find(name)]]
         return given if str(given).strip() == name else name
 
-    def typed(self, without: Collection[str], na: Collection[str], as_text: Collection[str]) -> pd.DataFrame:
-        """For a model of the user's own. Cells from text files and workbooks are given a type."""
+    def as_pandas_reads_it(self, names: Sequence[str], na: Collection[str]) -> pd.DataFrame:
+        """Give the names, values and types on which a user's own model was trained. `na` are further gaps."""
+        names = [name for name in names if self.label(name) in self._by_pandas]
+        frame = self._by_pandas[[*map(self.label, names)]].copy()
+        for name in names if na or self._is_workbook else ():
+            cells = self.cells(name)
+            own, gaps = frame[self.label(name)], cells.per_row(cells.is_among(na).to_numpy(bool), False)
+            if gaps.any() and self._is_text and not pd.api.types.is_numeric_dtype(own):
+                own = _inferred(own.mask(gaps), self._mark(name))  # without those it may be numbers
+            frame[self.label(name)] = own.mask(gaps | own.isin(numbers_among(for_column(na, name))))
+        return frame
+
+    def as_we_read_it(
+        self, names: Sequence[str], na: Collection[str], as_text: Collection[str]
+    ) -> pd.DataFrame:
+        """Give numbers without their separators and units, and text without the spaces around it."""
         columns: dict[Hashable, Any] = {}
-        left_out, texts = ({*map(self.find, names)} for names in (without, as_text))
-        for name in (name for name in self.names if name not in left_out):
-            if not self._is_text:
-                values: Any = self._frame.iloc[:, self._places[name]].array
-            elif name not in texts and self.numerals(name).share(na) > 0.5:
+        for name in names:
+            cells = self.cells(name)
+            values: Any = cells.column.array
+            if not (cells.is_declared or name in as_text) and self.numerals(name).share(na) > 0.5:
                 values = self.numbers(name, na)
                 values = (
                     values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**53)).all() else values
                 )
-            else:
-                cells = self.cells(name)
-                values = cells.per_row(
-                    cells.written.mask(cells.text(na, ["none"]).isna()).to_numpy(object, na_value=np.nan),
-                    np.nan,
-                )
-            columns[self.label(name)] = values
+            elif self._is_text:
+                text = cells.written.str.strip().mask(cells.text(na, ["none"]).isna())
+                values = cells.per_row(text.to_numpy(object, na_value=np.nan), np.nan)
+            columns[name if self._is_text else self.label(name)] = values
         return pd.DataFrame(columns, self.index)
 
     def numerals(self, name: str, unit: str = "") -> Numerals:
@@ -161,6 +198,10 @@ class Table:
 
     def numbers(self, name: str, na: Collection[str] = (), unit: str = "") -> np.ndarray:
         """float64 values, NaN where missing. Anything else is refused, with its place."""
+        return self.numerals(name, unit).values(self._mark(name, unit), na)
+
+    def _mark(self, name: str, unit: str = "") -> str:
+        """A column's decimal mark."""
         numerals, reading = self.numerals(name, unit), self._reading
         mark = reading.decimal or numerals.shown_mark
         if mark is None and numerals.is_unclear:
@@ -170,7 +211,24 @@ class Table:
                 f"{self.find(name)}: the decimal mark is taken to be a {word}; if not, give --decimal {other}"
             )
             self.notes += [note] * (self._common_mark is None and note not in self.notes)
-        return numerals.values(mark or ".", na)
+        return mark or "."
+
+    @cached_property
+    def _by_pandas(self) -> pd.DataFrame:
+        if self._pandas:
+            frame = self._pandas()
+        elif self._is_text:
+            marks = {}
+            for name in (name for name in self.names if self.numerals(name).share() > 0.5):
+                with suppress(InputError):  # pandas has no doubts
+                    marks[name] = self._mark(name)
+            columns = {self.label(n): _inferred(self.cells(n).column, marks.get(n, ".")) for n in self.names}
+            frame = pd.DataFrame(columns)
+        else:
+            frame = self._frame
+        if frame.columns.equals(self._frame.columns):  # whose blank and repeated names have been replaced
+            frame = frame.iloc[:, [*self._places.values()]].set_axis([*map(self.label, self.names)], axis=1)
+        return frame.set_axis(self.index)
 
     @property
     def _is_text(self) -> bool:
@@ -197,6 +255,23 @@ class Table:
                 self._places[new] = place
                 self.ambiguous.append(name)
                 self.notes.append(f"{name}: another column has the same name, and is called {new!r} here")
+
+
+def _inferred(text: pd.Series, decimal: str) -> pd.Series:
+    """Give a column of text the type that `pandas.read_csv` would."""
+    codes, distinct = pd.factorize(text, use_na_sentinel=False)
+    lines = io.StringIO(pd.Series(distinct).to_csv(index=False, header=["cell"], quoting=csv.QUOTE_ALL))
+    values = pd.read_csv(lines, decimal=decimal, skip_blank_lines=False, low_memory=False)["cell"]
+    return values.take(codes).set_axis(text.index)
+
+
+def label_in(frame: pd.DataFrame, name: str) -> Hashable:
+    """Find a column by a name in which a model may have replaced the spaces and signs."""
+    labels = {str(label): label for label in frame.columns}
+    plain = {re.sub(r"[\W_]", "", text): label for text, label in labels.items()}
+    if name not in labels and len(plain) == len(labels) and (key := re.sub(r"[\W_]", "", name)) in plain:
+        return plain[key]
+    return labels[find_column(labels, str(name))]
 
 
 def find_column(names: Iterable[str], wanted: str, source: str = "The table") -> str:

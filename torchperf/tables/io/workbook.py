@@ -4,20 +4,22 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
 from functools import cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 import openpyxl
+import pandas as pd
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from torchperf.errors import InputError
 from torchperf.storage.extras import from_extra
 from torchperf.tables.io.cells import UNCOMPUTED, fold, spelled
-from torchperf.tables.io.containers import Format, Opener
-from torchperf.tables.io.framing import Row
+from torchperf.tables.io.framing import Row, arrange
+from torchperf.tables.io.reading import Reading
+from torchperf.tables.io.table import Table
 
 _LITERAL = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')  # in a number format: text, a colour, an escape or padding
 _DESCRIPTION = 10  # the most rows of a sheet that has the columns' names across, and only describes them
@@ -36,25 +38,42 @@ class Sheet(NamedTuple):
             yield number, cells
 
 
-@contextmanager
-def sheet_rows(
-    source: str, kind: Format, opener: Opener, sheet: str | None, column: str | None
-) -> Iterator[tuple[Iterator[Row], str | None]]:
-    """The rows of the sheet named, else of the only one with a table, else of the only one with `column`.
+def sheet_table(source: str, kind: str, content: bytes, reading: Reading, column: str | None) -> Table:
+    """Read the sheet that is named, else the only one with a table, else the only one with `column`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
+            sheets = _xlsx(content) if kind == "xlsx" else _xls(source, content)
+            if reading.sheet is not None and len(sheets) > 1:
+                found = [each for each in sheets if fold(each.title) == fold(reading.sheet)]
+            else:
+                found = _likeliest(sheets, column)
+            if len(found) != 1:
+                titles = ", ".join(repr(each.title) for each in sheets)
+                raise InputError(f"{source} has the sheets {titles}. Name one of them with --sheet.")
+            frame, notes, places = arrange(source, found[0].rows(), reading.header_row, "row", ragged=True)
+    except InputError:
+        raise
+    except (
+        KeyError,
+        IndexError,
+        ValueError,
+        TypeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"{source} is a damaged workbook ({error}). Save it again.") from error
 
-    The sheet's name is given too, if there was a choice.
-    """
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
-        sheets = _xlsx(opener, stack) if kind == "xlsx" else _xls(source, opener)
-        if sheet is not None and len(sheets) > 1:
-            found = [each for each in sheets if fold(each.title) == fold(sheet)]
-        else:
-            found = _likeliest(sheets, column)
-        if len(found) != 1:
-            titles = ", ".join(repr(each.title) for each in sheets)
-            raise InputError(f"{source} has the sheets {titles}. Name one of them with --sheet.")
-        yield found[0].rows(), found[0].title if len(sheets) > 1 else None
+    def by_pandas() -> pd.DataFrame:
+        skipped = sorted({*range(frame.index[-1])} - {*(frame.index - 1)})
+        cells = pd.read_excel(
+            io.BytesIO(content), found[0].title, header=None, skiprows=skipped, nrows=len(frame)
+        )
+        return cells.reindex(columns=places).set_axis(frame.columns, axis=1)
+
+    notes = [f"read from the sheet {found[0].title!r}", *notes] if len(sheets) > 1 else notes
+    return Table(frame, source, reading, notes, is_workbook=True, pandas=by_pandas)
 
 
 def _likeliest(sheets: list[Sheet], column: str | None) -> list[Sheet]:
@@ -77,12 +96,12 @@ def _header(rows: list[list[str]]) -> list[str]:
     return max(rows, key=len, default=[])
 
 
-def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:
+def _xlsx(content: bytes) -> list[Sheet]:
     def opened(values: bool) -> Any:
-        book = openpyxl.load_workbook(stack.enter_context(opener()), read_only=True, data_only=values)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # which some programs state wrongly
-        return stack.enter_context(closing(book))
+        return book
 
     @cache
     def formulas(title: str) -> set[str]:
@@ -93,7 +112,7 @@ def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:
     @cache
     def placeholders(title: str) -> set[str]:
         """Some programs store 0 for every formula, and ask Excel to work them out."""
-        with opener() as file, zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
             if not (
                 _RECALCULATE.search(archive.read("xl/workbook.xml")) and any(b"f>" in each for each in sheets)
@@ -118,11 +137,10 @@ def _xlsx(opener: Opener, stack: ExitStack) -> list[Sheet]:
     return [Sheet(each.title, each.sheet_state == "visible", partial(cells, each)) for each in sheets]
 
 
-def _xls(source: str, opener: Opener) -> list[Sheet]:
+def _xls(source: str, content: bytes) -> list[Sheet]:
     xlrd = from_extra("xlrd", "formats", f"{source} looks like an old Excel workbook, and reading one")
     try:
-        with opener() as file:
-            book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True, logfile=io.StringIO())
+        book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
     except Exception as error:  # of many kinds, for a damaged file
         raise InputError(
             f"{source} cannot be read as an old Excel workbook ({error}). If it has a password, save it "

@@ -19,7 +19,6 @@ from torchperf.tables.features.identifiers import Lottery
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
-from torchperf.tables.io.table import Table
 from torchperf.tables.models.networks import Architecture, Numbers
 from torchperf.tables.models.onnx_export import onnx_bytes
 from torchperf.tables.models.own_network import Builder, OwnNetwork, asked_for
@@ -57,10 +56,9 @@ class TableModel:
         `reading` settles an ambiguous file: `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
         """
         rules = self.preprocessing.missing_too(reading.pop("na", ()))
-        return self.predictions(rules.encode(self.read(table, Reading.of(reading))))
-
-    def read(self, table: Source, reading: Reading) -> Table:
-        return read_table(table, reading, column=self.preprocessing.columns[0].name)
+        return self.predictions(
+            rules.encode(read_table(table, Reading.of(reading), column=rules.columns[0].name))
+        )
 
     @torch.no_grad()
     def outputs(self, x: torch.Tensor) -> torch.Tensor:

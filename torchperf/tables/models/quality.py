@@ -2,9 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor, nn
 
+from torchperf.core.networks import linear
 from torchperf.losses import Brier, CrossEntropy, Decision, Logistic, PredictionLoss, SquaredError
+from torchperf.optim.fitting import fit
+from torchperf.spaces import Ball
 from torchperf.tables.features.policy import Policy, Task
 
 
@@ -27,6 +31,12 @@ def constant_outputs(y: Tensor, task: Task, outputs: int) -> Tensor:
     if task == "multiclass":
         return (y.long().bincount(minlength=outputs) / len(y)).clamp_min(1e-12).log()
     return y.mean()[None] if task == "regression" else y.mean().logit(1e-7)[None]
+
+
+def calibrated(points: Tensor, y: Tensor) -> Tensor:
+    """Turn (n,) points on any scale into log-odds of label 1, by Platt scaling. Labels may be NaN."""
+    x, line = ((points - points.mean()) / points.std())[:, None], linear(torch.zeros(1, 1), torch.zeros(1))
+    return fit(Logistic(line), Ball(10.0), (x[~y.isnan()], y[~y.isnan()])).model(x).detach()[:, 0]
 
 
 def auc(scores: np.ndarray, is_one: np.ndarray) -> float | None:

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 from torchperf.responses.signs.cutoff import Bins
 from torchperf.storage.text import figure
+from torchperf.tables.features.anonymity import CROWD
 from torchperf.tables.features.columns import Numeric
 from torchperf.tables.pages.estimates import mean_of, share_of
 from torchperf.tables.pages.evidence import Evidence, Hold, Scored
@@ -23,6 +24,27 @@ _TAIL = 0.01  # of the rows, at each end of a histogram, which are counted in it
 _BINS, _FEW_VALUES = 24, 16
 _BAND = 0.25  # of the score
 _CALIBRATION_BINS, _ROWS_PER_BIN = 10, 30
+_CHANCES = (
+    0.5,
+    0.1,
+    0.9,
+    0.01,
+    0.99,
+    0.001,
+    0.999,
+    1e-4,
+    0.9999,
+    1e-5,
+    0.3,
+    0.7,
+    0.03,
+    0.97,
+    0.2,
+    0.8,
+    0.05,
+    0.003,
+)
+_LETTER = 0.1  # inches, the most that one takes in a tick's label
 _LONG = 100  # time steps, beyond which the early ones would be too narrow on an even axis
 
 
@@ -66,11 +88,9 @@ def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
         cutoff, color=_CUTOFF, linestyle="--", label="cutoff" if outcome.classes else "the history's mean"
     )
     if outcome.classes:
-        chances = np.array(
-            [1e-5, 1e-4, 0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.97, 0.99, 0.999, 0.9999]
+        _spaced_ticks(
+            axes, edges, np.array([expit(cutoff), *_CHANCES]), logit, lambda value: f"{100 * value:g}%"
         )
-        chances = chances[(chances * 10 % 2 == 1) | (np.abs(chances - 0.5) > 0.45) | (np.ptp(edges) < 12)]
-        axes.set_xticks(logit(chances), [f"{100 * chance:g}%" for chance in chances])
     else:
         _ticks(axes, edges, outcome.in_own_units, lambda values: (values - outcome.mean) / outcome.scale)
     axes.set(
@@ -118,10 +138,16 @@ def calibration(evidence: Evidence, judged: Scored) -> str:
 
 
 def around_the_cutoff(
-    bins: Bins, margins: np.ndarray, scores: np.ndarray, y: np.ndarray | None = None
+    bins: Bins,
+    scores: np.ndarray,
+    to_margins: Callable[[np.ndarray], np.ndarray],
+    cutoff: float,
+    are_chances: bool,
+    y: np.ndarray | None = None,
 ) -> str:
     """How many rows each bin has for its width or, given their outcomes y, the mean of those."""
-    axes, edges, middle = _axes(8.4, 2.8), bins.edges, bins.middle
+    axes, edges, middle, margins = _axes(8.4, 2.8), bins.edges, bins.middle, to_margins(scores)
+    is_share = y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all()
     places = np.digitize(margins, edges) - 1
     for side, colour, name in (
         (range(middle), _OURS, "accepted"),
@@ -131,29 +157,24 @@ def around_the_cutoff(
             heights = np.histogram(margins, edges)[0] / np.diff(edges) * np.median(np.diff(edges))
             axes.stairs(heights[side], edges[side.start : side.stop + 1], fill=True, color=colour, label=name)
             continue
-        pairs = [
-            (
-                edges[k : k + 3].clip(*edges[[side.start, side.stop]])[[0, -1]].mean(),
-                y[(places >= k) & (places < min(k + 2, side.stop))],
-            )
-            for k in side[::2]
-        ]
-        if points := [
-            (at, *mean) for at, own in pairs if (mean := mean_of(own[~np.isnan(own)], np.nanmin(y)))
-        ]:
+        points = []
+        for first, last in ((k, min(k + 2, side.stop)) for k in side[::2]):
+            own = y[(places >= first) & (places < last) & ~np.isnan(y)]
+            if len(own) >= CROWD and (seen := share_of(own, np.ones(len(own))) if is_share else mean_of(own)):
+                points.append(((edges[first] + edges[last]) / 2, *seen))
+        if points:
             at, mean, low, high = np.array(points).T
             axes.errorbar(
                 at, mean, (mean - low, high - mean), fmt="o", color=colour, markersize=4, label=name
             )
     axes.axvline(edges[middle], color=_CUTOFF, linestyle="--", label="cutoff")
-    # The ticks are round scores, at the margins that they have.
-    order, ends = scores.argsort(), np.interp(edges[[0, -1]], np.sort(margins), scores[margins.argsort()])
-    ticks = [tick for tick in MaxNLocator(8).tick_values(*sorted(ends)) if min(ends) <= tick <= max(ends)]
-    axes.set_xticks(np.interp(ticks, scores[order], margins[order]), [figure(tick) for tick in ticks])
+    ends = np.interp(edges[[0, -1]], np.sort(margins), scores[margins.argsort()])
+    ticks = [cutoff, *(_CHANCES if are_chances else ()), *MaxNLocator(8).tick_values(*sorted(ends))]
+    _spaced_ticks(axes, edges, np.array(ticks), to_margins, lambda value: f"{value:,.6g}")
     axes.set(
         xlabel="score", ylabel="rows" if y is None else "what happened", xlim=edges[[0, -1]][ends.argsort()]
     )
-    if y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all():
+    if is_share:
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
     return _svg(axes, legend=True)
 
@@ -201,7 +222,26 @@ def _ticks(
         )
     else:
         values = np.array(MaxNLocator(4, integer=is_whole).tick_values(*to_values(ends[[0, -1]]).round(6)))
-    axes.set_xticks(to_places(values), [figure(value) for value in values])
+    _spaced_ticks(axes, ends, values, to_places, figure)
+
+
+def _spaced_ticks(
+    axes: Axes,
+    ends: np.ndarray,
+    values: np.ndarray,
+    to_places: Callable[[np.ndarray], np.ndarray],
+    label: Callable[[float], str],
+) -> None:
+    """Mark the values in turn, but for those whose label would come too near an earlier one."""
+    letter, ticks = (
+        _LETTER * (ends[-1] - ends[0]) / axes.figure.bbox.width * axes.figure.dpi,
+        dict[float, str](),
+    )
+    for place, text in zip(to_places(values), map(label, values), strict=True):
+        gaps = (abs(place - other) / letter - (len(text) + len(own)) / 2 for other, own in ticks.items())
+        if ends[0] - letter <= place <= ends[-1] + letter and min(gaps, default=2) >= 2:
+            ticks[place] = text
+    axes.set_xticks([*ticks], [*ticks.values()])
 
 
 def _axes(width: float, height: float) -> Axes:

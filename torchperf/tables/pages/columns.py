@@ -1,33 +1,46 @@
 """Each column before and after people have seen the model, in its own units."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
+from scipy.stats import iqr
 from torch import Tensor
 
 from torchperf.storage.text import figure
+from torchperf.tables.features.anonymity import CROWD, coarse
 from torchperf.tables.features.columns import Numeric
 from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.findings import Aside, Card, Cards, Grid, Section
 from torchperf.tables.pages import charts
 
 _MOST_CHARTS = 30  # the columns that changed least are given in figures alone
 _MOST_CATEGORIES = 8
 
 
-class Card(NamedTuple):
-    name: str
-    verdict: str  # gamed, shifted, or nothing
-    chart: str  # SVG
-    lines: list[tuple[str, ...]]  # a label, its figure before, and its figure after
+def columns_section(
+    rules: Preprocessing,
+    samples: list[Tensor],
+    gamed: Collection[str],
+    shifted: Collection[str],
+    times: tuple[str, str],
+) -> Section | None:
+    """Of up to two samples, which are described by the `times`."""
+    if not (samples and rules.columns):
+        return None
+    after = f", and the blue line is {times[1]}" if samples[1:] else ""
+    meaning = Aside(f"Grey is {times[0]}{after}. Values are in each column's own units.")
+    return Section(
+        "columns",
+        "Each column, before and after",
+        [meaning, Cards(partial(_cards, rules, samples, gamed, shifted))],
+    )
 
 
-def cards(
+def _cards(
     rules: Preprocessing, samples: list[Tensor], gamed: Collection[str], shifted: Collection[str]
 ) -> list[Card]:
-    """Of up to two samples. The gamed come first, then the shifted, and then those that have changed most."""
-    if not (samples and rules.columns):
-        return []
+    """The gamed come first, then the shifted, and then those that have changed most."""
     change = ((samples[-1].mean(0) - samples[0].mean(0)) / samples[0].std(0).clamp_min(1e-6)).abs()
     features = rules.features
 
@@ -48,23 +61,27 @@ def cards(
             labels = [*(f"code {code}" for code in column.codes), *["missing"] * column.has_gaps]
             lines = _averages(column, amounts) + _shares(labels, [x[:, indicators] for x in samples])
         else:
-            shown = sorted(np.argsort(-samples[0][:, own].mean(0).numpy())[:_MOST_CATEGORIES].tolist())
+            counts = (
+                samples[0][:, own].sum(0).numpy()
+            )  # a stored model may know rarer categories than a new one
+            shown = sorted(i for i in np.argsort(-counts)[:_MOST_CATEGORIES].tolist() if counts[i] >= CROWD)
             lines = _shares([column.categories[i] for i in shown], [x[:, own][:, shown] for x in samples])
             rest = [1 - x[:, own][:, shown].sum(1, keepdim=True) for x in samples]
             lines += _shares(["(other or missing)"], rest) * any(each.any() for each in rest)
-        found.append(Card(column.name, verdict(own + indicators), chart, lines))
+        grid = Grid([("", "before", "after")[: 1 + len(samples)], *lines])
+        found.append(Card(column.name, verdict(own + indicators), chart, grid))
     return found
 
 
 def _averages(column: Numeric, amounts: list[np.ndarray]) -> list[tuple[str, ...]]:
-    def shown(value: float) -> str:
-        return figure(0.0 if abs(value) < 1e-5 * column.scale else value)  # float32 blurs a zero
-
+    """A median is one person's amount, so it is rounded."""
     values = [column.in_own_units(own) for own in amounts]
-    return [
-        (name, *(shown(float(average(own))) if len(own) else "" for own in values))
-        for name, average in (("median", np.median), ("mean", np.mean))
-    ]
+    medians = (
+        figure(coarse(np.median(own), iqr(own) or own.std() or 1e-3) + 0.0) if len(own) else ""
+        for own in values
+    )
+    means = (figure(coarse(own.mean(), 1e-4 * column.scale) + 0.0) if len(own) else "" for own in values)
+    return [("median", *medians), ("mean", *means)]
 
 
 def _shares(labels: list[str], indicators: list[Tensor]) -> list[tuple[str, ...]]:

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchperf.evaluation.predictor import log_odds
 from torchperf.responses.logs.selection import Selection, is_known
-from torchperf.responses.report import Finding
 from torchperf.responses.rows import Preference
 from torchperf.responses.stages.legal import LegalValues
 from torchperf.tables.features.groups import Groups, members
-from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.findings import Findings, Gamed
 from torchperf.tables.models.model import TableModel
 
 
@@ -68,47 +67,15 @@ class Hold(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
 
-    @property
-    def has_bounds(self) -> bool:
-        return not np.isnan(self.lower)
-
-
-class Gamed(NamedTuple):
-    feature: str
-    by: str
-    move: float | None  # of those who move, in the column's own units
-    mobility: float  # in standardised units; its inverse is the price of moving
-
-    @classmethod
-    def of(cls, finding: Finding, rules: Preprocessing, before: Tensor, after: Tensor, y: Tensor) -> "Gamed":
-        """From the same people's features, before and after they respond."""
-        rows = slice(None) if finding.label is None else y == finding.label
-        move = rules.typical_move(rules.features.index(finding.name), before[rows], after[rows])
-        return cls(finding.name, rules.class_of(finding.label), move, finding.estimate)
-
-
-class Advice(NamedTuple):
-    text: str
-    command: str = ""
-
 
 @dataclass(frozen=True)
 class Evidence:
-    title: str
-    summary: list[str]
-    advice: list[Advice]
+    findings: Findings  # those that need no rows
     model: TableModel  # that `after` had responded to
     wants: Preference
-    risk_name: str
-    holds: list[Hold]
-    rivals: dict[str, list[Hold]]
-    table: list[tuple[str, ...]]  # of deployments or of learners, under its headings
-    gamed: list[Gamed]
-    shifted: list[str]
-    conduct: str
-    signs: list[str]  # of gaming, that need no account of people
-    notes: list[str]
-    is_simulated: bool
+    decides: bool  # whether it is trained on the cost of errors
+    gamed: Sequence[Gamed]
+    shifted: Sequence[str]
     before: People | None = None  # who had not seen the model
     after: People | None = None
     judged: Scored | None = None  # the rows by which calibration and errors are judged

@@ -1,5 +1,6 @@
 """The evidence in a campaign's folder."""
 
+from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 
@@ -10,9 +11,12 @@ from torchperf.tables.campaigns.folder.record import Telling
 from torchperf.tables.campaigns.folder.store import Store
 from torchperf.tables.campaigns.status import Deployed, Status
 from torchperf.tables.campaigns.steps.learning import Learning
+from torchperf.tables.features.wishes import subject_of
+from torchperf.tables.findings import Advice
 from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.own_network import Builder
-from torchperf.tables.pages.evidence import Advice, Evidence, Gamed, Hold, People, Scored
+from torchperf.tables.pages.evidence import Evidence, Hold, People, Scored
+from torchperf.tables.pages.page import risk_section
 
 _ENOUGH = 2000  # outcomes: earlier deployments are judged too, until there are so many
 
@@ -50,30 +54,39 @@ def campaign_evidence(folder: Path, builder: Builder | None) -> Evidence:
         each.risk and abs(each.risk.estimate - (each.observed_risk or 0)) > 1e-6 for each in told
     )
     waiting = sum(int(people.y.isnan().sum()) for _, people in parts)
-    return Evidence(
+    observed = [
+        Hold(*span, each.observed_risk) if is_selective else Hold(*span, *each.risk.model_dump().values())
+        for span, each in holds
+        if each.risk and each.observed_risk is not None
+    ]
+    constant = [Hold(*span, each.constant_risk) for span, each in holds if each.constant_risk is not None]
+    lines = (
+        "Both lines are of people with an outcome. The table's bounds are for everyone."
+        if is_selective
+        else "The band allows for chance."
+    )
+    risks = risk_section(
+        observed,
+        {"a constant": constant},
+        status.risk_name,
+        f"{lines} A useful model stays below a constant, which gives everyone the same prediction.",
+        [(row[0], *row[2:-1]) for row in status.table if told and row[1] != "abandoned"],
+    )
+    findings = replace(
+        status.findings,
         title=f"Campaign {folder.resolve().name}",
-        summary=_summary(status),
+        subject=subject_of(rules.target, rules.classes, record.wants),
+        sections=[risks, *status.findings.sections[1:]],
         advice=_advice(status, waiting, folder),
-        model=model,
-        wants=record.wants,
-        risk_name=status.risk_name,
-        holds=[
-            Hold(*span, each.observed_risk) if is_selective else Hold(*span, *each.risk.model_dump().values())
-            for span, each in holds
-            if each.risk and each.observed_risk is not None
-        ],
-        rivals={
-            "a constant": [
-                Hold(*span, each.constant_risk) for span, each in holds if each.constant_risk is not None
-            ]
-        },
-        table=[(row[0], *row[2:-1]) for row in status.table if row[1] != "abandoned"] if told else [],
-        gamed=[Gamed(each.column, each.by, each.move, each.mobility) for each in status.gamed],
-        shifted=status.shifted,
-        conduct=(status.manner or "").partition(" Pile-up")[0],  # which the chart of scores shows
-        signs=status.evidence,
         notes=status.notes,
-        is_simulated=False,
+    )
+    return Evidence(
+        findings,
+        model,
+        record.wants,
+        record.settings.policy.decides,
+        status.moves,
+        status.shifted,
         before=before,
         after=People(torch.cat([p.x for p in latest]), torch.cat([p.y for p in latest]), {})
         if latest
@@ -106,38 +119,14 @@ def _judged(
         if first is told[-1]
         else f"deployments {first.number} to {told[-1].number}"
     )
-    return judged, f"the rows of {which}, each under the model that was out"
-
-
-def _summary(status: Status) -> list[str]:
-    measured = [each for each in status.deployments if each.risk]
-    lines = [
-        f"The campaign is at step {status.elapsed} of {status.horizon}, and has been told {status.rows:,} "
-        "rows."
-    ]
-    if len(measured) > 1 and (first := measured[0].risk) and (last := measured[-1].risk):
-        verdict = (
-            "has fallen" if last.upper < first.lower else "has risen" if last.lower > first.upper else None
-        )
-        lines.append(
-            f"The risk ({status.risk_name}) {verdict or 'has gone'} from {first.estimate:.3f} under the "
-            "first model to "
-            f"{last.estimate:.3f} under deployment {measured[-1].number}"
-            + ("." if verdict else ", a difference that could be chance.")
-        )
-    if risk := status.risk:
-        lines.append(
-            f"The model that is now recommended should have a risk of {risk.estimate:.3f} once people have "
-            f"responded to it, within bounds of {risk.lower:.3f} and {risk.upper:.3f}."
-        )
-    return lines + status.comparisons
+    return judged, f"the rows of {which}, each scored by the model that was deployed then"
 
 
 def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
     def command(name: str, rest: str = "") -> str:
         return f"torchperf campaign {name} {argument(folder)} {rest}".strip()
 
-    advice = [Advice(warning) for warning in status.warnings]
+    advice = []
     told = [each for each in status.deployments if each.observed_risk is not None]
     if (
         told
@@ -149,11 +138,9 @@ def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
             Advice(f"Deployment {last.number} did worse than a constant would have. Do not keep that model.")
         )
     if names := list(dict.fromkeys(each.column for each in status.gamed)):
-        advice.append(
-            Advice(f"Consider verifying {listing(names)}: the model can rely on what is hard to misstate.")
-        )
+        advice.append(Advice(f"Consider verifying {listing(names)}, so that people cannot misstate them."))
     elif status.shows_gaming:
-        advice.append(Advice("People game, but the columns are not known yet. Look at those just accepted."))
+        advice.append(Advice("Look into a sample of those who were just accepted, to see what they change."))
     if status.shifted:
         advice.append(
             Advice(
@@ -166,9 +153,7 @@ def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
             Advice(f"{waiting:,} rows have no outcome. Where outcomes come in later, tell the campaign.")
         )
     if out := next((each for each in status.deployments if each.state == "out"), None):
-        text = (
-            f"Keep deployment {out.number} out, collect about {out.rows_wanted:,} more rows, and tell them."
-        )
+        text = f"Keep model {out.number} in use for about {out.rows_wanted:,} more rows, then report them."
         return [*advice, Advice(text, command("tell", "FILE"))]
     if status.done:
         return [

@@ -1,6 +1,7 @@
 """The evidence in the folder of `train` or `demo`."""
 
 import json
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,17 @@ import safetensors
 
 from torchperf.errors import InputError
 from torchperf.responses.report import Finding
+from torchperf.responses.signs.verdict import Signs
 from torchperf.running.monitor import logged
 from torchperf.running.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, read_stored
 from torchperf.storage.packing import unpack
 from torchperf.storage.text import argument
 from torchperf.tables.features.policy import Policy
+from torchperf.tables.features.wishes import subject_of
+from torchperf.tables.findings import Advice, Findings, Gamed, Section, gaming_section, gaming_summary
 from torchperf.tables.models.model import TableModel
-from torchperf.tables.pages.evidence import Advice, Evidence, Gamed, Hold, People, Scored
+from torchperf.tables.pages.evidence import Evidence, Hold, People, Scored
+from torchperf.tables.pages.page import risk_section
 from torchperf.tables.trials.training import ROWS_FILE, ROWS_FORMAT
 
 _OURS = "response_learner"
@@ -46,42 +51,47 @@ def _evidence(folder: Path, model: TableModel) -> Evidence:
     before, after = (
         People(kept[key][0], kept[key][1], kept["groups"]) if kept else None for key in ("before", "after")
     )
-    risk_name = Policy(**config.get("policy", {})).risk_name(rules.outcome.task)
-    gamed = [each for each in summary["response"]["findings"] if each["low"] > 0]
+    policy, shifted = Policy(**config.get("policy", {})), kept.get("shifted", ())
+    found = [Finding(**each) for each in summary["response"]["findings"] if each["low"] > 0]
+    gamed = [
+        rules.gamed(replace(each, feature=rules.features.index(each.name)), before.x, after.x, before.y)
+        if before and after
+        else Gamed(each.name, rules.class_of(each.label), None, each.estimate)
+        for each in found
+    ]
+    signs = summary["response"].get("signs")
+    risk_name, shows_gaming = (
+        policy.risk_name(rules.outcome.task),
+        bool(signs and Signs.restored(signs).show_gaming),
+    )
     start = f"torchperf campaign init DIR --data FILE --target {argument(rules.target)}"
-    return Evidence(
-        title=f"Trial on {config['scenario']}",
-        summary=_summary(runs, risk_name, config["horizon"]),
-        advice=[
-            *[Advice(_NO_ROWS)] * (not kept),
+    findings = Findings(
+        f"Trial on {config['scenario']}",
+        subject_of(rules.target, rules.classes, wants := config["gaming"]["wants"]),
+        [
+            *_summary(runs, risk_name, config["horizon"]),
+            *gaming_summary([g.feature for g in gamed], shows_gaming, shifted),
+        ],
+        [
+            _risks(folder, runs, risk_name),
+            gaming_section(gamed, rules.target, *kept.get("signs", ()), kept.get("conduct")),
+        ],
+        [
             Advice(
                 "Repeat the trial with other kinds of people and other costs, as the real ones are unknown."
             ),
             Advice("To learn how real people respond, start a campaign on the same table.", start),
         ],
-        model=model,
-        wants=config["gaming"]["wants"],
-        risk_name=risk_name,
-        holds=_holds(folder, _OURS),
-        rivals={_NAMES.get(name, name): _holds(folder, name) for name in runs if name != _OURS},
-        table=[
-            ("method", "final risk", "regret (the risk above the best, summed over time)", "deployments"),
-            *(
-                (
-                    _NAMES.get(name, name),
-                    f"{run['final_risk']:.4f}",
-                    f"{run['regret']:.2f}",
-                    str(run["deployments"]),
-                )
-                for name, run in runs.items()
-            ),
-        ],
-        gamed=[_gamed(finding, model, before, after) for finding in gamed],
-        shifted=list(kept.get("shifted", ())),
-        conduct=kept.get("conduct", ""),
-        signs=list(kept.get("signs", ())),
-        notes=[f"the simulated people could move {', '.join(config['movable'])}", *kept.get("notes", ())],
-        is_simulated=True,
+        [] if kept else [_NO_ROWS],
+        [f"the simulated people could move {', '.join(config['movable'])}", *kept.get("notes", ())],
+    )
+    return Evidence(
+        findings,
+        model,
+        wants,
+        policy.decides,
+        gamed,
+        shifted,
         before=before,
         after=after,
         judged=Scored.of([(model, after)]) if after else None,
@@ -122,8 +132,12 @@ def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
     ]
 
 
-def _gamed(finding: dict[str, Any], model: TableModel, before: People | None, after: People | None) -> Gamed:
-    rules, own = model.preprocessing, Finding(**finding)
-    if before and after:
-        return Gamed.of(own, rules, before.x, after.x, before.y)
-    return Gamed(own.name, rules.class_of(own.label), None, own.estimate)
+def _risks(folder: Path, runs: dict[str, Any], risk_name: str) -> Section:
+    rivals = {_NAMES.get(name, name): _holds(folder, name) for name in runs if name != _OURS}
+    rows = [
+        (_NAMES.get(name, name), f"{run['final_risk']:.4f}", f"{run['regret']:.2f}", str(run["deployments"]))
+        for name, run in runs.items()
+    ]
+    heading = ("method", "final risk", "regret (the risk above the best, summed over time)", "deployments")
+    meaning = "The line is the true risk, and the band is what torchperf could tell from the rows alone."
+    return risk_section(_holds(folder, _OURS), rivals, risk_name, meaning, [heading, *rows])

@@ -1,117 +1,93 @@
-"""From the evidence to one HTML file that needs nothing else."""
+"""The sections of a report that are drawn from a model and its rows, for a campaign or for a trial."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-import jinja2
 import numpy as np
-import torch
 
-from torchperf.errors import InputError
 from torchperf.evaluation.predictor import log_odds
-from torchperf.storage.files import write_whole, writing
-from torchperf.storage.release import release
-from torchperf.storage.text import figure, listing
-from torchperf.tables.features.groups import groups_of
-from torchperf.tables.features.wishes import wish
-from torchperf.tables.io.table import Table, find_column
+from torchperf.tables.findings import Advice, Aside, Chart, Findings, Grid, Section
+from torchperf.tables.io.table import Table
 from torchperf.tables.pages import charts
-from torchperf.tables.pages.columns import cards
-from torchperf.tables.pages.evidence import Evidence, People, Scored
-from torchperf.tables.pages.fairness import Comparison, compare
+from torchperf.tables.pages.columns import columns_section
+from torchperf.tables.pages.evidence import Evidence, Hold
+from torchperf.tables.pages.groups import groups_section
 
 PAGE_FILE = "report.html"
 _FEWEST_OUTCOMES = 20  # for a chart of calibration
 
 
-def write_page(
-    evidence: Evidence, path: Path, groups: Sequence[str] = (), table: Table | None = None
-) -> None:
-    """The groups are those of the `table`, if there is one. By default they are all that were kept."""
-    model, judged = evidence.model, evidence.judged
-    rules, samples = model.preprocessing, [each.x for each in (evidence.before, evidence.after) if each]
-    scores = [log_odds(model.outputs(x)).numpy() for x in samples]
-    calibrated = judged and np.count_nonzero(judged.weights) >= _FEWEST_OUTCOMES
-    compared, grouped_as, one_sided = _comparisons(evidence, groups, table)
-    render(
-        path,
-        "page.html",
-        title=evidence.title,
-        summary=evidence.summary,
-        advice=evidence.advice,
-        notes=evidence.notes,
-        e=evidence,
-        rules=rules,
-        task=rules.outcome.task,
-        wish=wish(rules.target, rules.classes, evidence.wants),
-        risk_chart=evidence.holds
-        and charts.risk_over_time(evidence.holds, evidence.rivals, evidence.risk_name),
-        score_chart=scores and charts.scores(evidence, scores),
-        accepted=[evidence.is_accepted(own).mean() for own in scores],
-        calibration_chart=judged and calibrated and charts.calibration(evidence, judged),
-        cards=cards(rules, samples, [each.feature for each in evidence.gamed], evidence.shifted),
-        compared=compared,
-        grouped_as=grouped_as,
-        one_sided=one_sided,
-        features=[column.name for column in rules.columns],
+def report_of(evidence: Evidence, groups: Sequence[str] = (), table: Table | None = None) -> Findings:
+    """Complete the findings. Groups come from the `table`, if any. By default all that were kept show."""
+    found, samples = evidence.findings, [each.x for each in (evidence.before, evidence.after) if each]
+    compared, gaps = groups_section(evidence, groups, table)
+    gamed, times = (
+        [each.feature for each in evidence.gamed],
+        ("people who had not seen the model", "those who had"),
+    )
+    columns = columns_section(evidence.model.preprocessing, samples, gamed, evidence.shifted, times)
+    review = Advice(
+        "Have the differences between groups reviewed. They are beyond chance, but may be justified."
+    )
+    return replace(
+        found,
+        summary=[*found.summary, *gaps],
+        advice=[review, *found.advice] if gaps else found.advice,
+        sections=[*found.sections, _scores(evidence), _calibration(evidence), compared, columns],
     )
 
 
-def render(path: Path, template: str, **shown: Any) -> None:
-    """Write a page that extends base.html, which needs a `title`, a `summary`, `advice` and `notes`."""
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def risk_section(
+    holds: Sequence[Hold],
+    rivals: Mapping[str, Sequence[Hold]],
+    risk_name: str,
+    lines: str,
+    rows: Sequence[Sequence[str]],
+) -> Section:
+    """`lines` says what those of the chart are."""
+    meaning = Aside(
+        f"Risk is the model's average error ({risk_name}) on people who have had the chance to respond to "
+        f"it. Each step of the line is one deployed model. {lines}"
     )
-    pages.filters |= {"figure": figure, "listing": listing}
-    page = pages.get_template(template).render(
-        made=f"{date.today():%d %B %Y}, by torchperf {release()}", **shown
+    chart = Chart(
+        "The risk of each deployed model, inside its bounds",
+        partial(charts.risk_over_time, holds, rivals, risk_name),
     )
-    with writing(path, "Choose another --out."):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(path, page.encode(errors="replace"))
+    drawn = chart if holds else "No risk has been recorded yet."
+    return Section("risk", "Risk over time", [meaning, drawn, Grid(rows) if rows[1:] else None])
 
 
-def _comparisons(
-    evidence: Evidence, names: Sequence[str], table: Table | None
-) -> tuple[list[Comparison], str, bool]:
-    """With the rows that they are of, and whether the rejected among those lack outcomes."""
-    judged, unmoved, source = evidence.judged, evidence.before, evidence.judged_as
-    if table is not None:
-        unmoved, source = (
-            _people(evidence, table, names := [*map(table.find, names)]),
-            f"the rows of {Path(table.source).name}",
-        )
-        judged = Scored.of([(evidence.model, unmoved)])
-    else:
-        names = [_kept(unmoved.groups if unmoved else {}, name) for name in names] or [
-            *(unmoved.groups if unmoved else ())
-        ]
-    if judged is None or unmoved is None:
-        return [], source, False
-    return [compare(evidence, name, judged, unmoved) for name in names], source, judged.is_one_sided
+def _scores(evidence: Evidence) -> Section | None:
+    scores = [
+        log_odds(evidence.model.outputs(each.x)).numpy() for each in (evidence.before, evidence.after) if each
+    ]
+    if not scores:
+        return None
+    before, *after = (f"{evidence.is_accepted(own).mean():.1%}" for own in scores)
+    accepted = f"The latest model accepts {before} of people who had not seen it"
+    meaning = Aside(
+        f"Those {'above' if evidence.wants == 'high' else 'below'} the dashed line count as accepted. A "
+        "heap just on that side of it is the mark of people who do only as much as they must."
+    )
+    chart = Chart(
+        "The distribution of scores before and after people respond", partial(charts.scores, evidence, scores)
+    )
+    finding = f"{accepted}, and {after[0]} of those who had." if after else f"{accepted}."
+    return Section("scores", "Scores around the cutoff", [finding, meaning, chart])
 
 
-def _kept(groups: Mapping[str, object], name: str) -> str:
-    try:
-        return find_column(groups, name)
-    except InputError:
-        kept = f" The groups that were kept are {listing([*groups])}." if groups else ""
-        raise InputError(
-            f"The column {name!r} was not kept for the report, as `train` and `campaign init` do for "
-            "those in "
-            f"their own --group.{kept} Name a table that has it with --data FILE."
-        ) from None
-
-
-def _people(evidence: Evidence, table: Table, names: Sequence[str]) -> People:
-    if not names:
-        raise InputError("--data supplies the rows for --group, so name a column there too.")
-    rules, places = evidence.model.preprocessing, torch.arange(len(table))
-    y = rules.labels(table) if table.has(rules.target) else torch.full((len(table),), torch.nan)
-    return People(rules.encode(table), y, groups_of(table, names, places, rules.na))
+def _calibration(evidence: Evidence) -> Section | None:
+    if (judged := evidence.judged) is None:
+        return None
+    if np.count_nonzero(judged.weights) < _FEWEST_OUTCOMES:
+        return Section("calibration", "Calibration", ["Too few outcomes are known to check the predictions."])
+    meaning = Aside(
+        "Do the predictions come true? Each point is a group of people with similar predictions. Above the "
+        f"dashed line the model predicts too little, and below it too much. These are {evidence.judged_as}."
+    )
+    unchecked = "The rejected have no outcomes, so their predictions cannot be checked."
+    deciding = "This model is trained to decide, so only its side of the cutoff is meant to be right."
+    chart = Chart("What was predicted, against what happened", partial(charts.calibration, evidence, judged))
+    caveats = [unchecked if judged.is_one_sided else None, deciding if evidence.decides else None]
+    return Section("calibration", "Calibration", [meaning, *caveats, chart])

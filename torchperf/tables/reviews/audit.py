@@ -2,40 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
-from scipy.special import logit
 from scipy.stats import rankdata
 
 from torchperf.core.samples import Sample
-from torchperf.errors import InputError, real_number, whole_number
+from torchperf.errors import InputError, whole_number
 from torchperf.responses.logs.changes import CHANGED, changes_of
-from torchperf.responses.rows import Preference, check_preference, spread_of
-from torchperf.responses.signs.cutoff import bunching, calibration_step
+from torchperf.responses.rows import Preference, spread_of
+from torchperf.responses.signs.cutoff import Bins, bunching, calibration_step
 from torchperf.responses.signs.repeats import reapplying
 from torchperf.responses.signs.verdict import Sign, Signs
 from torchperf.storage.text import argument
+from torchperf.tables.features.kinds import person_codes
 from torchperf.tables.features.labels import Outcome
 from torchperf.tables.features.logs import Logs
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.survey import survey
+from torchperf.tables.findings import Aside, Block, Chart, Section
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
-from torchperf.tables.io.table import Table
 from torchperf.tables.models.own_network import Builder
-from torchperf.tables.pages.columns import cards
+from torchperf.tables.pages import charts
+from torchperf.tables.pages.columns import columns_section
 from torchperf.tables.reviews.decisions import Rule, outcomes_of
-from torchperf.tables.reviews.findings import Audit, Exhibits, Verdict
-from torchperf.tables.reviews.review import roles_from, stages
+from torchperf.tables.reviews.review import stages
+from torchperf.tables.reviews.verdict import Audit, Verdict
 from torchperf.tables.reviews.versions import Versions
 
 _MOST_ROWS, _MOST_CELLS = 60_000, 3_000_000  # whose columns are looked at. Scores and outcomes all count
 _PERIODS, _FEWEST_ROWS = 4, 30  # into which the logs are cut to look for a shift, and the least in each
-_SUREST = 1e-6  # a probability nearer than this to 0 or 1 counts as this near
 _ALIKE = 0.05  # how far periods may differ in their share of rows with an outcome, and still be compared
 _CLEARLY = 4.0  # standard errors
 
@@ -71,7 +71,7 @@ def audit(
         >>> found = audit(logs, "bad", score="pd", cutoff=0.4, date="day", version="model")
         >>> found.verdict, found.bunching.p_value
     """
-    rule, roles = Rule(real_number("The cutoff", cutoff), check_preference(wants)), roles_from(options)
+    roles = replace(Roles.taken_from(options), id=id)
     with stages(3, progress) as begin:
         begin("Reading the logs")
         whole = read_table(table, Reading.of(options), column=score)
@@ -79,26 +79,22 @@ def audit(
         named = {role: whole.find(name) for role, name in named.items() if name is not None}
         if len({*named.values()}) < len(named):
             raise InputError(f"{', '.join(named)} must each name a different column.")
-        logs = Logs.of(whole, score, date, version, roles.get("na", ()))
-        outcome, y = (
-            outcomes_of(whole, target, logs.scores, roles) if target else (None, np.nan * logs.scores)
-        )
-        margins, is_scored, is_chance = (
-            _margins(logs.scores, rule),
-            logs.versions >= 0,
-            _are_chances(logs.scores, rule),
-        )
+        logs = Logs.of(whole, score, date, version, roles)
+        whole, rule, outcome, y = logs.table, Rule.on(logs.scores, cutoff, wants), None, np.nan * logs.scores
+        if target:
+            whole, outcome, y = outcomes_of(whole, target, logs.scores, rule, roles)
+        margins, is_scored = rule.smooth_margins(logs.scores), logs.versions >= 0
         heap, detectable = bunching(margins[is_scored])
         tests = {"bunching": heap, "calibration": calibration_step(margins[is_scored], y[is_scored])}
 
         begin("Looking at the columns")
-        people = _people(whole, id)
+        people = person_codes(whole, id) if id else np.arange(len(whole))
         rows = _sample(people, logs, min(_MOST_ROWS, _MOST_CELLS // len(whole.names)), seed)
-        sample, aside = whole.take(rows), [*map(str, named.values()), *roles.get("ignore", ())]
-        found = survey(sample, None, replace(Roles(**roles), ignore=aside))
-        rules = Preprocessing(found.columns, outcome or Outcome("", []), roles.get("na", []))
+        sample, aside = whole.take(rows), [*map(str, named.values()), *roles.ignore]
+        found = survey(sample, None, replace(roles, ignore=aside))
+        rules = Preprocessing(found.columns, outcome or Outcome("", []), [*roles.na])
         x, is_own = rules.encode(sample), is_scored[rows]
-        tests["repeats"], moved = Sign("That takes a column of IDs."), list[str]()
+        tests["repeats"], moved = Sign("This test needs a column of IDs."), list[str]()
         if id:
             own = rows[is_own]
             tests["repeats"], moved = reapplying(
@@ -108,19 +104,22 @@ def audit(
         shifted = _shifted(x, y[rows], periods, rules)
 
         begin("Scoring rows under each version")
-        frame = sample.typed(aside, rules.na, roles.get("categorical", ())) if models else pd.DataFrame()
-        versions = Versions.of(models, network, frame, logs, rows, margins[rows])
+        versions = Versions.of(
+            models, network, sample, replace(roles, ignore=aside), logs, rows, margins[rows]
+        )
         tests["versions"] = versions.advantage(x)
         signs = Signs(tests, detectable)
-        account = versions.account(rules, sample, x, y[rows], seed) if signs.show_gaming else None
+        account = versions.account(rules, x, y[rows], seed) if signs.show_gaming else None
     moved += [each.feature for each in account.moves] if account else []
-    gamed = rules.names_of(moved) * signs.show_gaming
+    gamed = rules.names_of(gamed_features := moved if signs.show_gaming else [])
     changes = _changes(margins[rows], logs.versions[rows], y[rows], periods, outcome)
     verdict: Verdict = "gamed" if signs.show_gaming else "shifted" if shifted or changes else "nothing found"
-    if is_chance and outcome and outcome.classes:
+    if rule.are_chances and outcome and outcome.classes:
         changes += _surprise(logs.scores[margins <= 0], y[margins <= 0], outcome)
     ends = [x[own] for own in (periods[0], periods[-1])] if periods else []
-    flags = " ".join(f"--{role} {argument(str(name))}" for role, name in named.items() if role != "id")
+    flags = [f"--{role} {argument(str(name))}" for role, name in named.items() if role != "id"]
+    flags += [f"--cutoff {cutoff:g} --wants {wants}"] if rule.are_chances else []
+    flags += ["--partial-labels"] if np.isnan(y).any() else []
     return Audit(
         verdict,
         signs.p_value,
@@ -135,42 +134,43 @@ def audit(
         accepted=float((margins[is_scored] <= 0).mean()),
         notes=[
             *whole.notes,
-            *logs.notes,
             _reading(logs, rule, whole.find(score)),
             *(note for note in found.notes if "left out" in note),
             *versions.notes,
         ],
         _signs=signs,
-        _exhibits=Exhibits(
-            margins[is_scored],
-            y[is_scored] if outcome is None else outcome.in_own_units(y[is_scored]),
-            logs.scores[is_scored],
-            outcome,
-            lambda: cards(rules, ends, moved * signs.show_gaming, shifted),
-            f"torchperf campaign init DIR --data FILE {flags}"
-            + f" --cutoff {cutoff:g} --wants {wants}" * is_chance
-            + " --partial-labels" * bool(np.isnan(y).any()),
+        _exhibits=[
+            _around_the_cutoff(rule, logs.scores[is_scored], y[is_scored], outcome),
+            columns_section(rules, ends, gamed_features, shifted, ("the earliest rows", "the latest")),
+        ],
+        _target=outcome.name if outcome else None,
+        _campaign=f"torchperf campaign init DIR --data FILE {' '.join(flags)}",
+    )
+
+
+def _around_the_cutoff(
+    rule: Rule, scores: np.ndarray, y: np.ndarray, outcome: Outcome | None
+) -> Section | None:
+    if (bins := Bins.of(rule.smooth_margins(scores))) is None:
+        return None
+    draw = partial(charts.around_the_cutoff, bins, scores, rule.smooth_margins, rule.cutoff, rule.are_chances)
+    blocks: list[Block] = [
+        Aside(
+            "Honest applicants do not know on which side of the cutoff they will fall, so their scores run "
+            "through it smoothly. People who game leave a heap on the accepted side, and a hole on the "
+            "other."
         ),
-    )
-
-
-def _are_chances(scores: np.ndarray, rule: Rule) -> bool:
-    return bool(0 < rule.cutoff < 1 and np.nanmin(scores) >= 0 and np.nanmax(scores) <= 1)
-
-
-def _margins(scores: np.ndarray, rule: Rule) -> np.ndarray:
-    """Probabilities are compared as log-odds, in which their density is smoother."""
-    if not np.nanmin(scores) <= rule.cutoff <= np.nanmax(scores) and not _are_chances(scores, rule):
-        raise InputError(
-            f"The cutoff {rule.cutoff:g} is outside the scores, which go from {np.nanmin(scores):g} to "
-            f"{np.nanmax(scores):g}. Give it on their scale."
-        )
-    if not _are_chances(scores, rule):
-        return rule.margins(scores)
-    is_level = np.isclose(scores, rule.cutoff, rtol=1e-7, atol=0)  # as float32 has it
-    return (
-        rule._replace(cutoff=logit(rule.cutoff)).margins(logit(scores.clip(_SUREST, 1 - _SUREST))) * ~is_level
-    )
+        Chart("The number of rows at each score, around the cutoff", draw),
+    ]
+    if outcome and not np.isnan(y).all():
+        blocks += [
+            Aside(
+                f"The next chart shows {outcome.measure} at the same scores, with 95% intervals. People who "
+                "game keep their real risk as they cross the cutoff, which makes a step there."
+            ),
+            Chart("The outcomes at each score, around the cutoff", partial(draw, outcome.in_own_units(y))),
+        ]
+    return Section("scores", "Scores around the cutoff", blocks)
 
 
 def _reading(logs: Logs, rule: Rule, name: str) -> str:
@@ -180,15 +180,6 @@ def _reading(logs: Logs, rule: Rule, name: str) -> str:
         + f"; {history:,} rows have none, and are taken to be from before any model" * bool(history)
         + f"; the versions in time order are {', '.join(logs.names[:20])}" * (len(logs.names) > 1)
     )
-
-
-def _people(table: Table, column: str | None) -> np.ndarray:
-    """A number for each person. A row without an ID is a person of its own."""
-    if column is None:
-        return np.arange(len(table))
-    cells = table.cells(column)
-    codes = cells.codes if cells.is_numeric else cells.per_row(pd.factorize(cells.text())[0], -1)
-    return np.where(codes < 0, len(table) + np.arange(len(table)), codes)
 
 
 def _sample(people: np.ndarray, logs: Logs, most: int, seed: int) -> np.ndarray:
@@ -246,13 +237,8 @@ def _changes(
         and _have_changed(torch.from_numpy(y).nan_to_num()[:, None], None, known).any()
     ):
         means = [outcome.in_own_units(y[own]).mean() for own in known]
-        what = (
-            f"share with {outcome.name} = {outcome.classes[1]}"
-            if outcome.classes
-            else f"mean of {outcome.name}"
-        )
         path = ", ".join(format(mean, ".1%" if outcome.classes else ".3g") for mean in means)
-        lines.append(f"The {what} has changed over time: {path}.")
+        lines.append(f"Over time, {outcome.measure} has changed: {path}.")
     return lines
 
 

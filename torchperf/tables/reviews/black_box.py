@@ -1,62 +1,125 @@
 """Any model, as a function from a data frame of raw rows to one score each. Nothing is ever unpickled."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
+from scipy.special import softmax
 
 from torchperf.errors import InputError
-from torchperf.storage.extras import from_extra
 from torchperf.storage.references import REFERENCE, found_here
-from torchperf.tables.io.cells import fold, spelled
-from torchperf.tables.io.table import find_column
+from torchperf.tables.features.roles import Roles
+from torchperf.tables.features.wishes import direction
+from torchperf.tables.io.cells import fold, spelled, with_synonyms
+from torchperf.tables.io.table import Table
 from torchperf.tables.models.model import TableModel, load_model
 from torchperf.tables.models.own_network import Builder
+from torchperf.tables.reviews import estimators
+from torchperf.tables.reviews.onnx_models import OnnxModel
 
 Scorer = Callable[[pd.DataFrame], np.ndarray]
 
 _KINDS = (
     "A model is a stored torchperf model, an .onnx file, or module:function, where the function takes a data "
-    "frame and gives probabilities. In Python it may also be such a function, or anything with predict_proba."
+    "frame and gives scores. In Python it may also be such a function, or anything with predict_proba."
 )
-_ONNX_TYPES = {"float": np.float32, "double": np.float64, "int64": np.int64, "int32": np.int32, "bool": bool}
 
 
-def as_scorer(
-    model: Any, name: str = "The model", network: Builder | None = None, positive: Sequence[str] = ()
-) -> Scorer:
-    """Whatever the model raises, or gives in place of one finite score for each row, is one `InputError`.
+@dataclass
+class BlackBox:
+    """Whatever the model raises, or gives in place of one finite score for each row, is one `InputError`."""
 
-    `network` is the code of a stored model that has a network of its author's own. The score is the
-    probability of the `positive` classes if an estimator knows them, and otherwise of its last.
-    """
-    opened = _opened(model, network) if isinstance(model, str | os.PathLike) else model
-    predict = _prediction_of(opened, positive)
+    model: Any
+    name: str = "The model"
+    network: Builder | None = None  # the code of a stored model that has a network of its author's own
+    scored: list[str] = field(default_factory=list)  # the classes whose probability is the score
+    categories: dict[Hashable, estimators.Categories] = field(default_factory=dict)  # by column
 
-    def score(rows: pd.DataFrame) -> np.ndarray:
+    def __post_init__(self) -> None:
+        if isinstance(self.model, str | os.PathLike):
+            self.model = _opened(self.model, self.network)
+        model, methods = self.model, ("predict_proba", "pandas_categorical", "__call__")
+        if not (isinstance(model, TableModel) or any(hasattr(model, name) for name in methods)):
+            raise InputError(f"A {type(model).__name__} cannot score rows. {_KINDS}")
+        named = model.classes if isinstance(model, TableModel) else getattr(model, "classes_", ())
+        self.classes = [fold(spelled(each)) for each in named]
+        self.is_ours = isinstance(model, TableModel) or (isinstance(model, OnnxModel) and model.is_ours)
+
+    def choose_class(self, positive: Sequence[str], wants: str) -> None:
+        """Score the `positive` classes, else the one whose name suits what people want, else the last."""
+        known = with_synonyms(self.classes)
+        parts = (part for each in positive for part in ([each] if fold(each) in known else each.split(",")))
+        self.scored = [self.classes[known[fold(part)]] for part in parts if fold(part) in known]
+        if not self.scored and len(self.classes) == 2:
+            fits = [direction("", order, None) == wants for order in (self.classes[::-1], self.classes)]
+            self.scored = [self.classes[fits != [True, False]]]
+
+    def __call__(self, rows: pd.DataFrame) -> np.ndarray:
         try:
-            given = predict(rows.copy())
+            given = self._predicted(estimators.as_trained(rows, self.categories))
             values = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given, dtype=float)
         except Exception as error:
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            raise InputError(f"{name} failed on the table's rows. {' '.join(cause.split())[:400]}") from error
-        if values.shape not in ((len(rows),), (len(rows), 1), (len(rows), 2)):
             raise InputError(
-                f"{name} must give one probability for each row, or one for each of two classes. For "
-                f"{len(rows):,} rows it gave the shape {values.shape}."
+                f"{self.name} failed on the table's rows. {' '.join(cause.split())[:400]}"
+            ) from error
+        if len(self.classes) == 2 and values.size == len(rows):
+            values = np.column_stack([1 - values, values]) if self.scored == self.classes[:1] else values
+        if self.scored and values.shape == (len(rows), len(self.classes)):
+            values = values[:, np.isin(self.classes, self.scored)].sum(1).clip(0, 1)
+        elif values.shape == (len(rows), 2):
+            values = (softmax(values, 1) if (abs(values.sum(1) - 1) > 1e-3).any() else values)[:, 1]
+        if values.shape not in ((len(rows),), (len(rows), 1)):
+            raise InputError(
+                f"{self.name} must give one score for each row, or one for each of two classes. For "
+                f"{len(rows):,} rows it gave the shape {values.shape}. Of more named classes, list some in "
+                "--positive."
             )
-        if not (is_finite := np.isfinite(values := values.reshape(len(rows), -1)[:, -1])).all():
+        if not (is_finite := np.isfinite(values := values.ravel())).all():
             example = ", ".join(f"{k} = {v}" for k, v in rows.iloc[int(is_finite.argmin()), :8].items())
-            raise InputError(f"{name} gave NaN or infinity for some rows, such as the one with {example}.")
+            raise InputError(
+                f"{self.name} gave NaN or infinity for some rows, such as the one with {example}."
+            )
         return values
 
-    return score
+    def _predicted(self, rows: pd.DataFrame) -> Any:
+        if isinstance(model := self.model, TableModel):
+            return model.score(rows)
+        if hasattr(model, "predict_proba"):
+            return model.predict_proba(estimators.own_columns(model, rows))
+        # LightGBM's Booster, which opens a model without a pickle
+        return model(rows) if callable(model) else model.predict(estimators.own_columns(model, rows))
+
+
+def inputs_for(
+    boxes: Sequence[BlackBox], table: Table, without: Collection[str], roles: Roles, tried: int = 2000
+) -> pd.DataFrame:
+    """Give the rows as these models were trained on them, and tell each which columns hold its categories.
+
+    That is as pandas reads them, unless the models are ours, or fail on some `tried` rows of that: their
+    author must then have turned the like of $1,200 into numbers, as we do.
+    """
+    names = [name for name in table.names if name not in {*map(table.find, [*without, *roles.ignore])}]
+    as_text = {*map(table.find, roles.categorical)}
+    for model in (box.model for box in boxes if box.is_ours):
+        own = model.text_inputs if isinstance(model, OnnxModel) else model.preprocessing.categorical_names
+        as_text |= {*map(table.find, filter(table.has, own))}
+
+    def accepted(frame: pd.DataFrame) -> pd.DataFrame:
+        for box in boxes:
+            box.categories = estimators.categories_of(box.model, frame)
+            box(frame.iloc[:: 1 + len(frame) // tried])
+        return frame
+
+    if not all(box.is_ours for box in boxes):
+        with suppress(InputError):
+            return accepted(table.as_pandas_reads_it(names, roles.na))
+    return accepted(table.as_we_read_it(names, roles.na, as_text))
 
 
 def _opened(name: str | os.PathLike[str], network: Builder | None) -> Any:
@@ -65,68 +128,7 @@ def _opened(name: str | os.PathLike[str], network: Builder | None) -> Any:
             raise InputError(f"There is no model at {path}. {_KINDS}")
         return found_here(str(name))
     if path.suffix.lower() == ".onnx":
-        return _from_onnx(path)
+        return OnnxModel(path)
     if path.is_dir() or path.suffix.lower() == ".safetensors":
         return load_model(path, model=network)
     raise InputError(f"{path} is not opened, since a file such as a pickle can run any code. {_KINDS}")
-
-
-def _prediction_of(model: Any, positive: Sequence[str]) -> Callable[[pd.DataFrame], Any]:
-    if isinstance(model, TableModel):
-        return model.score
-    if hasattr(model, "predict_proba"):
-        return partial(_probabilities, model, positive)
-    if hasattr(model, "pandas_categorical"):  # LightGBM's Booster, which opens a model without a pickle
-        return lambda rows: model.predict(_as_trained(model, model.feature_name(), rows))
-    if not callable(model):
-        raise InputError(f"A {type(model).__name__} cannot score rows. {_KINDS}")
-    return model
-
-
-def _probabilities(estimator: Any, positive: Sequence[str], rows: pd.DataFrame) -> Any:
-    names = getattr(estimator, "feature_names_in_", getattr(estimator, "feature_names_", None))
-    given = estimator.predict_proba(_as_trained(getattr(estimator, "booster_", None), names, rows))
-    is_positive = [fold(spelled(each)) in map(fold, positive) for each in getattr(estimator, "classes_", ())]
-    return np.asarray(given)[:, is_positive].sum(1).clip(0, 1) if any(is_positive) else given
-
-
-def _as_trained(booster: Any, names: Sequence[str] | None, rows: pd.DataFrame) -> pd.DataFrame:
-    """Only the columns that a model remembers, in its order. LightGBM takes text only as categories."""
-    with suppress(InputError):
-        rows = rows if names is None else _columns(rows, names)
-    if not getattr(booster, "pandas_categorical", None):
-        return rows
-    return rows.astype({name: "category" for name, own in rows.items() if not is_numeric_dtype(own)})
-
-
-def _columns(rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    labels = {str(label): label for label in rows.columns}
-    return rows[[labels[find_column(labels, str(name))] for name in names]]
-
-
-def _from_onnx(path: Path) -> Callable[[pd.DataFrame], Any]:
-    """Its inputs are named after columns, or it has one matrix of all of them in order."""
-    runtime = from_extra("onnxruntime", "onnx", "Running an ONNX model")
-    options = runtime.SessionOptions()
-    options.log_severity_level = 4  # its errors are raised as well
-    try:
-        session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
-    except Exception as error:
-        raise InputError(f"{path} is damaged, or is not an ONNX model: {error}") from error
-    inputs, outputs = session.get_inputs(), [each.name for each in session.get_outputs()]
-    wanted = next((name for name in outputs if "probab" in name.lower()), outputs[-1])
-
-    def fed(entry: Any, rows: pd.DataFrame) -> np.ndarray:
-        is_matrix = len(inputs) == 1 and len(entry.shape) == 2 and entry.name not in rows.columns
-        cells = rows if is_matrix else _columns(rows, [entry.name])
-        if kind := _ONNX_TYPES.get(entry.type.removeprefix("tensor(").removesuffix(")")):
-            values = cells.astype(float).to_numpy().astype(kind)
-        else:
-            values = cells.astype(object).where(cells.notna(), "").map(str).to_numpy(object)
-        return values if len(entry.shape) == 2 else values[:, 0]
-
-    def predict(rows: pd.DataFrame) -> Any:
-        (given,) = session.run([wanted], {entry.name: fed(entry, rows) for entry in inputs})
-        return [[*each.values()] for each in given] if isinstance(given, list) else given
-
-    return predict

@@ -1,16 +1,24 @@
 """How scores become decisions, and how good those are."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import logit
 
-from torchperf.errors import InputError
-from torchperf.responses.rows import Preference
+from torchperf.errors import InputError, real_number
+from torchperf.responses.rows import Preference, check_preference
 from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.logs import are_chances, without_placeholders
 from torchperf.tables.features.policy import Policy
 from torchperf.tables.features.roles import Roles
+from torchperf.tables.io.cells import NO, YES
 from torchperf.tables.io.table import Table
+
+_SUREST = 1e-6  # a probability nearer than this to 0 or 1 counts as this near
+_CLEAR_TREND = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -23,21 +31,43 @@ class Losses:
 
 
 class Rule(NamedTuple):
-    """A score exactly at the cutoff is accepted."""
+    """A score at the cutoff is accepted, to the precision of a sum in float32."""
 
     cutoff: float
     wants: Preference
     policy: Policy = Policy()
+    are_chances: bool = True  # or else points, on any scale
+
+    @classmethod
+    def on(cls, scores: np.ndarray, cutoff: float, wants: Preference) -> "Rule":
+        """Refuse a cutoff that cannot be on the scale of these scores."""
+        rule = cls(real_number("The cutoff", cutoff), check_preference(wants))
+        low, high = np.nanmin(scores), np.nanmax(scores)
+        rule = rule._replace(are_chances=0 < rule.cutoff < 1 and are_chances(scores))
+        if not (rule.are_chances or low <= rule.cutoff <= high):
+            raise InputError(
+                f"The cutoff {cutoff:g} is outside the scores, which go from {low:g} to {high:g}. Give it "
+                "on their scale."
+            )
+        return rule
 
     def margins(self, scores: np.ndarray) -> np.ndarray:
         """By how much each is rejected."""
-        return (scores - self.cutoff) * (1 if self.wants == "low" else -1)
+        is_level = np.isclose(scores, self.cutoff, rtol=1e-6, atol=0)
+        return np.where(is_level, 0.0, (scores - self.cutoff) * (1 if self.wants == "low" else -1))
+
+    def smooth_margins(self, scores: np.ndarray) -> np.ndarray:
+        """The same, but for probabilities in log-odds, in which their density is smoother."""
+        margins = self.margins(scores)
+        return (
+            np.sign(margins) * abs(log_odds(scores) - log_odds(self.cutoff)) if self.are_chances else margins
+        )
 
     def scores(self, margins: np.ndarray) -> np.ndarray:
         return self.cutoff + margins * (1 if self.wants == "low" else -1)
 
     def costs(self, margins: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of each decision, where scores are the probability of label 1. NaN where y is."""
+        """Of each decision, where high scores go with label 1. NaN where y is."""
         false_positive, false_negative = self.policy.costs
         return np.where((margins > 0) == (self.wants == "low"), false_positive * (1 - y), false_negative * y)
 
@@ -45,22 +75,41 @@ class Rule(NamedTuple):
         accepted = float((margins <= 0).mean())
         if np.isnan(y).all():
             return Losses(accepted, None, None)
-        brier = np.nanmean(np.square(self.scores(margins) - y))
-        return Losses(accepted, float(brier), float(np.nanmean(self.costs(margins, y))))
+        brier = float(np.nanmean(np.square(self.scores(margins) - y))) if self.are_chances else None
+        return Losses(accepted, brier, float(np.nanmean(self.costs(margins, y))))
+
+
+def log_odds(chances: Any) -> np.ndarray:
+    return logit(np.clip(chances, _SUREST, 1 - _SUREST))
 
 
 def outcomes_of(
-    table: Table, target: str, scores: np.ndarray, roles: dict[str, Any]
-) -> tuple[Outcome, np.ndarray]:
-    """Of two classes, label 1 is the one that high scores go with, unless another is stated."""
-    stated = Roles(**roles)
-    outcome = Outcome.fit(table, table.find(target), stated, None)[0]
-    y = outcome.read(table, stated.na)[0]
+    table: Table, target: str, scores: np.ndarray, rule: Rule, roles: Roles, scored: Sequence[str] = ()
+) -> tuple[Table, Outcome, np.ndarray]:
+    """Give the table without any placeholders for the outcomes of the rejected, and its labels.
+
+    Of two classes, label 1 is the one that is stated, or that the model says is `scored`, or that high scores
+    go with. A model's 0 and 1 do not say, since it may have been trained on the opposite question.
+    """
+    outcome = Outcome.fit(table, table.find(target), roles, None)[0]
     if outcome.task == "multiclass":
         raise InputError(
             f"{target!r} has more than two classes. List those that a high score predicts in --positive."
         )
-    both = ~np.isnan(y + scores)
-    if outcome.classes and not stated.positive and both.sum() > 1 and np.cov(scores[both], y[both])[0, 1] < 0:
-        return outcomes_of(table, target, scores, roles | {"positive": outcome.classes[0]})
-    return outcome, y
+    if outcome.classes:
+        table = without_placeholders(
+            table, outcome.name, outcome.read(table, roles.na)[0], rule.margins(scores)
+        )
+    y = outcome.read(table, roles.na)[0]
+    if not outcome.classes or roles.positive:
+        return table, outcome, y
+    if named := {*scored} & {*outcome.classes} - YES - NO:
+        is_reversed = outcome.classes[0] in named
+    else:
+        ranks = pd.DataFrame({"score": scores, "y": y}).dropna().rank()
+        is_reversed = ranks.corr().to_numpy()[0, 1] * len(ranks) ** 0.5 < -_CLEAR_TREND
+    return (
+        (table, replace(outcome, classes=outcome.classes[::-1]), 1 - y)
+        if is_reversed
+        else (table, outcome, y)
+    )

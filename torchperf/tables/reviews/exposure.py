@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from torchperf.storage.text import aligned, figure, listing
+from torchperf.storage.text import figure, listing
+from torchperf.tables.findings import Advice, Aside, Findings, Grid, Section
 from torchperf.tables.models.model import TableModel
-from torchperf.tables.pages.evidence import Advice
 from torchperf.tables.reviews.decisions import Losses
+from torchperf.tables.reviews.examples import Example
 from torchperf.tables.reviews.remedies import Remedy
-from torchperf.tables.reviews.review import Review, as_plain
+from torchperf.tables.reviews.review import Review
 
 _WORTH_A_FLAG = 0.01  # of the rejected
 
@@ -25,24 +26,6 @@ class ColumnExposure:
     wrong_way: float  # by as long a move towards worse values, whether or not that way was allowed
     worse: str | None  # whether those lie "up" or "down"; None if the column has no clear trend
     beyond_range: float  # only by a value beyond all in the table
-
-
-@dataclass(frozen=True)
-class Example:
-    """The cheapest edit that was found for one row. `changes` has each column's old and new value."""
-
-    row: str
-    before: float
-    after: float
-    changes: dict[str, list[Any]]
-
-    def describe(self) -> str:
-        def shown(value: Any) -> str:
-            return figure(value) if isinstance(value, float) else "a gap" if value is None else str(value)
-
-        return ", ".join(
-            f"{name} from {shown(old)} to {shown(new)}" for name, (old, new) in self.changes.items()
-        )
 
 
 @dataclass(frozen=True)
@@ -81,44 +64,35 @@ class Exposure(Review):
         lines = []
         for name, own in self.columns.items():
             if own.wrong_way >= _WORTH_A_FLAG:
-                verb = "raising" if own.worse == "up" else "lowering"
                 lines.append(
-                    f"{own.wrong_way:.0%} of the rejected could get in by {verb} {name}: the wrong way."
+                    f"{own.wrong_way:.0%} of the rejected could get in by "
+                    f"{'raising' if own.worse == 'up' else 'lowering'} {name}, which ought to count against "
+                    "them."
                 )
             if own.beyond_range >= _WORTH_A_FLAG:
                 lines.append(
-                    f"{own.beyond_range:.0%} of the rejected could get in by a {name} beyond any seen."
+                    f"{own.beyond_range:.0%} of the rejected could get in only by taking {name} beyond any "
+                    "value in the table."
                 )
         return lines
 
     @property
-    def summary(self) -> list[str]:
-        if not self.rejected:
-            return [f"At a cutoff of {self.cutoff:g}, the model rejects none of these {self.rows:,} rows."]
-        name, most = max(self.columns.items(), key=lambda item: item[1].flipped)
-        classes = listing(
-            [f"{share:.0%} of those with {self.target} = {c}" for c, share in self.by_class.items()]
+    def findings(self) -> Findings:
+        advice = []
+        if weak := [name for name, own in self.columns.items() if own.flipped >= _WORTH_A_FLAG]:
+            advice.append(Advice(f"Consider verifying {listing(weak)}."))
+        if self.flags:
+            advice.append(Advice("Have the model's builder look at the changes that should not help."))
+        audit = f"torchperf audit LOGS --score COL --cutoff {self.cutoff:g}"
+        return Findings(
+            "How exposed is the model?",
+            f"A stress test on {self.rows:,} rows, at a cutoff of {self.cutoff:g}. It shows what people "
+            "could do, and not what they have done.",
+            self._summary(),
+            [self._who(), self._how(), self._remedies()],
+            [*advice, Advice("To see whether people have really gamed the model, audit its logs.", audit)],
+            notes=self.notes,
         )
-        lines = [
-            f"Of the {self.rejected:,} who are rejected, {self.flipped:.1%} could get in by these moves"
-            + f": {classes}" * bool(classes)
-            + ".",
-            *[f"The weakest column is {name}, which alone lets in {most.flipped:.1%}."] * (most.flipped > 0),
-            f"If all who can got in, the share accepted would go from {self.before.accepted:.1%} to "
-            f"{self.after.accepted:.1%}"
-            + (
-                "."
-                if self.before.cost is None
-                else f", and the cost of errors per row from {self.before.cost:.3f} to {self.after.cost:.3f}."
-            ),
-        ]
-        flagged = [
-            name
-            for name, own in self.columns.items()
-            if max(own.wrong_way, own.beyond_range) >= _WORTH_A_FLAG
-        ]
-        lines += [self._choice] * bool(self._known_remedies)
-        return lines + [f"Some edits of {listing(flagged)} help although they should not."] * bool(flagged)
 
     @cached_property
     def _priced(self) -> tuple[list[Remedy], TableModel]:
@@ -128,81 +102,95 @@ class Exposure(Review):
     def _known_remedies(self) -> list[Remedy]:
         return self.remedies if "_priced" in vars(self) else []
 
-    @property
-    def _choice(self) -> str:
-        if not self._known_remedies:
-            return ""
-        kept, best = self.remedies[0], min(self.remedies, key=lambda each: each.gamed.cost or 0.0)
-        if best.change[2] >= 0:
-            return "No remedy is clearly better than keeping the model, even if all who can game do."
-        return (
-            f"If all who can game do, it is cheapest to {best.name}: {best.gamed.cost:.3f} per row, against "
-            f"{kept.gamed.cost:.3f}. If nobody games, that costs {best.honest.cost:.3f}, against "
-            f"{kept.honest.cost:.3f}."
-        )
+    def _derived(self) -> dict[str, Any]:
+        return {"flags": self.flags, "remedies": self._known_remedies}
 
-    @property
-    def _tables(self) -> dict[str, list[tuple[str, ...]]]:
+    def _summary(self) -> list[str]:
+        if not self.rejected:
+            return [f"At a cutoff of {self.cutoff:g}, the model rejects none of these {self.rows:,} rows."]
+        lines = [
+            f"Of the {self.rejected:,} who are rejected, {self.flipped:.1%} could get in by these moves."
+        ]
+        name, most = max(self.columns.items(), key=lambda item: item[1].flipped)
+        if most.flipped and len(self.columns) > 1:
+            lines.append(f"The weakest column is {name}, which alone lets in {most.flipped:.1%} of them.")
+        before, after = self.before, self.after
+        lines.append(
+            f"If all of those got in, {after.accepted:.1%} would be accepted, in place of "
+            f"{before.accepted:.1%}."
+        )
+        if before.cost is not None:
+            lines.append(
+                f"The cost of wrong decisions would then go from {before.cost:.3f} to {after.cost:.3f} per "
+                "row."
+            )
+        elif self.target:
+            lines.append("The rejected have no outcomes, so what that would cost is not known.")
+        if self._known_remedies:
+            best = min(self.remedies, key=lambda each: each.gamed.cost or 0.0)
+            lines.append(
+                f"The best remedy is to {best.name}. If people game, it costs "
+                f"{self._compared(best.change[0])} than keeping the model. If nobody does, it costs "
+                f"{self._honest_cost(best)}."
+                if best.change[2] < 0
+                else "No remedy is clearly better than keeping the model, even if all who can game do so."
+            )
+        return lines + self.flags
+
+    def _who(self) -> Section:
         def shares(own: "ColumnExposure | Exposure") -> list[str]:
             return [f"{share:.1%}" for share in (own.flipped, *own.by_class.values())]
 
-        def losses(own: Losses) -> list[str]:
-            return [f"{own.accepted:.1%}", *(f"{v:.4f}" for v in (own.cost, own.brier) if v is not None)]
-
-        measures = ["accepted", *["cost of errors", "Brier loss"] * (self.before.cost is not None)]
-        remedies = [
+        rows = [
             (
-                each.name,
-                f"{each.flipped:.1%}",
-                *losses(each.honest)[1:2],
-                *losses(each.gamed)[1:2],
-                each.versus,
+                "column",
+                "move",
+                "of the rejected",
+                *(f"with {self.target} = {c}" for c in self.by_class),
+            ),
+            *((name, own.move, *shares(own)) for name, own in self.columns.items()),
+            ("all together", "", *shares(self)),
+        ]
+        meaning = Aside(
+            "People may change a column by any amount up to its move. The search may miss a few ways in, "
+            "so the true shares may be a little higher."
+        )
+        return Section("columns", "Who could get in", [meaning, Grid(rows, bars=2)])
+
+    def _how(self) -> Section | None:
+        rows = [
+            (each.row, figure(each.before), figure(each.after), each.describe()) for each in self.examples
+        ]
+        meaning = Aside(
+            "Each line is the average of rejected people with similar scores, and the smallest change that "
+            "was found to get them in. No line is a real person."
+        )
+        grid = Grid([("average of", "score", "new score", "change"), *rows], is_prose=True)
+        return Section("examples", "What it takes", [meaning, grid]) if rows else None
+
+    def _remedies(self) -> Section | None:
+        rows: list[list[Any]] = [
+            ["remedy", "rejected who could get in", "cost if nobody games", "cost if people game"]
+        ]
+        for each in self._known_remedies[1:]:
+            middle, low, high = map(self._compared, each.change)
+            rows.append(
+                [each.name, f"{each.flipped:.1%}", self._honest_cost(each), (middle, f"{low} to {high}")]
             )
-            for each in self._known_remedies
-        ]
-        heading = ("remedy", "can get in", "cost if nobody games", "cost if all do", "that, less keeping's")
-        return {
-            "columns": [
-                ("column", "move", "can get in", *(f"of {self.target} = {name}" for name in self.by_class)),
-                *((name, own.move, *shares(own)) for name, own in self.columns.items()),
-                ("all together", "", *shares(self)),
-            ],
-            "losses": [
-                ("", *measures),
-                ("as they are", *losses(self.before)),
-                ("once gamed", *losses(self.after)),
-            ],
-            "remedies": [heading, *remedies] * bool(remedies),
-        }
+        meaning = Aside(
+            "Two new networks were trained on part of the table, and tested on the rest. One does without "
+            "the columns that can be moved. The other is hardened, which means that it was trained to "
+            "expect these moves. Costs are compared with keeping your model, with a 95% interval in small "
+            "print. If your model was trained on this table, keeping it looks better here than it is."
+        )
+        return Section("remedies", "The remedies", [meaning, Grid(rows)]) if rows[1:] else None
 
-    def _details(self) -> list[str]:
-        examples = [f"{e.row}, {e.before:.3f} to {e.after:.3f}: {e.describe()}" for e in self.examples]
-        parts = [
-            *(aligned(table) for table in self._tables.values() if table),
-            self.flags,
-            examples,
-            self.notes,
-        ]
-        return [line for part in parts if part for line in ("", *part)]
+    def _compared(self, change: float, cost: float | None = None) -> str:
+        """As a share of what keeping the model costs on the same rows, by default under gaming."""
+        cost = self.remedies[0].gamed.cost if cost is None else cost
+        size = f"{abs(change / cost):.0%}" if cost else f"{abs(change):.3f} per row"
+        return f"{size} {'less' if change < 0 else 'more'}"
 
-    def _public(self) -> dict[str, Any]:
-        return super()._public() | {"flags": self.flags, "remedies": as_plain(self._known_remedies)}
-
-    def _page(self) -> dict[str, Any]:
-        weak = [name for name, own in self.columns.items() if own.flipped >= _WORTH_A_FLAG]
-        audit = "torchperf audit LOGS --score COL --cutoff " + f"{self.cutoff:g}"
-        return {
-            "template": "stress.html",
-            "title": "How exposed is the model?",
-            "e": self,
-            "tables": self._tables,
-            "summary": self.summary,
-            "advice": [
-                *[Advice(f"Consider verifying {listing(weak)}, since the model relies on them.")]
-                * bool(weak),
-                *[Advice("Have the model's builder look at the edits that should not help.")]
-                * bool(self.flags),
-                Advice("This shows what people could do. To see what they did, audit the logs.", audit),
-            ],
-            "notes": self.notes,
-        }
+    def _honest_cost(self, remedy: Remedy) -> str:
+        kept = self.remedies[0].honest.cost or 0.0
+        return self._compared((remedy.honest.cost or 0.0) - kept, kept)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +11,23 @@ import pandas as pd
 
 from torchperf.errors import InputError
 from torchperf.tables.features.codes import find_codes
-from torchperf.tables.io.cells import fold
+from torchperf.tables.io.cells import category_key, fold, spelled
 
 _AMOUNT = re.compile(r"(\+-|-\+|\+/-|±|\+|-|−) ?(\d+\.?\d*|\.\d+) ?(%?)")
 _ROUNDING = 1e-9  # so that 10 plus 10% reaches 11
 _UNSEEN = 100.0  # added to the effort of a value beyond all that were seen, so that any other comes first
 
 
-def move_of(column: pd.Series, stated: Any) -> "Move":
-    """`stated` is an amount such as "+50%", "-2" or "+-10", or "any", or a list of categories."""
+def move_of(column: pd.Series, stated: Any, holds_codes: bool) -> "Move":
+    """`stated` is an amount such as "+50%", "-2" or "+-10", or "any", or a list of categories.
+
+    A column of numbers that `holds_codes` is one of categories.
+    """
     text = f"{stated:+}" if type(stated) in (int, float) else stated if isinstance(stated, str) else None
-    is_numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+    is_numeric = pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
     if not column.notna().any():
         raise InputError(f"{column.name!r} is empty, so nobody can move it.")
-    if not is_numeric:
+    if holds_codes or not is_numeric:
         return Switch.of(column, stated)
     if text is not None and fold(text) == "any":
         return Amount(column, "any", np.inf, np.inf)
@@ -48,7 +52,7 @@ class Amount:
 
     @cached_property
     def origin(self) -> np.ndarray:
-        return self.column.to_numpy(float, na_value=np.nan)
+        return pd.to_numeric(self.column).to_numpy(float, na_value=np.nan)
 
     def only(self, way: float) -> "Amount":
         """As far, but only up if `way` is positive, and otherwise only down."""
@@ -80,6 +84,8 @@ class Amount:
 
     def cells(self, values: np.ndarray) -> Any:
         """As the model is to get them."""
+        if isinstance(self.column.iloc[int(self.column.notna().argmax())], Decimal):
+            return [Decimal(repr(each)) if each == each else None for each in values.tolist()]
         is_integer = pd.api.types.is_integer_dtype(self.column) and not np.isnan(values).any()
         return values.astype(np.int64) if is_integer else values
 
@@ -122,17 +128,19 @@ class Switch:
     @classmethod
     def of(cls, column: pd.Series, stated: Any) -> "Switch":
         codes, categories = pd.factorize(column)
-        known = {fold(str(each)): index for index, each in enumerate(categories)}
+        keys = [*map(category_key, categories)]
         if isinstance(stated, str):
-            stated = [stated] if fold(stated) in known else stated.split(",")
+            stated = [stated] if category_key(stated) in keys else stated.split(",")
         names = [fold(str(each)) for each in (stated if isinstance(stated, list | tuple | set) else [stated])]
-        if names != ["any"] and not (names and set(names) <= set(known)):
+        wanted = {*map(category_key, names)}
+        if names != ["any"] and not (names and wanted <= {*keys}):
             raise InputError(
-                f"{column.name!r} holds categories, so its move must be any, or some of "
-                f"{', '.join(map(repr, [*known][:12]))}; not {', '.join(names)!r}."
+                f"{column.name!r} holds categories or text, so its move must be any, or some of "
+                f"{', '.join(repr(fold(spelled(each))) for each in categories[:12])}; not "
+                f"{', '.join(names)!r}."
             )
-        allowed = [known[name] for name in names] if set(names) <= set(known) else [*range(len(categories))]
-        return cls(column, ", ".join(names), codes.astype(float), categories, sorted(allowed))
+        allowed = [index for index, key in enumerate(keys) if key in wanted] or [*range(len(keys))]
+        return cls(column, ", ".join(names), codes.astype(float), categories, allowed)
 
     def options(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
         """(options, rows) one's own, and every category that is allowed."""

@@ -1,7 +1,6 @@
 """What each way out would cost, with and without gaming, on rows that no new network was trained on."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from torchperf.optim.search import Search
 from torchperf.spaces import Ball
 from torchperf.tables.features.labels import Outcome
 from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.table import Table
 from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.selection import Stated, choose
@@ -29,6 +29,7 @@ from torchperf.tables.reviews.review import stages
 _HELD_OUT, _MOST_HELD_OUT, _MOST_TRAINED = 0.3, 5000, 12_000  # a share of the rows, and numbers of them
 _OPTIONS = 1  # of each number that hardening tries, beside the ends of its move
 _STEPS, _BATCH = 300, 512
+_KEEP = "keep the model"
 _HONEST = 0.2  # the weight of rows as they are, in the loss that hardens; the rest is of rows once gamed
 
 
@@ -40,15 +41,12 @@ class Remedy:
     gamed: Losses
     change: tuple[float, float, float]  # its cost once gamed less that of keeping the model, and 95% bounds
 
-    @property
-    def versus(self) -> str:
-        return "{:+.4f} ({:+.4f} to {:+.4f})".format(*self.change) if any(self.change) else ""
-
 
 def price_remedies(
     table: Table,
     outcome: Outcome | None,
-    roles: dict[str, Any],
+    y: np.ndarray,
+    roles: Roles,
     search: EditSearch,
     rule: Rule,
     margins: tuple[np.ndarray, np.ndarray],
@@ -56,13 +54,16 @@ def price_remedies(
     progress: bool,
 ) -> tuple[list[Remedy], TableModel]:
     """Given the model's `margins` before and after gaming, on the table that `search` edits."""
-    if outcome is None:
-        raise InputError("Remedies are priced on outcomes, so they need a target.")
-    y = outcome.read(table, roles.get("na", ()))[0]
+    if outcome is None or np.isnan(y).all():
+        raise InputError("Remedies are priced on outcomes, so they need a target that the rejected have too.")
     known = np.random.default_rng(seed).permutation(np.flatnonzero(~np.isnan(y)))
     count = min(_MOST_HELD_OUT, round(_HELD_OUT * len(known)))
     held, trained = known[:count], known[count : count + _MOST_TRAINED]
-    rules = replace(Preprocessing.fit(table.take(trained), outcome.name, **roles)[0], outcome=outcome)
+    rules = replace(Preprocessing.fit(table.take(trained), outcome.name, **vars(roles))[0], outcome=outcome)
+    theirs, rule = (
+        rule,
+        Rule(rule.policy.probability, rule.wants, rule.policy),
+    )  # our networks give probabilities
     moved = {table.find(str(move.column.name)) for move in search.moves}
     rest = replace(rules, columns=[each for each in rules.columns if each.name not in moved])
 
@@ -81,7 +82,7 @@ def price_remedies(
         after[before > 0] = np.where(edits.flipped, edits.margins, start.margins)
         return before, after
 
-    results = {"keep the model": (margins[0][held], margins[1][held])}
+    results = {_KEEP: (margins[0][held], margins[1][held])}
     with stages(3, progress) as begin:
         begin("Training without the columns")
         chances = (
@@ -100,8 +101,8 @@ def price_remedies(
         Remedy(
             name,
             float(((before > 0) & (after <= 0)).sum() / max(1, (before > 0).sum())),
-            rule.losses(before, y[held]),
-            rule.losses(after, y[held]),
+            (theirs if name == _KEEP else rule).losses(before, y[held]),
+            (theirs if name == _KEEP else rule).losses(after, y[held]),
             (*(mean_of(rule.costs(after, y[held]) - kept) or (0.0, 0.0, 0.0)),),
         )
         for name, (before, after) in results.items()

@@ -5,59 +5,43 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields, is_dataclass
-from pathlib import Path
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 from torchperf.running.runner import progress_bar
 from torchperf.storage.files import plain
 from torchperf.storage.text import printable
-from torchperf.tables.pages.page import render
+from torchperf.tables.findings import Findings
 
 FORMAT = 1  # of the JSON
-_ROLES = ("positive", "pending", "na", "code", "ignore", "categorical", "numeric")
 
 
 class Review(ABC):
-    """A dataclass that prints as sentences, and can be written as JSON or as a page."""
+    """A dataclass that prints its `findings`, and can be written as JSON or as a page."""
 
     @property
     @abstractmethod
+    def findings(self) -> Findings: ...
+
+    @property
     def summary(self) -> list[str]:
         """The findings, in a few sentences."""
+        return [*self.findings.summary]
 
     def as_json(self) -> str:
-        return json.dumps(plain({"format": FORMAT, **self._public()}), indent=2)
+        figures = _public(self) | _public(self._derived())
+        return json.dumps(plain({"format": FORMAT, **figures, "summary": self.summary}), indent=2)
 
     def write_page(self, path: str | os.PathLike[str]) -> None:
-        """One HTML file that needs no other."""
-        render(Path(path), **self._page())
+        """Write one HTML file that needs no other."""
+        self.findings.write_page(path)
 
     def __str__(self) -> str:
-        return "\n".join(map(printable, [*self.summary, *self._details()]))
+        return str(self.findings)
 
-    def _public(self) -> dict[str, Any]:
-        names = [each.name for each in fields(self) if not each.name.startswith("_")]  # type: ignore[arg-type]
-        return {name: as_plain(getattr(self, name)) for name in [*names, "summary"]}
-
-    @abstractmethod
-    def _page(self) -> dict[str, Any]:
-        """The template, and what it shows."""
-
-    @abstractmethod
-    def _details(self) -> list[str]:
-        """The lines that are printed below the summary."""
-
-
-def roles_from(options: dict[str, Any]) -> dict[str, Any]:
-    """Takes the keys that say what columns are out of the options. One name may stand for a list."""
-    given = {role: options.pop(role) for role in _ROLES if role in options}
-    listed = {
-        role: own if isinstance(own, list | tuple) else [own]
-        for role, own in given.items()
-        if own is not None
-    }
-    return {role: [*map(str, own)] for role, own in listed.items()}
+    def _derived(self) -> dict[str, Any]:
+        """What the JSON holds beside the fields."""
+        return {}
 
 
 @contextmanager
@@ -68,11 +52,10 @@ def stages(count: int, shown: bool) -> Iterator[Callable[[str], None]]:
         yield lambda name: bar.update(task, description=printable(name), advance=1)
 
 
-def as_plain(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return value._asdict()
-    if isinstance(value, list | dict):
-        return (
-            [*map(as_plain, value)] if isinstance(value, list) else {k: as_plain(v) for k, v in value.items()}
-        )
-    return asdict(value) if is_dataclass(value) and not isinstance(value, type) else value
+def _public(value: Any) -> Any:
+    if is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value) if each.name[0] != "_"}
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {key: _public(each) for key, each in value.items()}
+    return [*map(_public, value)] if isinstance(value, list) else value

@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import logit
 from torch import Tensor
 
-from torchperf.errors import InputError, TorchperfWarning
+from torchperf.errors import InputError, TorchperfWarning, warn
 from torchperf.responses import BestResponse
 from torchperf.responses.fitted import fit_response
 from torchperf.responses.logs.models import entry_under
 from torchperf.responses.signs.verdict import Sign
 from torchperf.responses.signs.versions import advantage
-from torchperf.tables.features.logs import Logs
+from torchperf.tables.features.logs import Logs, are_chances
 from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.features.roles import Roles
+from torchperf.tables.findings import Gamed
 from torchperf.tables.io.cells import fold, spelled
-from torchperf.tables.io.table import Table
+from torchperf.tables.io.table import Table, label_in
 from torchperf.tables.models.own_network import Builder
-from torchperf.tables.pages.evidence import Gamed
-from torchperf.tables.reviews.black_box import Scorer, as_scorer
+from torchperf.tables.reviews.black_box import BlackBox, Scorer, inputs_for
+from torchperf.tables.reviews.decisions import log_odds
 
 _AGREES = 0.9  # the least rank correlation of a model with the scores that were logged for it
-_SUREST = 1e-6  # a probability nearer than this to 0 or 1 counts as this near
 _LATEST, _FITTED = 12, 4  # the most versions that are compared, and that a response is fitted to
 _ROWS, _FEWEST_ROWS = 3000, 100  # of each
 _APART = 1e7  # in a key, between the patterns of a column's indicators, which no standardised amount bridges
@@ -52,12 +52,13 @@ class Versions:
         cls,
         models: Mapping[Any, Any] | None,
         network: Builder | None,
-        frame: pd.DataFrame,
+        table: Table,
+        roles: Roles,
         logs: Logs,
         sample: np.ndarray,
         logged: np.ndarray,
     ) -> "Versions":
-        """The `frame` holds the `sample` of the logs' rows, and `logged` are their margins."""
+        """The `table` holds the `sample` of the logs' rows, and `logged` are their margins."""
         if not isinstance(models, Mapping | None):
             raise InputError("models must map each version to its model, as in {'v1': first, 'v2': second}.")
         given = {fold(spelled(name)): model for name, model in (models or {}).items()}
@@ -67,17 +68,19 @@ class Versions:
                 f"The versions are {', '.join(logs.names[:20])}" if any(logs.names) else "Name the --version"
             )
             raise InputError(f"There is a model for the version {unknown[0]!r}, but no row. {known}.")
-        found, places = (
-            cls(frame, np.flatnonzero(logs.versions[sample] < 0), [], [], []),
-            logs.versions[sample],
-        )
+        boxes = {
+            name: BlackBox(own, f"The model of version {name!r}", network) for name, own in given.items()
+        }
+        for box in boxes.values():
+            box.choose_class(roles.positive or (), "low")
+        frame = inputs_for([*boxes.values()], table, (), roles) if boxes else pd.DataFrame()
+        found = cls(frame, np.flatnonzero((places := logs.versions[sample]) < 0), [], [], [])
         for index, name in [each for each in enumerate(logs.names) if each[1] in given][-_LATEST:]:
             if len(own := _spread(np.flatnonzero(places == index))) < _FEWEST_ROWS:
                 found.notes.append(f"version {name!r} has too few rows for its model to be used")
                 continue
-            scorer = as_scorer(given[name], title := f"The model of version {name!r}", network)
             found.rows.append(own)
-            found.margins.append(_aligned(scorer, frame.take(own), logged[own], title))
+            found.margins.append(_aligned(boxes[name], frame.take(own), logged[own]))
         return found
 
     def advantage(self, x: Tensor) -> Sign:
@@ -86,13 +89,11 @@ class Versions:
         ]
         return advantage([x[own].numpy() for own in self.rows], margins)
 
-    def account(
-        self, rules: Preprocessing, table: Table, x: Tensor, y: np.ndarray, seed: int
-    ) -> Account | None:
+    def account(self, rules: Preprocessing, x: Tensor, y: np.ndarray, seed: int) -> Account | None:
         """Who moves what, as `fit_response` finds it, and what that does to the last version's decisions."""
         if not (self.rows and rules.columns and len(self.rows) + bool(len(self.history)) > 1):
             return None
-        decoded = _decoder(rules, table, self.frame, x)
+        decoded = _decoder(rules, self.frame, x)
         # Where classes are not known, any number that is not whole keeps the fit from telling labels apart.
         labels = torch.from_numpy(y).float() if rules.classes else torch.linspace(0.1, 0.9, len(y))
         scores = [_on_features(each, decoded) for each in self.margins]
@@ -103,8 +104,8 @@ class Versions:
                 warnings.simplefilter("ignore", TorchperfWarning)  # the sentences say how well it fits
                 log = [(score, (x[own], labels[own])) for score, own in [*history, *entries]]
                 fitted = fit_response(log, BestResponse(gaps=rules.gaps), seed, validation=0, trusted=True)
-        except InputError as error:
-            self.notes.append(f"no response could be fitted to the models. {error}")
+        except InputError as error:  # which may quote a row, and so is kept off the page
+            warn(f"No response could be fitted to the models. {error}", TorchperfWarning)
             return None
         report, (before, labels, _) = fitted.report(rules.features), fitted.dataset[:_ROWS]
         if not report.share:
@@ -126,35 +127,34 @@ class Versions:
             lines.append(
                 f"Of those accepted, {shares[0]:.1%} then have {event}, in place of {shares[1]:.1%}."
             )
-        lines += [f"That account is rough, as it does not fit {report.unexplained}."] * (not report.fits)
-        return Account([Gamed.of(each, rules, before, after, labels) for each in report.gamed], lines)
+        lines += [f"These estimates are rough, as they do not explain {report.unexplained}."] * (
+            not report.fits
+        )
+        return Account([rules.gamed(each, before, after, labels) for each in report.gamed], lines)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int)]
 
 
-def _aligned(scorer: Scorer, rows: pd.DataFrame, logged: np.ndarray, name: str) -> Scorer:
+def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer:
     """The model as margins. It may have another scale than the logs, or the opposite direction."""
     given = scorer(rows)
-    is_chance = given.min() >= 0 and given.max() <= 1
     agreement = pd.DataFrame({"given": given, "logged": logged}).rank().corr().to_numpy()[0, 1]
     if not abs(agreement) > _AGREES:
         raise InputError(
-            f"{name} does not give the scores that were logged for its rows: their rank correlation is "
-            f"{agreement:.2f}. Check which model belongs to which version."
+            f"{scorer.name} does not give the scores that were logged for its rows: their rank correlation "
+            f"is {agreement:.2f}. Check which model belongs to which version."
         )
 
     def oriented(values: np.ndarray) -> np.ndarray:
-        return np.sign(agreement) * (logit(values.clip(_SUREST, 1 - _SUREST)) if is_chance else values)
+        return np.sign(agreement) * (log_odds(values) if are_chances(given) else values)
 
     cutoff = np.interp(0, np.sort(logged), np.sort(oriented(given)))
     return lambda frame: oriented(scorer(frame)) - cutoff
 
 
-def _decoder(
-    rules: Preprocessing, table: Table, frame: pd.DataFrame, x: Tensor
-) -> Callable[[Tensor], pd.DataFrame]:
+def _decoder(rules: Preprocessing, frame: pd.DataFrame, x: Tensor) -> Callable[[Tensor], pd.DataFrame]:
     """From features back to raw rows. Each cell is copied from the row of x that is nearest in its column."""
 
     def keys(rows: Tensor) -> list[np.ndarray]:
@@ -169,7 +169,7 @@ def _decoder(
     def decoded(rows: Tensor) -> pd.DataFrame:
         result = frame.take(np.zeros(len(rows), int)).reset_index(drop=True)
         for column, own, (seen, donors) in zip(rules.columns, keys(rows), known, strict=True):
-            label = table.label(column.name)
+            label = label_in(frame, column.name)
             result[label] = frame[label].array.take(donors[np.searchsorted((seen[1:] + seen[:-1]) / 2, own)])
         return result
 

@@ -80,9 +80,7 @@ class Ledger:
             "replace an earlier outcome": new & wrong,
             "are unknown; their outcomes are kept until such rows are told": new & (rows < 0),
         }
-        return new, [
-            f"{_some(table, column, which)} {text}" for text, which in remarks.items() if which.any()
-        ]
+        return new, [f"{which.sum():,} of its IDs {text}" for text, which in remarks.items() if which.any()]
 
     def _rows(self, ids: np.ndarray) -> np.ndarray:
         latest = np.flatnonzero(~pd.Index(self.ids).duplicated(keep="last"))

@@ -23,7 +23,7 @@ class Risk(BaseModel):
 
     def signed(self) -> str:
         """For a difference between two risks."""
-        return f"{self.estimate:+.4f} ({self.lower:+.4f} to {self.upper:+.4f})"
+        return f"{self.estimate:+.4f} (95% bounds: {self.lower:+.4f} to {self.upper:+.4f})"
 
 
 class Change(BaseModel):
@@ -35,10 +35,13 @@ class Change(BaseModel):
 
     def describe(self) -> str:
         if not (self.difference.estimate or self.decisions):
-            return f"It does as the model of deployment {self.against} does."
-        decisions = "" if self.decisions is None else f", and {self.decisions:.1%} of decisions"
-        change = f"it changes the risk by {self.difference.signed()}{decisions}"
-        return f"Against deployment {self.against}, {change}."
+            return f"It decides as the model of deployment {self.against} does."
+        change = f"Compared with deployment {self.against}, its risk differs by {self.difference.signed()}."
+        return (
+            change
+            if self.decisions is None
+            else f"{change} It decides {self.decisions:.1%} of cases differently."
+        )
 
 
 class Retraining(BaseModel):
@@ -49,9 +52,7 @@ class Retraining(BaseModel):
 
     def describe(self) -> str:
         if self.difference is None and self.verdict == "unknown":
-            return (
-                "This is plain retraining: people game, but no account of how they do it fits the rows yet."
-            )
+            return "For now the model is only retrained, since the rows do not yet show how people game."
         if self.difference is None:
             return "Plain retraining would do as well: no response to the model has been found."
         verdict = {
@@ -59,7 +60,7 @@ class Retraining(BaseModel):
             "worse": "would do worse",
             "unknown": "may do as well",
         }
-        change = f"Against it, this model changes the risk by {self.difference.signed()}"
+        change = f"This model's risk differs from a retrained one's by {self.difference.signed()}"
         return f"Plain retraining {verdict[self.verdict]}. {change}."
 
 
@@ -101,25 +102,30 @@ class Bands(BaseModel):
     accepted: int
 
 
-class Findings(BaseModel):
-    """What was known once the learner had learned."""
+class Conclusions(BaseModel):
+    """What a learner has concluded, as the status also gives it."""
 
-    recommended: Risk
-    guarantee: str
-    gamed: list[GamedColumn]
-    shifts: dict[str, Shift]
-    warnings: list[str]
-    metrics: dict[str, float]
+    change: Change | None = None  # that the recommended model would bring
+    retraining: Retraining | None = None
+    guarantee: str | None = None
+    gamed: list[GamedColumn] = []
+    shifts: dict[str, Shift] = {}
     share: float | None = None  # of people, those who game
-    evidence: list[str] = []  # of gaming, that needs no account of people
+    evidence: list[str] = []  # of gaming, that needs no response model
     shows_gaming: bool = False  # whether that is enough
     pile_up: float | None = None
     manner: str | None = None
-    scores: Bands | None = None
     shifted: list[str] = []
-    label_share: Shift | None = None  # of label 1, if it has changed with time
-    change: Change | None = None  # that the recommended model would bring
-    retraining: Retraining | None = None
+    label_share: Shift | None = None  # of the last class, if it has changed with time
+    warnings: list[str] = []
+
+
+class Learned(Conclusions):
+    """What was known once the learner had learned."""
+
+    recommended: Risk
+    metrics: dict[str, float]
+    scores: Bands | None = None
     wants: Literal["low", "high"] | None = None  # if the rows have overruled the settings
 
 
@@ -139,7 +145,7 @@ class Telling(BaseModel):
     groups: str | None = None  # the file of their groups
     state: str  # the file of the learner that had been told them
     observed: dict[int, Observed] = {}  # for each deployment that it adds to
-    findings: Findings | None = None  # if the learner learned, which ends the hold
+    findings: Learned | None = None  # if the learner learned, which ends the hold
     breach: str | None = None
     accident: str | None = None  # why it was set aside
 
@@ -195,7 +201,7 @@ class Record(BaseModel):
         return sum(each.steps for each in self.journal)
 
     @property
-    def findings(self) -> Findings | None:
+    def findings(self) -> Learned | None:
         return next((each.findings for each in reversed(self.journal) if each.findings), None)
 
     @property

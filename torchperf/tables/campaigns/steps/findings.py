@@ -16,8 +16,8 @@ from torchperf.responses.report import Report
 from torchperf.tables.campaigns.folder.record import (
     Bands,
     Change,
-    Findings,
     GamedColumn,
+    Learned,
     Retraining,
     Risk,
     Shift,
@@ -49,7 +49,7 @@ _NEVER_SEEN = (
 @torch.no_grad()
 def findings_of(
     learner: ResponseLearner, learning: Learning, number: int, z: Sample | None
-) -> tuple[Findings, Tensor]:
+) -> tuple[Learned, Tensor]:
     """Just after the learner has learned, with what it recommends. `z` are the latest trusted rows."""
     metrics, history, recommended = learner.metrics(), learning.history, learner.best()
     best, deployed = _risk_of(learner, recommended), learning.theta(number)
@@ -79,7 +79,7 @@ def findings_of(
     )
     then, now = (shares[-1] for shares in report.label_shares or [(0.0, 0.0)] * 2)
     is_binary = learning.preprocessing.outcome.task == "binary"
-    findings = Findings(
+    findings = Learned(
         recommended=best,
         change=_change(learner, recommended, number),
         retraining=_retraining(learner, recommended, best),
@@ -130,8 +130,9 @@ def _risk(*figures: float | None) -> Risk:
 
 
 def _retraining(learner: ResponseLearner, theta: Tensor, risk: Risk) -> Retraining:
-    if not (report := learner.report()).share:
-        return Retraining(verdict="unknown" if report.signs and report.signs.show_gaming else "as good")
+    """The status overrules "as good" where anything else shows gaming."""
+    if not learner.report().share:
+        return Retraining(verdict="as good")
     difference = _risk(*learner.compare(theta, learner.retrained())[:3])
     if -difference.estimate < _NEGLIGIBLE * abs(risk.estimate):
         return Retraining(verdict="as good", difference=difference)
@@ -144,17 +145,16 @@ def _gamed(
     """Each move is that of the history's rows, responding as has been learned."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
     assert isinstance(response, BestResponse)
-    moved, gamed = response.move(x, y, Predictor(learning.blueprint.loss).score(deployed)), []
-    for finding in report.gamed:
-        index, rows = int(finding.name), (y == finding.label) | (finding.label is None)
-        gamed.append(
-            GamedColumn(
-                column=rules.features[index],
-                by=rules.class_of(finding.label),
-                move=rules.typical_move(index, x[rows], moved[rows]),
-                mobility=finding.estimate,
-                low=finding.low,
-                high=finding.high,
-            )
+    moved = response.move(x, y, Predictor(learning.blueprint.loss).score(deployed))
+    found = ((rules.gamed(each, x, moved, y), each) for each in report.gamed)
+    return [
+        GamedColumn(
+            column=own.feature,
+            by=own.by,
+            move=own.move or 0.0,
+            mobility=own.mobility,
+            low=each.low,
+            high=each.high,
         )
-    return gamed
+        for own, each in found
+    ]

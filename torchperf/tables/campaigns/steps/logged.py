@@ -29,14 +29,13 @@ class Past(NamedTuple):
     notes: list[str]
 
 
-def past_of(table: Table, rows: Rows, blueprint: Blueprint, start: Tensor) -> Past:
+def past_of(table: Table, logs: Logs, rows: Rows, blueprint: Blueprint, start: Tensor) -> Past:
     """The signs of gaming are read from the logged scores, at the campaign's cutoff.
 
     A campaign can store no model but its own, so each version is a network that imitates its scores.
     """
     settings, rules, predictor = blueprint.settings, blueprint.preprocessing, Predictor(blueprint.loss)
     assert settings.score is not None
-    logs = Logs.of(table, settings.score, settings.date, settings.version, settings.na)
     versions = logs.versions[rows.places.numpy()]
     kept = [index for index in np.unique(versions) if (versions == index).sum() >= _FEWEST_ROWS]
     if not (scored := [index for index in kept if index >= 0][-_LATEST:]):
@@ -61,4 +60,4 @@ def past_of(table: Table, rows: Rows, blueprint: Blueprint, start: Tensor) -> Pa
     signs = Signs({"bunching": bunching(margin)[0], "calibration": calibration_step(margin, y)}, None)
     notes += [f"in the logs: {' '.join(signs.sentences)}"] * signs.show_gaming
     log = [(theta, part[:2]) for theta, part in later if theta is not None]
-    return Past(first, incumbent, log, signs.show_gaming, logs.notes + notes)
+    return Past(first, incumbent, log, signs.show_gaming, notes)

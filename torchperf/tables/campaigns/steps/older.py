@@ -6,16 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.core.networks import linear
 from torchperf.errors import InputError
-from torchperf.losses import Logistic
-from torchperf.optim.fitting import fit
-from torchperf.responses.logs.selection import labelled
-from torchperf.spaces import Ball
+from torchperf.tables.features.logs import read_scores
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
+from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.table import Table
 from torchperf.tables.models.model import TableModel, is_safetensors, load_model
 from torchperf.tables.models.own_network import Builder
+from torchperf.tables.models.quality import calibrated
 
 Older = TableModel | str
 
@@ -56,10 +54,7 @@ def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> T
             not isinstance(older, str) and len(rules.classes) == 2 and older.classes == rules.classes[::-1]
         )
         return scores.logit(_SUREST) * (-1 if is_reversed else 1)
-    points, y = labelled((((scores - scores.mean()) / scores.std())[:, None], rows.y))
-    line = Logistic(linear(torch.zeros(1, 1), torch.zeros(1)))
-    line = fit(line, Ball(10.0), (points, (y == len(rules.classes) - 1).float()))
-    return line.model(((scores - scores.mean()) / scores.std())[:, None]).detach()[:, 0]
+    return calibrated(scores, (rows.y == len(rules.classes) - 1).float().where(~rows.y.isnan(), torch.nan))
 
 
 def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows) -> str:
@@ -74,7 +69,7 @@ def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows) -> s
 
 def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor:
     if isinstance(older, str):
-        values = table.numbers(older, rules.na)[places := rows.places.numpy()]
+        values = read_scores(table, older, Roles(na=rules.na))[0][places := rows.places.numpy()]
         if (blank := np.isnan(values)).any():
             table.cells(older).refuse(int(places[blank.argmax()]), "is no score. Every row needs one")
         return torch.tensor(values, dtype=torch.float32)

@@ -25,10 +25,13 @@ from torchperf.tables.campaigns.steps.logged import past_of
 from torchperf.tables.campaigns.steps.older import Older, find_older, meaning_of, scores_of
 from torchperf.tables.campaigns.steps.unseen import unseen_in
 from torchperf.tables.features.groups import groups_of
+from torchperf.tables.features.logs import Logs, are_chances, read_scores, without_placeholders
 from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.wishes import direction, wish
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
+from torchperf.tables.io.table import Table
 from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.networks import Architecture
 from torchperf.tables.models.own_network import Builder, OwnNetwork, name_of, takes_indicators
@@ -53,7 +56,10 @@ class Start:
         options["model"] = None if builder is None else name_of(builder)
         self._settings = settings = validated(Settings, options, "the campaign's settings")
         self._given, self._wants_stated = set(settings.model_fields_set), wants is not None
-        self._table = table = read_table(data, reading, column=settings.target)
+        table, logs = read_table(data, reading, column=settings.target), None
+        if settings.score:
+            logs = Logs.of(table, settings.score, settings.date, settings.version, Roles(**settings.roles))
+            table = logs.table
         settings.group = [*map(table.find, settings.group)]
         own = find_older(table, settings.start, "--start", builder)
         older = find_older(table, settings.incumbent, "--incumbent", builder)
@@ -65,7 +71,7 @@ class Start:
                 raise InputError(
                     "--model cannot be used with this --start, which brings a network of its own."
                 )
-            self._rules = self._rules_of(own)
+            self._rules = self._rules_of(own, table)
         else:
             aside = [name for name in (settings.id, own, older, *logged) if isinstance(name, str)]
             roles: dict[str, Any] = settings.roles | {"ignore": [*settings.ignore, *aside], "wants": wants}
@@ -74,13 +80,9 @@ class Start:
             )
         rules = self._rules
         settings.wants = direction(rules.target, rules.classes, wants)
-        unseen = (
-            None
-            if own
-            else unseen_in(
-                table, rules, settings, older or find_older(table, settings.score, "--score", None)
-            )
-        )
+        scored = older or find_older(table, settings.score, "--score", None)
+        self._table = table = self._without_placeholders(table, scored) if isinstance(scored, str) else table
+        unseen = None if own else unseen_in(table, rules, settings, scored)
         guessed = unseen and unseen.rows
         settings.partial_labels |= bool(guessed) and not settings.keeps_unlabelled
         self._rows = rows = rules.rows(table, unlabelled=settings.keeps_unlabelled)
@@ -101,15 +103,15 @@ class Start:
         (x, y), is_binary = labelled(self._history), rules.outcome.task == "binary"
         self._log: Logged = ()
         self._shows_gaming = False
-        if settings.score:
-            past = past_of(table, rows, blueprint, self._theta)
+        if logs:
+            past = past_of(table, logs, rows, blueprint, self._theta)
             self._rows, self._incumbent, self._log, self._shows_gaming, said = past
             self._history, notes = self._rows[:2], notes + said
         self._learner = blueprint.learner(
             self._theta, self._history, self._incumbent, settings.wants, self._log
         )
         if self._log and (named := [each.name for each in self._learner.report(rules.features).gamed]):
-            notes.append(f"in the logs, people move {listing(rules.names_of(named))}")
+            notes.append(f"at the start, the logs pointed to gaming in {listing(rules.names_of(named))}")
         check = "" if self._wants_stated else ", unless later rows show the opposite or --wants says so"
         self._notes = [
             f"{len(rows.y):,} rows, {x.shape[1]} features",
@@ -146,9 +148,18 @@ class Start:
             wants_stated=self._wants_stated,
         )
 
-    def _rules_of(self, model: TableModel) -> Preprocessing:
+    def _without_placeholders(self, table: Table, score: str) -> Table:
+        """Only of probabilities does the campaign's cutoff say who was rejected."""
+        settings, rules = self._settings, self._rules
+        scores = read_scores(table, score, Roles(**settings.roles))[0]
+        if rules.outcome.task != "binary" or not are_chances(scores):
+            return table
+        margins = (scores - settings.policy.probability) * (1 if settings.wants == "low" else -1)
+        return without_placeholders(table, rules.target, rules.labels(table).numpy(), margins)
+
+    def _rules_of(self, model: TableModel, table: Table) -> Preprocessing:
         """A stored model brings its own columns."""
-        settings, table, rules = self._settings, self._table, model.preprocessing
+        settings, rules = self._settings, model.preprocessing
         if given := [name for name in _FIXED_BY_A_MODEL if name in self._given]:
             raise InputError(f"--{given[0]} cannot be used with --start, since that model fixes it.")
         if table.find(rules.target) != table.find(settings.target):

@@ -15,7 +15,9 @@ from torchperf.responses.logs.selection import Selection, labelled
 from torchperf.spaces import Ball
 from torchperf.tables.campaigns.folder.settings import Settings
 from torchperf.tables.campaigns.steps.older import Older, scores_of
+from torchperf.tables.features.logs import read_scores
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
+from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.table import Table
 
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000  # that lack an outcome, and from which it is learned who does
@@ -67,9 +69,10 @@ def unseen_in(table: Table, rules: Preprocessing, settings: Settings, older: Old
 
 def _scores(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor | None:
     """NaN where a column of scores is blank, and None if it is so wherever the outcome is."""
-    has = (
-        np.ones(len(table), bool) if not isinstance(older, str) else ~np.isnan(table.numbers(older, rules.na))
+    values = (
+        read_scores(table, older, Roles(na=rules.na))[0] if isinstance(older, str) else np.zeros(len(table))
     )
+    has = ~np.isnan(values)
     if not rows.y[scored := torch.from_numpy(has)].isnan().any():
         return None
     some = Rows(rows.x[scored], rows.y[scored], [], rows.places[scored])

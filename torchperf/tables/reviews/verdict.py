@@ -1,0 +1,117 @@
+"""What an audit found."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from torchperf.responses.signs.verdict import Sign, Signs
+from torchperf.storage.text import listing
+from torchperf.tables.findings import (
+    Advice,
+    Aside,
+    Findings,
+    Gamed,
+    Grid,
+    Section,
+    gaming_section,
+    gaming_summary,
+)
+from torchperf.tables.reviews.review import Review
+
+Verdict = Literal["gamed", "shifted", "nothing found"]
+
+_TITLES = {
+    "bunching": "A heap at the cutoff",
+    "calibration": "Outcomes at the cutoff",
+    "versions": "Following the versions",
+    "repeats": "Applying again",
+}
+
+
+@dataclass(frozen=True)
+class Audit(Review):
+    """The verdict "gamed" rests on `p_value` alone. Neither of the others says that nobody games."""
+
+    verdict: Verdict
+    p_value: float  # of the four signs together
+    gamed: list[str]  # columns, which take the models or IDs to name
+    shifted: list[str]  # columns that have changed, for whatever cause
+    bunching: Sign
+    calibration: Sign
+    versions: Sign
+    repeats: Sign
+    detectable: float | None  # the least share of people, stopping just past the cutoff, that would show
+    changes: list[str]  # in the scores and the outcomes, which need not be gaming
+    moves: list[Gamed]  # of the fitted response
+    account: list[str]  # that it gives of the people, and of what they cost
+    rows: int  # with a score
+    accepted: float
+    notes: list[str]
+    _signs: Signs = field(repr=False)
+    _exhibits: list[Section | None] = field(repr=False, compare=False)  # the charts
+    _target: str | None = field(repr=False)
+    _campaign: str = field(repr=False)  # the command that starts one from these logs
+
+    @property
+    def findings(self) -> Findings:
+        found = gaming_summary(self.gamed, True, self.shifted)
+        if self.verdict == "gamed":
+            chance = (
+                "less than once in a million" if self.p_value < 1e-6 else f"once in {1 / self.p_value:,.0f}"
+            )
+            verdict = f"Verdict: gamed. Honest applicants would leave such signs {chance} audits."
+            summary = [verdict, *self._signs.sentences[1:], *found, *self.changes]
+        else:
+            summary = [f"Verdict: {self.verdict}.", *found[1:], *self.changes, *self._signs.sentences]
+        estimated = Aside(
+            "These figures are estimated from the logs and the models, and less sure than the verdict."
+        )
+        return Findings(
+            "Was the model gamed?",
+            f"An audit of {self.rows:,} scored applications, of which {self.accepted:.1%} were accepted.",
+            summary,
+            [
+                self._evidence(),
+                gaming_section(self.moves, self._target or "outcome", *self.account, estimated)
+                if self.account
+                else None,
+                *self._exhibits,
+            ],
+            self._advice(),
+            notes=self.notes,
+        )
+
+    def _evidence(self) -> Section:
+        rows: list[list[Any]] = [["sign", "result", "what the logs show"]]
+        for name, title in _TITLES.items():
+            sign = getattr(self, name)
+            p_value = "p < 0.0001" if sign.p_value < 1e-4 else f"p = {sign.p_value:.2g}"
+            rows.append(
+                [
+                    title,
+                    ("seen" if sign.is_seen else "not seen", p_value) if sign.is_tested else "not tested",
+                    sign.text,
+                ]
+            )
+        meaning = Aside(
+            "People who game leave these signs, and a change in who applies does not. The p-value is how "
+            "often honest applicants would leave as clear a sign by chance. The verdict weighs the signs "
+            "together, so that about one honest model in fifty is called gamed. No audit can show that "
+            "nobody games."
+        )
+        return Section("signs", "The evidence", [meaning, Grid(rows, is_prose=True)])
+
+    def _advice(self) -> list[Advice]:
+        is_gamed, stress = self.verdict == "gamed", "torchperf stress MODEL FILE --move COL=+10%"
+        advice = {
+            Advice(f"Consider verifying {listing(self.gamed)}."): self.gamed,
+            Advice(
+                "Ask whether staff adjust scores near the cutoff, which would look the same."
+            ): self.bunching.is_seen,
+            Advice("To name the columns, audit again with the models."): is_gamed
+            and not (self.gamed or self.versions.is_tested),
+            Advice("Ask what has changed in who applies, or in how they are recorded."): self.verdict
+            == "shifted",
+            Advice("See how many could get in by small changes, and what the remedies cost.", stress): True,
+            Advice("Train models that allow for the gaming.", self._campaign): is_gamed and self._target,
+        }
+        return [each for each, applies in advice.items() if applies]
