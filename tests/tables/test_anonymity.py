@@ -23,7 +23,9 @@ def with_names(rows, people, seed=0):
     return rows.assign(name=[f"Secret {number}" for number in who]), who
 
 
-@pytest.mark.parametrize(("people", "key"), [(400, None), (80, None), (30, "holder"), (80, "customer_id")])
+@pytest.mark.parametrize(
+    ("people", "key"), [(400, None), (80, None), (45, None), (30, "holder"), (45, "customer_id")]
+)
 def test_a_name_is_no_category_however_often_its_bearer_comes(people, key):
     rows, who = with_names(applicants(1600), people)
     rows = rows.assign(**{key: who}) if key else rows

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from torchperf.cli import options
+from torchperf.cli.options import flag
 from torchperf.cli.output import say
 from torchperf.errors import InputError
 from torchperf.storage.text import argument
@@ -25,107 +26,55 @@ Folder = Annotated[Path, Argument(metavar="DIR", help="The campaign's folder.")]
 PartialLabels = Annotated[
     bool | None, Option("--partial-labels", help="Keep the rows that have no outcome, such as the rejected.")
 ]
+_SETTINGS = {
+    "data": flag(Path, "The history: rows from before the campaign.", "FILE"),
+    "target": flag(str, "The column to predict: classes, or a number.", "COL"),
+    "movable": flag(list[str], "The columns that can be gamed. By default all.", "COLS"),
+    "range": flag(list[str], "Nobody can move the column beyond these. May be repeated.", "COL=LOW:HIGH"),
+    "rises": flag(list[str], "Columns that people can only raise.", "COLS"),
+    "falls": flag(list[str], "Columns that people can only lower.", "COLS"),
+    "horizon": flag(int, "The time steps, such as weeks, to plan for. By default 52."),
+    "samples_per_step": flag(int, "The rows that a step brings. By default 256."),
+    "max_risk": flag(float, "Deploy only models whose risk is bounded by this."),
+    "max_deployments": flag(int, "Fill the horizon with at most this many."),
+    "switch_cost": flag(float, "What a change of model costs, in risk times steps."),
+    "effort": flag(float, "Scales the gradient steps, and so the time. By default 1."),
+    "seed": flag(int, "Fixes the starting model and every search. By default 0."),
+    "partial_labels": PartialLabels,
+    "id": flag(str, "The column by which late outcomes find their rows.", "COL"),
+    "accept_at_random": flag(float, "Of the rejected, whom `predict` then marks. Needs --id.", "SHARE"),
+    "incumbent": flag(str, "The model that the history saw, or a column of its scores.", "MODEL|COL"),
+    "start": flag(str, "The first model, or a column of scores for it to imitate.", "MODEL|COL"),
+    "score": flag(str, "If the data are logs, as for `audit`: their scores.", "COL"),
+    "model": options.Model,
+}
 
 
 @app.command()
-@options.taking(options.ROLES, options.READING)
+@options.taking(_SETTINGS, options.LOGS, options.NETWORK, options.DECISIONS, options.ROLES, options.READING)
 def init(
     folder: Folder,
-    data: Annotated[
-        Path | None, Option(metavar="FILE", help="The history: rows from before the campaign.")
-    ] = None,
-    target: Annotated[
-        str | None, Option(metavar="COL", help="The column to predict: classes, or a number.")
-    ] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE", help="TOML with these flags as keys. Flags override it.")
     ] = None,
-    movable: Annotated[
-        options.Names, Option(metavar="COLS", help="The columns that can be gamed. By default all.")
-    ] = None,
-    ranges: Annotated[
-        list[str] | None,
-        Option(
-            "--range",
-            metavar="COL=LOW:HIGH",
-            help="Nobody can move the column beyond these. May be repeated.",
-        ),
-    ] = None,
-    rises: Annotated[
-        options.Names, Option(metavar="COLS", help="Columns that people can only raise.")
-    ] = None,
-    falls: Annotated[
-        options.Names, Option(metavar="COLS", help="Columns that people can only lower.")
-    ] = None,
-    wants: options.Wants = None,
-    horizon: Annotated[
-        int | None, Option(help="The time steps, such as weeks, to plan for. By default 52.")
-    ] = None,
-    samples_per_step: Annotated[
-        int | None, Option(help="The rows that a step brings. By default 256.")
-    ] = None,
-    max_risk: Annotated[
-        float | None, Option(help="Deploy only models whose risk is bounded by this.")
-    ] = None,
-    max_deployments: Annotated[int | None, Option(help="Fill the horizon with at most this many.")] = None,
-    switch_cost: Annotated[
-        float | None, Option(help="What a change of model costs, in risk times steps.")
-    ] = None,
-    hidden: options.Hidden = None,
-    activation: options.Activation = None,
-    radius: options.Radius = None,
-    numbers: options.Numbers = None,
-    effort: Annotated[
-        float | None, Option(help="Scales the gradient steps, and so the time. By default 1.")
-    ] = None,
-    seed: Annotated[
-        int | None, Option(help="Fixes the starting model and every search. By default 0.")
-    ] = None,
-    partial_labels: PartialLabels = None,
-    key: Annotated[
-        str | None, Option("--id", metavar="COL", help="The column by which late outcomes find their rows.")
-    ] = None,
-    accept_at_random: Annotated[
-        float | None, Option(metavar="SHARE", help="Of the rejected, whom `predict` then marks. Needs --id.")
-    ] = None,
-    incumbent: Annotated[
-        str | None,
-        Option(metavar="MODEL|COL", help="The model that the history saw, or a column of its scores."),
-    ] = None,
-    start: Annotated[
-        str | None,
-        Option(metavar="MODEL|COL", help="The first model, or a column of scores for it to imitate."),
-    ] = None,
-    score: Annotated[
-        str | None, Option(metavar="COL", help="If the data are logs, as for `audit`: their scores.")
-    ] = None,
-    version: options.Version = None,
-    date: options.Date = None,
-    model: options.Model = None,
-    cutoff: options.Cutoff = None,
-    false_positive_cost: options.FalsePositiveCost = None,
-    false_negative_cost: options.FalseNegativeCost = None,
-    group: options.Group = None,
     **flags: Any,
 ) -> None:
     """Start a campaign: fit the preprocessing and a first model to the history.
 
     What is not said of the network is chosen on held-out rows.
     """
-    own = {"id" if name == "key" else name: value for name, value in locals().items() if value is not None}
-    flags |= {name: value for name, value in own.items() if name not in ("folder", "config", "flags")}
-
     from torchperf.storage.settings import read_toml
     from torchperf.tables.campaigns.campaign import Campaign
 
     given = read_toml(config) if config else {}
-    if config and "data" in given:
-        given["data"] = config.parent / str(given["data"])
-    for role in ("incumbent", "start"):
-        if config and role in given and (path := config.parent / str(given[role])).exists():
-            given[role] = path
-    flags |= {} if hidden is None else {"hidden": options.widths(hidden)}
-    flags |= {"ranges": options.ranges(ranges)} if ranges else {}
+    for name in ("data", "incumbent", "start"):
+        if (
+            config
+            and name in given
+            and ((path := config.parent / str(given[name])).exists() or name == "data")
+        ):
+            given[name] = path
+    flags |= {"ranges": options.ranges(flags.pop("range"))} if "range" in flags else {}
     flags = {name: given.pop(name) for name in ("data", "target", *options.READING) if name in given} | flags
     if missing := [name for name in ("data", "target") if name not in flags]:
         raise InputError(f"--{missing[0]} is needed, as a flag or as a key of --config.")
@@ -134,7 +83,7 @@ def init(
     first, *notes = campaign.status().notes
     say(f"Started a campaign in {folder} from {first}", *(f"  {note}" for note in notes), "")
     say(f"Watch it:  tensorboard --host 127.0.0.1 --logdir {argument(folder / 'tensorboard')}")
-    say(_next("ask", folder, model or given.get("model")))
+    say(_next("ask", folder, (given | flags).get("model")))
 
 
 @app.command()

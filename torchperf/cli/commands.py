@@ -86,7 +86,7 @@ def demo(
 
 
 @app.command()
-@options.taking(options.ROLES, options.READING)
+@options.taking(options.NETWORK, options.DECISIONS, options.ROLES, options.READING)
 def train(
     file: options.File,
     target: options.Target,
@@ -95,21 +95,12 @@ def train(
     strength: Strength = 1.0,
     gamers: Gamers = "everyone",
     population: People = "exact",
-    wants: options.Wants = None,
-    hidden: options.Hidden = None,
-    activation: options.Activation = None,
-    radius: options.Radius = None,
-    numbers: options.Numbers = None,
     horizon: Horizon = 500,
     samples_per_step: SamplesPerStep = 256,
     effort: Effort = 1.0,
     seed: Seed = 0,
     device: Device = "auto",
     model: options.Model = None,
-    cutoff: options.Cutoff = None,
-    false_positive_cost: options.FalsePositiveCost = None,
-    false_negative_cost: options.FalseNegativeCost = None,
-    group: options.Group = None,
     **flags: Any,
 ) -> None:
     """Train on your own table against simulated gaming. The baselines run beside it.
@@ -126,14 +117,13 @@ def train(
     from torchperf.tables.trials.training import Job
 
     folder = training.run_folder(out, "train")
-    flags |= {"group": group, "wants": wants}
     table = options.read(file, target, flags)
+    network = Stated(**{name: flags.pop(name, None) for name in options.NETWORK})
+    policy = Policy(**{name: flags.pop(name, None) for name in ("cutoff", *options.COSTS)})
     preprocessing, notes = Preprocessing.fit(table, target, indicators=takes_indicators(model), **flags)
-    wanted = direction(preprocessing.target, preprocessing.classes, wants)
+    wanted = direction(preprocessing.target, preprocessing.classes, flags.get("wants"))
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing), wanted)
     columns = options.columns(movable, table.names) or None
-    network = Stated(None if hidden is None else options.widths(hidden), activation, radius, numbers)
-    policy = Policy(cutoff, false_positive_cost, false_negative_cost)
     job = Job(
         file.name,
         gaming,
@@ -148,7 +138,7 @@ def train(
         policy,
         model=model,
     )
-    training.train(table, preprocessing, notes, job, folder, flags["group"])
+    training.train(table, preprocessing, notes, job, folder, flags.get("group", ()))
 
 
 app.command()(reviews.stress)

@@ -27,77 +27,65 @@ Target = Annotated[str, Option(metavar="COL", help="The column to predict: class
 Group = Annotated[
     Names, Option(metavar="COLS", help="Columns to compare people by in the report. Never features.")
 ]
-Date = Annotated[
-    str | None, Option(metavar="COL", help="When each row of the logs came: a date, or a number.")
-]
-Version = Annotated[str | None, Option(metavar="COL", help="Which version of the model scored each row.")]
-Wants = Annotated[
-    str | None,
-    Option(
-        metavar="CLASS|low|high",
-        help="The prediction that people want, or the score. By default as the names say, else low.",
-    ),
-]
-
-# The network. What is not given is chosen on held-out rows.
-Hidden = Annotated[
-    str | None, Option(metavar="WIDTHS", help="The hidden layers, such as 64,64; none is linear.")
-]
-Activation = Annotated[ActivationName | None, Option(help="Between the layers.")]
-Radius = Annotated[float | None, Option(help="The largest norm of the weights.")]
-Numbers = Annotated[
-    Literal["plain", "steps"] | None, Option(help="Whether each number is first cut into soft steps.")
-]
 Model = Annotated[
     str | None,
     Option("--model", metavar="MODULE:CLASS", help="A network of your own, to import."),
 ]
 
-# How a probability becomes a decision.
-Cutoff = Annotated[
-    float | None,
-    Option(
-        metavar="P",
-        help="Label 1 is predicted above this probability. By default 0.5, or as the costs imply.",
-    ),
-]
-FalsePositiveCost = Annotated[
-    float | None,
-    Option(metavar="C", help="Of predicting label 1 wrongly. With a cost, the model is trained to decide."),
-]
-FalseNegativeCost = Annotated[float | None, Option(metavar="C", help="Of missing a label 1.")]
 
-
-def _listing(metavar: str, help: str) -> Any:
-    return Annotated[Names, Option(metavar=metavar, help=help)]
-
-
-def _text(metavar: str, help: str) -> Any:
-    return Annotated[str | None, Option(metavar=metavar, help=help)]
+def flag(kind: Any, help: str, metavar: str | None = None) -> Any:
+    """Describe a flag that may be left out."""
+    return Annotated[kind | None, Option(metavar=metavar, help=help)]
 
 
 # How a file is read. What is not given is recognised.
 READING = {
-    "encoding": _text("NAME", "Of a text file, such as cp1250."),
-    "delimiter": _text("CHAR", "Between cells: one character, tab or space."),
-    "decimal": _text("MARK", "The decimal mark: point or comma."),
-    "header_row": Annotated[
-        int | None, Option(metavar="N", help="The row with the columns' names, from 1; 0 if there is none.")
-    ],
-    "sheet": _text("NAME", "The sheet of a workbook, or the file in a zip."),
+    "encoding": flag(str, "Of a text file, such as cp1250.", "NAME"),
+    "delimiter": flag(str, "Between cells: one character, tab or space.", "CHAR"),
+    "decimal": flag(str, "The decimal mark: point or comma.", "MARK"),
+    "header_row": flag(int, "The row with the columns' names, from 1; 0 if there is none.", "N"),
+    "sheet": flag(str, "The sheet of a workbook, or the file in a zip.", "NAME"),
 }
-GAPS = {"na": _listing("TEXT", "Another spelling of a gap, or COL=TEXT for one column. May be repeated.")}
+GAPS = {
+    "na": flag(list[str], "Another spelling of a gap, or COL=TEXT for one column. May be repeated.", "TEXT")
+}
 ROLES = GAPS | {
-    "positive": _listing(
-        "CLASSES", "The class or classes of label 1. By default yes, true or 1; else the rarer."
+    "positive": flag(
+        list[str], "The class or classes of label 1. By default yes, true or 1; else the rarer.", "CLASSES"
     ),
-    "pending": _listing("CLASSES", "Values of the target that mean no outcome yet."),
-    "code": _listing("VALUE", "A special code among numbers, such as 97 or COL=0. May be repeated."),
-    "categorical": _listing("COLS", "Columns to read as categories, even if numbers."),
-    "numeric": _listing(
-        "COLS", "Columns to read as numbers, even if they have units, or look like IDs or codes."
+    "pending": flag(list[str], "Values of the target that mean no outcome yet.", "CLASSES"),
+    "code": flag(list[str], "A special code among numbers, such as 97 or COL=0. May be repeated.", "VALUE"),
+    "categorical": flag(list[str], "Columns to read as categories, even if numbers.", "COLS"),
+    "numeric": flag(
+        list[str], "Columns to read as numbers, even if they have units, or look like IDs or codes.", "COLS"
     ),
-    "ignore": _listing("COLS", "Columns to leave out."),
+    "ignore": flag(list[str], "Columns to leave out.", "COLS"),
+}
+LOGS = {
+    "date": flag(str, "When each row of the logs came: a date, or a number.", "COL"),
+    "version": flag(str, "Which version of the model scored each row.", "COL"),
+}
+# What is not given of the network is chosen on held-out rows.
+NETWORK = {
+    "hidden": flag(str, "The hidden layers, such as 64,64; none is linear.", "WIDTHS"),
+    "activation": flag(ActivationName, "Between the layers."),
+    "radius": flag(float, "The largest norm of the weights."),
+    "numbers": flag(Literal["plain", "steps"], "Whether each number is first cut into soft steps."),
+}
+COSTS = {
+    "false_positive_cost": flag(
+        float, "Of predicting label 1 wrongly. Training then minimises the cost.", "C"
+    ),
+    "false_negative_cost": flag(float, "Of missing a label 1.", "C"),
+}
+DECISIONS = COSTS | {
+    "cutoff": flag(float, "Label 1 is predicted above this. By default 0.5, or as the costs imply.", "P"),
+    "wants": flag(
+        str,
+        "The prediction or score that people want. By default as the names say, else low.",
+        "CLASS|low|high",
+    ),
+    "group": Group,
 }
 _LISTS_OF_COLUMNS = ("categorical", "numeric", "ignore", "group", "movable", "rises", "falls")
 
@@ -130,6 +118,7 @@ def read(file: Path, column: str | None, flags: dict[str, Any]) -> "Table":
 
     table = read_table(file, Reading.taken_from(flags), column=column)
     flags |= {name: columns(flags[name], table.names) for name in _LISTS_OF_COLUMNS if name in flags}
+    flags |= {"hidden": widths(flags["hidden"])} if "hidden" in flags else {}
     return table
 
 

@@ -23,9 +23,10 @@ Network = Annotated[
     Option(metavar="MODULE:CLASS", help="The code of a stored model that has a network of your own."),
 ]
 Seed = Annotated[int, Option(min=0, help="Fixes every sample and search.")]
+_APPLICANT = {"id": options.flag(str, "The applicant, who may come again.", "COL")}
 
 
-@options.taking(options.ROLES, options.READING)
+@options.taking(options.LOGS, _APPLICANT, options.ROLES, options.READING)
 def audit(
     file: options.File,
     score: Annotated[
@@ -34,11 +35,6 @@ def audit(
     cutoff: Annotated[float, Option(help="The last score that is accepted.")],
     wants: Wants = "low",
     target: Target = None,
-    date: options.Date = None,
-    version: options.Version = None,
-    key: Annotated[
-        str | None, Option("--id", metavar="COL", help="The applicant, who may come again.")
-    ] = None,
     models: Annotated[
         options.Names,
         Option(
@@ -57,18 +53,11 @@ def audit(
     _check_page(out)
     table = options.read(file, score, flags)
     by_version = {name: model for name, _, model in (flag.rpartition("=") for flag in models or ())}
-    flags |= {
-        "date": date,
-        "version": version,
-        "id": key,
-        "models": by_version,
-        "network": network,
-        "seed": seed,
-    }
+    flags |= {"models": by_version, "network": network, "seed": seed}
     _show(audit(table, target, score=score, cutoff=cutoff, wants=wants, **flags), as_json, out)
 
 
-@options.taking(options.ROLES, options.READING)
+@options.taking(options.COSTS, options.ROLES, options.READING)
 def stress(
     model: Annotated[
         str, Argument(metavar="MODEL", help="A stored model, an .onnx file, or module:function.")
@@ -83,10 +72,6 @@ def stress(
     ] = None,
     wants: Wants = "low",
     target: Target = None,
-    false_positive_cost: Annotated[
-        float | None, Option(metavar="C", help="Of predicting label 1 wrongly.")
-    ] = None,
-    false_negative_cost: options.FalseNegativeCost = None,
     remedies: Annotated[bool, Option(help="Whether to price the remedies, if there is a --target.")] = True,
     save: Annotated[
         Path | None, Option(metavar="PATH", help="Store the hardened network, as `export` would.")
@@ -109,7 +94,6 @@ def stress(
     if save and not target:
         raise InputError("--save needs a --target, on which the network is trained.")
     table = options.read(file, target, flags)
-    flags |= {"false_positive_cost": false_positive_cost, "false_negative_cost": false_negative_cost}
     exposure = stress(
         model, table, target, moves=moves, cutoff=cutoff, wants=wants, network=network, seed=seed, **flags
     )

@@ -39,7 +39,9 @@ def test_a_broken_file_is_set_aside_and_no_figure_rests_on_it(campaign, change, 
     assert np.array_equal(campaign.best().score(applicants(50, 9)), before)
     assert not (status.shifts or status.gamed) and status.deployments[0].observed_risk is None
     assert "`undo`" in str(status) and "`confirm`" in str(status)
-    assert not any("no outcome" in each.text for each in campaign_evidence(campaign.folder, None).advice)
+    assert not any(
+        "no outcome" in each.text for each in campaign_evidence(campaign.folder, None).findings.advice
+    )
 
 
 def test_a_file_can_be_confirmed_or_undone_from_the_shell(campaign, command):
@@ -84,15 +86,15 @@ def test_a_quiet_week_condemns_no_model(tmp_path):
     rare = rows[(rows["default"] == "no") | (rows.index % 30 == 0)]
     campaign = tp.Campaign.create(tmp_path / "c", rare, **QUICK)
     campaign.ask(), campaign.tell(applicants(70, 1).query("default == 'no'"))
-    advice = [each.text for each in campaign_evidence(campaign.folder, None).advice]
+    advice = [each.text for each in campaign_evidence(campaign.folder, None).findings.advice]
     assert advice == ["Ask for the next model, and deploy it."]
 
 
 def test_the_model_and_the_constant_are_drawn_for_the_same_rows(campaign):
     week = applicants(600, 1)
     told = campaign.tell(week.assign(default=week["default"].mask(campaign.best().score(week) > 0.5)))
-    evidence = campaign_evidence(campaign.folder, None)
-    assert evidence.holds[0].risk == told.observed_risk < evidence.rivals["a constant"][0].risk
+    holds, rivals, _ = campaign_evidence(campaign.folder, None).findings.sections[0].blocks[1].draw.args
+    assert holds[0].risk == told.observed_risk < rivals["a constant"][0].risk
 
 
 def test_nobody_reaches_acceptance_by_a_move_that_is_ruled_out(tmp_path, command):

@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,9 @@ from lender import logs, scorecard
 from scipy.special import logit
 
 import torchperf as tp
+from torchperf.responses.fitted import FittedResponse
+from torchperf.responses.signs.verdict import Sign
+from torchperf.tables.reviews.versions import Versions
 
 ALL = {"score": "pd", "cutoff": 0.5, "date": "day", "version": "model", "id": "applicant_id"}
 
@@ -120,3 +124,19 @@ def test_a_campaign_gives_the_signs_of_gaming_that_it_cannot_explain(tmp_path):
     assert "could not have shown" in str(campaign.status()) and not campaign.status().shows_gaming
     campaign.tell(logs(3000, 0.5, 2, tp.load_model(campaign.ask().model).score).iloc[:, :5])
     assert campaign.status().shows_gaming and "Scores heap up at the cutoff" in str(campaign.status())
+
+
+@pytest.mark.parametrize("is_followed", [False, True])
+def test_a_column_with_a_wide_interval_is_named_only_where_people_follow_the_versions(
+    monkeypatch, is_followed
+):
+    reported = FittedResponse.report
+
+    def unsure(self, names):
+        found = reported(self, names)
+        return replace(found, findings=[replace(each, low=0.0) for each in found.findings], shifted=("debt",))
+
+    monkeypatch.setattr(FittedResponse, "report", unsure)
+    monkeypatch.setattr(Versions, "advantage", lambda *_: Sign("", 0.001 if is_followed else 0.5, True))
+    found = tp.audit(logs(6000, 1), "default", models=dict.fromkeys(["spring", "autumn"], scorecard), **ALL)
+    assert found.gamed == ["debt"] * is_followed

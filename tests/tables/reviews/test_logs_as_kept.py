@@ -80,3 +80,9 @@ def test_a_campaign_from_such_logs_does_not_learn_that_the_rejected_repay(tmp_pa
         tmp_path, filled, target="default", hidden=[], effort=0.05, ignore=["model"], **AT
     )
     assert ((campaign.best().score(rows) > 0.5) == (rows["pd"] > 0.5)).mean() > 0.9
+
+
+def test_the_classes_stay_where_staff_let_in_too_many_for_placeholders_to_be_sure():
+    rows = HONEST.dropna()
+    filled = rows.assign(default=rows["default"].mask((rows["pd"] > 0.5) & (rows.index % 12 > 0), "no"))
+    assert "default 'yes'" in str(tp.stress(scorecard, filled, "default", moves={"debt": "-10%"}))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 CROWD = 10  # the k of k-anonymity (Sweeney 2002)
-_MANY_VALUES = 50
+_MANY_VALUES = 20
 
 
 def could_be_people(values: pd.Series) -> bool:

@@ -81,7 +81,7 @@ class Numeric:
             notes.append(f"multiplied by {factor:g}, to agree with how its percentages were first written")
         x = self.standardised(factor * values)
         if len(x) >= 10 and abs(np.median(x)) > _STRANGE:
-            typical = f"{factor * np.nanmedian(values):g}, where it was {self.median:g}"
+            typical = f"about {factor * np.nanmedian(values):.2g}, where it was {self.median:g}"
             notes.append(f"its median is {typical}. Is it in other units, or read with the wrong --decimal?")
         if (
             self.ends

@@ -35,7 +35,7 @@ _WRITTEN = (
 _YEAR_FIRST = rf"{_YEAR}{_MM}({_DD}(\d{{4}}|\d{{6}})?)?"
 _YEAR_LAST = rf"(([1-9]|{_MM}){_DD}?|([1-9]|{_DD}){_MM}){_YEAR}"  # as a number, it has lost any leading 0
 _CLOCK = rf"[12]\d{{9}}(\d{{3}}){{0,3}}|[2-6]\d{{4}}|{_YEAR}\d{{1,3}}"  # Unix's, Excel's, or within a year
-_TIME = re.compile(r"(^|[\W_])(?i:date|datetime|timestamp|ts|dt|epoch)($|[\W_])|[a-z]Date$|_at$")
+_TIME = re.compile(r"(^|[\W_])(?i:date|day|datetime|timestamp|ts|dt|epoch)($|[\W_])|[a-z]Date$|_at$")
 _THOUSANDS = r"[,.\s'’](\d{3})\b"  # as a spreadsheet may show a number that is a date
 _FORMATS = (
     "%m%Y",

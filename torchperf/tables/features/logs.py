@@ -16,6 +16,7 @@ from torchperf.tables.io.table import Table
 
 _BY_CHANCE = 0.01  # the share of rows that may equal another by chance, where equal rows count as copies
 _BEYOND_CHANCE = 5  # the factor by which the rejected must lack an outcome that would be expected of them
+_OVERRIDDEN = 0.05  # the largest share of the rejected who may have a real outcome among placeholders
 
 
 class Logs(NamedTuple):
@@ -87,7 +88,8 @@ def without_placeholders(table: Table, target: str, y: np.ndarray, margins: np.n
     is_usual = y == round(y[rejected].mean())
     far, near = np.array_split(is_usual[accepted][margins[accepted].argsort(kind="stable")], 2)
     expected = min(far.mean(), 1 - near.mean()) * rejected.sum()
-    if expected <= _BEYOND_CHANCE * (1 + (rejected & ~is_usual).sum()):
+    strays = (rejected & ~is_usual).sum()
+    if strays > _OVERRIDDEN * rejected.sum() or expected <= _BEYOND_CHANCE * (1 + strays):
         return table
     table.notes.append(
         f"{target}: the rejected hardly differ in it, unlike the accepted, so it is taken to be unknown for "

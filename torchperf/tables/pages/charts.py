@@ -24,26 +24,8 @@ _TAIL = 0.01  # of the rows, at each end of a histogram, which are counted in it
 _BINS, _FEW_VALUES = 24, 16
 _BAND = 0.25  # of the score
 _CALIBRATION_BINS, _ROWS_PER_BIN = 10, 30
-_CHANCES = (
-    0.5,
-    0.1,
-    0.9,
-    0.01,
-    0.99,
-    0.001,
-    0.999,
-    1e-4,
-    0.9999,
-    1e-5,
-    0.3,
-    0.7,
-    0.03,
-    0.97,
-    0.2,
-    0.8,
-    0.05,
-    0.003,
-)
+_RARE = (0.1, 0.01, 0.001, 1e-4, 1e-5, 0.3, 0.03, 0.2, 0.05, 0.003)
+_CHANCES = (0.5, *(chance for rare in _RARE for chance in (rare, 1 - rare)))  # to mark, the roundest first
 _LETTER = 0.1  # inches, the most that one takes in a tick's label
 _LONG = 100  # time steps, beyond which the early ones would be too narrow on an even axis
 

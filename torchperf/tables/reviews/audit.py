@@ -109,7 +109,11 @@ def audit(
         )
         tests["versions"] = versions.advantage(x)
         signs = Signs(tests, detectable)
-        account = versions.account(rules, x, y[rows], seed) if signs.show_gaming else None
+        account = (
+            versions.account(rules, x, y[rows], tests["versions"].is_seen, seed)
+            if signs.show_gaming
+            else None
+        )
     moved += [each.feature for each in account.moves] if account else []
     gamed = rules.names_of(gamed_features := moved if signs.show_gaming else [])
     changes = _changes(margins[rows], logs.versions[rows], y[rows], periods, outcome)

@@ -68,12 +68,14 @@ class BlackBox:
             raise InputError(
                 f"{self.name} failed on the table's rows. {' '.join(cause.split())[:400]}"
             ) from error
-        if len(self.classes) == 2 and values.size == len(rows):
-            values = np.column_stack([1 - values, values]) if self.scored == self.classes[:1] else values
+        if values.ndim == 2 and values.shape[1] > 1 and (values.min() < 0 or values.max() > 1 + 1e-6):
+            values = softmax(values, 1)  # they were logits
         if self.scored and values.shape == (len(rows), len(self.classes)):
             values = values[:, np.isin(self.classes, self.scored)].sum(1).clip(0, 1)
         elif values.shape == (len(rows), 2):
-            values = (softmax(values, 1) if (abs(values.sum(1) - 1) > 1e-3).any() else values)[:, 1]
+            values = values[:, 1]
+        elif len(self.classes) == 2 and self.scored == self.classes[:1]:
+            values = 1 - values
         if values.shape not in ((len(rows),), (len(rows), 1)):
             raise InputError(
                 f"{self.name} must give one score for each row, or one for each of two classes. For "

@@ -83,6 +83,12 @@ def log_odds(chances: Any) -> np.ndarray:
     return logit(np.clip(chances, _SUREST, 1 - _SUREST))
 
 
+def trend(x: np.ndarray, y: np.ndarray) -> float:
+    """Give the rank correlation of the pairs without NaN, in standard errors."""
+    ranks = pd.DataFrame({"x": x, "y": y}).dropna().rank()
+    return float(np.nan_to_num(ranks.corr().to_numpy()[0, 1]) * len(ranks) ** 0.5)
+
+
 def outcomes_of(
     table: Table, target: str, scores: np.ndarray, rule: Rule, roles: Roles, scored: Sequence[str] = ()
 ) -> tuple[Table, Outcome, np.ndarray]:
@@ -106,8 +112,8 @@ def outcomes_of(
     if named := {*scored} & {*outcome.classes} - YES - NO:
         is_reversed = outcome.classes[0] in named
     else:
-        ranks = pd.DataFrame({"score": scores, "y": y}).dropna().rank()
-        is_reversed = ranks.corr().to_numpy()[0, 1] * len(ranks) ** 0.5 < -_CLEAR_TREND
+        accepted = rule.margins(scores) <= 0  # whose outcomes are the surest
+        is_reversed = trend(scores, y) < -_CLEAR_TREND and trend(scores[accepted], y[accepted]) < _CLEAR_TREND
     return (
         (table, replace(outcome, classes=outcome.classes[::-1]), 1 - y)
         if is_reversed

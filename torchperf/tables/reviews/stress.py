@@ -22,7 +22,7 @@ from torchperf.tables.io.table import Table
 from torchperf.tables.models.own_network import Builder
 from torchperf.tables.models.quality import calibrated
 from torchperf.tables.reviews.black_box import BlackBox, inputs_for
-from torchperf.tables.reviews.decisions import Rule, outcomes_of
+from torchperf.tables.reviews.decisions import Rule, outcomes_of, trend
 from torchperf.tables.reviews.edits import Edits, EditSearch
 from torchperf.tables.reviews.examples import examples_of
 from torchperf.tables.reviews.exposure import ColumnExposure, Exposure
@@ -119,6 +119,8 @@ def stress(
     after = before.copy()
     after[rejected[edits.flipped]] = edits.margins[edits.flipped]
     notes, scored = [*rows.notes], classes[1:] if outcome else box.scored
+    if not rule.are_chances:
+        notes.append("the scores are no probabilities, so the cutoff is taken to be on their own scale")
     if scored:
         notes.append(
             f"a high score is taken to predict {outcome.name if outcome else 'the class'} "
@@ -173,13 +175,12 @@ def _wrong_way(search: EditSearch, move: Move, start: Edits, worse: np.ndarray) 
     """The share who get in by as long a move towards `worse` values, and which way those lie."""
     if not isinstance(move, Amount):
         return 0.0, None
-    ranks = pd.DataFrame({"x": move.origin, "worse": worse}).dropna().rank()
-    if not abs(trend := ranks.corr().to_numpy()[0, 1]) * len(ranks) ** 0.5 > _CLEAR_TREND:
+    if abs(way := trend(move.origin, worse)) <= _CLEAR_TREND:
         return 0.0, None
-    probe = EditSearch(search.frame, [move.only(trend)], search.margin, search.generator)
+    probe = EditSearch(search.frame, [move.only(way)], search.margin, search.generator)
     some = search.generator.permutation(len(start.rows))[:_PROBED]
     flipped = probe.alone(probe.unedited(start.rows[some], start.margins[some]), 0).flipped
-    return _share(flipped), "up" if trend > 0 else "down"
+    return _share(flipped), "up" if way > 0 else "down"
 
 
 def _share(holds: np.ndarray) -> float:

@@ -89,8 +89,14 @@ class Versions:
         ]
         return advantage([x[own].numpy() for own in self.rows], margins)
 
-    def account(self, rules: Preprocessing, x: Tensor, y: np.ndarray, seed: int) -> Account | None:
-        """Who moves what, as `fit_response` finds it, and what that does to the last version's decisions."""
+    def account(
+        self, rules: Preprocessing, x: Tensor, y: np.ndarray, is_followed: bool, seed: int
+    ) -> Account | None:
+        """Who moves what, as `fit_response` finds it, and what that does to the last version's decisions.
+
+        Where people are known to follow the versions, it is enough that a column has changed and that the fit
+        moves it. Otherwise its interval must exclude zero, since a drift can pass for a move.
+        """
         if not (self.rows and rules.columns and len(self.rows) + bool(len(self.history)) > 1):
             return None
         decoded = _decoder(rules, self.frame, x)
@@ -130,7 +136,9 @@ class Versions:
         lines += [f"These estimates are rough, as they do not explain {report.unexplained}."] * (
             not report.fits
         )
-        return Account([rules.gamed(each, before, after, labels) for each in report.gamed], lines)
+        changed = report.shifted if is_followed else ()
+        moved = [each for each in report.findings if each.gamed or (each.estimate and each.name in changed)]
+        return Account([rules.gamed(each, before, after, labels) for each in moved], lines)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
