@@ -132,9 +132,13 @@ def test_a_column_with_a_wide_interval_is_named_only_where_people_follow_the_ver
 ):
     reported = FittedResponse.report
 
-    def unsure(self, names):
-        found = reported(self, names)
-        return replace(found, findings=[replace(each, low=0.0) for each in found.findings], shifted=("debt",))
+    def unsure(self, *names):
+        found = reported(self, *names)
+        return replace(
+            found,
+            findings=[replace(each, low=0.0) for each in found.findings],
+            shifted=("debt",) * len(names),
+        )
 
     monkeypatch.setattr(FittedResponse, "report", unsure)
     monkeypatch.setattr(Versions, "advantage", lambda *_: Sign("", 0.001 if is_followed else 0.5, True))

@@ -110,7 +110,7 @@ def test_a_model_that_fails_on_formatted_numbers_gets_them_as_numbers(tmp_path):
         path := tmp_path / "t.csv"
     )
     exposure = tp.stress(lambda rows: expit(rows["debt"] / 1000 - 55.05), path, moves=MOVES)
-    assert exposure.rejected == (DEBT > 55.05).sum()
+    assert exposure.rejected == (DEBT > 55.05).sum() and "our reading" in str(exposure)
 
 
 def test_decimals_stay_decimals_when_they_move(tmp_path):

@@ -44,7 +44,10 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
         if counts.empty or (len(counts) == 1 and counts.sum() == len(table)):
             return "constant"
     numeric, distinct = table.numerals(name).share(na) > 0.5, len(cells.distinct)
-    if _INDEX.fullmatch(name) or (_ID.search(name) and distinct > min(MOST_CATEGORIES, len(table) / 2)):
+    is_varied = distinct > min(MOST_CATEGORIES, len(table) / 2)
+    if _INDEX.fullmatch(name) or (
+        _ID.search(name) and (is_varied or could_be_people(pd.Series(cells.codes)))
+    ):
         return "identifier"
     if holds_dates(cells, na, numeric) and not (numeric and cells.is_declared):
         return "date"

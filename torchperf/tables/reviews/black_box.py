@@ -68,7 +68,7 @@ class BlackBox:
             raise InputError(
                 f"{self.name} failed on the table's rows. {' '.join(cause.split())[:400]}"
             ) from error
-        if values.ndim == 2 and values.shape[1] > 1 and (values.min() < 0 or values.max() > 1 + 1e-6):
+        if values.ndim == 2 and values.shape[1] > 1 and (abs(values.sum(1) - 1) > 1e-2).any():
             values = softmax(values, 1)  # they were logits
         if self.scored and values.shape == (len(rows), len(self.classes)):
             values = values[:, np.isin(self.classes, self.scored)].sum(1).clip(0, 1)
@@ -121,6 +121,7 @@ def inputs_for(
     if not all(box.is_ours for box in boxes):
         with suppress(InputError):
             return accepted(table.as_pandas_reads_it(names, roles.na))
+        table.notes.append("a model failed on the rows as pandas reads them, and was given our reading")
     return accepted(table.as_we_read_it(names, roles.na, as_text))
 
 
