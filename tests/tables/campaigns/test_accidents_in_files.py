@@ -9,6 +9,7 @@ from population import applicants
 from scipy.special import expit
 
 import torchperf as tp
+from torchperf.tables.io.reader import read_table
 from torchperf.tables.pages.burden import burden_of
 from torchperf.tables.pages.of_campaign import campaign_evidence
 
@@ -148,3 +149,30 @@ def test_a_boosted_models_file_gets_advice(tmp_path):
     (tmp_path / "model.txt").write_text("tree\nversion=v4\nnum_class=1\n")
     with pytest.raises(tp.InputError, match="add its probabilities to the history as a column"):
         tp.Campaign.create(tmp_path / "c", applicants(100), start=tmp_path / "model.txt", **QUICK)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_the_rejected_who_are_recorded_as_repaying_have_no_outcome(tmp_path, is_late):
+    lottery = {"id": "applicant_id", "accept_at_random": 0.2} if is_late else {}
+    campaign, week = (
+        tp.Campaign.create(tmp_path / "c", applicants(600), **QUICK, **lottery),
+        applicants(600, 1),
+    )
+    model = tp.load_model(campaign.ask().model)
+    unseen = model.score(week) > 0.5
+    if is_late:
+        unseen &= ~model.lottery.winners(read_table(week), unseen)
+        campaign.tell(week.drop(columns="default"))
+    step = (campaign.outcomes if is_late else campaign.tell)(
+        week.assign(default=week["default"].mask(unseen, "no"))
+    )
+    assert "unknown for them" in " ".join(step.notes)
+    assert campaign.status().deployments[0].outcomes == (~unseen).sum()
+    assert np.mean((campaign.best().score(week) - (week["default"] == "yes")) ** 2) < 0.11
+
+
+def test_real_outcomes_stay_where_gaming_leaves_only_good_people_rejected(campaign):
+    week, model = applicants(600, 1), tp.load_model(campaign.ask().model)
+    gamed = week.assign(debt=week["debt"] - 22_000 * (week["default"] == "yes"))
+    assert (gamed["default"][model.score(gamed) > 0.5] == "no").all()
+    assert "unknown for them" not in " ".join(campaign.tell(gamed).notes)

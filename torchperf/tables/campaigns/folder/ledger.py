@@ -28,7 +28,7 @@ class Ledger:
 
     def add_outcomes(self, ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Gives each one's row, or -1 if it has to wait."""
-        found = (rows := self._rows(ids)) >= 0
+        found = (rows := self.rows_of(ids)) >= 0
         self.labels[rows[found]] = labels[found]
         self.waiting.update(zip(ids[~found].tolist(), labels[~found].tolist(), strict=True))
         return rows
@@ -53,7 +53,7 @@ class Ledger:
         self, table: Table, column: str, ids: np.ndarray, labels: np.ndarray, replace: bool
     ) -> tuple[np.ndarray, list[str]]:
         """Which lines of a file of outcomes say something new, and a note on each kind that does not."""
-        given, rows = ~np.isnan(labels), self._rows(ids)
+        given, rows = ~np.isnan(labels), self.rows_of(ids)
         if (wrong := (pd.Series(labels).groupby(ids).transform("nunique") > 1).to_numpy()).any():
             raise InputError(
                 f"{table.source} gives different outcomes for {_some(table, column, wrong)}. "
@@ -82,7 +82,8 @@ class Ledger:
         }
         return new, [f"{which.sum():,} of its IDs {text}" for text, which in remarks.items() if which.any()]
 
-    def _rows(self, ids: np.ndarray) -> np.ndarray:
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """Give the latest row with each ID, or -1."""
         latest = np.flatnonzero(~pd.Index(self.ids).duplicated(keep="last"))
         return np.append(latest, -1)[pd.Index(self.ids[latest]).get_indexer(pd.Index(ids))]
 

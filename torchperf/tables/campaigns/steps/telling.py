@@ -15,6 +15,7 @@ from torchperf.storage.packing import pack
 from torchperf.tables.campaigns.folder.record import Telling
 from torchperf.tables.campaigns.steps.entries import entry_of
 from torchperf.tables.campaigns.steps.learning import Learning
+from torchperf.tables.campaigns.steps.placeholders import with_real_outcomes
 from torchperf.tables.campaigns.steps.repeats import check_repeats
 from torchperf.tables.features.groups import groups_of
 from torchperf.tables.features.identifiers import identifiers
@@ -38,6 +39,9 @@ def tell_rows(
     record, rules = learning.record, learning.preprocessing.missing_too(reading.pop("na", ()))
     key, number = record.settings.id, record.out.number if record.out else None
     table = read_table(source, Reading.of(reading), column=key or rules.target)
+    given, owners = table, np.full(len(table), number or 0)
+    table = with_real_outcomes(learning, rules, table, rules.encode(table), owners)
+    record.settings.partial_labels |= table is not given
     x, y, notes, places = _rows(table, rules, learning)
     notes = [*rules.new_codes(table), *notes]
     notes += [
@@ -82,16 +86,20 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     if key is None:
         raise InputError("Late outcomes are matched by ID, and this campaign was started without --id.")
     table = read_table(source, Reading.of(reading), column=rules.target)
-    ids, labels = identifiers(table, key), rules.labels(table).numpy()
-    ledger, before = learning.ledger, learning.batches
+    ids, ledger, before = identifiers(table, key), learning.ledger, learning.batches
+    sizes, numbers = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
+    owners = np.append(np.repeat(numbers, sizes), 0).astype(int)  # the last is of IDs that are not yet told
+    if before:
+        x, told = torch.cat([x for x, _ in before]), ledger.rows_of(ids)
+        table = with_real_outcomes(learning, rules, table, x[told], owners[told])
+    labels = rules.labels(table).numpy()
     new, notes = ledger.news(table, key, ids, labels, replace)
     if not new.any():
         raise InputError(f"{table.source}: all these outcomes were already told. Nothing has been changed.")
     unknown = np.isnan(ledger.labels).sum()
     places = ledger.add_outcomes(ids := ids[new], labels := labels[new])
     rows, y = torch.from_numpy(places[places >= 0]), torch.from_numpy(labels[places >= 0])
-    sizes, owners = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
-    touched = np.unique(np.repeat(owners, sizes)[rows.numpy()]).tolist()
+    touched = np.unique(owners[rows.numpy()]).tolist()
     only_corrects = np.isnan(ledger.labels).sum() == unknown  # which the user has vouched for, with `replace`
 
     def act(learner: ResponseLearner) -> None:
