@@ -62,15 +62,15 @@ def _file(path: Path, reading: Reading, column: str | None) -> Table:
     try:
         with path.open("rb") as file:
             kind, content = unpack(source, file, reading.sheet)
+        if kind == "text":
+            return _text(source, content, reading)
+        if kind not in ("xlsx", "xls"):
+            return typed_table(source, kind, content, reading)
+        from torchperf.tables.io.workbook import sheet_table  # openpyxl takes a while to import
+
+        return sheet_table(source, kind, content, reading, column)
     except _UNREADABLE as error:
         raise InputError(f"{source} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
-    if kind == "text":
-        return _text(source, content, reading)
-    if kind not in ("xlsx", "xls"):
-        return typed_table(source, kind, content, reading)
-    from torchperf.tables.io.workbook import sheet_table  # openpyxl takes a while to import
-
-    return sheet_table(source, kind, content, reading, column)
 
 
 def _text(source: str, content: bytes, reading: Reading) -> Table:
