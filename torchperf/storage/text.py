@@ -6,14 +6,14 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import chardet
-
 # Among all code pages, detectors take a table with a few Western accents for something else too often.
 _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 def encoding_of(content: bytes) -> str:
     """Name the encoding of a user's text file."""
+    import chardet  # which most commands do without
+
     return (
         chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"]
         or "utf-8"

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchperf.core.devices import is_out_of_memory
 from torchperf.core.randomness import normal, stream
 from torchperf.evaluation.kernel.internals import is_transformed
-from torchperf.evaluation.kernel.layers import Layer, run_layers
+from torchperf.evaluation.kernel.layers import Layer, layers_of, parameters_of, run_layers
 
 if TYPE_CHECKING:
     from torchperf.evaluation.kernel.fused import FusedStack
@@ -38,7 +38,7 @@ def kernel_for(layers: Sequence[Layer], x: Tensor) -> "FusedStack | None":
     models, tracked = len(layers[0].weight), torch.is_grad_enabled()
     if not (_has_triton(x.device) and x.ndim == 2 and models * len(x) >= _FEWEST_CELLS and len(layers) > 1):
         return None
-    if x.dtype != torch.float32 or (tracked and x.requires_grad) or not _in_plain_modes(x):
+    if x.dtype != torch.float32 or (tracked and x.requires_grad) or not _modes_allow_kernel(x):
         return None
     from torchperf.evaluation.kernel.fused import FusedStack
 
@@ -47,7 +47,7 @@ def kernel_for(layers: Sequence[Layer], x: Tensor) -> "FusedStack | None":
     kernel = FusedStack(widths, tuple(filter(None, formulas)))
     if None in formulas or not kernel.is_small:
         return None
-    tracked &= any(part.requires_grad for layer in layers for part in layer[:2] if isinstance(part, Tensor))
+    tracked &= any(parameter.requires_grad for parameter in parameters_of(layers))
     key = (kernel, x.device, models.bit_length(), len(x).bit_length(), tracked)
     if key not in verdicts:
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
@@ -71,7 +71,7 @@ def _has_triton(device: torch.device) -> bool:
     return device.type == "cuda" and find_spec("triton") is not None
 
 
-def _in_plain_modes(x: Tensor) -> bool:
+def _modes_allow_kernel(x: Tensor) -> bool:
     """A choice that is made by the clock is not reproducible, so deterministic mode keeps to torch."""
     is_special = torch.is_autocast_enabled(x.device.type) or torch.are_deterministic_algorithms_enabled()
     return not (is_special or is_transformed() or torch.compiler.is_compiling())
@@ -82,14 +82,14 @@ def _trial(kernel: "FusedStack", layers: Sequence[Layer], rows: Tensor) -> Verdi
 
     The numbers are random, since the caller's could hide an error behind zeros.
     """
-    like = [part for layer in layers for part in layer[:2] if isinstance(part, Tensor)]
+    like = parameters_of(layers)
     generator, tracked = stream(0, "trial"), torch.is_grad_enabled()
     models = normal(joined(like).shape, rows, generator) * max(kernel.widths) ** -0.5
     x, weights = normal(rows.shape, rows, generator), normal((len(rows),), rows, generator).abs()
 
     def by_torch(models: Tensor, x: Tensor) -> list[Tensor]:
         own = parted(models := models.detach().requires_grad_(tracked), like)
-        found = run_layers([*map(Layer, own[::2], own[1::2], [layer.activation for layer in layers])], x.T)
+        found = run_layers(layers_of([layer.activation for layer in layers], own), x.T)
         upstream = weights.to(x).expand_as(found)
         return [found.detach(), *torch.autograd.grad(found, models, upstream)] if tracked else [found]
 
@@ -99,9 +99,7 @@ def _trial(kernel: "FusedStack", layers: Sequence[Layer], rows: Tensor) -> Verdi
 
     try:
         results = by_kernel()
-    except (
-        Exception
-    ) as error:  # Triton has no one class for a missing compiler, an old chip and an old Triton
+    except Exception as error:  # Triton has no one class for a missing compiler or an old chip
         if is_out_of_memory(error):
             raise
         return Verdict(False, f"it does not run: {error!r}")

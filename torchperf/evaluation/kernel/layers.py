@@ -23,6 +23,16 @@ class Layer(NamedTuple):
         return self.activation.forward(kept) if self.activation and not self.activation.in_place else kept
 
 
+def parameters_of(layers: Sequence[Layer]) -> list[Tensor]:
+    """Give each layer's weight and then its bias."""
+    return [tensor for layer in layers for tensor in (layer.weight, layer.bias) if tensor is not None]
+
+
+def layers_of(activations: Sequence[Activation | None], parameters: Sequence[Tensor]) -> list[Layer]:
+    """Undo `parameters_of`, for layers that all have a bias."""
+    return list(map(Layer, parameters[::2], parameters[1::2], activations))
+
+
 def run_layers(layers: Sequence[Layer], hidden: Tensor) -> Tensor:
     """(features, n) shared rows or (K, features, n) -> (K, outputs, n), differentiable to any order."""
     for weight, bias, activation in layers:

@@ -10,7 +10,7 @@ from torchperf.evaluation.kernel import dispatch, onednn
 from torchperf.evaluation.kernel.activations import Activation
 from torchperf.evaluation.kernel.heads import Head
 from torchperf.evaluation.kernel.internals import is_transformed
-from torchperf.evaluation.kernel.layers import Layer, run_layers, thread_shares
+from torchperf.evaluation.kernel.layers import Layer, layers_of, parameters_of, run_layers, thread_shares
 from torchperf.evaluation.kernel.pieces import Pieces, piece_cells
 
 _Activations = list[Activation | None]
@@ -21,15 +21,15 @@ def evaluate(layers: Sequence[Layer], x: Tensor) -> Tensor:
     """(n, features) shared rows, or (K, n, features) -> (K, n, outputs)."""
     activations = [layer.activation for layer in layers]
     if kernel := dispatch.kernel_for(layers, x):
-        return _FusedOutputs.apply(kernel, activations, x, *_parameters(layers)).mT
+        return _FusedOutputs.apply(kernel, activations, x, *parameters_of(layers)).mT
     if _takes_pieces(layers, x):
-        return _Outputs.apply(activations, x, *_parameters(layers)).mT
+        return _Outputs.apply(activations, x, *parameters_of(layers)).mT
     return run_layers(layers, x.mT).mT
 
 
 def total_loss(layers: Sequence[Layer], x: Tensor, head: Head) -> Tensor:
     """(K,) the sum of `head` over the rows. Its gradient in the weights takes no second forward pass."""
-    parameters = _parameters(layers)
+    parameters = parameters_of(layers)
     tracked = torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters)
     large = _takes_pieces(layers, x) or _takes_one_product(layers, x)
     if not large or (torch.is_grad_enabled() and x.requires_grad):
@@ -53,14 +53,6 @@ def _by_hand(x: Tensor) -> bool:
     return x.is_cpu and x.itemsize >= 4 and not (is_transformed() or torch.is_autocast_enabled("cpu"))
 
 
-def _parameters(layers: Sequence[Layer]) -> list[Tensor]:
-    return [tensor for layer in layers for tensor in (layer.weight, layer.bias) if tensor is not None]
-
-
-def _layers(activations: _Activations, parameters: Sequence[Tensor]) -> list[Layer]:
-    return list(map(Layer, parameters[::2], parameters[1::2], activations))
-
-
 class _Outputs(torch.autograd.Function):
     """Keeps no activations. Working them out again costs less than fetching them from memory."""
 
@@ -68,7 +60,7 @@ class _Outputs(torch.autograd.Function):
     def forward(ctx: Any, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
         ctx.activations = activations
         ctx.save_for_backward(x, *parameters)
-        layers = _layers(activations, parameters)
+        layers = layers_of(activations, parameters)
         return onednn.forward(layers, x) if onednn.applies(layers, x) else Pieces(layers, x).forward()
 
     @staticmethod
@@ -76,7 +68,7 @@ class _Outputs(torch.autograd.Function):
         (x, *parameters), needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
         if torch.is_grad_enabled() or is_transformed():
             return None, *_by_autograd(ctx.activations, [x, *parameters], lambda y: y, upstream[0])
-        pieces = Pieces(_layers(ctx.activations, parameters), x)
+        pieces = Pieces(layers_of(ctx.activations, parameters), x)
         _, in_x, *in_weights = pieces.both(
             lambda _, models, rows: upstream[0][models, :, rows], in_x=needed[0], in_weights=any(needed[1:])
         )
@@ -106,7 +98,7 @@ class _TotalLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, head: Head, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
-        layers = _layers(activations, parameters)
+        layers = layers_of(activations, parameters)
         if len(layers) == 1:
             total, slope = head.total_and_slope(run_layers(layers, x.mT))
             shares = thread_shares(slope)
@@ -138,7 +130,7 @@ def _by_autograd(
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = [tensor.view_as(tensor) for tensor in inputs]  # a tied weight counts once in each place
-        result = finish(run_layers(_layers(activations, inputs[1:]), inputs[0].mT))
+        result = finish(run_layers(layers_of(activations, inputs[1:]), inputs[0].mT))
     wanted = [tensor for tensor in inputs if tensor.requires_grad]
     found = iter(torch.autograd.grad(result, wanted, upstream, create_graph=differentiable))
     return [next(found) if tensor.requires_grad else None for tensor in inputs]

@@ -36,9 +36,7 @@ class Numeric:
     unit: str = ""  # the word that may follow each number
     codes: list[str] = field(default_factory=list)
     has_gaps: bool = False  # whether the first table had any, so that they have an indicator
-    ends: Sequence[
-        float
-    ] = ()  # its least and greatest amount, rounded inwards; up to format 4 they were not kept
+    ends: Sequence[float] = ()  # its least and greatest amount, rounded inwards; not kept up to format 4
 
     @classmethod
     def fit(cls, name: str, amounts: np.ndarray, always_log: bool) -> "Numeric":

@@ -63,10 +63,10 @@ def groups_section(
         ),
         f"{unknown} Accepting a few of them at random would show these." if judged.is_one_sided else None,
     ]
-    gaps = []
+    gaps, people = [], [] if table is None else people_in(table)
     for column in names:
         values = [judged.members(column), members(unmoved.groups, column, len(unmoved.y))]
-        now, then = _named(values, [] if table is None else people_in(table))
+        now, then = _named(values, people)
         standings = {
             name: _standing(evidence, judged, now == name, spent[then[deserving] == name])
             for name in sorted({*now, *then}, key=_order)

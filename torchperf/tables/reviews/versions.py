@@ -148,6 +148,7 @@ def _spread(rows: np.ndarray) -> np.ndarray:
 def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer:
     """The model as margins. It may have another scale than the logs, or the opposite direction."""
     given = scorer(rows)
+    gives_chances = are_chances(given)
     agreement = pd.DataFrame({"given": given, "logged": logged}).rank().corr().to_numpy()[0, 1]
     if not abs(agreement) > _AGREES:
         raise InputError(
@@ -156,7 +157,7 @@ def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer
         )
 
     def oriented(values: np.ndarray) -> np.ndarray:
-        return np.sign(agreement) * (log_odds(values) if are_chances(given) else values)
+        return np.sign(agreement) * (log_odds(values) if gives_chances else values)
 
     cutoff = np.interp(0, np.sort(logged), np.sort(oriented(given)))
     return lambda frame: oriented(scorer(frame)) - cutoff
