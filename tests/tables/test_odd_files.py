@@ -247,3 +247,12 @@ def test_a_stata_label_that_two_values_share_costs_no_other_column_its_labels(tm
 def test_other_compressions(tmp_path, compression):
     ROWS.to_csv(path := tmp_path / "t", index=False, compression=compression)
     assert read_table(path).numbers("debt").tolist() == ROWS["debt"].tolist()
+
+
+def test_a_file_that_mixes_two_encodings_is_refused(tmp_path):
+    path, line = tmp_path / "joined.csv", "Zürich,1\nCAFÉ\xa0NOIR,0\n"
+    path.write_bytes(b"town,bad\n" + 9 * line.encode("cp1252"))
+    assert len(read_table(path)) == 18  # though its É and the space after it are valid UTF-8
+    path.write_bytes(path.read_bytes() + line.encode())
+    with pytest.raises(tp.InputError, match="mixes two encodings"):
+        read_table(path)

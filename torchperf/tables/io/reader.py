@@ -84,5 +84,10 @@ def _text(source: str, content: bytes, reading: Reading) -> Table:
     table = record_table(source, text, reading)
     table = delimited_table(source, text, reading) if table is None else table
     if codecs.lookup(encoding).name == "cp1252" and not reading.encoding:
+        if not content.decode("utf-8", "ignore").encode("cp1252", "ignore").isascii():
+            raise InputError(
+                f"{source} mixes two encodings, as some of its letters are in UTF-8 and others are not. "
+                f"One word could be read as two. {_ADVICE}."
+            )
         table.notes.append("read as cp1252; if accented letters look wrong, name the --encoding")
     return table
