@@ -1,10 +1,12 @@
 import pytest
 import torch
 from helpers import Function, gaming_problem, rng
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
 import torchperf as tp
+from torchperf.running.monitor import logged
 from torchperf.scenarios.paper import PROBLEMS
 
 
@@ -110,3 +112,14 @@ def test_a_resumed_run_replaces_later_steps_and_goes_on_with_its_regret(tmp_path
     events = EventAccumulator(str(tmp_path)).Reload().Scalars("regret/cumulative")
     assert [event.step for event in events] == [1, 2, 3, 4, 5]
     assert [event.value for event in events] == pytest.approx(result.regret_curve())
+
+
+def test_a_resumed_run_purges_the_steps_that_it_had_lost(tmp_path):
+    loss, space, _, world = gaming_problem(rows=100)
+    lost, early, resumed = (tp.baselines.RGD(loss, space, horizon=h, samples_per_step=50) for h in (6, 2, 4))
+    tp.run(lost, world, logdir=tmp_path, optimal_risk=0.0)
+    tp.run(early, world, optimal_risk=0.0)
+    resumed.load_state_dict(early.state_dict())
+    tp.run(resumed, world, logdir=tmp_path, optimal_risk=0.0)
+    shown = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload().Tensors("risk/true")
+    assert [event.step for event in shown] == list(logged(tmp_path, "risk/true")[0]) == [1, 2, 3, 4]

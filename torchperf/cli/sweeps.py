@@ -10,6 +10,7 @@ from rich.text import Text
 
 from torchperf.cli.output import plain_console
 from torchperf.running.runner import progress_bar
+from torchperf.running.sweeps.board import BOARD
 from torchperf.running.sweeps.folder import ERROR_FILE, RUNS
 from torchperf.running.sweeps.leaderboard import HEADINGS, Standing, best_settings, cells_of, standings
 from torchperf.running.sweeps.plan import Cell
@@ -34,7 +35,9 @@ def run(config: Path, overrides: Sequence[str], out: Path, workers: int, schedul
         if cell is None:
             console.print(f"{total:,} runs" + (f", of which {count:,} finished earlier." if count else "."))
             if sweep.config.tensorboard:
-                console.print(f"Watch them:  tensorboard --host 127.0.0.1 --logdir {argument(out / RUNS)}")
+                watch = "tensorboard --host 127.0.0.1 --logdir"
+                console.print(f"Watch the means:  {watch} {argument(out / BOARD)}")
+                console.print(f"Watch each seed:  {watch} {argument(out / RUNS)}")
             bar.start()
         elif error is not None:
             bar.stop()

@@ -8,12 +8,11 @@ import textwrap
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import accumulate, count, takewhile
+from itertools import accumulate, chain, count, takewhile
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -98,7 +97,7 @@ class Monitor(_Charts):
         super().__init__(feature_names)
         self._is_arranged = False
         folders = (logdir / f"run-{n}" if n > 1 else logdir for n in count(1))
-        used = list(takewhile(lambda folder: any(folder.glob("events.out.tfevents.*")), folders))
+        used = list(takewhile(_event_files, folders))
         self.logdir = used[-1] if used and resume else logdir / f"run-{len(used) + 1}" if used else logdir
         regrets = logged(self.logdir, "regret/cumulative")[0] if used and resume else {}
         self.regret = [0.0, *(value for step, value in regrets.items() if step <= resume)][-1]
@@ -108,8 +107,8 @@ class Monitor(_Charts):
             self._writer = FileWriter(str(self.logdir.absolute()))
         except OSError as error:
             raise InputError(f"TensorBoard events cannot be written to {self.logdir}: {error}.") from error
-        if resume:
-            self._writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), resume + 1)
+        for event in _restart(resume + 1):
+            self._writer.add_event(event)
 
     def __enter__(self) -> Self:
         return self
@@ -156,7 +155,8 @@ class Recording(_Charts):
         super().__init__(feature_names)
         self._time, self._content = time, io.BytesIO()
         self._write(Event(file_version="brain.Event:2"))
-        self._write(Event(step=step, session_log=SessionLog(status=SessionLog.START)))
+        for event in _restart(step):
+            self._write(event)
 
     @property
     def content(self) -> bytes:
@@ -170,6 +170,11 @@ class Recording(_Charts):
         RecordWriter(self._content).write(event.SerializeToString())
 
 
+def _restart(step: int) -> list[Any]:
+    """The events that make TensorBoard drop what it has from `step` on. It ignores a run's first such."""
+    return [Event(step=step, session_log=SessionLog(status=SessionLog.START)) for _ in range(2)]
+
+
 def restate_regret(
     logdir: Path, steps: Sequence[int], per_step: Sequence[float], total: Sequence[float]
 ) -> None:
@@ -181,9 +186,9 @@ def restate_regret(
     wanted = {("result/regret", ends[-1]): total[-1]}
     for tag, values in (("regret/per_step", per_step), ("regret/cumulative", total)):
         wanted |= {(tag, end): value for end, value in zip(ends, values, strict=True)}
-    for path in sorted(logdir.glob("events.out.tfevents.*")):
+    for path in _event_files(logdir):
         content, has_changed = io.BytesIO(), False
-        for event in map(Event.FromString, RawEventFileLoader(str(path)).Load()):
+        for event in _events(path):
             for value in (own for own in event.summary.value if (own.tag, event.step) in wanted):
                 before, value.simple_value = value.simple_value, wanted[value.tag, event.step]
                 has_changed |= value.simple_value != before
@@ -194,12 +199,22 @@ def restate_regret(
 
 
 def logged(logdir: Path, *tags: str) -> list[dict[int, float]]:
-    """For each tag, its last value at each step, in the order of the steps."""
-    if not logdir.is_dir():
-        return [{} for _ in tags]
-    log = EventAccumulator(str(logdir), {"scalars": 0}, purge_orphaned_data=False).Reload()
-    events: Iterable[Any] = (log.Scalars(tag) if tag in log.Tags()["scalars"] else [] for tag in tags)
-    return [dict(sorted({event.step: event.value for event in own}.items())) for own in events]
+    """For each tag, its value at each step in order, without the steps that a resumed run had lost."""
+    series: dict[str, dict[int, float]] = {tag: {} for tag in tags}
+    for event in chain.from_iterable(map(_events, _event_files(logdir))):
+        if event.session_log.status == SessionLog.START:
+            series = {tag: {at: v for at, v in own.items() if at < event.step} for tag, own in series.items()}
+        for value in (own for own in event.summary.value if own.tag in series):
+            series[value.tag][event.step] = value.simple_value
+    return [dict(sorted(series[tag].items())) for tag in tags]
+
+
+def _event_files(logdir: Path) -> list[Path]:
+    return sorted(logdir.glob("events.out.tfevents.*"))
+
+
+def _events(path: Path) -> Iterable[Any]:
+    return map(Event.FromString, RawEventFileLoader(str(path)).Load())
 
 
 def _can_draw(charts: Mapping[str, list[Any]], tags: Collection[str]) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -102,11 +103,15 @@ class BoundsPlotter:
         if len(self._axes) == 1:
             self._line(figure.subplots(), lower, upper, eliminated, points[:, 0])
         else:
+            scale = Normalize()
+            scale.autoscale(np.ma.masked_invalid(np.concatenate([self._image(lower), self._image(upper)])))
             for axes, values, title in zip(
                 figure.subplots(1, 2), (lower, upper), ("PR_LB", "PR_UB"), strict=True
             ):
-                self._plane(axes, values, eliminated, points)
+                mesh = axes.pcolormesh(*map(np.asarray, self._axes), self._image(values), norm=scale)
+                self._mark_plane(axes, eliminated, points)
                 axes.set_title(f"{title} (hatched: eliminated)", fontsize=9)
+            figure.colorbar(mesh, ax=figure.axes)
         return figure
 
     def _line(self, axes: Axes, lower: Tensor, upper: Tensor, eliminated: Tensor, points: np.ndarray) -> None:
@@ -119,15 +124,14 @@ class BoundsPlotter:
         axes.axvline(points[-1], color="C0", linewidth=1, linestyle="--", label="latest")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, fontsize=7)
 
-    def _plane(self, axes: Axes, values: Tensor, eliminated: Tensor, points: np.ndarray) -> None:
+    def _image(self, values: Tensor) -> np.ndarray:
+        """Values on the grid as pixels, blank outside the space."""
         outside = ~self._learner.space.contains(self._grid).cpu()
+        return values.float().masked_fill(outside, torch.nan).view(_SIDE, _SIDE).T.numpy()
 
-        def image(flat: Tensor) -> np.ndarray:
-            return flat.float().masked_fill(outside, torch.nan).view(_SIDE, _SIDE).T.numpy()
-
-        x, y = (axis.numpy() for axis in self._axes)
-        axes.figure.colorbar(axes.pcolormesh(x, y, image(values)), ax=axes)
-        axes.contourf(x, y, image(eliminated), levels=[0.5, 1.5], colors="none", hatches=["///"])
+    def _mark_plane(self, axes: Axes, eliminated: Tensor, points: np.ndarray) -> None:
+        x, y = map(np.asarray, self._axes)
+        axes.contourf(x, y, self._image(eliminated), levels=[0.5, 1.5], colors="none", hatches=["///"])
         axes.plot(*points.T, ".", color="white", markersize=3)
         axes.plot(*points[-1], "*", color=_ELIMINATED, markersize=9)
         axes.set(xlabel="θ₀", ylabel="θ₁")

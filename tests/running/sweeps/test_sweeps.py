@@ -14,12 +14,16 @@ from helpers import FIXTURES, outcomes
 from hypothesis import given
 from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar.metadata import CONFIG_SUMMARY_TAG
 from tensorboard.plugins.hparams import metadata
 
 import torchperf as tp
 from torchperf.running.monitor import logged
+from torchperf.running.names import method_name
 from torchperf.running.sweeps.catalogue import LEARNERS
 from torchperf.running.sweeps.plan import slug
+from torchperf.running.sweeps.report import SweepReport
 from torchperf.running.sweeps.sweep import Sweep
 from torchperf.scenarios import closed_form
 from torchperf.scenarios.builders import SCENARIOS
@@ -128,6 +132,29 @@ def test_a_sweep_gives_what_the_library_does_and_a_report(command):
     assert np.array(landscape["risks"]) == pytest.approx((0.5 + path).outer(path).numpy(), abs=0.05)
 
 
+def test_tensorboard_has_one_run_for_each_learner_with_its_mean_and_band(command):
+    command("run", write(BASIC), "--out", "out", "--set", "scenario.a0=0.5", "--set", "seeds=3")
+    assert sorted(path.name for path in Path("out/tensorboard").iterdir()) == ["oracle_gradient", "rgd"]
+    regrets = [run["regret"] for run in outcomes("out").values() if run["settings"] == {"step_size": 0.3}]
+    log = EventAccumulator("out/tensorboard/rgd").Reload()
+    layout = log.Tensors(CONFIG_SUMMARY_TAG)[-1].tensor_proto.string_val[0]
+    (series,) = layout_pb2.Layout.FromString(layout).category[0].chart[0].margin.series
+    curves = [log.Scalars(tag) for tag in (series.value, series.lower, series.upper)]
+    assert all([event.step for event in curve] == list(range(1, 13)) for curve in curves)
+    mean, error = np.mean(regrets), np.std(regrets, ddof=1) / 3**0.5
+    assert [curve[-1].value for curve in curves] == pytest.approx([mean, mean - error, mean + error])
+
+
+def test_figures_name_methods_as_their_papers_do_and_landscapes_share_one_scale(command):
+    command("run", write(BASIC), "--out", "out", "--set", "scenario.a0=0.5", "--set", "seeds=1")
+    regret, _, landscape, *_ = dict(SweepReport.of(Path("out"))._figures({})).values()
+    assert "(RGD), step_size=0.3" in " ".join(text.get_text() for text in regret.legends[0].get_texts())
+    images = [image for axes in landscape.axes for image in axes.images]
+    ends = [end(image.get_array()) for image in images for end in (np.min, np.max)]
+    assert len(images) == 2 and {image.get_clim() for image in images} == {(min(ends), max(ends))}
+    assert all(method_name(name) != name for name in LEARNERS)
+
+
 def test_every_run_declares_the_same_hparams_columns(command):
     command("run", write(BASIC), "--out", "out", "--set", "seeds=1", "--set", "scenario.a0=0.5")
     columns, values = set(), []
@@ -219,7 +246,8 @@ def test_an_interrupted_sweep_resumes_to_the_same_results(command, monkeypatch):
     monkeypatch.delenv("TROUBLE")
     status, out, _ = command("run", "sweep.toml", "--out", "out")
     assert status == 0 and "2 finished earlier" in out and outcomes("out") == outcomes("whole")
-    assert finished.items() <= contents("out/runs").items() and len(list(Path("out").rglob("events.*"))) == 6
+    assert finished.items() <= contents("out/runs").items()
+    assert len(list(Path("out/runs").rglob("events.*"))) == 6
 
 
 @pytest.mark.parametrize(

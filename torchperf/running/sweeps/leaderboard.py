@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchperf.running.names import method_name
 from torchperf.running.sweeps.folder import RunRecord, scenario_of
 from torchperf.running.sweeps.plan import describe
 from torchperf.storage.text import escape_formula, escaped
@@ -33,6 +34,11 @@ class Standing:
     @property
     def title(self) -> str:
         return self.learner + " (oracle)" * self.oracle
+
+    @property
+    def caption(self) -> str:
+        """Its title in a figure, where a method has the name that its paper gives it."""
+        return method_name(self.learner) + " (oracle)" * self.oracle
 
     @property
     def setting(self) -> str:

@@ -90,7 +90,7 @@ class SweepReport:
             if traced := [standing for standing in best if standing.runs[0].get("risks")]:
                 yield f"regret-{slug(scenario)}", plots.regret_curves(scenario, traced, order)
                 yield f"risk-{slug(scenario)}", plots.risk_curves(scenario, traced, order)
-            if shown := [(s.title, run) for s in best for run in s.runs if run.get("landscape")]:
+            if shown := [(s.caption, run) for s in best for run in s.runs if run.get("landscape")]:
                 yield f"landscape-{slug(scenario)}", plots.landscapes(scenario, shown)
         for metric, values in measured.items():
             for (title, key), lines in _swept_lines(values).items():
@@ -111,7 +111,7 @@ def _swept_lines(values: Sequence[tuple[RunRecord, float]]) -> dict[tuple[str, s
                 world, learner = (
                     {k: v for k, v in each.items() if (each is not kind or k != key)} for each in kinds
                 )
-                line = charts[titled(run["scenario"], world), key][own.learner, titled(own.title, learner)]
+                line = charts[titled(run["scenario"], world), key][own.learner, titled(own.caption, learner)]
                 line[swept if type(swept) in (int, float) else text_of(swept)].append(value)
     return charts
 

@@ -1,5 +1,6 @@
 """A sweep from its config to its summary."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -11,6 +12,7 @@ from torchperf.errors import InputError
 from torchperf.running.monitor import restate_regret
 from torchperf.running.processes import usable_cores
 from torchperf.running.sweeps.assembly import build_learner, build_scenario
+from torchperf.running.sweeps.board import update_board
 from torchperf.running.sweeps.cell import isolated
 from torchperf.running.sweeps.cluster import connected, on_cluster
 from torchperf.running.sweeps.config import read_config
@@ -19,6 +21,8 @@ from torchperf.running.sweeps.plan import Cell, check_scenario_lists, plan
 from torchperf.running.sweeps.workers import in_processes, in_this_process
 from torchperf.scenarios.builders import SCENARIOS
 from torchperf.storage.files import write_json
+
+_UPDATES = 10  # of the summary and of TensorBoard while a sweep runs, each of which reads every result
 
 
 class Sweep:
@@ -71,10 +75,18 @@ class Sweep:
                 with closing(finished):
                     for count, (cell, error) in enumerate(finished, done + 1):
                         progress(count, cell, error)
+                        if count < len(self.tasks) and count % math.ceil(len(self.tasks) / _UPDATES) == 0:
+                            self._summarise(out)
             finally:
-                results = SweepResults(out)
-                write_json(out / SUMMARY_FILE, results.summary(), indent=2)
+                results = self._summarise(out)
             for run in (run for run in results.runs if run["risks"]):
                 excess = [risk - run["optimal_risk"] for risk in run["risks"]]
                 restate_regret(out / run["folder"], run["steps"], excess, [*accumulate(regrets(run))])
+        return results
+
+    def _summarise(self, out: Path) -> SweepResults:
+        results = SweepResults(out)
+        write_json(out / SUMMARY_FILE, results.summary(), indent=2)
+        if self.config.tensorboard:
+            update_board(results, out)
         return results
