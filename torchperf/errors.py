@@ -11,7 +11,7 @@ _Number = TypeVar("_Number", int, float)
 
 
 class InputError(ValueError):
-    """Something the caller supplied cannot be used. The message names the cause."""
+    """Raised when an argument, a model or a file cannot be used. The message names the cause."""
 
 
 class TorchperfWarning(UserWarning):
@@ -31,11 +31,11 @@ class SensitivityWarning(TorchperfWarning):
 
 
 class FeedbackWarning(TorchperfWarning):
-    """The rows that were told lack the rejected, or show that the model that is out has to go."""
+    """The observed rows lack the rejected, or contradict what was expected of the deployed model."""
 
 
 class AccidentWarning(FeedbackWarning):
-    """The rows or outcomes that were told look like a broken export, and have been set aside."""
+    """The observed rows or outcomes look like a broken export, and have been set aside."""
 
 
 class SafetyWarning(TorchperfWarning):

@@ -1,6 +1,14 @@
-"""Losses as modules: `forward(*z)` gives one value per row.
+"""Losses as modules: `forward(*z)` gives one value per row, shape (n,).
 
-Any module of that kind works throughout torchperf. The ones here also know their `loss_range`.
+Any module of that kind works, within the limits of `DPR`. It may state a `loss_range`, as those here do. A
+sample z is a tuple of tensors, arrays or data frames of numbers, such as (x, y, *inputs). People can move
+only x, which may be images. Integer codes in the other inputs must be below 16 million in float32.
+
+People respond to the *score* of `loss.model`, or else of the only submodule with trainable parameters. That
+is its one output, or the log-odds of its last class. An ensemble's (n, members, outputs) are averaged. Of a
+tuple or a dict, the `logits` count, or else a tuple's first item under a built-in loss, and the only possible
+score under your own. In any other case, give the loss a method `deployed_score(x, *inputs)` that returns the
+(n,) scores.
 """
 
 import copy
@@ -33,14 +41,18 @@ _SWITCH_WIDTH = 0.5  # in the score
 
 
 class PredictionLoss(nn.Module, ABC):
-    """Compares `model(x, *inputs)` with `y`, for samples (x, y, *inputs).
+    """Compare `model(x, *inputs)` with y, for samples (x, y, *inputs): the base of the built-in losses.
 
     Args:
-        l2: adds l2/2 · ‖w‖² to every row, where w is the trainable weights; biases and other
-            one-dimensional parameters are free.
+        model: the predictor. A classifier gives logits, not probabilities.
+        l2: adds l2/2 · ‖w‖² to every row, where w is the trainable weights; biases and other one-dimensional
+            parameters are free. The loss is then unbounded.
         class_weights: a factor on the loss of each label 0, 1, ...
         weighted: whether a sample's last part is a factor on each row's loss. By default it is if the model
             takes no further input.
+
+    Examples:
+        >>> values = tp.losses.Brier(torch.nn.Linear(3, 1), class_weights=[1, 3])(x, y)
     """
 
     _ceiling = math.inf
@@ -131,7 +143,7 @@ class _BinaryLoss(PredictionLoss):
 
 
 class Brier(_BinaryLoss):
-    """(sigmoid(logit) − y)² for labels 0 and 1. It lies in [0, 1]."""
+    """Compute the Brier score (sigmoid(logit) − y)², for labels from 0 to 1. It lies in [0, 1]."""
 
     _ceiling = 1.0
 
@@ -140,14 +152,14 @@ class Brier(_BinaryLoss):
 
 
 class Logistic(_BinaryLoss):
-    """The negative log-likelihood of labels 0 and 1."""
+    """Compute the binary cross-entropy of one logit, for labels from 0 to 1."""
 
     def _binary(self, logit: Tensor, y: Tensor) -> Tensor:
         return y * functional.softplus(-logit) + (1 - y) * functional.softplus(logit)
 
 
 class Hinge(_BinaryLoss):
-    """max(0, 1 − margin), for labels 0 and 1 or −1 and 1."""
+    """Compute the hinge loss max(0, 1 − margin), for labels 0 and 1 or −1 and 1."""
 
     def _binary(self, logit: Tensor, y: Tensor) -> Tensor:
         return (1 - torch.where(y > 0, logit, -logit)).relu()
@@ -157,10 +169,15 @@ class Hinge(_BinaryLoss):
 
 
 class Decision(_BinaryLoss):
-    """The cost of predicting label 1 wherever the score is above `threshold`, and label 0 elsewhere.
+    """Compute the misclassification cost of predicting label 1 wherever the score is above `threshold`.
 
-    Its value is that cost exactly. A step has no useful gradient, so the gradient is that of a smooth
-    surrogate: a sigmoid of width `temperature`, and some of the logistic loss to reach distant rows.
+    Use it where people only have to clear a cutoff. Its value is that cost exactly. A step has no useful
+    gradient, so the gradient is that of a sigmoid, plus some of the logistic loss's to reach distant rows.
+
+    Args:
+        false_positive: the cost of predicting label 1 wrongly.
+        false_negative: the cost of missing it.
+        temperature: the width of the sigmoid, in the score.
     """
 
     _LOGISTIC_SHARE = 0.3  # a step alone learns from the few rows at the boundary, and overfits them
@@ -195,10 +212,10 @@ class Decision(_BinaryLoss):
 
 
 class Intervention(_BinaryLoss):
-    """The outcome y itself, plus `cost` wherever the score is above 0, which is where a person is treated.
+    """Compute the cost of a treatment policy: the outcome y, plus `cost` wherever the score is above 0.
 
-    It is for a better outcome and not a better forecast, so label 1 is the event that is to be prevented.
-    It can be minimised only through a response that says what treating does, such as `Outcome`.
+    It is for a better outcome and not a better forecast, so label 1 is the event that is to be prevented. It
+    can be minimised only through a response that says what treating does, such as `Outcome`.
     """
 
     def __init__(self, model: nn.Module, cost: float, *, weighted: bool | None = None) -> None:
@@ -211,7 +228,7 @@ class Intervention(_BinaryLoss):
 
 
 class CrossEntropy(PredictionLoss):
-    """The negative log-likelihood of class indices, for a model with one logit per class."""
+    """Compute the negative log-likelihood of class indices, for a model with one logit per class."""
 
     def compare(self, output: Tensor, y: Tensor) -> Tensor:
         if output.shape[-1] < 2 or y.numel() != output.shape[-2]:
@@ -228,7 +245,7 @@ class CrossEntropy(PredictionLoss):
 
 
 class SquaredError(PredictionLoss):
-    """‖output − y‖², summed over the outputs of a row."""
+    """Compute ‖output − y‖², summed over the outputs of a row."""
 
     def compare(self, output: Tensor, y: Tensor) -> Tensor:
         if y.numel() != output.shape[-2:].numel():
@@ -240,9 +257,10 @@ class SquaredError(PredictionLoss):
 
 
 class Revenue(PredictionLoss):
-    """−(price − `cost`) · y, summed over products, where the model sets the price and y is the quantity sold.
+    """Compute the negative profit −(price − `cost`) · y, summed over products.
 
-    It can be minimised only through a response that says what prices do to demand, such as `Outcome`.
+    The model gives each row a price for each product, and y is the quantity sold. It can be minimised only
+    through a response that says what prices do to demand, such as `Outcome`.
     """
 
     def __init__(self, model: nn.Module, cost: float = 0.0, *, weighted: bool | None = None) -> None:
@@ -263,7 +281,7 @@ class Revenue(PredictionLoss):
 
 
 class Criterion(PredictionLoss):
-    """One of torch's own, such as `nn.BCEWithLogitsLoss()`, row by row. `options` are those of `Brier`."""
+    """Apply a `criterion` such as `nn.MSELoss()` row by row. `options` are those of `PredictionLoss`."""
 
     def __init__(self, model: nn.Module, criterion: nn.Module, **options: Any) -> None:
         super().__init__(model, **options)
@@ -284,7 +302,7 @@ class Criterion(PredictionLoss):
 
 
 class Bounded(nn.Module):
-    """ceiling · tanh(loss / ceiling): smooth, increasing, and close to `loss` where that is small."""
+    """Squash a `loss` to `ceiling` · tanh(loss / ceiling), which is close to it where it is small."""
 
     def __init__(self, loss: nn.Module, ceiling: float = 1.0) -> None:
         super().__init__()

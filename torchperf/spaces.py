@@ -16,21 +16,21 @@ LEAST_RADIUS, _ROOM = 4.0, 1.25  # of the default space, and as a multiple of th
 
 
 class Space(ABC):
-    """A closed convex set. It takes its dimension, dtype and device from the vectors it is given."""
+    """Constrain θ to a closed convex set. Its dimension, dtype and device follow the vectors it is given."""
 
     @abstractmethod
     def project(self, thetas: Tensor, metric: Tensor | None = None) -> Tensor:
-        """The nearest points of the space, (..., d) -> (..., d).
+        """Project (..., d) `thetas` onto the space.
 
-        With `metric` (positive, shaped like `thetas`), nearest in Σ metric · difference².
+        With `metric` (positive, shaped like `thetas`), the distance is Σ metric · difference².
         """
 
     @torch.no_grad()
     def project_(self, module: nn.Module) -> None:
-        """Move a module's trainable parameters, in place, to the nearest point of the space.
+        """Project the trainable parameters of a `module` onto the space, in place.
 
-        Call it after `optimizer.step()` for projected gradient descent. The parameters stay the same
-        objects, so the optimiser keeps its state.
+        Call it after `optimizer.step()` for projected gradient descent. The parameters stay the same objects,
+        so the optimiser keeps its state.
         """
         if not isinstance(module, nn.Module):
             raise InputError(
@@ -49,7 +49,7 @@ class Space(ABC):
 
     @abstractmethod
     def sample(self, n: int, like: Tensor, generator: torch.Generator) -> Tensor:
-        """(n, d) points spread evenly over the space, where `like` is any (d,) vector."""
+        """Draw (`n`, d) quasi-random points of the space from a `generator`. `like` is any (d,) vector."""
 
     @abstractmethod
     def scale(self, like: Tensor) -> Tensor:
@@ -72,14 +72,14 @@ class Space(ABC):
         raise InputError(f"This needs a Ball or a Box, not {type(self).__name__}.")
 
     def contains(self, thetas: Tensor) -> Tensor:
-        """Membership up to rounding, (..., d) -> (...)."""
+        """Tell which of (..., d) `thetas` lie in the space, up to rounding."""
         self.check_dimension(thetas.shape[-1])
         gap = (self.project(thetas) - thetas).norm(dim=-1)
         return gap <= 1e-5 * (thetas.norm(dim=-1) + self.scale(thetas).min())
 
 
 class Ball(Space):
-    """The Euclidean ball of a radius around `center` (the origin unless given)."""
+    """Constrain θ to the Euclidean ball of a `radius` around `center`: a number or (d,), by default 0."""
 
     def __init__(self, radius: float, center: Coordinates | None = None) -> None:
         self.radius = positive("radius", radius)
@@ -140,7 +140,7 @@ def around(theta: Tensor) -> Ball:
 
 
 class Box(Space):
-    """Every coordinate between `low` and `high`, each a number or one number per coordinate."""
+    """Constrain every coordinate of θ to lie between `low` and `high`, each a number or (d,)."""
 
     def __init__(self, low: Coordinates, high: Coordinates) -> None:
         self.low, self.high = _coordinates("low", low), _coordinates("high", high)

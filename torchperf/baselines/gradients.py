@@ -18,14 +18,14 @@ _BASELINE_RATE = 0.3  # of DFO's running mean of the loss, which has to keep up 
 
 
 class DFO(Descent):
-    """Derivative-free optimisation (Flaxman, Kalai and McMahan 2005), from one perturbed model per step.
+    """Run derivative-free optimisation (Flaxman, Kalai and McMahan 2005), from one perturbed model per step.
 
     It deploys θ + δu for a random unit vector u, and steps along d/δ · (mean loss) · u. A running mean of
     earlier losses is subtracted, which leaves the estimate unbiased and makes it far less noisy.
 
     Args:
         perturbation: δ, as a share of the radius of the largest ball inside the space.
-        options: those of `RGD`.
+        options: those of `RGD`, but `step_size` is 0.05 by default.
     """
 
     _state = (*Descent._state, "_level")
@@ -56,15 +56,16 @@ class DFO(Descent):
 
 
 class PerfGD(Descent):
-    """Performative gradient descent (Izzo, Ying and Zou 2021), for Gaussian data whose mean depends on θ.
+    """Run performative gradient descent (Izzo, Ying and Zou 2021), for Gaussian data whose mean follows θ.
 
     It adds to the plain gradient the mean of loss · ∇ log density, with the derivative of the mean in θ from
-    finite differences between deployments. Where a sample has class labels, each class has its own Gaussian.
+    finite differences between deployments. Unlike the paper's, it estimates the covariance from each batch,
+    and fits one Gaussian to each class, a mixture too. Its first step is a plain gradient step.
 
     Args:
         memory: H, the earlier deployments that the differences reach back to.
         shifted: the part of a sample that moves.
-        options: those of `RGD`.
+        options: those of `RGD`, but `step_size` is 0.1 by default.
     """
 
     _state = (*Descent._state, "_history", "_labels")
@@ -111,7 +112,7 @@ class PerfGD(Descent):
 
 
 class LearnedPerfGD(PerfGD):
-    """Reparameterised PerfGD that learns the distribution map (Cyffers et al. 2024).
+    """Run reparameterised PerfGD with a learned distribution map (Cyffers et al. 2024).
 
     Each class is taken to move by a linear function of θ, which a ridge regression fits to the means of its
     batches. The gradient of the loss in the rows is carried back through that function.

@@ -13,14 +13,12 @@ from torchperf.spaces import Product, Space
 
 
 class OracleGradient(Descent):
-    """An oracle: the reparameterised performative gradient, which needs the true distribution map.
-
-    This shows what knowing that map would be worth to gradient descent.
+    """Descend the reparameterised performative gradient, as an oracle that knows the distribution map.
 
     Args:
-        oracle: a simulator's `estimate_risk(theta, n, generator)`, differentiable through the data.
-            It is asked for one step's rows at each step.
-        options: those of `RGD`.
+        oracle: a simulator's `estimate_risk(theta, n, generator)`, differentiable through the data. It is
+            asked for one step's rows at each step.
+        options: those of `RGD`, but `step_size` is 0.1 by default.
     """
 
     is_oracle = True
@@ -49,7 +47,7 @@ class OracleGradient(Descent):
 
 
 class DecoupledPerfGD(OracleGradient):
-    """An oracle: descent on the decoupled risk DPR(θ_D, θ_M) in both models (Sanguino et al. 2025).
+    """Descend the decoupled risk DPR(θ_D, θ_M) in both models, as an oracle (Sanguino et al. 2025).
 
     θ_D shapes the data and θ_M is scored on them. θ_M is what is deployed, and its own risk is charged.
 

@@ -20,17 +20,17 @@ _SEARCH_STEPS, _RESTARTS, _BATCH = 200, 2, 512
 
 
 class PlugIn(TwoStage):
-    """Plug-in performative optimisation (Lin and Zrnic 2024), for a choice of distribution atlas.
+    """Run plug-in performative optimisation (Lin and Zrnic 2024), for a choice of distribution atlas.
 
     It deploys uniform draws from the space, fits the atlas to their rows, and keeps the model that is best
     under the fitted map.
 
     Args:
         atlas: "location" shifts all rows by a linear function of θ. In "best_response", the rows of `base`
-            lower their score at a quadratic cost, with one mobility for each feature. "by_class" has one
-            for each class and feature.
+            lower their score at a quadratic cost, with one mobility for each feature. "by_class" has one for
+            each class and feature.
         spread: the draws are pulled towards the starting model, to this share of their distance.
-        options: `explore` and `shifted`, as for `TwoStage`.
+        options: those of `TwoStage`.
     """
 
     def __init__(

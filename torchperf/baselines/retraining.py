@@ -16,7 +16,7 @@ from torchperf.spaces import Space
 
 
 class NeverRetrain(Learner):
-    """Keeps the starting model for the whole horizon."""
+    """Keep the starting model for the whole horizon. The arguments are those of `Learner`."""
 
     def _propose(self) -> tuple[Tensor, int]:
         return self._theta, self.horizon
@@ -26,9 +26,9 @@ class NeverRetrain(Learner):
 
 
 class RRM(Learner):
-    """Repeated risk minimisation (Perdomo et al. 2020).
+    """Run repeated risk minimisation (Perdomo et al. 2020), as a `Learner`.
 
-    Holds a model for `every` steps, then refits it to their rows with `fit_steps` gradient steps.
+    It holds a model for `every` steps, then refits it to their rows with `fit_steps` gradient steps.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class RRM(Learner):
 
 
 class RegularizedRRM(RRM):
-    """RRM with penalty/2 · ‖θ − θ_deployed‖² added to each refit (Perdomo et al. 2020).
+    """Run `RRM` with `penalty`/2 · ‖θ − θ_deployed‖² added to each refit (Perdomo et al. 2020).
 
     That makes retraining converge where the loss is not strongly convex. `options` are those of `RRM`.
     """
@@ -80,7 +80,7 @@ class RegularizedRRM(RRM):
 
 
 class CumulativeRRM(RRM):
-    """Retraining on all rows so far: `base`, if given, and every batch. `options` are those of `RRM`."""
+    """Retrain on all rows so far: `base`, if given, and every batch. `options` are those of `RRM`."""
 
     _state = ("_seen",)
 
@@ -102,17 +102,19 @@ class CumulativeRRM(RRM):
 
 
 class RGD(Descent):
-    """Repeated gradient descent (Perdomo et al. 2020): one projected step, then a deployment, every step.
+    """Run repeated gradient descent (Perdomo et al. 2020), as a `Learner`: one projected step per time step.
 
-    Step t has size step_size / sqrt(1 + t / decay); `decay=None` keeps it constant.
+    Step t has size `step_size` / √(1 + t / `decay`), which is constant if `decay` is None. The `optimizer` is
+    "sgd" or "adam".
     """
 
 
 class LazyDeploy(Descent):
-    """Lazy deployment (Mendler-Dünner, Perdomo, Zrnic and Hardt 2020).
+    """Run lazy deployment (Mendler-Dünner, Perdomo, Zrnic and Hardt 2020).
 
-    Deployment k is held for k ** growth steps. The rows of each of them give one gradient step, taken
-    offline, and the last iterate is deployed next. `options` are those of `RGD`.
+    Deployment k is held for k to the power `growth` steps. The rows of each give one gradient step, taken
+    offline, and the last iterate is deployed next. `options` are those of `RGD`, whose step sizes do not
+    restart at each deployment as the paper's do.
     """
 
     _state = (*Descent._state, "_taken")

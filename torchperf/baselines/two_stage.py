@@ -18,15 +18,17 @@ _BASE_VALUES = 2**19
 
 
 class TwoStage(Learner):
-    """The two-stage method for location families (Miller, Perdomo and Zrnic 2021).
+    """Run the two-stage method for location families (Miller, Perdomo and Zrnic 2021).
 
     It deploys Gaussian draws around the starting model, regresses the rows on them, and keeps the minimiser
     of the risk under that fit. The residuals serve as the base sample, so no steps go to collecting one.
 
     Args:
-        explore: the steps of the first stage; by default √horizon, and at least the parameters plus 2.
+        explore: the steps of the first stage; by default √horizon or the parameters plus 2, whichever is
+            more, up to half the horizon.
         spread: the standard deviation of the draws, as a share of the space's scale.
         shifted: the part of a sample that moves.
+        options: those of `Learner`.
     """
 
     _state = ("_batches",)

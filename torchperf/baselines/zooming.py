@@ -18,16 +18,15 @@ _PROBES, _NEARBY = 128, 1.5  # points tested for cover: anywhere, and within so 
 
 
 class Zooming(BanditLearner):
-    """The zooming algorithm (Kleinberg, Slivkins and Upfal 2008), which sees only each model's own loss.
+    """Run the zooming algorithm (Kleinberg, Slivkins and Upfal 2008), which sees only each model's own loss.
 
-    Every arm covers the ball in which its confidence radius exceeds L times the distance. An uncovered
-    point becomes an arm; otherwise the arm with the least mean minus two radii is played, for a quarter as
-    many rows again as it has.
+    Every arm covers the ball in which its confidence radius exceeds L times the distance. An uncovered point
+    becomes an arm; otherwise the arm with the least mean minus two radii is played, for a quarter as many
+    rows again as it has. The other arguments are those of `Optimistic`.
 
     Args:
         lipschitz: L, of the performative risk: L_θ + ε · L_z.
-        confidence_scale: multiplies the radius, range · sqrt(2 log T / rows).
-        distance: between models, by default that of their weights.
+        confidence_scale: multiplies the radius, range · sqrt(2 log T / rows). Below 1, the guarantee is void.
     """
 
     _state = ("_arms", "_sums", "_rows")

@@ -58,11 +58,11 @@ class LiveBounds(ConfidenceBounds):
         return _straight_through(lower[0], self.loss_range), _straight_through(upper[0], self.loss_range)
 
     def lower(self, thetas: Tensor | nn.Module) -> Tensor:
-        """PR_LB: (K,) for (K, d) models, or a scalar for a live module."""
+        """Give PR_LB: (K,) for (K, d) `thetas`, or for a module a scalar whose gradient reaches it."""
         return self(thetas)[0]
 
     def upper(self, thetas: Tensor | nn.Module) -> Tensor:
-        """PR_UB: (K,) for (K, d) models, or a scalar for a live module."""
+        """Give PR_UB: (K,) for (K, d) `thetas`, or for a module a scalar whose gradient reaches it."""
         return self(thetas)[1]
 
 

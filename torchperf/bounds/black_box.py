@@ -11,10 +11,12 @@ from torchperf.optim.geometry import Distance, euclidean
 
 
 class LipschitzBounds(LiveBounds):
-    """PR(φ) ± (radius_φ + L · distance(φ, θ)), the tightest over the deployed models φ on each side.
+    """Compute black-box confidence bounds PR(φ) ± (radius_φ + L · distance(φ, θ)) from deployed models φ.
+
+    It is used as `PerformativeBounds` is, which describes the other arguments.
 
     Args:
-        deployed: (S, d), with their (S,) `risks`, known to within `radii`.
+        risks: the (S,) performative risks of the deployed models, known to within the radii.
         lipschitz: L, of the performative risk. By Lemma 1, L_θ + ε · L_z will do.
     """
 

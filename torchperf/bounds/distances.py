@@ -51,16 +51,20 @@ class _OnRows(ABC):
 
 
 class OutputDistance(_OnRows):
-    """Between the outputs of the loss's predictor on up to 256 rows of `z`, which is x or (x, ...)."""
+    """Measure how far models are apart by the outputs of the predictor in a `loss`: (S, d), (K, d) -> (S, K).
+
+    It is the root mean square over up to 256 rows of `z`, which is x or (x, ...).
+    """
 
     def _of_rows(self, thetas: Tensor, *z: Tensor) -> Tensor:
         return self._predictor.score(thetas, z[2:]).outputs(z[0].expand(len(thetas), *z[0].shape))
 
 
 class ResponseDistance(_OnRows):
-    """Between where `response` moves up to 256 rows (x, y) that have not responded yet.
+    """Measure how far models of a `loss` are apart by where a `response` moves up to 256 unmoved rows `z`.
 
-    If that is how the population responds, this bounds the Wasserstein distance, so that ε = 1.
+    If that is how the population responds, this bounds the Wasserstein distance, so that ε = 1. It solves a
+    response for every model, so it suits `PerformativeBounds` better than a learner's search.
     """
 
     def __init__(self, loss: nn.Module, z: Sequence[Tensor], response: nn.Module) -> None:

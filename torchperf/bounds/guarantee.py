@@ -6,8 +6,12 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Guarantee:
-    """A *guaranteed* bound follows from its assumptions at any sample size. An *estimated* one also rests on
-    figures measured from the data or on approximations, so only simulation shows how often it holds.
+    """State what a confidence bound rests on.
+
+    Attributes:
+        kind: a "guaranteed" bound follows from its assumptions at any sample size. An "estimated" one also
+            rests on measurements or approximations, so only simulation shows how often it holds.
+        assumptions: in words.
     """
 
     kind: Literal["guaranteed", "estimated"]

@@ -20,12 +20,12 @@ _SQUARINGS = 20  # after which a norm is within a millionth, however close the n
 
 
 class DataLipschitz(nn.Module):
-    """(K, d) models -> (K,) their L_z, in the Euclidean distance between rows.
+    """Bound the Lipschitz constant L_z of a `loss` in the data: (K, d) models -> (K,).
 
-    For a built-in classification loss on a stack of `Linear` layers it is `guaranteed`: the product of the
-    layers' spectral norms and of the steepest slopes of the activations and the loss. That is differentiable,
-    and supposes that labels do not move. For any other loss it is an estimate, the largest gradient on the
-    rows `z`, which is too low if the loss is steeper elsewhere.
+    For `Brier`, `Logistic`, `Hinge` or `CrossEntropy` on a stack of `Linear` layers it is `guaranteed`: the
+    product of their spectral norms and of the steepest slopes of the activations and the loss. That is
+    differentiable, and supposes that labels do not move. For any other loss it is an estimate, the largest
+    gradient on the rows `z`, which is too low if the loss is steeper elsewhere.
     """
 
     def __init__(self, loss: nn.Module, z: Sequence[Tensor] | None = None) -> None:

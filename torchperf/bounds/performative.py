@@ -21,25 +21,32 @@ from torchperf.spaces import Space
 
 
 class PerformativeBounds(LiveBounds):
-    """From the samples of deployed models φ,
+    """Compute the paper's confidence bounds PR_LB and PR_UB from the samples of deployed models φ.
 
-        DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ)),
+        DPR(φ, θ) ± (radius_φ + L_z · ε · distance(φ, θ))
 
-    the tightest over φ on each side. It takes (K, d) models, or a live module to train:
+    Each side is the tightest over φ. Called on (K, d) models or on a module in training, it gives both. `a &
+    b` intersects two sets of bounds, and `guarantee` says what they rest on.
 
-        bounds.lower(loss).backward()
-        optimizer.step()
-        space.project_(loss)  # PR_LB falls without limit away from the deployed models
-
-    Frozen parameters and buffers keep the values that they had in `loss` when the bounds were built.
+    PR_LB falls without limit away from the deployed models. It says what to try next, so take only a few
+    projected steps down it. That suits a few parameters; for a network, use `PerformativeLoss`.
 
     Args:
-        deployed: (S, d), with one of `samples` each.
+        loss: copied, so its frozen parameters and buffers keep the values that they have now.
+        deployed: the (S, d) models φ.
+        samples: one from each of them.
         lipschitz: L_z, of the loss in the data: a number, or a map from (K, d) models to (K,) of them.
         sensitivity: ε, of the distribution in the distance.
         radii: a number or (S,), the most by which a sample's mean loss may be off, for any θ.
-        loss_range: the bounds are clipped to this.
+        loss_range: the bounds are clipped to this. A module still gets the unclipped gradient.
+        distance: any differentiable metric from (S, d) and (K, d) models to (S, K).
         pooled: also average over the nearest 2, 3, ... models, whose errors are taken to be independent.
+        device: as for `Learner`.
+
+    Examples:
+        >>> deployed = tp.get_theta(loss)[None]
+        >>> bounds = tp.PerformativeBounds(loss, deployed, [rows], lipschitz=0.5, sensitivity=2, radii=0.01)
+        >>> bounds.lower(loss).backward()
     """
 
     deployed: Tensor
@@ -137,7 +144,10 @@ class PerformativeBounds(LiveBounds):
         return risks.gather(0, distances.argmin(0, keepdim=True))[0]
 
     def minimum(self, space: Space, generator: torch.Generator, search: Search | None = None) -> SearchResult:
-        """PR_min, the least upper bound, as `.value`. A search that misses it errs on the safe side."""
+        """Find PR_min, the least upper bound in a `space`, by a `search` that draws from the `generator`.
+
+        It is the result's `value`. A search that misses it errs on the safe side.
+        """
         with torch.no_grad():
             starts = self.deployed[self.upper(self.deployed).argsort()[:8]]
         return (search or Search()).minimize(self.upper, space, starts, generator)

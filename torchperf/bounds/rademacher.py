@@ -23,7 +23,7 @@ _NOISE_ROWS = 512
 
 @dataclass(frozen=True)
 class RademacherEstimate:
-    """Ascent may miss a supremum but never exceeds it, so these err on the low side."""
+    """Hold the `suprema` of each draw on so many `rows`. Ascent may miss one, so they err on the low side."""
 
     suprema: Tensor  # (draws,)
     rows: int
@@ -35,11 +35,12 @@ class RademacherEstimate:
 
     @property
     def value(self) -> float:
+        """The mean supremum."""
         return float(self.tensor.detach())
 
     @property
     def standard_error(self) -> float:
-        """Over the draws of the signs, for this sample."""
+        """That of `value`, over the draws of the signs, for this sample."""
         return float(self.suprema.detach().std()) / math.sqrt(len(self.suprema))
 
     @property
@@ -48,7 +49,7 @@ class RademacherEstimate:
         return math.sqrt(self.rows) * self.value
 
     def upper_quantile(self, level: float) -> float:
-        """A normal approximation, which needs far fewer draws than the empirical quantile."""
+        """Give the suprema's quantile at a `level` by a normal approximation, which needs few draws."""
         return self.value + NormalDist().inv_cdf(level) * float(self.suprema.detach().std())
 
 
@@ -64,14 +65,17 @@ def rademacher(
     search: Search | None = None,
     device: Device = None,
 ) -> RademacherEstimate:
-    """Estimate E_σ sup_θ |mean_j σ_j · ℓ(z_j; θ)| over random signs σ.
+    """Estimate the Rademacher complexity E_σ sup_θ |mean_j σ_j · ℓ(z_j; θ)| of a `loss` on a sample `z`.
 
-    With `centered`, each model's mean loss is subtracted first, so the result follows the spread of the
-    loss instead of its size.
-
-    With `relative`, the space holds offsets from the module's present weights, so `Ball(0.1)` is the models
-    within 0.1 of them. The estimate is then a function of those weights, and `.tensor.backward()` gives its
-    gradient by Danskin's theorem: each supremum is differentiated with its best offset held fixed.
+    Args:
+        space: the models over which the supremum is taken.
+        generator: of the random signs σ.
+        draws: how many sets of signs are averaged.
+        centered: subtract each model's mean loss first, so that the result follows the loss's spread.
+        relative: take the space as offsets from the module's present weights. The result's `tensor` then has
+            a gradient in them, by Danskin's theorem. It covers only nearby models, so it is no radius.
+        search: the ascent that finds each supremum.
+        device: as for `Learner`.
     """
     theta, dpr = get_theta(loss, device=device), DPR(loss)
     space.check_dimension(len(theta))

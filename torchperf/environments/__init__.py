@@ -1,4 +1,9 @@
-"""Simulated populations. An environment is any object with `sample(theta, n, generator) -> z`."""
+"""Simulated populations, for `run`.
+
+An environment is any object with `sample(theta, n, generator) -> z`, which draws n rows under a (d,) model.
+With `risk(theta)` a run reports regret, against `optimal_risk(space)` if there is one. It may also give
+`metrics(theta)` and `settings()` for TensorBoard. The oracle baselines need `estimate_risk`.
+"""
 
 from torchperf.environments.choosers import Choosers
 from torchperf.environments.gradual import Gradual

@@ -46,7 +46,7 @@ class Applicants(ABC):
         self._optima: dict[Space, float] = {}
 
     def respond(self, theta: Tensor) -> Sample:
-        """The whole population once it has responded to one (d,) model."""
+        """Give the whole population once it has responded to a (d,) `theta`."""
         x, *rest = self._responded(theta)
         return shaped(x, self._shape), *rest
 
@@ -61,6 +61,7 @@ class Applicants(ABC):
         return self._last[1]
 
     def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
+        """Draw `n` rows that have responded to `theta`, with replacement, from a `generator`."""
         return resample(self.respond(theta), whole_number("n", n), generator)
 
     @in_plain_modes
@@ -73,19 +74,19 @@ class Applicants(ABC):
         return shaped(x, self._shape), *rest
 
     def risk(self, theta: Tensor) -> float:
-        """PR(θ), exactly, on the population."""
+        """Compute the performative risk of `theta`, exactly, on the population."""
         return float(self._dpr(theta.detach().to(self._start)[None], [self.respond(theta)]))
 
     def estimate_risk(
         self, theta: Tensor, n: int, generator: torch.Generator, model: Tensor | None = None
     ) -> Tensor:
-        """PR(θ) on `n` rows, or DPR(θ, model), differentiable through the data too."""
+        """Estimate PR(`theta`), or DPR(theta, `model`), differentiably, on `n` rows from a `generator`."""
         agents = resample(self._people, n, generator)
         models = None if model is None else model.to(self._start)[None]
         return self._risks(theta.to(self._start)[None], agents, MultiStart.agent_steps, models).sum()
 
     def optimal_risk(self, space: Space) -> float:
-        """The lowest risk that a multi-start search with the true response finds."""
+        """Search a `space` for the lowest risk, with the true response. The minimum may be lower."""
         if space not in self._optima:
             self._optima[space] = self.risk(self.optimum(space))
         return self._optima[space]

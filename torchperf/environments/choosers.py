@@ -19,9 +19,10 @@ _FINALISTS = 3  # the options that matter to that search, for each person
 
 
 class Choosers(Applicants):
-    """Each row of `population` is a person with their own options in the `menu`.
+    """Simulate discrete choice: each person takes one of their own options in a `menu`.
 
     They take the best score less cost or, given a `cutoff`, the cheapest acceptance that costs less than 1.
+    The other arguments and the methods are those of `Strategic`.
     """
 
     def __init__(

@@ -15,8 +15,7 @@ _FEWEST_MEMBERS = 20_000
 
 
 class Gradual:
-    """At each time step, each member adapts to the deployed model with probability `rate`, and the others
-    stay as they are (the geometric decay of Brown, Hod and Kalemaj 2022).
+    """Simulate a stateful population, with the geometric decay of Brown, Hod and Kalemaj (2022).
 
     `sample` advances time, so a second run needs `reset()`. The risks are those of `long_run`: what a model
     costs once everyone has adapted to it.
@@ -24,6 +23,7 @@ class Gradual:
     Args:
         long_run: any environment.
         start: rows of the population before anything is deployed.
+        rate: the chance that a member adapts to the deployed model in one time step.
         samples_per_step: the rows that make one time step.
     """
 

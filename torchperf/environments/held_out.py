@@ -8,9 +8,10 @@ from torchperf.spaces import Space
 
 
 class HeldOut:
-    """The first `people` of a population never apply, and every risk is theirs. Rows come from the others.
+    """Hold out the first `people` of a `world`: they never apply, and every risk is theirs.
 
-    A population that is drawn again and again would otherwise reward a model for remembering it.
+    A population that is drawn again and again would otherwise reward a model for remembering it. The world is
+    a `Strategic`, a `Population`, a `Choosers` or a `Swayed`.
     """
 
     def __init__(self, world: Applicants, people: int) -> None:

@@ -16,11 +16,12 @@ from torchperf.spaces import Space
 
 
 class LocationFamily:
-    """z = z₀ + μᵀθ, where z₀ is a row of `base`. Only the first part of a sample moves.
+    """Simulate a location family z = z₀ + μᵀθ, where z₀ is a row of `base`, whose first part alone moves.
 
     Args:
         loss: defines the risk, which is exact because the base is finite.
         shift: μ, of shape (d, m) for rows of m values, or any differentiable map (K, d) -> (K, m).
+        device: as for `Learner`.
     """
 
     def __init__(

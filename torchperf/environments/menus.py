@@ -25,16 +25,21 @@ Trick = Mapping[int, tuple[float, float]]
 
 
 class Menu(NamedTuple):
-    """The options of n people. The first is to leave the row as it is. Rows may be in any units.
+    """List the edits that n people can make to their rows, which may be in any units.
 
-    Example:
-        >>> menu = Menu.of_quantiles(x, columns=[0, 2], prices=0.5, generator=generator)
-        >>> answered = menu.chosen(lambda rows: torch.from_numpy(boosted.decision_function(rows)), x)
+    Attributes:
+        columns: those of x that can be edited.
+        values: (n, options, columns) what they become. The first option leaves the row as it is.
+        costs: (n, options), in units of the score.
+
+    Examples:
+        >>> menu = tp.environments.Menu.of_quantiles(x, [0, 2], prices=0.5, generator=torch.Generator())
+        >>> answered = menu.chosen(lambda rows: rows.sum(1), x)
     """
 
     columns: list[int]
-    values: Tensor  # (n, options, columns)
-    costs: Tensor  # (n, options)
+    values: Tensor
+    costs: Tensor
 
     @classmethod
     def of_quantiles(
@@ -45,9 +50,9 @@ class Menu(NamedTuple):
         generator: torch.Generator,
         options: int = 16,
     ) -> "Menu":
-        """Each option moves some of the columns up or down their quantiles, by normal steps.
+        """Draw so many `options` from a `generator`, each moving some `columns` of `x` along their quantiles.
 
-        Each column that it changes costs the person's price, (n,) or one for all, times 0.1 + 2 · step².
+        Steps are normal. Each changed column costs the `prices`, (n,) or one for all, times 0.1 + 2 · step².
         """
         own, n = _columns(x, columns), len(x)
         shape, ordered = (n, whole_number("options", options), own.shape[1]), own.T.contiguous().sort().values
@@ -68,9 +73,10 @@ class Menu(NamedTuple):
     def of_tricks(
         cls, x: Tensor, tricks: Sequence[Trick], willing: Tensor, generator: torch.Generator
     ) -> "Menu":
-        """Those who are (n,) `willing` try each trick in turn, and then all together.
+        """Let the (n,) `willing` rows of `x` try each of the `tricks` in turn, and then all together.
 
-        A person puts one effort into a trick, so its columns change in step.
+        The trick `{0: (1.2, 1.6)}` multiplies column 0 by 1.2 to 1.6, as drawn from the `generator`. A person
+        puts one effort into a trick, so its columns change in step.
         """
         columns = sorted({column for trick in tricks for column in trick})
         own, factors = _columns(x, columns), []
@@ -99,9 +105,10 @@ class Menu(NamedTuple):
         cutoff: float | None = None,
         wants: Preference = "low",
     ) -> Tensor:
-        """(n, features) the rows with the best score less cost. With a `cutoff`, acceptance alone is worth 1.
+        """Give the (n, features) edits of `x` with the best score less cost, low or high as everyone `wants`.
 
-        `score` maps any number of rows to one score each.
+        `score` maps any number of rows to one score each, and needs no gradient. With a `cutoff`, acceptance
+        alone is worth 1.
         """
         rows, sign = self.rows(x), 1 if check_preference(wants) == "low" else -1
         scores = sign * score(rows.flatten(0, 1)).view(rows.shape[:2])

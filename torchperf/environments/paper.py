@@ -27,12 +27,12 @@ def _loss(c: Sequence[float], theta: Tensor, z: Tensor) -> Tensor:
 
 
 class PaperExample:
-    """θ in [−5, 5], z = αθ + Uniform(−1.5, 1.5), and the loss (f(θ) + z + 8) / 16, where
+    """Simulate the paper's example: θ in [−5, 5], z = `alpha` · θ + Uniform(−1.5, 1.5), and a rough loss.
 
-        f(θ) = c₀ cos(c₁θ) + c₂ sin(c₃(θ − c₄)).
+        (c₀ cos(c₁θ) + c₂ sin(c₃(θ − c₄)) + z + 8) / 16
 
-    The defaults are those of the paper's first figure. `loss`, `space` and `lipschitz` (L_z) are what a
-    learner needs; the true sensitivity is |α|.
+    The defaults of `c` and `alpha` are those of the paper's first figure. Its attributes `loss`, `space`,
+    `lipschitz` (L_z) and `lipschitz_in_theta` are what a learner needs; the true sensitivity is |alpha|.
     """
 
     lipschitz = 1 / 16

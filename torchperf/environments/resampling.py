@@ -22,15 +22,15 @@ _DONORS = 8
 
 
 class ResampleIfRejected:
-    """With probability sigmoid(score(x)) + δ, at most 1, a row's movable features are redrawn from another
-    row (Mofakhami, Mitliagkas and Gidel 2023).
+    """Simulate the resample-if-rejected procedure of Mofakhami, Mitliagkas and Gidel (2023).
 
-    Each row has eight other rows to draw from, fixed by `seed`, so that the risk is an exact, short sum.
+    With probability sigmoid(score(x)) + δ, at most 1, a row's movable features are redrawn from another row.
+    The other arguments are those of `Strategic`.
 
     Args:
-        population: (x, y). Labels never change.
         features: the columns that are redrawn.
         delta: δ, the chance that even a certain acceptance is followed by a redraw.
+        seed: fixes the eight others from which each row draws, so that the risk is an exact, short sum.
     """
 
     @in_plain_modes

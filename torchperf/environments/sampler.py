@@ -12,9 +12,9 @@ from torchperf.evaluation import DPR
 
 
 class Sampler:
-    """Wraps `function(theta, n, generator) -> z`.
+    """Make an environment of a `function`, which maps (theta, n, generator) to a sample.
 
-    For regret to be reported, give either the true `risk(theta)`, or the `loss`, whose mean over
+    For regret to be reported, give either the true `risk` as a function of θ, or the `loss`, whose mean over
     `risk_rows` rows then stands in for it. Those rows use the same random numbers for every model.
     """
 

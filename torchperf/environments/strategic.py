@@ -12,9 +12,11 @@ from torchperf.responses.rows import Preference, minimised
 
 
 class Strategic(Applicants):
-    """Each row of `population` is an agent, who moves its features x₀ to minimise
+    """Simulate strategic classification: each row is an agent, who moves its features x₀ to minimise a cost.
 
-        score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
+        score(x) + ½ Σ_j (x_j − x₀_j)² / b_j
+
+    Agents descend from where they stand to a local minimum, and never end worse off than by staying.
 
     Args:
         loss: holds the predictor whose score agents respond to, and defines the risk.
@@ -23,6 +25,11 @@ class Strategic(Applicants):
         gamers: who games. Everyone if None, else a label value or a (rows,) boolean mask.
         wants: whether agents prefer a "low" or a "high" score.
         effort: maps each agent's score before moving to a factor on its mobility.
+        device: as for `Learner`.
+
+    Examples:
+        >>> world = tp.environments.Strategic(loss, (x, y), mobility=[3, 1, 0], gamers=1)
+        >>> risk = world.risk(tp.get_theta(loss))
     """
 
     def __init__(

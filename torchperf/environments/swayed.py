@@ -19,16 +19,19 @@ _RAMP = 3.0  # the width in the score over which an effect rises from nothing to
 
 
 class Swayed(Strategic):
-    """Each effect is a chance at the highest scores, and falls evenly to nothing at the lowest. They combine.
+    """Simulate outcomes and participation that follow the score.
+
+    Each effect is a chance at the highest scores, and falls evenly to nothing at the lowest. They combine.
+    The other arguments and the methods are those of `Strategic`.
 
     Args:
-        population: (x, y) as they are where no model is out. The labels are 0 and 1, or with `temperature`
-            alone any classes.
-        treated: label 1 is averted.
-        fulfilling: label 0 turns into 1.
-        leaving: someone whose label is 0 stays away.
+        population: (x, y) as they are where no model is deployed. The labels are 0 and 1, or with
+            `temperature` alone any classes.
+        treated: the chance that label 1 is averted.
+        fulfilling: the chance that label 0 turns into 1.
+        leaving: the chance that someone whose label is 0 stays away.
         temperature: τ, if the labels' shares are softmax(−the accuracy on each / τ) (Demirel et al. 2024).
-        mobility: as for `Strategic`, if people also game. They do that first.
+        mobility: above 0, people also game. They do that first.
     """
 
     def __init__(

@@ -20,11 +20,31 @@ from torchperf.losses import PredictionLoss, unwrap
 
 
 class DPR(nn.Module):
-    """The mean loss of many models on many samples: DPR(φ, θ) when a sample comes from D(φ).
+    """Evaluate the decoupled performative risk DPR(φ, θ): the mean loss of many models θ on many samples.
 
-    It evaluates a copy of `loss`, in eval mode, in tiles that take about `memory` bytes at most, in the
-    backward pass too. By default that is up to half of a CUDA device's free memory, and elsewhere 256 MiB.
-    The result has the dtype of the models, and is on `device`, by default theirs.
+    Every learner evaluates through it. It works on a copy of the loss in eval mode, in which frozen
+    parameters are no part of θ. Convolutions, embeddings, recurrent layers, attention, norms, tied weights,
+    data-dependent control flow, float64, `torch.compile` and `DistributedDataParallel` all work. It refuses:
+
+    - BatchNorm without running statistics, and an Embedding with `max_norm`;
+    - a module that draws random numbers in eval mode (pass the noise as a part of the sample);
+    - a weight that is reached through a closure, a tuple or a plain object (lists and dicts work);
+    - lazy parameters that have no shape yet, and TorchScript.
+
+    It is fastest for a built-in loss on a `Linear`, or on a plain `Sequential` of those, dropout and the
+    usual activations. On CUDA, a small one may take a fused Triton kernel if that agrees and is faster;
+    `torch.use_deterministic_algorithms(True)` turns that off. Any other loss takes `vmap`, or else a loop.
+    Gradients may be found during the forward pass, so use `torch.no_grad()` if you need none.
+
+    Args:
+        loss: a module that gives one value per row.
+        memory: about the most bytes that a tile of work takes, in the backward pass too, beside the data and
+            the models. By default it is up to half of a CUDA device's free memory, and elsewhere 256 MiB.
+        device: as for `Learner`; by default that of the models.
+
+    Examples:
+        >>> thetas = tp.get_theta(loss) + 0.1 * torch.randn(5, 1)
+        >>> risks = tp.DPR(loss)(thetas, [history, rows])  # (2, 5)
     """
 
     def __init__(self, loss: nn.Module, *, memory: int | None = None, device: Device = None) -> None:
@@ -47,7 +67,7 @@ class DPR(nn.Module):
 
     @in_plain_modes
     def forward(self, thetas: Tensor, samples: Sequence[Sample] | Pack) -> Tensor:
-        """(K, d) models and S samples of any sizes -> (S, K), differentiable in both."""
+        """Give the (S, K) mean losses of (K, d) `thetas` on S `samples` of any sizes, differentiably."""
         self.check_thetas(thetas)
         thetas, pack = placed(thetas, self._device), samples if isinstance(samples, Pack) else Pack(samples)
         if len(thetas) == 0:

@@ -25,7 +25,7 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 
 
 def get_theta(module: nn.Module, *, device: Device = None) -> Tensor:
-    """(d,) a copy of the module's trainable parameters, flattened in `parameters()` order."""
+    """Flatten the trainable parameters of a `module`, in their order, into a (d,) copy θ on `device`."""
     with torch.no_grad():
         return live_theta(module, device=device)
 
@@ -44,7 +44,7 @@ def live_theta(module: nn.Module, *, device: Device = None) -> Tensor:
 
 
 def with_theta(module: ModuleT, theta: Tensor) -> ModuleT:
-    """A copy of the module, in eval mode, whose trainable parameters are `theta` (d,)."""
+    """Copy a `module`, in eval mode, and set its trainable parameters to the (d,) `theta`."""
     result = snapshot(module)
     parameters = trainable(result)
     sizes = [parameter.numel() for parameter in parameters]

@@ -30,7 +30,7 @@ class BanditLearner(BoundedLearner):
 
     @torch.no_grad()
     def active(self, thetas: Tensor) -> Tensor:
-        """(K,) whether each model may still be optimal: its lower bound is at most PR_min."""
+        """Tell which of (K, d) `thetas` may still be optimal: those whose lower bound is at most PR_min."""
         self._dpr.check_thetas(thetas)
         if not self._informed():
             return thetas.new_ones(len(thetas), dtype=torch.bool)

@@ -30,7 +30,13 @@ _ENTRIES = (
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
-    """A model to put in front of the population: `theta` (d,), for `steps` time steps."""
+    """Name a model to deploy, as `ask` gives it.
+
+    Attributes:
+        id: its number, from 0.
+        theta: (d,) its parameters, for `with_theta`.
+        steps: the time steps for which to keep it deployed.
+    """
 
     id: int
     theta: Tensor
@@ -38,17 +44,36 @@ class Deployment:
 
 
 class Learner(ABC):
-    """Chooses deployments from the rows that earlier ones produced.
+    """Minimise performative regret by ask and tell: the base of every learner and baseline.
 
-    A subclass implements `_propose` and `_observe`, keeps its current model in `_theta`, and lists in
-    `_state` any other attribute that changes. It rebinds those attributes and never mutates them, which is
-    what lets a failed `tell` be undone.
+    A learner works on a copy of the loss, in eval mode and in its dtype, and leaves torch's global random
+    state alone. It pickles if the loss does, but only its `state_dict` is sure to open in a later release.
 
-    Without a space, it gets a ball that holds its starting model.
-    It works on `device`, by default that of the loss. Rows may come from any device.
+    A subclass implements `_propose() -> (theta, steps)` and `_observe(theta, z)`, keeps its current model in
+    `_theta`, and lists in `_state` any other attribute that changes. It rebinds those and never mutates them,
+    so that a failed `tell` can be undone. It may use `_dpr`, and `_stream(purpose)` for a seeded generator.
 
-    `max_deployments` holds models longer so that this many fill the horizon, and makes the last one `best()`.
-    `switch_cost` is the regret that each change of model adds. A subclass that implements `_gain` weighs it.
+    Args:
+        loss: a module that gives one value per row. Its present weights are the starting model, which all but
+            `Elimination`, `LocationUCB`, `DFO`, `TwoStage` and `PlugIn` deploy first.
+        space: the models to choose from, which must hold the starting one. Where it may be left out, it is a
+            ball around zero of 1.25 times that model's norm, and at least 4.
+        horizon: T, the time steps to plan for.
+        samples_per_step: m₀, about how many rows each step brings.
+        seed: of all random numbers. They are drawn on the CPU, so it means the same on every device.
+        device: "cpu", "cuda", "cuda:N", "mps" or "auto"; by default that of the loss. "auto" is CUDA for a
+            model of 50,000 weights or more, and otherwise the CPU, where a small network is faster. Rows may
+            come from any device. On a busy CPU, set `OMP_NUM_THREADS=1`: torch's threads wait for each other.
+        max_deployments: hold models longer, so that this many fill the horizon. The last one is `best()`.
+        switch_cost: the regret that each change of model adds. A learner that estimates its gain (`_gain`)
+            switches only once that would repay the cost.
+
+    Examples:
+        >>> learner = tp.baselines.RGD(loss, horizon=3, samples_per_step=256)
+        >>> while not learner.done:
+        ...     deployment = learner.ask()
+        ...     learner.tell(deployment, collect(deployment.theta, 256 * deployment.steps))
+        >>> trained = tp.with_theta(loss, learner.best())
     """
 
     is_oracle: ClassVar[bool] = False  # whether it is given the true distribution map
@@ -98,11 +123,12 @@ class Learner(ABC):
 
     @property
     def done(self) -> bool:
+        """Whether the horizon is used up."""
         return self._elapsed >= self.horizon
 
     @in_plain_modes
     def ask(self) -> Deployment:
-        """The next deployment, and the same one until it is told."""
+        """Give the next deployment, and the same one until it is told."""
         if self.done:
             raise InputError(f"The horizon of {self.horizon} steps is used up; `best()` gives the model.")
         if self._pending is None:
@@ -112,7 +138,11 @@ class Learner(ABC):
 
     @in_plain_modes
     def tell(self, deployment: Deployment, z: Sequence[Tensor]) -> None:
-        """Report the rows seen under a deployment. If this raises, the learner is as it was."""
+        """Report the sample `z` of a `deployment`, of any size. If this raises, the learner is as it was.
+
+        It refuses NaN, rows of another shape, labels or losses out of range, and a second tell. A data
+        frame's columns are matched by name to those of the first one.
+        """
         theta, steps = self._awaited(deployment)
         sample = self._accept(z, theta, "The batch")
         with self._all_or_nothing():
@@ -122,11 +152,11 @@ class Learner(ABC):
             self._observe(theta, sample)
 
     def best(self) -> Tensor:
-        """(d,) the model to keep using, given what has been told."""
+        """Give the (d,) model to keep, given the rows so far."""
         return self._theta.clone()
 
     def metrics(self) -> dict[str, float]:
-        """Figures about the last deployment told, by TensorBoard tag."""
+        """Give figures about the last deployment that was told, by TensorBoard tag."""
         return {}
 
     def settings(self) -> dict[str, Any]:
@@ -142,14 +172,14 @@ class Learner(ABC):
         }
 
     def state_dict(self) -> dict[str, Any]:
-        """Everything learned so far, as tensors, numbers, text and containers of those."""
+        """Give all that has been learned, as plain values that `torch.load` reads with `weights_only`."""
         state = {name.lstrip("_"): getattr(self, name) for name in self._state_names()}
         header = {"format": migrations.STATE_FORMAT, "learner": type(self).__name__, "seed": self.seed}
         return copy.deepcopy(header | state)
 
     @in_plain_modes
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from `state_dict()` of a learner built with the same arguments."""
+        """Continue exactly from the `state` of a learner that was built with the same arguments."""
         state = migrations.learner_state(state, vars(self))
         if state.get("learner") != type(self).__name__:
             raise InputError(f"This is the state of {state.get('learner')}, not of {type(self).__name__}.")

@@ -22,8 +22,11 @@ _NOT_A_SHIFT = (
 
 
 class BoundedLearner(Learner):
-    """A subclass implements `_bounds` and `_assumed`. Until it is `_informed`, the bounds are `loss_range`:
-    the range given, else the one that the loss knows, else the paper's [0, 1].
+    """Keep confidence bounds on the performative risk of every model.
+
+    Args:
+        loss_range: the least and the greatest loss; rows outside it are refused. By default it is the range
+            that the loss states, or else [0, 1]. The bounds are this range until something is known.
     """
 
     def __init__(
@@ -44,7 +47,7 @@ class BoundedLearner(Learner):
         return super().settings() | {"bounds": self.guarantee.kind}
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(K, d) -> lower and upper bounds on the performative risk, each (K,)."""
+        """Give (K,) lower and upper confidence bounds on the performative risk of (K, d) `thetas`."""
         self._dpr.check_thetas(thetas)
         if not self._informed() or len(thetas) == 0:
             low, high = self.loss_range
@@ -63,6 +66,7 @@ class BoundedLearner(Learner):
         return sampled_within(self.loss_range)
 
     def _informed(self) -> bool:
+        """Whether there are rows to bound the risk by. Until then, the bounds are `loss_range`."""
         return True
 
     def _check_shift(self, losses: Tensor, lower: Tensor, upper: Tensor, before: bool) -> dict[str, float]:

@@ -32,18 +32,19 @@ PhaseSample = tuple[int, Tensor, Sample, float]
 
 
 class Elimination(BanditLearner):
-    """Deploys a net of the models still active, in phases of halving tolerance, and eliminates as it goes.
+    """Run the paper's Algorithm 1: phased elimination with performative confidence bounds.
 
-    With the paper's constants it explores for tens of thousands of steps: `Optimistic` is the one to use.
+    Each phase halves the tolerance, deploys a net of the models still active, and drops those that are surely
+    worse. With the paper's constants it explores for tens of thousands of steps, so prefer `Optimistic`,
+    which describes the other arguments. It does not weigh a `switch_cost`.
+
+    A net has at most 5,000 points, and no more than the horizon has steps. If one of the first three cannot
+    fit, the learner is refused. A later one is cut, with a `HorizonWarning`.
 
     Args:
-        lipschitz: L_z, of the loss in the data; None works it out.
-        sensitivity: ε, of the distribution in θ; None learns L_z · ε, and what was eliminated under a
-            smaller value comes back.
-        complexity: ℭ, a bound on the Rademacher complexity of the loss class; None estimates it.
-        confidence_scale: multiplies 2ℭ + 3√log T. The guarantees need 1.
-        lipschitz_in_theta: L_θ, of the loss in θ. If given, the black-box bounds are used too.
-        distance: between models, by default that of their weights.
+        sensitivity: ε. None learns L_z · ε, and what was eliminated under a smaller value comes back.
+        complexity: ℭ. None estimates it after each phase, which voids the guarantee.
+        confidence_scale: multiplies 2ℭ + 3√log T. Below 1, the guarantee is void.
     """
 
     _state = ("_phase", "_net", "_visits", "_minima", "_complexity", "_slope")
@@ -115,7 +116,7 @@ class Elimination(BanditLearner):
         return min(radius, self._smoothness.diameter / 3) if self.sensitivity is None else radius
 
     def active(self, thetas: Tensor) -> Tensor:
-        """(K,) whether each model has passed every elimination so far."""
+        """Tell which of (K, d) `thetas` have passed every elimination so far."""
         self._dpr.check_thetas(thetas)
         with torch.no_grad():
             return (self._violation()(thetas.to(self._theta)) <= 0).to(thetas.device)

@@ -22,9 +22,10 @@ def cover(
     most: int = 5000,
     distance: Distance = euclidean,
 ) -> Tensor:
-    """(N, d) models such that search finds none in the space farther than `radius` from them all.
+    """Build an (N, d) cover of a `space`, in which search finds no model beyond `radius` from them all.
 
-    `like` is any (d,) vector, for the dimension, dtype and device.
+    `like` is any (d,) vector, for the dimension, dtype and device, and the search draws from `generator`.
+    `distance` is as for `PerformativeBounds`. A cover of more than `most` points is refused.
     """
     space.check_dimension(len(like))
     if fewest_points(space, positive("radius", radius), like, distance) <= most:

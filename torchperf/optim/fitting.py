@@ -34,10 +34,21 @@ def fit(
     seed: int = 0,
     device: Device = None,
 ) -> ModuleT:
-    """A copy of `loss` whose parameters minimise its mean on `z` within `space`, as if nobody responded.
+    """Minimise the empirical risk, as if nobody responded.
 
-    By default the space is a ball that holds the loss as it is.
-    The work is done on `device`; the copy stays where `loss` is.
+    Args:
+        loss: the module to start from, which is left as it is.
+        space: the models to choose from; by default a ball that holds the loss, as for `Learner`.
+        z: the sample, such as (x, y). Standardise its columns, before the model or inside it.
+        steps: of projected Adam.
+        seed: of the minibatches, on a large sample.
+        device: where the work is done, as for `Learner`.
+
+    Returns:
+        A fitted copy of the loss, in eval mode and on the device of the original.
+
+    Examples:
+        >>> trained = tp.fit(tp.losses.Brier(torch.nn.Linear(3, 1)), z=(x, y), steps=100)
     """
     theta, dpr = get_theta(loss, device=device), DPR(loss)
     space = around(theta) if space is None else space

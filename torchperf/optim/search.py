@@ -22,7 +22,7 @@ Objective = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class SearchResult:
-    """Where each start ended, in the order of the starts."""
+    """Hold the (K, d) `thetas` at which the starts ended, in their order, and their (K,) `values`."""
 
     thetas: Tensor  # (K, d)
     values: Tensor  # (K,)
@@ -41,10 +41,12 @@ class SearchResult:
 
     @property
     def theta(self) -> Tensor:
+        """The (d,) best model."""
         return self.thetas[self.values.argmin()]
 
     @property
     def value(self) -> Tensor:
+        """The objective there."""
         return self.values.min()
 
     @property
@@ -61,12 +63,16 @@ class SearchResult:
 
 @dataclass(frozen=True)
 class Search:
-    """Projected Adam from several starts at once, with a step size that decays to zero.
+    """Minimise by projected Adam from several starts at once. It finds local minima.
 
-    `rate` is the first step as a share of the space's scale. `minimize` scores `candidates` points spread
-    over the space and descends from the best `restarts` of them, and from the best `neighbours` of as many
-    points near its starts. `rotate` speeds up badly conditioned objectives, such as a small network's, over
-    a `Ball` of up to 512 dimensions; elsewhere it has no effect.
+    Args:
+        steps: of each descent, over which the step size decays to zero.
+        restarts: how many of the best candidates are descended from.
+        candidates: the points, spread over the space, that are scored.
+        rate: the first step, as a share of the space's scale.
+        rotate: speeds up badly conditioned objectives, such as a small network's, over a `Ball` of up to 512
+            dimensions. Elsewhere it has no effect.
+        neighbours: how many are descended from, of as many candidates near the starts.
     """
 
     steps: int = 100
@@ -86,7 +92,10 @@ class Search:
     def minimize(
         self, objective: Objective, space: Space, starts: Tensor, generator: torch.Generator
     ) -> SearchResult:
-        """Descend from `starts`, (d,) or (K, d), and from the most promising points of the space."""
+        """Minimise an `objective` from (K, d) models to (K,) values over a `space`.
+
+        It descends from `starts`, (d,) or (K, d), and from the best candidates that the `generator` gives.
+        """
         starts = torch.atleast_2d(starts)
 
         def best(points: Tensor, count: int) -> Tensor:

@@ -43,20 +43,28 @@ def fit_response(
     confidence: float = 0.95,
     trusted: bool = False,
 ) -> "FittedResponse":
-    """Fit a model of how people respond to a predictor, from the rows that earlier predictors brought.
+    """Fit a response model: how the data change with the deployed predictor.
+
+    The logged models need not share an architecture. Log a copy of a module that you go on training. Bare
+    scores, and models with no gradient in x, are imitated by a small network. A log with no history can be
+    fitted if its models differ enough. An entry with under 30 rows or only one class is refused.
 
     Args:
-        log: (model, rows) entries in time order. The model is None if none was deployed. Otherwise it is a
-            module or a function from x to scores, a loss that holds one, anything with `predict_proba`, or
-            the (n,) scores themselves. Rows are (x, y), and a NaN in y is an outcome that is not known.
-        response: what is known of the response. By default the evidence decides whether rows move, outcomes
-            follow the score, or people stay away. If the last model is an `Intervention`, it is `Outcome()`.
+        log: (model, rows) entries in time order. Rows are (x, y), taken to have come at a steady rate, and a
+            NaN in y is an unknown outcome. The model is None if none was deployed. Otherwise it is a module
+            or a function from x to scores, a loss that holds one, anything with `predict_proba`, or the (n,)
+            scores or prices themselves.
+        response: what is known of the response, from `torchperf.responses` or your own. By default the
+            evidence decides whether rows move, outcomes follow the score, or people stay away. If the last
+            model is an `Intervention` or a `Revenue`, the default is `Outcome()`.
+        seed: of the simulated people.
         validation: the share of the rows that go to `fitted.validation`, and not to `fitted.dataset`.
         confidence: the nominal coverage of the report's intervals, and of the bounds on a risk.
-        trusted: whether to use even the entries that look like a broken export.
+        trusted: whether to use even the entries that look like a broken export. Otherwise they are set aside
+            with an `AccidentWarning`, or refused if there are only two entries.
 
-    Example:
-        >>> fitted = fit_response([(None, history), (first_model, first_rows), (second_model, second_rows)])
+    Examples:
+        >>> fitted = tp.fit_response([(None, history), (model, rows)])
         >>> print(fitted.report(["debt", "age", "cards"]))
     """
     if positive("validation", validation, or_zero=True) >= 1:
@@ -79,9 +87,13 @@ def fit_response(
 
 
 class FittedResponse(nn.Module):
-    """What `fit_response` found: the `response` module, and the people behind the log's rows.
+    """Hold the response model that `fit_response` found, and the people behind the logged rows.
 
-    It is called like any response. It holds none of the logged models, and its `state_dict` is whole.
+    It is a module that is called like any response. It pickles, and its `state_dict` loads into any other fit
+    of the same kind of response. Both hold the people's rows, but none of the logged models.
+
+    Attributes:
+        response: the response module alone, with the fitted parameters.
     """
 
     def __init__(
@@ -132,7 +144,7 @@ class FittedResponse(nn.Module):
 
     @property
     def validation(self) -> TensorDataset:
-        """The people who are held out from the `dataset`, and on whom a risk is estimated."""
+        """The held-out people, on whom risks are estimated. The `dataset` has all other labelled rows."""
         return self._rows(slice(self.state["trained"], None))
 
     @property
@@ -150,7 +162,7 @@ class FittedResponse(nn.Module):
         return math.hypot(self.state["error"], _UNTRIED / max(1, self.state["models"]))
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
-        """Say which features are gamed, by whom, how cheaply and in what way, and what else has changed."""
+        """Report which features are gamed, by whom and how cheaply, under any `feature_names` for x."""
         return Report.restored(self.state["report"]).named(feature_names, self.people.z[0].shape[1])
 
     def metrics(self) -> dict[str, float]:

@@ -30,31 +30,46 @@ from torchperf.spaces import Space
 
 
 class PerformativeLoss(nn.Module):
-    """Give each row's loss once it has responded, so that `backward` gives the performative gradient.
+    """Compute each row's loss after it has responded, so that `backward` gives the performative gradient.
 
-    It holds `loss` itself, not a copy, so any optimiser of the model's parameters trains it. People respond
-    to a replica of the model as it would be deployed. The model itself is called once for each batch, in the
-    mode that it is in. Pass batches of `fitted.dataset`, or rows yet to respond.
+    Call it on whole batches of `fitted.dataset`, or on rows (x, y, ...) that have yet to respond. It gives
+    (n,) values. They include a penalty that grows with the shift which a fitted response leaves unexplained,
+    so that the model cannot rest on the response's errors.
 
-    The more of a log's shift a fitted response leaves unexplained, the more its moves are perturbed, and the
-    higher a penalty on what it changes in each row's loss. That keeps the model from resting on its errors.
+    People respond to a replica of the model in eval mode, at the precision of its weights. The model itself
+    is called once for each batch, in its own mode and under any autocast. Beyond the limits of `DPR`:
+
+    - The score needs a second derivative in x. A `Hardsigmoid`, a reentrant checkpoint or a `detach` between
+      x and the score is refused by name. Attention and recurrent layers run unfused.
+    - Dropout acts in the loss, but people do not see it. BatchNorm updates its statistics once a batch, but
+      the value is the deployed model's, so add any term that exists only in training yourself.
+    - Hooks run in the model's own pass. People also see forward hooks that return a result or set a weight.
+      Per-row gradients that a hook takes lack the part that passes through the response.
+    - `torch.compile` works on the model, and on this loss without `fullgraph`. Lightning works.
+    - Under `DistributedDataParallel`, ranks with equal batches end as one process would, unless a rank's rows
+      enter a mean: under `exploration`, rumour or `Participation`. FSDP is refused.
 
     Args:
+        loss: held itself, not copied, so any optimiser of the model's parameters trains it.
         response: what `fit_response` returns, a `BestResponse` with a mobility, or any module with
-            `forward(x, y, score)`. It is copied, and never trained.
-        exploration: the standard errors of optimism about a fitted response. Above 0, the mean of the values
-            is the lower confidence bound PR_LB, but for its Rademacher term, which all models share.
-        agent_steps: for a `BestResponse`, stop after this many steps, and round off the kinks of ReLUs. That
-            is the only way to a useful gradient where agents stop on a kink. A fitted one takes 12.
+            `forward(x, y, score)`. It is copied, and never trained. The estimates need a fitted one.
+        exploration: the standard errors of optimism about a fitted response. Above 0, the mean value is the
+            lower confidence bound PR_LB, but for its Rademacher term. Use 0 for a model to keep.
+        agent_steps: for a `BestResponse`, stop after this many steps, and round off the kinks of ReLUs. A
+            ReLU network needs that for a useful gradient. A fitted response takes 12.
         subsample: whether only a sample responds, in training on `fitted.dataset`, of those whose score will
-            change little. They stand for the others, so one row's value is then not that person's loss.
-            Everyone responds in eval mode, and without autograd.
+            change little. The mean is then unbiased, but one row's value is not that person's loss. Everyone
+            responds in eval mode, and without autograd.
         space: the models over which the Rademacher complexity is taken; by default a ball.
 
-    Example:
-        >>> gamed = PerformativeLoss(loss, fitted)
-        >>> for batch in DataLoader(fitted.dataset, batch_size=256, shuffle=True):
+    Examples:
+        >>> gamed = tp.PerformativeLoss(loss, fitted)
+        >>> optimizer = torch.optim.Adam(loss.parameters(), 5e-4)
+        >>> for batch in torch.utils.data.DataLoader(fitted.dataset, batch_size=256, shuffle=True):
+        ...     optimizer.zero_grad()
         ...     gamed(*batch).mean().backward()
+        ...     optimizer.step()
+        >>> estimate, lower, upper = gamed.estimate()
     """
 
     def __init__(
@@ -93,14 +108,19 @@ class PerformativeLoss(nn.Module):
         return self._forward((x, y, *rest))
 
     def respond(self, x: Any, y: Any, *rest: Any) -> Tensor:
-        """Give where the rows move under the model as it is now, differentiable in its parameters."""
+        """Move the rows (`x`, `y`, `rest`) under the model as it is now. Gives x, differentiable in θ."""
         people, _, model, _ = self._reader(self.loss, (x, y, *rest))
         return shaped(self.response.rows(model.score, people, self.agent_steps).likeliest[0], shape_of([x]))
 
     @in_plain_modes
     @torch.no_grad()
     def estimate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Estimate the performative risk of the model on `fitted.validation`, with its bounds."""
+        """Estimate the performative risk on `fitted.validation`: the estimate, a lower and an upper bound.
+
+        The bounds allow for sampling error, for the posterior of the response and for its misfit, and are not
+        guaranteed. With under 30 held-out rows, all rows are used and a Rademacher term is added. A model
+        that was trained on the held-out rows looks better than it is, here and in `compare`.
+        """
         estimate, lower, upper = self.estimator.interval(self._assessed())
         return estimate, lower, upper
 
@@ -119,9 +139,7 @@ class PerformativeLoss(nn.Module):
     def scored(self) -> ScoredRows:
         """Give the (m,) scores, labels and weights of `fitted.validation`, once it has responded.
 
-        Example:
-            >>> scores, labels, weights = gamed.scored()
-            >>> average_precision_score(labels, scores, sample_weight=weights)
+        A person whose label may change has a row for each label, so pass the weights to any metric.
         """
         model, like = self._deployed()
         return self.response.scored(model.score, self.estimator.held_out(like))
@@ -129,10 +147,10 @@ class PerformativeLoss(nn.Module):
     @in_plain_modes
     @torch.no_grad()
     def metrics(self, review_rate: float = 0.05) -> dict[str, float]:
-        """Give `estimate`, PR_LB, the Rademacher complexity and the response's figures, by tag.
+        """Give `estimate`, PR_LB, the Rademacher complexity and the response's figures, by TensorBoard tag.
 
-        For labels 0 and 1, also give the AUC of the `scored` rows, and the recall of label 1 if a share
-        `review_rate` of them is reviewed, from the highest score down.
+        For labels 0 and 1, also give the AUC after the response, and the recall of label 1 among the share
+        `review_rate` of rows that score highest. It runs a short search, so call it once an epoch.
         """
         rate = probability("review_rate", review_rate)
         assessed, rows = self._assessed(), self.scored()

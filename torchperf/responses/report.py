@@ -22,14 +22,20 @@ _WAYS = {
 
 @dataclass(frozen=True)
 class Finding:
-    """One unknown with its interval: under `BestResponse`, the mobility of one feature for one label."""
+    """Give one parameter of a response model, such as the mobility of one feature for one label.
+
+    Attributes:
+        name, feature: its name, and the column of x if it is a mobility.
+        label: whose mobility this is; None if labels are not told apart.
+        estimate, low, high: its estimate and confidence interval.
+    """
 
     name: str
-    label: float | None  # whose mobility this is; None if labels are not told apart
+    label: float | None
     estimate: float
     low: float
     high: float
-    feature: int | None = None  # the column of x, if it is a mobility
+    feature: int | None = None
 
     @property
     def gamed(self) -> bool:
@@ -54,24 +60,43 @@ class Scores:
 
 @dataclass(frozen=True)
 class Report:
-    """The intervals are estimated, hold for all findings at once, and mean little unless the model `fits`."""
+    """Describe a fitted response model. Printing it gives the same in words.
+
+    Attributes:
+        findings: a `Finding` for each parameter. A feature that no model has used gets a wide interval.
+        confidence: the nominal coverage of all the intervals at once.
+        fits, unexplained: whether the model fits, and if not, the feature that fits least. The intervals then
+            mean little.
+        share: of all people, those who move under the last deployed model.
+        habits: how those people depart from an exact best response.
+        scores: histograms of that model's score, `before` and `after` the response, between `edges`.
+        shifted: the features that have changed, but are not shown to be gamed.
+        label_shares: in the history and now, if they have drifted.
+        improves: whether moving really changes labels.
+        missing: the share of applicants that the latest batch lacks, if it ends at some score.
+        unidentified: whether some of that batch's people had no chance of an outcome.
+        signs: the tests of `audit`, which need no response model.
+        change: what has shifted: the "features", the "labels" given those, or the "mix" of people.
+        effects: for each label or group, its name and its share with no model and under the last.
+        slope: of a regressed outcome, in its own prediction or price.
+    """
 
     findings: tuple[Finding, ...]
     confidence: float
     fits: bool
-    unexplained: str | None = None  # the feature that fits least, if the model does not fit
-    share: float = 0.0  # of all people, those who move under the last deployed model
-    habits: Habits | None = None  # of those who game, under `BestResponse`
+    unexplained: str | None = None
+    share: float = 0.0
+    habits: Habits | None = None
     scores: Scores | None = None
-    shifted: tuple[str, ...] = ()  # the features that have changed, but are not shown to be gamed
-    label_shares: tuple[tuple[float, ...], ...] = ()  # in the history and now, if they have drifted
-    improves: bool = False  # whether moving really changes labels
-    missing: float = 0.0  # the share of applicants that the latest batch lacks, if it ends at some score
-    unidentified: bool = False  # whether some of that batch's people had no chance of an outcome
-    signs: Signs | None = None  # the evidence that needs no response
-    change: Change | None = None  # what has changed: the "features", the "labels" given those, or the "mix"
-    effects: tuple[tuple[str, float, float], ...] = ()  # shares of people with no model, and under the last
-    slope: Finding | None = None  # of a regressed outcome, in its own prediction or price
+    shifted: tuple[str, ...] = ()
+    label_shares: tuple[tuple[float, ...], ...] = ()
+    improves: bool = False
+    missing: float = 0.0
+    unidentified: bool = False
+    signs: Signs | None = None
+    change: Change | None = None
+    effects: tuple[tuple[str, float, float], ...] = ()
+    slope: Finding | None = None
 
     @classmethod
     def restored(cls, plain: Mapping[str, Any]) -> "Report":
@@ -100,6 +125,7 @@ class Report:
 
     @property
     def gamed(self) -> tuple[Finding, ...]:
+        """The findings whose intervals exclude zero."""
         return tuple(finding for finding in self.findings if finding.gamed)
 
     @property

@@ -22,7 +22,10 @@ Weigh = Callable[[np.ndarray, float], np.ndarray]
 
 
 def zooming_dimension(thetas: Tensor, risks: Tensor, alpha: float, *, seed: int = 0) -> float:
-    """The α-zooming dimension of (N, d) models with (N,) performative risks."""
+    """Compute the `alpha`-zooming dimension of (N, d) `thetas` with (N,) performative `risks`.
+
+    Beyond 8 models it examines covers that `seed` picks at random, which can only underestimate.
+    """
     distances, values = _instance(thetas, risks, (len(thetas),))
     return _dimension(
         distances, values, alpha, lambda cover, _: np.ones(len(cover)), np.random.default_rng(seed)
@@ -30,9 +33,9 @@ def zooming_dimension(thetas: Tensor, risks: Tensor, alpha: float, *, seed: int 
 
 
 def sequential_zooming_dimension(thetas: Tensor, dpr: Tensor, alpha: float, *, seed: int = 0) -> float:
-    """The same, counting each model by its chance of surviving those deployed before it.
+    """Compute the `zooming_dimension`, counting each model by its chance of surviving those before it.
 
-    `dpr[i, j]` is DPR(θ_i, θ_j), and α stands for L_z · ε in the bounds.
+    The (N, N) `dpr` holds DPR(θ_i, θ_j), and `alpha` stands for L_z · ε in the bounds.
     """
     distances, table = _instance(thetas, dpr, (len(thetas), len(thetas)))
     lower, least_upper = table - alpha * distances, (table + alpha * distances).min(1)

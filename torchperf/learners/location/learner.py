@@ -23,16 +23,19 @@ _BASE_ERRORS = 3  # standard errors by which the base's mean loss may be off
 
 
 class LocationUCB(BanditLearner):
-    """For data z = z₀ + μᵀθ: learns μ by ridge regression and deploys the minimiser of the lower bound.
+    """Run the paper's Algorithm 2 for a location family z = z₀ + μᵀθ: ridge regression and optimism.
 
-    The shift moves the first part of a sample; any other parts, such as labels, stay as they are.
+    The shift moves the first part of a sample; any other parts, such as labels, stay as they are. The bounds
+    are estimated, since the noise is measured and their extremes are found by search. Other arguments are
+    those of `Learner` and `BoundedLearner`.
 
     Args:
-        base: a sample of z₀. If None, θ = 0 is deployed for `base_steps` (by default √horizon) to get one.
-        max_shift: M*, a bound on the operator norm of μ.
+        base: a sample of z₀. If None, θ = 0 is deployed first to get one.
+        max_shift: M*, a bound on the operator norm of μ, in the data's units.
         features: ψ, a differentiable map (K, d) -> (K, p) to use in place of θ: z = z₀ + μᵀψ(θ).
         growth: a model is held until det Σ has grown by this factor; 1 solves at every step.
-        confidence_scale: multiplies the radius of the confidence set. The guarantee needs 1.
+        base_steps: for how long θ = 0 is deployed if there is no `base`; by default √horizon.
+        confidence_scale: multiplies the radius of the confidence set. The paper's is 1.
     """
 
     _state = ("_base", "_origin", "_gram", "_moment", "_safest")
@@ -87,15 +90,15 @@ class LocationUCB(BanditLearner):
             self._adopt(self._accept(base, self._theta, "The base sample"))
 
     def shift(self) -> Tensor:
-        """(p, m) the ridge estimate μ̂, in the data's own units, with each row of z flattened."""
+        """Give the (p, m) ridge estimate μ̂, in the data's own units, with each row of z flattened."""
         return self._regression().shift.to(self._theta)
 
     def plausible(self, shift: Tensor) -> bool:
-        """Whether a (p, m) matrix μ lies in the confidence set."""
+        """Tell whether a (p, m) matrix `shift` lies in the confidence set."""
         return self._regression().contains(shift)
 
     def best(self) -> Tensor:
-        """The minimiser of the risk under the estimated shift.
+        """Give the (d,) minimiser of the risk under the estimated shift.
 
         If rows have contradicted that shift, it is the deployed model that did best.
         """

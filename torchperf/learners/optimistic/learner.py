@@ -22,21 +22,28 @@ from torchperf.spaces import Space
 
 
 class Optimistic(BanditLearner):
-    """Keeps its samples, and always deploys the minimiser of a lower bound on the performative risk.
+    """Deploy the minimiser of a lower confidence bound on the performative risk, keeping every sample.
+
+    It supposes only that similar models cause similar data, so it suits any smooth shift and few parameters.
+    Other arguments are those of `Learner` and `BoundedLearner`.
 
     Args:
-        lipschitz: L_z, of the loss in the data; None works it out.
-        sensitivity: ε, of the distribution in θ; None learns L_z · ε.
+        lipschitz: L_z, the most that the loss changes when a row moves by one unit; None works it out.
+        sensitivity: ε, the most that the data move, in Wasserstein distance, when θ moves by one unit. None
+            learns L_z · ε from pairs of deployments, and misses a cliff far from them all. If the rows
+            contradict a given value, it is kept, with a `SensitivityWarning`.
         radii: "estimated" measures the noise, pools nearby deployments, and interpolates the shift between
-            them. "guaranteed" uses only finite-sample bounds, needs `complexity`, and explores far longer.
-        complexity: ℭ, a bound on the Rademacher complexity of the loss class.
+            them. "guaranteed" needs `complexity` and a bounded loss, and explores far longer. Its bounds hold
+            for all models and times at once, if ε is given and L_z is given or from spectral norms.
+        complexity: ℭ, such that the Rademacher complexity of the loss class on n rows is at most ℭ / √n.
         confidence: the nominal coverage of `bounds`.
         exploration: the standard errors of optimism about the interpolated shift.
         max_rows: the most rows that are kept, which bounds the time that a deployment takes. Past it the
             largest samples are cut, and their radii stop shrinking.
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
         lipschitz_in_theta: L_θ, of the loss in θ. If given, the black-box bounds are used too.
-        distance: between models, by default that of their weights.
+        distance: any differentiable metric from (S, d) and (K, d) models to (S, K), such as `OutputDistance`;
+            by default the Euclidean one. ε and L_θ are per unit of it.
     """
 
     _state = ("_points", "_next", "_audits", "_rademacher", "_slope", "_staying")
@@ -113,7 +120,7 @@ class Optimistic(BanditLearner):
 
     @torch.no_grad()
     def best(self) -> Tensor:
-        """The model whose risk is lowest with some confidence.
+        """Give the (d,) model whose risk is lowest with some confidence.
 
         If rows contradict `sensitivity`, it is the deployed model that did best.
         """

@@ -49,7 +49,7 @@ class HoldingLearner(BoundedLearner):
 
     @property
     def is_holding(self) -> bool:
-        """Whether a deployment has been asked for, and its hold has not ended."""
+        """Whether a deployment has been asked for, and has steps left."""
         return self._pending is not None
 
     @property
@@ -64,22 +64,22 @@ class HoldingLearner(BoundedLearner):
 
     @property
     def trusted_rows(self) -> list[Sample | None]:
-        """Those of each tell, with the outcomes that have come since, or None if they are set aside."""
+        """The rows of each tell, with the outcomes that have come since, or None if they are set aside."""
         return [None if index in self._aside else z for index, (_, z) in enumerate(self._batches[1:])]
 
     def watch_columns(
         self, names: Sequence[str | None], in_own_units: Callable[[Tensor], Tensor] = torch.clone
     ) -> None:
-        """For finding accidents: each feature's name, or None to skip it, and a map to its own units."""
+        """Give the data checks the features' `names` (None skips one), and a map of x `in_own_units`."""
         self._watched = Columns(names, in_own_units)
 
     @torch.no_grad()
     def tell(self, deployment: Deployment, z: Sequence[Tensor], *, steps: int | None = None) -> None:
-        """Report the rows of so many `steps` under a deployment, by default of all that it has left.
+        """Report the sample `z` of so many `steps` of a `deployment`, by default of all that it has left.
 
-        While it has steps left, the rows are only held against what was expected. If they clearly contradict
-        that, the hold ends early, with a `FeedbackWarning`. Rows that look like an accident take their steps,
-        but are set aside with an `AccidentWarning`. If this raises, the learner is as it was.
+        While it has steps left, the rows are only monitored. If they clearly contradict what was expected, it
+        ends early, with a `FeedbackWarning`. Rows that look like a broken export take their steps, but are
+        set aside with an `AccidentWarning`. If this raises, the learner is as it was.
         """
         spent = sum(end - start for number, start, end in self._times if number == self._deployments)
         theta, left = self._awaited(deployment, spent)
@@ -103,10 +103,10 @@ class HoldingLearner(BoundedLearner):
 
     @torch.no_grad()
     def tell_outcomes(self, rows: Tensor, y: Tensor) -> None:
-        """Report labels that came late. `rows` are their places among all rows told so far, from 0.
+        """Report delayed labels `y`, for the `rows` at these places among all that were told, from 0.
 
-        If a deployment is out, they are held against what was expected, and learned from once its hold ends.
-        Outcomes that look like an accident are set aside, as rows are.
+        They are learned from when the current deployment ends, or at once if there is none. Outcomes that
+        look like a broken export are set aside, as rows are.
         """
         (history, *told), theta = self._batches, self._theta
         parts = relabelled([z for _, z in told], rows, y, lambda z: self._accept(z, theta, "The outcomes"))
@@ -138,7 +138,7 @@ class HoldingLearner(BoundedLearner):
 
     @torch.no_grad()
     def end_hold(self) -> None:
-        """Learn now from the rows told for the deployment that is out. Its other steps go to later ones."""
+        """End the current deployment now, and learn from its rows. Its other steps go to later ones."""
         if not self._times or self._times[-1][0] < self._deployments:
             raise InputError("No rows have been told for a deployment that is still out.")
         with self._all_or_nothing():

@@ -50,39 +50,53 @@ _HELD_BACK = "safety/held_back"
 
 
 class Comparison(NamedTuple):
-    """One model's performative risk less another's, with its estimated bounds."""
+    """Give one model's performative risk less another's, on the same people.
+
+    Attributes:
+        difference, lower, upper: the estimate and its bounds.
+        changed: the share of the latest rows that the two decide differently; None for a number.
+    """
 
     difference: float
     lower: float
     upper: float
-    changed: float | None  # the share of the latest rows that the two decide differently; None for a number
+    changed: float | None
 
 
 class ResponseLearner(HoldingLearner):
-    """Learn how people respond to a model, and deploy the model that is best once they have.
+    """Learn a response model, and deploy the predictor with the least performative risk under it.
 
-    After each deployment it calls `fit_response`, minimises a `PerformativeLoss`, and tests the result. The
-    starting model is deployed for one step, and each later one for half the time elapsed.
+    Use it where a row's own score or price changes its features, its outcome, or whether it comes. After each
+    deployment it calls `fit_response`, minimises a `PerformativeLoss`, whose limits on layers apply, and
+    tests the result. The starting model is deployed for one step, and each later one for about half the time
+    elapsed. Its bounds are estimated. Other arguments are those of `Learner` and `BoundedLearner`.
+
+    A fresh network may replace yours if it does better. To stay near pretrained weights, freeze most of them
+    or give a space such as `Ball(2.0, center=get_theta(loss))`. Calibrate an overconfident model first.
 
     Args:
-        base: (x, y) collected before any model was deployed, or else under the `incumbent`. It may be left
-            out. Under `Revenue` there were always prices, so the incumbent is by default the starting model.
+        base: the history (x, y), from before any model was deployed or else under the `incumbent`. Without
+            it, nothing is known until the first batch, and a loss of your own is taken to have any range.
         log: the (model, rows) of any deployments between `base` and the start, as for `fit_response`.
         response: what is known of the response, as for `fit_response`.
-        exploration: the standard errors of optimism about the response in the bound that is minimised.
-            A treatment gets ten times as many, and a price three times. It does not affect `bounds`.
+        exploration: the standard errors of optimism about the response in the bound that is minimised. A
+            treatment gets ten times as many, and a price three times. It does not affect `bounds`.
         confidence: the nominal coverage of `bounds` and `report`.
-        effort: scales the number of gradient steps in each search.
-        max_risk: after the starting model, only models whose upper bound is at most this are deployed.
-        partial_labels: whether a NaN label means that the outcome is not known.
+        effort: scales the number of gradient steps in each search, and so the time.
+        max_risk: after the starting model, only models whose upper bound is at most this are deployed. If
+            there is none, it keeps the safest deployed one, with a `SafetyWarning`.
+        partial_labels: whether a NaN label is an unknown outcome. Labelled rows are then weighted by their
+            inverse propensity, which is estimated from each batch.
         incumbent: the model that `base` had responded to, or the (n,) scores that it gave to those rows.
-        supported_norm: the largest norm at which a fit to `base` and `log` does not overfit, if known.
-            The search then keeps to a ball that grows from there with the rows, until it fills the space.
+            Under `Revenue` there were always prices, so it is by default the starting model.
+        supported_norm: the largest norm at which a fit to `base` and `log` does not overfit, if known. The
+            search then keeps to a ball that grows from there with the rows, until it fills the space.
 
-    Example:
-        >>> learner = ResponseLearner(loss, base=(x, y), horizon=52, samples_per_step=256)
+    Examples:
+        >>> learner = tp.ResponseLearner(loss, base=history, horizon=52, samples_per_step=256)
         >>> deployment = learner.ask()
-        >>> learner.tell(deployment, rows_under(deployment.theta))
+        >>> learner.tell(deployment, collect(deployment.theta, 256 * deployment.steps))
+        >>> print(learner.report())
     """
 
     _state = (*HoldingLearner._state, "_posterior", "_warned", "_search_metrics", "_staying")
@@ -242,20 +256,20 @@ class ResponseLearner(HoldingLearner):
         return self._chosen(0.0)[0].clone() if is_hopeful or not self._deployments else super().best()
 
     def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """Estimate (K,) lower and upper bounds on the performative risk of (K, d) models."""
+        """Estimate (K,) lower and upper bounds on the performative risk of (K, d) `thetas`."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(thetas, "requires_grad", False)):
             return super().bounds(thetas)
 
     @torch.no_grad()
     def estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Estimate the (K,) performative risks of (K, d) models, and then give their `bounds`."""
+        """Estimate the (K,) performative risks of (K, d) `thetas` on held-out rows, and their `bounds`."""
         self._dpr.check_thetas(thetas)
         estimate, lower, upper = self._intervals(thetas.to(self._theta)).to(thetas)
         return estimate, lower, upper
 
     @torch.no_grad()
     def compare(self, theta: Tensor, other: Tensor | None = None) -> Comparison:
-        """Compare a (d,) model with an `other`, by default the last one deployed, on the same people."""
+        """Compare a (d,) `theta` with an `other`, by default the last one deployed, on the same people."""
         other = self._deployed[-1] if other is None else other
         self._dpr.check_thetas(pair := torch.stack([theta, other.to(theta)]))
         judge, pair = self._judge, pair.to(self._theta)
@@ -272,7 +286,7 @@ class ResponseLearner(HoldingLearner):
         return self._successor(0.0).refitted(send(self._judge.log.spread < 0, self._theta))
 
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
-        """Say which features are gamed, by whom, how cheaply and in what way, and what else has changed."""
+        """Report which features are gamed, by whom and how cheaply, under any `feature_names` for x."""
         return self._judge.gamed.fitted.report(feature_names)
 
     def response(self) -> nn.Module:

@@ -32,18 +32,25 @@ _TUNED_FIRST, _TUNE_EVERY = 16, 8  # deployments; the kernel's sizes settle, and
 
 
 class ShiftLearner(BoundedLearner):
-    """For data z = z₀ + shift(θ): learns the shift from the means of its batches, then works out the risk.
+    """Learn a location shift z = z₀ + shift(θ) from the batches' means, and minimise the risk under it.
 
-    It follows the paper's Algorithm 2, with a posterior in place of the worst-case confidence set. It needs
-    no base sample and no bound on the shift, which may bend. Its bounds are estimated.
+    Use it where all rows move alike with θ itself. It follows the paper's Algorithm 2, with a Gaussian
+    process in place of the worst-case confidence set, so it needs no base sample and the shift may bend. Its
+    bounds are estimated, and far from the deployed models they miss a change in the rows' spread. The second
+    model is a probe, which a very steep shift can make a bad one unless `max_risk` is set.
 
     Args:
         shifted: the part of a sample that moves: 0 for the features of (x, y), 1 for its labels.
         exploration: the standard errors of optimism about the shift, at first.
         confidence: the nominal coverage of `bounds`.
         max_risk: after the starting model, only models whose upper bound is at most this are deployed.
-        loss_range: by default the one that the loss knows, or none.
-        options: `horizon`, `samples_per_step`, `seed`, `device` and `max_deployments`.
+        loss_range: by default the one that the loss states, or none.
+        options: the other arguments of `Learner`.
+
+    Examples:
+        >>> world = tp.environments.LocationFamily(loss, history, shift=0.1 * torch.eye(4, 3))
+        >>> learner = tp.ShiftLearner(loss, space, horizon=3, samples_per_step=256)
+        >>> regret = tp.run(learner, world).regret
     """
 
     _state = ("_visits", "_sizes", "_next", "_measures")
@@ -80,7 +87,7 @@ class ShiftLearner(BoundedLearner):
 
     @torch.no_grad()
     def best(self) -> Tensor:
-        """The minimiser of the risk under the estimated shift, or as near to it as is safe.
+        """Give the (d,) minimiser of the risk under the estimated shift, or as near to it as is safe.
 
         It is the deployed model that did best instead, if rows have contradicted that shift, or if the shift
         has just led to a clearly worse model and cannot promise a better one.

@@ -16,12 +16,12 @@ from torchperf.responses.stages.pipeline import Stages
 
 
 class Chain(nn.Module):
-    """Combine responses. Rows move first, and the score that they then get decides the rest.
+    """Compose `responses`: rows move first, and the score that they then get decides the rest.
 
     It takes at most one each of `Outcome`, `Participation`, and any other response.
 
-    Example:
-        >>> fit_response(log, Chain(BestResponse(), Outcome()))
+    Examples:
+        >>> response = tp.responses.Chain(tp.responses.BestResponse(), tp.responses.Outcome())
     """
 
     def __init__(self, *responses: nn.Module) -> None:

@@ -14,13 +14,10 @@ _SOFTNESS = 0.1  # in utility, the width over which the gradient of a choice is 
 
 
 class Choice(BestResponse):
-    """Let people try a few random legal edits of their row, and take the best score less cost.
+    """Model discrete choice: people take the best score less cost among 16 random legal edits.
 
     An edit changes about half of the movable columns, each by a normal step whose variance is its mobility.
-    The arguments, the costs and the habits are those of `BestResponse`.
-
-    Example:
-        >>> moved = Choice(mobility=[3, 1, 0])(x, y, lambda rows: torch.from_numpy(trees.predict(rows)))
+    The score needs no gradient in x. The arguments are those of `BestResponse`.
     """
 
     follows_gradient = False

@@ -20,22 +20,34 @@ _HABIT_COST, _LAG_COST = 1.5, 10.0  # in nats. A lag can half mimic any habit th
 
 @dataclass(frozen=True)
 class Habits:
-    """The parameters of the move, beside the mobility. With all at zero, everyone best-responds alike."""
+    """Describe how people depart from an exact best response. Each is zero unless the rows call for it.
 
-    idle: float = 0.0  # the share who never game
-    dispersion: float = 0.0  # σ of a lognormal factor on each person's mobility
-    scatter: float = 0.0  # σ of a further such factor for each person and column
-    near: float = 0.0  # the share of their effort that those far below the threshold do not make
-    room: float = 0.0  # at 1, a value moves in proportion to the room that it has in its column
-    focus: float = 0.0  # above 0, effort goes to the columns that pay best; below, it is spread evenly
-    curvature: float = (
-        0.0  # how much faster than its square a move's cost rises; at 0.5, slopes do not matter
-    )
-    rumour: float = 0.0  # the weight of the mean gradient, against each person's own
-    step: float = 0.0  # the share who only want to reach the threshold, and give up if they cannot
-    noise: float = 0.0  # in the score, the scale of chance in choosing among a category's levels
-    lag: float = 0.0  # the chance of not hearing of the deployed model, in any one time step
-    threshold: float = 0.0  # the score that people stop at, or near which they start to bother
+    Attributes:
+        idle: the share who never game.
+        dispersion, scatter: σ of a lognormal factor on each person's mobility, and on each of their columns'.
+        near: the share of their effort that those far on the safe side of the threshold do not make.
+        room: at 1, a value moves in proportion to the room that it has in its column.
+        focus: above 0, effort goes to the columns that pay best; below, it is spread evenly.
+        curvature: how much faster than its square a move's cost rises; at 0.5, slopes do not matter.
+        rumour: the weight of the batch's mean gradient, against each person's own.
+        step: the share who only want to reach the threshold, and give up if they cannot.
+        noise: in the score, the scale of chance in choosing among a category's levels.
+        lag: the chance of not hearing of the deployed model, in any one time step.
+        threshold: the score that people stop at, or near which they start to bother.
+    """
+
+    idle: float = 0.0
+    dispersion: float = 0.0
+    scatter: float = 0.0
+    near: float = 0.0
+    room: float = 0.0
+    focus: float = 0.0
+    curvature: float = 0.0
+    rumour: float = 0.0
+    step: float = 0.0
+    noise: float = 0.0
+    lag: float = 0.0
+    threshold: float = 0.0
 
     @property
     def aim(self) -> Literal["climb", "near", "cutoff", "rumour", "choice"]:

@@ -43,10 +43,12 @@ class _Plan(NamedTuple):
 
 
 class BestResponse(nn.Module):
-    """Move people from x₀ to a minimum of score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
+    """Move people from x₀ to their best response: a minimum of score(x) + ½ Σ_j (x_j − x₀_j)² / b_j.
 
-    A fit finds the mobility b, people's `habits`, and the values that are legal. Where the evidence calls for
-    them, it also adds an `outcome` and a `participation` stage. The `state_dict` holds them all, and no row.
+    A fit finds the mobility b, people's `habits`, and the legal values: whole numbers, flags, categories and
+    the ends of a column. Where the evidence calls for them, it also adds an `outcome` and a `participation`
+    stage. The `state_dict` holds them all, and no row. Costs are in the units of x, so standardise it. For
+    images, and beyond about 80 columns, a fit matches only the distribution of the score.
 
     Args:
         features: the columns of x that may move; by default all.
@@ -54,14 +56,15 @@ class BestResponse(nn.Module):
             With more than two classes, a fit replaces "low" by a class if the rows clearly show one.
         mobility: b, the inverse of the cost, as (features,) or one such row per label. A fit starts from it.
         labels: the label of each row of `mobility`, ascending; by default 0, 1, ...
-        ranges: for some columns, the least and greatest value that anyone can move to. None is no limit.
-        rises, falls: the columns that can only rise, and only fall.
+        ranges: the values that anyone can move to, as in `{0: (-1.5, None)}` for column 0.
+        rises: the columns that can only rise.
+        falls: the columns that can only fall.
         cutoff: the score at which people are turned down; by default 0, or the threshold of a `Decision`.
-        gaps: for some columns, the indicators (columns of 0 and 1) that mark a row's value as absent. Nobody
-            moves an absent value, or an indicator.
+        gaps: the indicators that mark a value as absent, as in `{0: [5, 6]}` for column 0. Nobody moves an
+            absent value, or an indicator.
 
-    Example:
-        >>> moved = BestResponse(mobility=[3, 1, 0])(x, y, lambda rows: model(rows)[:, 0])
+    Examples:
+        >>> moved = tp.responses.BestResponse(mobility=[3, 1, 0])(x, y, lambda rows: model(rows)[:, 0])
     """
 
     follows_gradient = True
@@ -106,7 +109,7 @@ class BestResponse(nn.Module):
         return Stages(self, self.outcome, self.participation)(x, y, score)
 
     def move(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
-        """Give the moved x, whatever further stages there are."""
+        """Give the moved (n, features) `x` of people with labels `y` under a `score`, and only that."""
         return Stages(self, None, None)(x, y, score)
 
     def prepare(self, survey: Survey) -> Prior:

@@ -28,19 +28,22 @@ _FAR_OUT = 3.0  # standard deviations, beyond which a feature adds no more to an
 
 
 class Outcome(CurveStage):
-    """Let the label follow the row's own prediction or price, and where the row has moved.
+    """Model outcome performativity: the label follows the row's prediction or price, and where it has moved.
 
-    Help may avert an event, a forecast bring it about, or a price lower demand. Under a classifier, a
-    label of 0 or 1 turns into the other with a chance that is a smooth curve in the score. Any other outcome,
-    be it a number, a purchase or one of several classes, is a regression on the features of a `Basis`.
+    Help may avert an event, a forecast bring it about, or a price lower demand. Under a classifier, a label
+    of 0 or 1 turns into the other with a chance that is a smooth curve in the score. Any other outcome, be it
+    a number, a purchase or one of several classes, is regressed on the prediction and its products with x. An
+    effect is learned only from scores that differed for like people, between models or at random.
 
     Args:
-        cutoff: if given, only those with a higher score are affected, as by a treatment. Under
-            `Intervention` it is 0.
+        cutoff: if given, only those with a higher score are affected, as by a treatment. Under `Intervention`
+            it is 0.
         personal: whether a classifier's effect may also differ by person, in proportion to their features.
 
-    Example:
-        >>> fit_response(log, Outcome()).report().effects
+    Examples:
+        >>> prices = 1 + torch.rand(len(x))
+        >>> sold = 4 - prices + torch.randn(len(x))
+        >>> slope = tp.fit_response([(prices, (x, sold))], tp.responses.Outcome()).report().slope
     """
 
     def __init__(self, cutoff: float | None = None, *, personal: bool = True) -> None:

@@ -24,15 +24,14 @@ from torchperf.responses.stages.pipeline import Stages
 
 
 class Participation(CurveStage):
-    """Weight people by how likely they are to come. In each group, the log of a person's weight is a smooth
-    curve in their score, plus a multiple of how accurately the model serves that group.
+    """Model self-selection: weight people by how likely they are to come.
+
+    In each group, the log of a person's weight is a smooth curve in their score, plus a multiple of how
+    accurately the model serves that group. The report's `effects` give each group's share.
 
     Args:
         by: what the groups are: each "label"; "score" for one group of all; or the number of a column of x
             that takes a few values.
-
-    Example:
-        >>> fit_response(log, Participation(by=3)).report().effects
     """
 
     def __init__(self, by: Literal["label", "score"] | int = "label") -> None:

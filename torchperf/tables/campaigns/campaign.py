@@ -23,12 +23,21 @@ from torchperf.tables.models.own_network import Builder
 
 
 class Campaign:
-    """`ResponseLearner` on a real population, kept in a folder. This object itself holds nothing else.
+    """Run a `ResponseLearner` on a real population, one step at a time, with all its state in a folder.
 
     Each method locks the folder, and either happens whole or not at all. The work runs on one thread of the
-    CPU, so that the models do not depend on how many there are.
+    CPU, so that the models do not depend on how many there are. A table is a path or a data frame.
 
-    One that was created with a network of your own needs that as `model` again, for all but its status.
+    Args:
+        folder: that of a campaign which `create` has started.
+        model: the network of your own with which it was created, if any. Only `status` works without it.
+
+    Examples:
+        >>> campaign = tp.Campaign.create("loans", "history.csv", target="default", hidden=[8], effort=0.1)
+        >>> deployed = campaign.ask()
+        >>> scores = tp.load_model(deployed.model).score("week.csv")
+        >>> tp.Campaign("loans").tell("week.csv")  # later, in any process
+        >>> print(campaign.status())
     """
 
     def __init__(self, folder: str | os.PathLike[str], *, model: Builder | None = None) -> None:
@@ -37,9 +46,14 @@ class Campaign:
 
     @classmethod
     def create(cls, folder: str | os.PathLike[str], data: Source, **options: Any) -> "Campaign":
-        """Fit the preprocessing and a starting model to `data`, the history.
+        """Start a campaign in a new `folder`: fit the preprocessing and a first model to `data`, the history.
 
-        `options` are the flags of `torchperf campaign init`, of which `target` is needed.
+        `options` are the flags of `torchperf campaign init` with underscores, of which `target` is needed.
+        Lists are lists, and `--range` is `ranges={"debt": (0, None)}`.
+
+        `model` is a class or a "module:Class" that builds your own network, from the numbers `features` and
+        `outputs` if it has those arguments. It maps (n, features) encoded rows to logits, or to a
+        standardised number. The indicators of gaps and codes come last, and only if it takes `features`.
         """
         campaign = cls(folder, model=options.get("model"))
         campaign._store.check_unused()
@@ -51,7 +65,7 @@ class Campaign:
         return campaign
 
     def ask(self) -> Deployed:
-        """The `.model` file to deploy, the `.rows_wanted`, and the `.expected` risk and its `.change`."""
+        """Write the model to deploy, and give its deployment: the same one until its steps are told."""
         with self._step() as (record, learning):
             if record.elapsed >= record.settings.horizon:
                 raise InputError(
@@ -88,11 +102,14 @@ class Campaign:
         partial_labels: bool = False,
         **reading: Any,
     ) -> Deployed:
-        """Tell the rows of so many `steps` under the deployment that is out, by default all it has left.
+        """Report a `table` of the rows that came under the current deployment, the rejected too.
 
-        `allow_repeats` lets people apply again, and `allow_copies` accepts even a file that was told before.
-        `partial_labels` keeps rows without an outcome, from now on. `reading` settles an ambiguous file:
-        `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
+        Args:
+            steps: the time steps that it covers; by default all that the deployment has left.
+            allow_repeats: accept people who apply again.
+            allow_copies: accept even a file that was told before.
+            partial_labels: keep rows without an outcome, from now on.
+            reading: for an ambiguous file: `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
         """
         with self._step() as (record, learning):
             record.settings.partial_labels |= partial_labels
@@ -102,7 +119,7 @@ class Campaign:
         return self._deployed(entry, record)
 
     def outcomes(self, table: Source, *, replace: bool = False, **reading: Any) -> Step:
-        """Add outcomes to rows that were told, by their IDs. With `replace`, they may correct others."""
+        """Add a `table` of late outcomes by ID, which may `replace` others. `reading` is as for `tell`."""
         with self._step() as (record, learning):
             return Step.of(self._enter(record, telling.tell_outcomes(learning, table, replace, reading)))
 
@@ -112,7 +129,7 @@ class Campaign:
             return Step.of(self._enter(record, telling.confirm(learning)))
 
     def abandon(self) -> Deployed:
-        """Give up the deployment that is out. Any rows that were told for it are learned from."""
+        """Give up the current deployment. Any rows that were told for it are learned from."""
         with self._step() as (record, learning):
             if (entry := record.out) is None:
                 raise telling.nothing_out(learning)
@@ -139,7 +156,7 @@ class Campaign:
         return self._deployed(entry, record)
 
     def extend(self, horizon: int, *, max_deployments: int | None = None) -> None:
-        """Move the horizon to a later step, and perhaps raise the budget."""
+        """Move the `horizon` to a later step, and perhaps raise `max_deployments`."""
         with self._step() as (record, _):
             settings = record.settings
             settings.horizon = whole_number("The new horizon", horizon, settings.horizon)
@@ -153,16 +170,16 @@ class Campaign:
             self._store.commit(record)
 
     def status(self) -> Status:
-        """It also checks every file that the next step needs."""
+        """Report on the campaign, and check every file that the next step needs."""
         return checked_status(self.folder)
 
     def best(self) -> TableModel:
-        """The recommended model: before any tell, the starting one."""
+        """Give the recommended model: before any tell, the starting one."""
         with self._step(to_read=True) as (_, learning):
             return learning.model(learning.recommended)
 
     def export(self, out: str | os.PathLike[str] | None = None) -> Path:
-        """Write the recommended model into a folder, by default export/, or a .safetensors or .onnx file."""
+        """Write the recommended model to `out`, by default export/, as `TableModel.export` does."""
         with self._step(to_read=True) as (_, learning):
             model = learning.model(learning.recommended)
             return model.export(self.folder / "export" if out is None else Path(out), replace=out is None)

@@ -33,7 +33,7 @@ def set_aside(cause: str) -> str:
 
 
 class Step(BaseModel):
-    """One entry of the journal."""
+    """Describe one step of a campaign: its `kind`, its `source` and number of `rows`, and any `notes`."""
 
     kind: Literal["rows", "outcomes", "end", "confirm"]
     source: str
@@ -46,13 +46,24 @@ class Step(BaseModel):
 
 
 class Deployed(BaseModel):
+    """Describe one deployment of a campaign. Each risk has an `estimate`, and 95% bounds `lower` and `upper`.
+
+    Attributes:
+        number, state, model: its number from 1; "out", "told" or "abandoned"; and its model's file.
+        steps, rows_wanted: the steps that it has left, or that it took, and the rows to collect.
+        expected, change, breach: the risk and the change that were expected, and how rows contradicted that.
+        rows, outcomes, source, notes: the numbers told, where the last rows came from, and remarks on them.
+        risk, accepted: the risk and the accepted share over all its own rows.
+        observed_risk, auc, constant_risk: over those with outcomes. The last is the best constant's loss.
+    """
+
     number: int
     state: Literal["out", "told", "abandoned"]
     model: Path
-    steps: int  # those that it has left while it is out, and then those that it took
+    steps: int
     rows_wanted: int
     rows: int = 0
-    source: str | None = None  # of its last rows
+    source: str | None = None
     observed_risk: float | None = None
     risk: Risk | None = None
     notes: list[str] = []
@@ -62,7 +73,7 @@ class Deployed(BaseModel):
     auc: float | None = None
     constant_risk: float | None = None
     breach: str | None = None
-    change: Change | None = None  # that it was expected to bring
+    change: Change | None = None
 
     @classmethod
     def of(cls, entry: DeploymentRecord, record: Record, folder: Path) -> "Deployed":
@@ -93,7 +104,28 @@ class Deployed(BaseModel):
 
 
 class Status(Conclusions):
-    """`risk` is that of the recommended model. What is learned from rows is empty before the first tell."""
+    """Describe a campaign, as `campaign status` does. What is learned from rows is empty before a tell.
+
+    Attributes:
+        format, target, horizon, max_risk, max_deployments, cutoff: the JSON's version, and the settings.
+        elapsed, done, rows, deployments: the steps used, whether they are all, the rows told, and each
+            `Deployed`.
+        risk, risk_name, guarantee: the recommended model's risk, what it measures, and what its bounds rest
+            on.
+        change: that model `against` the last deployment learned from: the `difference` in risk on the same
+            people, and the share of `decisions` that would change.
+        retraining: its `difference` to a plain refit, and a `verdict` on that: "as good" if nothing shows
+            gaming and under 1% of the risk is gained, "worse" if the bounds show more, or else "unknown".
+        gamed: each `column` that is gamed, `by` which class, the typical `move` in its own units, and the
+            standardised `mobility` from `low` to `high`.
+        wants, share, pile_up, manner: what people want, the share who game, the heap at the cutoff, and how.
+        evidence, shows_gaming: the signs that need no response model, in words, and whether they are enough.
+        shifted, shifts: the columns that have changed but are not shown to be gamed, and the columns' means
+            in the `history` and in the `latest` rows.
+        label_share, last_class: the same for the share of that class, if it has drifted.
+        warnings, notes, last: what needs attention, how the history was read, and what `undo` would take
+            back.
+    """
 
     format: Literal[1] = 1
     target: str
@@ -106,11 +138,11 @@ class Status(Conclusions):
     deployments: list[Deployed]
     risk: Risk | None = None
     cutoff: float = 0.5
-    wants: str  # the class that people are taken to want, or to avoid; for a number, low or high
-    last_class: str = "label 1"  # whose share `label_share` is
+    wants: str
+    last_class: str = "label 1"
     risk_name: str = "Brier loss"
-    last: Step | None = None  # which `undo` would take back
-    notes: list[str]  # on how the history was read
+    last: Step | None = None
+    notes: list[str]
 
     @classmethod
     def of(cls, record: Record, folder: Path) -> "Status":
@@ -186,6 +218,7 @@ class Status(Conclusions):
         return Findings("Campaign", "", summary, sections, warnings=self.warnings)
 
     def as_json(self) -> str:
+        """Give it as the text that `--json` prints."""
         return json.dumps({"format": self.format} | self.model_dump(mode="json"), indent=2)
 
     def __str__(self) -> str:

@@ -29,8 +29,12 @@ _DAMAGED = (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeErr
 
 @dataclass(frozen=True)
 class TableModel:
-    """Scores raw rows. `network` maps `preprocessing.encode(table)` to the logit of `classes[1]`, to a
-    logit for each of more classes, or to a standardised number.
+    """Score raw tables with a trained network and its preprocessing.
+
+    Attributes:
+        network: maps `preprocessing.encode(table)` to the logit of `classes[1]`, to a logit for each of more
+            classes, or to a standardised number.
+        cutoff: the probability above which `classes[1]` is predicted.
     """
 
     network: nn.Module
@@ -42,6 +46,7 @@ class TableModel:
 
     @property
     def classes(self) -> list[str]:
+        """The names of the classes, in the order of their labels; empty for a number."""
         return self.preprocessing.classes
 
     @property
@@ -50,10 +55,11 @@ class TableModel:
         return widths[self.numbers == "steps" : -1]
 
     def score(self, table: Source, **reading: Any) -> np.ndarray:
-        """For a data frame or a file with the training columns: (rows,) the probability of `classes[1]`,
-        (rows, classes) those of more than two, or (rows,) the predicted number.
+        """Score a `table`: a data frame or a file with the training columns, with `reading` as for `tell`.
 
-        `reading` settles an ambiguous file: `encoding`, `delimiter`, `decimal`, `header_row`, `sheet`, `na`.
+        Returns:
+            The (rows,) probabilities of `classes[1]`, the (rows, classes) of more than two, or (rows,)
+            numbers.
         """
         rules = self.preprocessing.missing_too(reading.pop("na", ()))
         return self.predictions(
@@ -81,10 +87,10 @@ class TableModel:
             write_whole(Path(path), self._bytes(), durable=True)
 
     def export(self, out: Path, *, replace: bool = False) -> Path:
-        """Write the model to a .safetensors file or a folder, beside code that runs it in plain PyTorch,
-        or to an .onnx file that holds the preprocessing too.
+        """Write the model to `out`, and give its file.
 
-        Gives the model's file. Files that hold something else are refused, unless `replace` is set.
+        A folder or a .safetensors file also gets code that runs it in plain PyTorch. An .onnx file holds the
+        preprocessing too. Files that hold something else are refused, unless `replace` is set.
         """
         out = Path(out)
         path = out if out.suffix.lower() in (".safetensors", ".onnx") else out / MODEL_FILE
@@ -131,9 +137,12 @@ def is_safetensors(path: Path) -> bool:
 def load_model(
     path: str | os.PathLike[str], *, device: str | torch.device = "cpu", model: Builder | None = None
 ) -> TableModel:
-    """The model in a folder, such as a run's or an export's, or in a model file.
+    """Load a stored model. Nothing is unpickled, and no code that a file names is run.
 
-    One with a network of a user's own needs that as `model`, since the code that a file names is never run.
+    Args:
+        path: a .safetensors file, or the folder of a run, a deployment or an export.
+        device: as for `Learner`.
+        model: the class or "module:Class" of its network, if that is your own.
     """
     path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     if not path.is_file():

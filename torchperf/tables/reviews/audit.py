@@ -56,19 +56,22 @@ def audit(
     progress: bool = True,
     **options: Any,
 ) -> Audit:
-    """Weigh the signs of gaming in a table of logs. It needs only the score and the cutoff.
+    """Test a deployed model's logs for gaming. Only the score and the cutoff are needed.
 
     Args:
-        table: one row for each application, the rejected too. Rows with no score are the history.
+        table: a path or a data frame, with one row for each application, the rejected too. Rows with no score
+            are the history.
         target: the column of outcomes, which may be blank.
-        score: the column of scores, on any scale. A score exactly at the `cutoff` is accepted.
+        score: the column of scores, on any scale that all versions share.
+        cutoff: the last score that is accepted.
         wants: whether "low" scores are accepted, or "high" ones.
-        date, version, id: the columns of the time, the model's version, and the applicant.
-        models: the model of each version, as for `stress`.
-        options: how the table is read, as for `Campaign.create`.
+        date: the column of the time.
+        version: the column of the model's version.
+        id: the column that says who applied.
+        models: the model of each version, as for `stress`, which describes the other arguments.
 
-    Example:
-        >>> found = audit(logs, "bad", score="pd", cutoff=0.4, date="day", version="model")
+    Examples:
+        >>> found = tp.audit("logs.csv", "default", score="pd", cutoff=0.4)
         >>> found.verdict, found.bunching.p_value
     """
     roles = replace(Roles.taken_from(options), id=id)

@@ -30,7 +30,16 @@ class ColumnExposure:
 
 @dataclass(frozen=True)
 class Exposure(Review):
-    """`flipped` is the share of the rejected who can get in by any mix of the moves."""
+    """Hold what `stress` found. Printing it gives the same in words.
+
+    Attributes:
+        flipped, by_class: the share of the rejected who can get in by any mix of the moves, and by outcome.
+        columns: the same two for each column alone, with the shares who get in the `wrong_way`, towards worse
+            values, and only `beyond_range` of the table.
+        examples: the means of people with like scores who get in by the same columns, and no real row.
+        before, after: the share `accepted`, the `brier` loss and the `cost`, before and after they get in.
+        rows, rejected, target, cutoff, notes: what was examined, and remarks on the reading.
+    """
 
     rows: int
     rejected: int
@@ -39,7 +48,7 @@ class Exposure(Review):
     columns: dict[str, ColumnExposure]
     examples: list[Example]
     before: Losses
-    after: Losses  # once all who can have got in, as cheaply as they could
+    after: Losses
     target: str | None
     cutoff: float
     notes: list[str]
@@ -49,7 +58,9 @@ class Exposure(Review):
     def remedies(self) -> list[Remedy]:
         """What keeping the model, dropping the columns and hardening would cost, on held-out rows.
 
-        They train networks when they are first asked for. From then on, every form of this result has them.
+        Each has a `name`, the share `flipped`, its `honest` and `gamed` losses, and the `change` in cost with
+        95% bounds. Networks are trained when they are first asked for, and every form of this result then has
+        them.
         """
         return self._priced[0]
 

@@ -29,11 +29,12 @@ class Review(ABC):
         return [*self.findings.summary]
 
     def as_json(self) -> str:
+        """Give the result as the text that `--json` prints."""
         figures = _public(self) | _public(self._derived())
         return json.dumps(plain({"format": FORMAT, **figures, "summary": self.summary}), indent=2)
 
     def write_page(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML file that needs no other."""
+        """Write one HTML file that needs no other to `path`."""
         self.findings.write_page(path)
 
     def __str__(self) -> str:

@@ -54,22 +54,29 @@ def stress(
     progress: bool = True,
     **options: Any,
 ) -> Exposure:
-    """Try the moves on every row that the model rejects.
+    """Find how many of the rejected could get a black-box model to accept them, by moves that you allow.
+
+    The search asks only for scores, on up to 50,000 rows. It can miss a way in, but never invents one.
 
     Args:
-        model: a function from a data frame of raw rows to scores, anything with `predict_proba`, a
-            stored torchperf model, an ONNX file, or "module:function". It gets every column but the target.
-        moves: for each column, the most that people could change it: "+50%", "-2", "+-10", "any", or a
-            list of categories.
+        model: a function from a data frame of raw rows to scores, anything with `predict_proba`, a stored
+            torchperf model, an ONNX file, or "module:function". It gets every column but the target.
+        table: a path or a data frame.
+        target: the column of outcomes, which the costs and the remedies need.
+        moves: for each column, the most that people could change it: "+50%", "-2", "+-10", "any", or a list
+            of categories.
         cutoff: the last score that is accepted, on any scale. For probabilities it is 0.5 by default.
         wants: whether those with a "low" score are accepted, or those with a "high" one.
-        false_positive_cost, false_negative_cost: by default, those under which the cutoff is the best.
+        false_positive_cost: of predicting label 1 wrongly.
+        false_negative_cost: of missing it. By default, the costs are those under which the cutoff is best.
         network: the code of a stored model that has a network of your own.
-        options: how the table is read, as for `Campaign.create`.
+        seed: of all sampling and training.
+        progress: show a bar on standard error, if that is a terminal.
+        options: the flags for reading a table, such as `positive`, `ignore`, `na` or `encoding`.
 
-    Example:
-        >>> exposure = stress(boosted, table, "bad", cutoff=0.4, moves={"income": "+50%", "home": "any"})
-        >>> exposure.flipped, exposure.columns["income"].flipped
+    Examples:
+        >>> exposure = tp.stress(scorer, "history.csv", "default", moves={"debt": "-40%", "home": "any"})
+        >>> exposure.flipped, exposure.columns["debt"].flipped
     """
     roles, box = Roles.taken_from(options), BlackBox(model, network=network)
     box.choose_class(roles.positive or (), check_preference(wants))

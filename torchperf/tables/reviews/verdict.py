@@ -29,21 +29,33 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Audit(Review):
-    """The verdict "gamed" rests on `p_value` alone. Neither of the others says that nobody games."""
+    """Hold what `audit` found. Printing it gives the same in words.
+
+    Attributes:
+        verdict: "gamed" if `p_value` is below 0.02, else "shifted" or "nothing found". Neither of those says
+            that nobody games.
+        p_value: of the four tests together, by Fisher's method.
+        bunching, calibration, versions, repeats: the tests, each with a `p_value`, a `text` and `is_tested`.
+        detectable: the least share of people, stopping just past the cutoff, that would show 4 times in 5.
+        gamed: the columns that are gamed, which take the models or IDs to name.
+        shifted, changes: the columns that have changed, and changes in scores and outcomes, for any cause.
+        moves, account: who moves what under the fitted response, and what it says of them, in words.
+        rows, accepted, notes: the rows with a score, the accepted share, and remarks on the reading.
+    """
 
     verdict: Verdict
-    p_value: float  # of the four signs together
-    gamed: list[str]  # columns, which take the models or IDs to name
-    shifted: list[str]  # columns that have changed, for whatever cause
+    p_value: float
+    gamed: list[str]
+    shifted: list[str]
     bunching: Sign
     calibration: Sign
     versions: Sign
     repeats: Sign
-    detectable: float | None  # the least share of people, stopping just past the cutoff, that would show
-    changes: list[str]  # in the scores and the outcomes, which need not be gaming
-    moves: list[Gamed]  # of the fitted response
-    account: list[str]  # that it gives of the people, and of what they cost
-    rows: int  # with a score
+    detectable: float | None
+    changes: list[str]
+    moves: list[Gamed]
+    account: list[str]
+    rows: int
     accepted: float
     notes: list[str]
     _signs: Signs = field(repr=False)
