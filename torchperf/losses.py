@@ -1,7 +1,7 @@
 """Losses as modules: `forward(*z)` gives one value per row, shape (n,).
 
 Any module of that kind works, within the limits of `DPR`. It may state a `loss_range`, as those here do. A
-sample z is a tuple of tensors, arrays or data frames of numbers, such as (x, y, *inputs). People can move
+sample z is a tuple of tensors, arrays or data frames of numbers, such as `(x, y, *inputs)`. People can move
 only x, which may be images. Integer codes in the other inputs must be below 16 million in float32.
 
 People respond to the *score* of `loss.model`, or else of the only submodule with trainable parameters. That
@@ -41,7 +41,7 @@ _SWITCH_WIDTH = 0.5  # in the score
 
 
 class PredictionLoss(nn.Module, ABC):
-    """Compare `model(x, *inputs)` with y, for samples (x, y, *inputs): the base of the built-in losses.
+    """Compare `model(x, *inputs)` with y, row by row: the base of the built-in losses, with their arguments.
 
     Args:
         model: the predictor. A classifier gives logits, not probabilities.
@@ -52,7 +52,8 @@ class PredictionLoss(nn.Module, ABC):
             takes no further input.
 
     Examples:
-        >>> values = tp.losses.Brier(torch.nn.Linear(3, 1), class_weights=[1, 3])(x, y)
+        >>> loss = tp.losses.Brier(torch.nn.Linear(3, 1), class_weights=[1, 3])
+        >>> values = loss(x, y)
     """
 
     _ceiling = math.inf

@@ -69,7 +69,7 @@ def rademacher(
 
     Args:
         space: the models over which the supremum is taken.
-        generator: of the random signs σ.
+        generator: draws the random signs σ.
         draws: how many sets of signs are averaged.
         centered: subtract each model's mean loss first, so that the result follows the loss's spread.
         relative: take the space as offsets from the module's present weights. The result's `tensor` then has

@@ -12,7 +12,7 @@ from torchperf.responses.rows import Preference, minimised
 
 
 class Strategic(Applicants):
-    """Simulate strategic classification: each row is an agent, who moves its features x₀ to minimise a cost.
+    """Simulate strategic classification: each row is an agent, who moves from x₀ to the x that minimises
 
         score(x) + ½ Σ_j (x_j − x₀_j)² / b_j
 

@@ -47,7 +47,8 @@ class Learner(ABC):
     """Minimise performative regret by ask and tell: the base of every learner and baseline.
 
     A learner works on a copy of the loss, in eval mode and in its dtype, and leaves torch's global random
-    state alone. It pickles if the loss does, but only its `state_dict` is sure to open in a later release.
+    state alone. All but `LocationUCB` pickle if the loss does, but only a `state_dict` is sure to open in a
+    later release.
 
     A subclass implements `_propose() -> (theta, steps)` and `_observe(theta, z)`, keeps its current model in
     `_theta`, and lists in `_state` any other attribute that changes. It rebinds those and never mutates them,
@@ -60,10 +61,10 @@ class Learner(ABC):
             ball around zero of 1.25 times that model's norm, and at least 4.
         horizon: T, the time steps to plan for.
         samples_per_step: m₀, about how many rows each step brings.
-        seed: of all random numbers. They are drawn on the CPU, so it means the same on every device.
+        seed: fixes all random numbers. They are drawn on the CPU, so it means the same on every device.
         device: "cpu", "cuda", "cuda:N", "mps" or "auto"; by default that of the loss. "auto" is CUDA for a
-            model of 50,000 weights or more, and otherwise the CPU, where a small network is faster. Rows may
-            come from any device. On a busy CPU, set `OMP_NUM_THREADS=1`: torch's threads wait for each other.
+            model of 50,000 weights or more, and otherwise the CPU. Rows may come from any device. On a busy
+            CPU, set `OMP_NUM_THREADS=1`: torch's threads wait for each other.
         max_deployments: hold models longer, so that this many fill the horizon. The last one is `best()`.
         switch_cost: the regret that each change of model adds. A learner that estimates its gain (`_gain`)
             switches only once that would repay the cost.
@@ -72,7 +73,8 @@ class Learner(ABC):
         >>> learner = tp.baselines.RGD(loss, horizon=3, samples_per_step=256)
         >>> while not learner.done:
         ...     deployment = learner.ask()
-        ...     learner.tell(deployment, collect(deployment.theta, 256 * deployment.steps))
+        ...     z = collect(deployment.theta, 256 * deployment.steps)  # your code
+        ...     learner.tell(deployment, z)
         >>> trained = tp.with_theta(loss, learner.best())
     """
 

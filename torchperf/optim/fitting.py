@@ -40,8 +40,8 @@ def fit(
         loss: the module to start from, which is left as it is.
         space: the models to choose from; by default a ball that holds the loss, as for `Learner`.
         z: the sample, such as (x, y). Standardise its columns, before the model or inside it.
-        steps: of projected Adam.
-        seed: of the minibatches, on a large sample.
+        steps: the number of projected Adam steps.
+        seed: fixes the minibatches, on a large sample.
         device: where the work is done, as for `Learner`.
 
     Returns:

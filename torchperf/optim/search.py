@@ -66,7 +66,7 @@ class Search:
     """Minimise by projected Adam from several starts at once. It finds local minima.
 
     Args:
-        steps: of each descent, over which the step size decays to zero.
+        steps: the length of each descent, over which the step size decays to zero.
         restarts: how many of the best candidates are descended from.
         candidates: the points, spread over the space, that are scored.
         rate: the first step, as a share of the space's scale.

@@ -10,7 +10,7 @@ then have several options along a first axis, which an x or a y that is the same
 risk is Σ weight · loss / Σ weight.
 
 Examples:
-    >>> class Helped(torch.nn.Module):  # a high score brings help, which may turn label 1 into 0
+    >>> class Helped(torch.nn.Module):  # help may turn label 1 into 0
     ...     def __init__(self):
     ...         super().__init__()
     ...         self.effect = torch.nn.Parameter(torch.tensor(0.1))

@@ -57,8 +57,8 @@ def fit_response(
         response: what is known of the response, from `torchperf.responses` or your own. By default the
             evidence decides whether rows move, outcomes follow the score, or people stay away. If the last
             model is an `Intervention` or a `Revenue`, the default is `Outcome()`.
-        seed: of the simulated people.
-        validation: the share of the rows that go to `fitted.validation`, and not to `fitted.dataset`.
+        seed: fixes the simulated people.
+        validation: the share of the rows, by default 0.2, that are held out in `fitted.validation`.
         confidence: the nominal coverage of the report's intervals, and of the bounds on a risk.
         trusted: whether to use even the entries that look like a broken export. Otherwise they are set aside
             with an `AccidentWarning`, or refused if there are only two entries.

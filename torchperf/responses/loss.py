@@ -50,7 +50,7 @@ class PerformativeLoss(nn.Module):
       enter a mean: under `exploration`, rumour or `Participation`. FSDP is refused.
 
     Args:
-        loss: held itself, not copied, so any optimiser of the model's parameters trains it.
+        loss: the per-row loss. It is not copied, so any optimiser of the model's parameters trains it.
         response: what `fit_response` returns, a `BestResponse` with a mobility, or any module with
             `forward(x, y, score)`. It is copied, and never trained. The estimates need a fitted one.
         exploration: the standard errors of optimism about a fitted response. Above 0, the mean value is the
@@ -63,6 +63,7 @@ class PerformativeLoss(nn.Module):
         space: the models over which the Rademacher complexity is taken; by default a ball.
 
     Examples:
+        >>> fitted = tp.fit_response([(None, history), (model, rows)])
         >>> gamed = tp.PerformativeLoss(loss, fitted)
         >>> optimizer = torch.optim.Adam(loss.parameters(), 5e-4)
         >>> for batch in torch.utils.data.DataLoader(fitted.dataset, batch_size=256, shuffle=True):

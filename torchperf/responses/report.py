@@ -25,9 +25,12 @@ class Finding:
     """Give one parameter of a response model, such as the mobility of one feature for one label.
 
     Attributes:
-        name, feature: its name, and the column of x if it is a mobility.
+        name: that of the feature or the parameter.
+        feature: the column of x, if it is a mobility.
         label: whose mobility this is; None if labels are not told apart.
-        estimate, low, high: its estimate and confidence interval.
+        estimate: a mobility is the mean over everyone with that label.
+        low: the lower end of its confidence interval.
+        high: the upper end.
     """
 
     name: str
@@ -65,8 +68,8 @@ class Report:
     Attributes:
         findings: a `Finding` for each parameter. A feature that no model has used gets a wide interval.
         confidence: the nominal coverage of all the intervals at once.
-        fits, unexplained: whether the model fits, and if not, the feature that fits least. The intervals then
-            mean little.
+        fits: whether the model fits. If not, the intervals mean little.
+        unexplained: the feature that fits least, if it does not.
         share: of all people, those who move under the last deployed model.
         habits: how those people depart from an exact best response.
         scores: histograms of that model's score, `before` and `after` the response, between `edges`.

@@ -53,7 +53,9 @@ class Comparison(NamedTuple):
     """Give one model's performative risk less another's, on the same people.
 
     Attributes:
-        difference, lower, upper: the estimate and its bounds.
+        difference: the estimate.
+        lower: its lower confidence bound.
+        upper: its upper one.
         changed: the share of the latest rows that the two decide differently; None for a number.
     """
 
@@ -95,7 +97,7 @@ class ResponseLearner(HoldingLearner):
     Examples:
         >>> learner = tp.ResponseLearner(loss, base=history, horizon=52, samples_per_step=256)
         >>> deployment = learner.ask()
-        >>> learner.tell(deployment, collect(deployment.theta, 256 * deployment.steps))
+        >>> learner.tell(deployment, collect(deployment.theta, 256))  # your code
         >>> print(learner.report())
     """
 

@@ -49,7 +49,7 @@ class ShiftLearner(BoundedLearner):
 
     Examples:
         >>> world = tp.environments.LocationFamily(loss, history, shift=0.1 * torch.eye(4, 3))
-        >>> learner = tp.ShiftLearner(loss, space, horizon=3, samples_per_step=256)
+        >>> learner = tp.ShiftLearner(loss, tp.Ball(4.0), horizon=3, samples_per_step=256)
         >>> regret = tp.run(learner, world).regret
     """
 

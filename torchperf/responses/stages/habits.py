@@ -24,7 +24,8 @@ class Habits:
 
     Attributes:
         idle: the share who never game.
-        dispersion, scatter: σ of a lognormal factor on each person's mobility, and on each of their columns'.
+        dispersion: σ of a lognormal factor on each person's mobility.
+        scatter: σ of a further such factor for each person and column.
         near: the share of their effort that those far on the safe side of the threshold do not make.
         room: at 1, a value moves in proportion to the room that it has in its column.
         focus: above 0, effort goes to the columns that pay best; below, it is spread evenly.

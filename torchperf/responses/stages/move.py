@@ -64,7 +64,8 @@ class BestResponse(nn.Module):
             absent value, or an indicator.
 
     Examples:
-        >>> moved = tp.responses.BestResponse(mobility=[3, 1, 0])(x, y, lambda rows: model(rows)[:, 0])
+        >>> response = tp.responses.BestResponse(mobility=[3, 1, 0])
+        >>> moved = response(x, y, lambda rows: model(rows)[:, 0])
     """
 
     follows_gradient = True
@@ -109,7 +110,7 @@ class BestResponse(nn.Module):
         return Stages(self, self.outcome, self.participation)(x, y, score)
 
     def move(self, x: Tensor, y: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
-        """Give the moved (n, features) `x` of people with labels `y` under a `score`, and only that."""
+        """Give the moved (n, features) `x` of people with labels `y` under a `score`, without weights."""
         return Stages(self, None, None)(x, y, score)
 
     def prepare(self, survey: Survey) -> Prior:

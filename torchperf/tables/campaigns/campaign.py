@@ -48,8 +48,8 @@ class Campaign:
     def create(cls, folder: str | os.PathLike[str], data: Source, **options: Any) -> "Campaign":
         """Start a campaign in a new `folder`: fit the preprocessing and a first model to `data`, the history.
 
-        `options` are the flags of `torchperf campaign init` with underscores, of which `target` is needed.
-        Lists are lists, and `--range` is `ranges={"debt": (0, None)}`.
+        `options` are the flags of `torchperf campaign init` but `--config`, with underscores, of which
+        `target` is needed. Lists are lists, and `--range` is `ranges={"debt": (0, None)}`.
 
         `model` is a class or a "module:Class" that builds your own network, from the numbers `features` and
         `outputs` if it has those arguments. It maps (n, features) encoded rows to logits, or to a

@@ -49,12 +49,16 @@ class Deployed(BaseModel):
     """Describe one deployment of a campaign. Each risk has an `estimate`, and 95% bounds `lower` and `upper`.
 
     Attributes:
-        number, state, model: its number from 1; "out", "told" or "abandoned"; and its model's file.
-        steps, rows_wanted: the steps that it has left, or that it took, and the rows to collect.
-        expected, change, breach: the risk and the change that were expected, and how rows contradicted that.
-        rows, outcomes, source, notes: the numbers told, where the last rows came from, and remarks on them.
-        risk, accepted: the risk and the accepted share over all its own rows.
-        observed_risk, auc, constant_risk: over those with outcomes. The last is the best constant's loss.
+        number: counted from 1.
+        state: "out" while it is deployed, then "told" or "abandoned".
+        model: the file to deploy.
+        steps: those that it has left while it is deployed, and then those that it took.
+        rows_wanted: how many rows to collect.
+        expected: its risk as it was forecast, with the `change` from the model before it.
+        breach: how its rows contradicted that, if they did.
+        rows: how many were told. Beside it are the number of `outcomes`, the last `source` and any `notes`.
+        risk: over all its own rows, as is the share `accepted`.
+        observed_risk: over those with outcomes, as are the `auc` and the best constant's `constant_risk`.
     """
 
     number: int
@@ -107,24 +111,25 @@ class Status(Conclusions):
     """Describe a campaign, as `campaign status` does. What is learned from rows is empty before a tell.
 
     Attributes:
-        format, target, horizon, max_risk, max_deployments, cutoff: the JSON's version, and the settings.
-        elapsed, done, rows, deployments: the steps used, whether they are all, the rows told, and each
-            `Deployed`.
-        risk, risk_name, guarantee: the recommended model's risk, what it measures, and what its bounds rest
-            on.
+        format: the JSON's version. The settings `target`, `horizon`, `max_risk`, `max_deployments` and
+            `cutoff` follow it.
+        elapsed: the steps used, and `done` whether they are all.
+        deployments: each of them, with `rows` told in all.
+        risk: the recommended model's. `risk_name` says what it measures, and `guarantee` what it rests on.
         change: that model `against` the last deployment learned from: the `difference` in risk on the same
             people, and the share of `decisions` that would change.
-        retraining: its `difference` to a plain refit, and a `verdict` on that: "as good" if nothing shows
-            gaming and under 1% of the risk is gained, "worse" if the bounds show more, or else "unknown".
+        retraining: its `difference` to a plain refit, and a `verdict` on that: "as good" if under 1% of the
+            risk is gained, "worse" if the bounds show more, or else "unknown".
         gamed: each `column` that is gamed, `by` which class, the typical `move` in its own units, and the
             standardised `mobility` from `low` to `high`.
-        wants, share, pile_up, manner: what people want, the share who game, the heap at the cutoff, and how.
-        evidence, shows_gaming: the signs that need no response model, in words, and whether they are enough.
-        shifted, shifts: the columns that have changed but are not shown to be gamed, and the columns' means
-            in the `history` and in the `latest` rows.
-        label_share, last_class: the same for the share of that class, if it has drifted.
-        warnings, notes, last: what needs attention, how the history was read, and what `undo` would take
-            back.
+        wants: the class or the direction that people are taken to want.
+        share: of people, those who game. `manner` says how, and `pile_up` is as in a `Report`.
+        evidence: the signs that need no response model, and `shows_gaming` whether they are enough.
+        shifted: the columns that have changed, but are not shown to be gamed.
+        shifts: the columns' means in the `history` and in the `latest` rows.
+        label_share: the same for the share of `last_class`, if it has drifted.
+        warnings: what needs attention. `notes` say how the history was read.
+        last: the step that `undo` would take back.
     """
 
     format: Literal[1] = 1
@@ -218,7 +223,7 @@ class Status(Conclusions):
         return Findings("Campaign", "", summary, sections, warnings=self.warnings)
 
     def as_json(self) -> str:
-        """Give it as the text that `--json` prints."""
+        """Give the status as the text that `--json` prints."""
         return json.dumps({"format": self.format} | self.model_dump(mode="json"), indent=2)
 
     def __str__(self) -> str:

@@ -55,7 +55,9 @@ class TableModel:
         return widths[self.numbers == "steps" : -1]
 
     def score(self, table: Source, **reading: Any) -> np.ndarray:
-        """Score a `table`: a data frame or a file with the training columns, with `reading` as for `tell`.
+        """Score a `table`, a data frame or a file with the training columns.
+
+        `reading` is as for `Campaign.tell`.
 
         Returns:
             The (rows,) probabilities of `classes[1]`, the (rows, classes) of more than two, or (rows,)

@@ -33,12 +33,15 @@ class Exposure(Review):
     """Hold what `stress` found. Printing it gives the same in words.
 
     Attributes:
-        flipped, by_class: the share of the rejected who can get in by any mix of the moves, and by outcome.
+        flipped: the share of the rejected who can get in by any mix of the moves.
+        by_class: the same for each outcome.
         columns: the same two for each column alone, with the shares who get in the `wrong_way`, towards worse
             values, and only `beyond_range` of the table.
         examples: the means of people with like scores who get in by the same columns, and no real row.
-        before, after: the share `accepted`, the `brier` loss and the `cost`, before and after they get in.
-        rows, rejected, target, cutoff, notes: what was examined, and remarks on the reading.
+        before: the share `accepted`, the `brier` loss and the `cost`, with nobody gaming.
+        after: the same once all who can have got in.
+        rows: how many were examined, of which so many are `rejected` at the `cutoff`.
+        notes: remarks on how the table was read.
     """
 
     rows: int

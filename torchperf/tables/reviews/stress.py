@@ -67,15 +67,17 @@ def stress(
             of categories.
         cutoff: the last score that is accepted, on any scale. For probabilities it is 0.5 by default.
         wants: whether those with a "low" score are accepted, or those with a "high" one.
-        false_positive_cost: of predicting label 1 wrongly.
-        false_negative_cost: of missing it. By default, the costs are those under which the cutoff is best.
+        false_positive_cost: the cost of predicting label 1 wrongly.
+        false_negative_cost: that of missing it. By default, they are those under which the cutoff is best.
         network: the code of a stored model that has a network of your own.
-        seed: of all sampling and training.
+        seed: fixes all sampling and training.
         progress: show a bar on standard error, if that is a terminal.
         options: the flags for reading a table, such as `positive`, `ignore`, `na` or `encoding`.
 
     Examples:
-        >>> exposure = tp.stress(scorer, "history.csv", "default", moves={"debt": "-40%", "home": "any"})
+        >>> def scorer(frame):
+        ...     return (frame["debt"] / 50_000).clip(0, 1)
+        >>> exposure = tp.stress(scorer, "history.csv", moves={"debt": "-40%"})
         >>> exposure.flipped, exposure.columns["debt"].flipped
     """
     roles, box = Roles.taken_from(options), BlackBox(model, network=network)

@@ -35,12 +35,16 @@ class Audit(Review):
         verdict: "gamed" if `p_value` is below 0.02, else "shifted" or "nothing found". Neither of those says
             that nobody games.
         p_value: of the four tests together, by Fisher's method.
-        bunching, calibration, versions, repeats: the tests, each with a `p_value`, a `text` and `is_tested`.
+        bunching: the test for a heap at the cutoff. Each test has a `p_value`, a `text` and `is_tested`.
+        calibration: whether those just accepted turn out worse than those just rejected.
+        versions: whether a version scores its own applicants better than the next version's.
+        repeats: whether people who apply again have moved the rewarded way.
         detectable: the least share of people, stopping just past the cutoff, that would show 4 times in 5.
         gamed: the columns that are gamed, which take the models or IDs to name.
-        shifted, changes: the columns that have changed, and changes in scores and outcomes, for any cause.
-        moves, account: who moves what under the fitted response, and what it says of them, in words.
-        rows, accepted, notes: the rows with a score, the accepted share, and remarks on the reading.
+        shifted: the columns that have changed, for any cause. `changes` has those in scores and outcomes.
+        moves: who moves what under the fitted response, which `account` puts in words.
+        rows: how many have a score, of which a share is `accepted`.
+        notes: remarks on how the table was read.
     """
 
     verdict: Verdict
