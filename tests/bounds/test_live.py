@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torchperf as tp
 
-PAGE = Path(__file__).parents[2] / "docs/bounds.md"
+PAGE = Path(__file__).parents[2] / "docs/paper.md"
 
 
 def linear(theta):
@@ -168,10 +168,15 @@ def test_relative_rademacher_is_the_plain_one_on_a_moved_space_and_has_its_slope
 
 
 def test_the_recipe_of_the_docs_finds_the_best_prices():
-    section, names = PAGE.read_text(encoding="utf-8").partition("## In your own loop")[2], {"tp": tp}
-    recipe, penalty = re.findall(r"```python\n(.*?)```", section, re.DOTALL)
-    exec("import torch\n" + recipe + penalty, names)
+    section = PAGE.read_text(encoding="utf-8").partition("## The paper's bound in your own loop")[2]
+    names = {"tp": tp}
+    exec(re.findall(r"```python\n(.*?)```", section, re.DOTALL)[0], names)
     least = -float(names["demand"].mean(0).square().sum()) / 6  # at the prices mean demand / (2 · 1.5)
     assert names["world"].risk(names["best"]) == pytest.approx(least, rel=0.02)
     assert names["world"].risk(names["deployed"][0]) > 0.5 * least
-    assert names["loss"].prices.grad.isfinite().all() and names["nearby"].tensor.requires_grad
+
+    loss, z = names["loss"], names["samples"][-1]
+    nearby = tp.rademacher(loss, tp.Ball(0.1), z, generator=names["generator"], centered=True, relative=True)
+    loss.zero_grad()
+    (loss(*z).mean() + 2 * nearby.tensor).backward()
+    assert loss.prices.grad.isfinite().all() and nearby.tensor.requires_grad

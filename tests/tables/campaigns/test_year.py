@@ -1,14 +1,13 @@
-"""A lender's year through the command line, as docs/campaigns.md tells it."""
+"""A lender's year through the command line, with late outcomes for the accepted only."""
 
 import io
 import json
-import shlex
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 from population import applicants
-from test_docs import block
 
 import torchperf as tp
 
@@ -52,28 +51,30 @@ def retrained_monthly(model, history):
     return model
 
 
+@pytest.mark.long
 def test_a_year_of_weekly_files_beats_the_first_model_and_monthly_retraining(command):
-    def run(containing, *flags):
-        lines = block("docs/campaigns.md", "sh", containing).replace("\\\n", "").splitlines()
-        line = next(line for line in lines if containing in line)
-        status, printed, errors = command(*shlex.split(line, comments=True)[1:], *flags)
+    def run(line):
+        status, printed, errors = command("campaign", *line.split())
         assert status == 0, errors
         return printed
 
     (history := people(1500, 0, 0)).to_csv("history.csv", index=False)
-    run("init lender", "--hidden", 4, "--effort", 0.3)
+    run(
+        f"init lender --data history.csv --target default --cutoff {CUTOFF} --id applicant_id "
+        "--accept-at-random 0.05 --hidden 4 --effort 0.3"
+    )
     first, outcomes = tp.Campaign("lender").best(), []
     for week in range(1, WEEKS + 1):
-        model = json.loads(run("ask lender"))["model"]
+        model = json.loads(run("ask lender --json"))["model"]
         rows = applying(tp.load_model(model), ROWS, week, week)
         rows.drop(columns="default").to_csv("week.csv", index=False)
         decisions = pd.read_csv(io.StringIO(command("predict", model, "week.csv")[1]))
         accepted = (decisions["prediction"] == "no") | (decisions["accepted_at_random"] == 1)
         outcomes.append(rows.loc[accepted, ["applicant_id", "default"]])
-        run("tell lender")
+        run("tell lender week.csv --steps 1")
         if week % 4 == 0 and week > DELAY:
             pd.concat(outcomes[-DELAY - 4 : -DELAY]).to_csv("outcomes.csv", index=False)
-            run("outcomes lender")
+            run("outcomes lender outcomes.csv")
     run("export lender")
     status, final = tp.Campaign("lender").status(), risk(tp.load_model("lender/export"))
     assert status.done and status.rows == WEEKS * ROWS
