@@ -62,7 +62,6 @@ def test_whom_to_treat(command):
     assert min(risk, persuadable) > 2 * abs(noise)
 
 
-@pytest.mark.long
 def test_an_audit(command):
     names, printed = follow("audit.md", command)
     exposure = names["exposure"]

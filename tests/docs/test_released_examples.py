@@ -252,6 +252,7 @@ def test_a_campaign_with_every_outcome_and_its_exports(command, monkeypatch):
     assert load().score(rows).tolist() == pytest.approx(model.score(pd.DataFrame(rows)), abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_trial_with_one_class_gaming(command):
     write_tables()
     shell(
