@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -34,6 +35,12 @@ def test_a_run_starts_at_the_module_fills_the_horizon_and_leaves_no_trace(name):
     assert same(dict(loss.state_dict()), weights) and torch.equal(torch.get_rng_state(), random_state)
     with pytest.raises(tp.InputError, match="horizon of 7 steps is used up"):
         learner.ask()
+
+
+@pytest.mark.parametrize("name", sorted(set(LEARNERS) - {"oracle_gradient", "decoupled_perf_gd"}))
+def test_a_learner_pickles_if_its_arguments_do(name):
+    learner = build(name)[0]
+    assert torch.equal(pickle.loads(pickle.dumps(learner)).ask().theta, learner.ask().theta)
 
 
 @pytest.mark.parametrize("name", ADAPTIVE)

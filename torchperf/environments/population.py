@@ -24,7 +24,7 @@ _SOFTNESS = 0.1  # in the search for the optimum, the width over which a yes or 
 
 
 class Population(Applicants):
-    """`Strategic`'s agents with habits, which may be combined. Each person's are fixed by `seed`.
+    """Simulate `Strategic`'s agents with habits, which may be combined. `seed` fixes each person's.
 
     Args:
         idle: the share who never game.

@@ -47,8 +47,7 @@ class Learner(ABC):
     """Minimise performative regret by ask and tell: the base of every learner and baseline.
 
     A learner works on a copy of the loss, in eval mode and in its dtype, and leaves torch's global random
-    state alone. All but `LocationUCB` pickle if the loss does, but only a `state_dict` is sure to open in a
-    later release.
+    state alone. It pickles if the loss does, but only a `state_dict` is sure to open in a later release.
 
     A subclass implements `_propose() -> (theta, steps)` and `_observe(theta, z)`, keeps its current model in
     `_theta`, and lists in `_state` any other attribute that changes. It rebinds those and never mutates them,

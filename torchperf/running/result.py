@@ -9,25 +9,39 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run. The risks are true ones, so they are None unless the environment has `risk`."""
+    """Hold a finished run. The risks are true ones, so they are None unless the environment has `risk`.
 
-    theta: Tensor  # the learner's best model
-    steps: tuple[int, ...]  # how long each deployment was held
-    risks: tuple[float, ...] | None  # PR of each deployment
-    final_risk: float | None  # PR of `theta`
-    optimal_risk: float | None  # what regret is measured against
-    seconds: float  # spent in the learner
+    Attributes:
+        theta: (d,) the learner's best model.
+        steps: how long each deployment was held.
+        risks: the performative risk of each deployment.
+        final_risk: that of `theta`.
+        optimal_risk: what regret is measured against.
+        seconds: the time spent in the learner.
+        logdir: where the TensorBoard events went.
+        path: some of the models, each after the step at which it ended.
+        switched: the deployments whose model differs from the one before.
+    """
+
+    theta: Tensor
+    steps: tuple[int, ...]
+    risks: tuple[float, ...] | None
+    final_risk: float | None
+    optimal_risk: float | None
+    seconds: float
     logdir: Path | None
-    path: tuple[tuple[int, Tensor], ...] = ()  # some of the models, each after the step at which it ended
-    switched: tuple[int, ...] = ()  # the deployments whose model differs from the one before
+    path: tuple[tuple[int, Tensor], ...] = ()
+    switched: tuple[int, ...] = ()
     switch_cost: float = 0.0
 
     @property
     def deployments(self) -> int:
+        """How many deployments there were."""
         return len(self.steps)
 
     @property
     def switches(self) -> int:
+        """How often the model changed."""
         return len(self.switched)
 
     @property

@@ -40,18 +40,23 @@ def run(
     pictures: bool = True,
     switch_cost: float | None = None,
 ) -> Result:
-    """Deploy what the learner asks for, and tell it what the environment does, until the horizon.
+    """Simulate the ask-and-tell loop of a `learner` in an `environment`, until its horizon.
 
     Args:
         logdir: where TensorBoard events go, flushed after every deployment.
-        optimal_risk: min PR. By default it is asked of the environment. Regret is measured against this
-            or the lowest risk of the run, whichever is lower.
+        optimal_risk: min PR. By default it is asked of the environment. Regret is measured against this or
+            the lowest risk of the run, whichever is lower. To compare learners, give them all one value.
         progress: show a bar on standard error, if that is a terminal.
         feature_names: what to call the columns of x in TensorBoard.
         hparams: the columns of the HParams tab, by default every setting. NaN leaves a cell empty.
         pictures: draw the scores at the cutoff, and the bounds of a learner with one or two parameters, which
             can take longer than the run.
         switch_cost: the regret that each change of model adds, by default the learner's own `switch_cost`.
+
+    Examples:
+        >>> world = tp.environments.Strategic(loss, history, mobility=[3, 1, 0])
+        >>> learner = tp.baselines.RGD(loss, horizon=5, samples_per_step=256)
+        >>> regret = tp.run(learner, world).regret
     """
     if learner.done:
         raise InputError("This learner has used up its horizon; build a new one to run again.")

@@ -78,7 +78,7 @@ class LocationUCB(BanditLearner):
         self.base_steps = whole_number(
             "base_steps", math.isqrt(horizon) if base_steps is None else base_steps
         )
-        self._features = features or (lambda thetas: thetas)
+        self._features = features or nn.Identity()
         with torch.no_grad():
             spread = _checked(self._features, space.sample(64, self._theta, stream(0, "features")))
         self._reach = float(spread.norm(dim=1).max()) or 1.0

@@ -1,45 +1,33 @@
 """The learner for neural predictors under strategic shift."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchperf.bounds import Guarantee
 from torchperf.core.devices import Device, send
-from torchperf.core.randomness import stream
-from torchperf.core.samples import Sample, first_row
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, positive, probability, warn
-from torchperf.evaluation import Predictor, with_theta
-from torchperf.evaluation.checks.admission import predictor_for, warn_of_raw_columns
 from torchperf.evaluation.flat import snapshot
-from torchperf.evaluation.predictor import log_odds
 from torchperf.evaluation.scorer import find_model, has_own_score
-from torchperf.evaluation.shapes import flat_rows, shape_of, taking_flat
+from torchperf.evaluation.shapes import shape_of, taking_flat
 from torchperf.learners.bounded import risk_metrics
-from torchperf.learners.response.feedback import Feedback, deployments
-from torchperf.learners.response.holds import HoldingLearner
-from torchperf.learners.response.judging import Judge, guarantee_of
-from torchperf.learners.response.monitoring import contradiction
+from torchperf.learners.response.estimating import EstimatingLearner
+from torchperf.learners.response.feedback import deployments
 from torchperf.learners.response.rehearsal import dry_run
 from torchperf.learners.response.search import Successor
 from torchperf.learners.safety import RiskConstraint
 from torchperf.learners.trials import CLEARLY, clearly_better, safest
 from torchperf.losses import Decision, Revenue, has_row_weights, unwrap
-from torchperf.responses.fitted import VALIDATION, FittedResponse, fit_response
+from torchperf.responses.fitted import fit_response
 from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.fitting.setting import Setting, response_for
-from torchperf.responses.logs.log import SORTED_ROWS, Entry, Log
-from torchperf.responses.logs.models import entry_under, is_model
-from torchperf.responses.logs.reading import read_entries, timed, without_private_information
+from torchperf.responses.logs.reading import read_entries
 from torchperf.responses.logs.selection import is_known, labelled
-from torchperf.responses.loss import PerformativeLoss
-from torchperf.responses.report import Report
 from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.move import BestResponse
 from torchperf.spaces import Ball, Space
@@ -49,23 +37,7 @@ _NEGLIGIBLE = 0.003  # a risk, in deviations of the loss, that 100,000 rows coul
 _HELD_BACK = "safety/held_back"
 
 
-class Comparison(NamedTuple):
-    """Give one model's performative risk less another's, on the same people.
-
-    Attributes:
-        difference: the estimate.
-        lower: its lower confidence bound.
-        upper: its upper one.
-        changed: the share of the latest rows that the two decide differently; None for a number.
-    """
-
-    difference: float
-    lower: float
-    upper: float
-    changed: float | None
-
-
-class ResponseLearner(HoldingLearner):
+class ResponseLearner(EstimatingLearner):
     """Learn a response model, and deploy the predictor with the least performative risk under it.
 
     Use it where a row's own score or price changes its features, its outcome, or whether it comes. After each
@@ -101,7 +73,7 @@ class ResponseLearner(HoldingLearner):
         >>> print(learner.report())
     """
 
-    _state = (*HoldingLearner._state, "_posterior", "_warned", "_search_metrics", "_staying")
+    _state = (*EstimatingLearner._state, "_posterior", "_warned", "_search_metrics", "_staying")
 
     def __init__(
         self,
@@ -158,11 +130,10 @@ class ResponseLearner(HoldingLearner):
         if loss_range is None and has_row_weights(loss, base or ()):
             self.loss_range = (self.loss_range[0], math.inf)
         self._response, self._cutoff = response_for(response, loss)
-        self._staying, self._cached = False, tuple[Any, ...]()
-        self._posterior: tuple[Any, ...] | None = None  # until it is first needed
+        self._staying, self._posterior, self._cached = False, None, ()
         self._warned: tuple[str, ...] = ()
         self._search_metrics: dict[str, float] = {}
-        self._start, self._batches, self._earlier = self._theta, ((None, ()),), list[Entry]()
+        self._start, self._batches, self._earlier = self._theta, ((None, ()),), []
         if not has_own_score(loss):
             find_model(loss)
         if base is not None:
@@ -257,47 +228,10 @@ class ResponseLearner(HoldingLearner):
         is_hopeful = self._optimism * assessed.posterior_error > _NEGLIGIBLE * assessed.influence.std()
         return self._chosen(0.0)[0].clone() if is_hopeful or not self._deployments else super().best()
 
-    def bounds(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """Estimate (K,) lower and upper bounds on the performative risk of (K, d) `thetas`."""
-        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(thetas, "requires_grad", False)):
-            return super().bounds(thetas)
-
-    @torch.no_grad()
-    def estimate(self, thetas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Estimate the (K,) performative risks of (K, d) `thetas` on held-out rows, and their `bounds`."""
-        self._dpr.check_thetas(thetas)
-        estimate, lower, upper = self._intervals(thetas.to(self._theta)).to(thetas)
-        return estimate, lower, upper
-
-    @torch.no_grad()
-    def compare(self, theta: Tensor, other: Tensor | None = None) -> Comparison:
-        """Compare a (d,) `theta` with an `other`, by default the last one deployed, on the same people."""
-        other = self._deployed[-1] if other is None else other
-        self._dpr.check_thetas(pair := torch.stack([theta, other.to(theta)]))
-        judge, pair = self._judge, pair.to(self._theta)
-        z = judge.log.entries[-1].some(SORTED_ROWS).z
-        outputs = self._feedback.predictor.score(pair).among(z).outputs(z[0].expand(2, -1, -1))
-        decisions = outputs.argmax(2) if outputs.shape[2] > 2 else log_odds(outputs) > judge.log.cutoff
-        changed = float((decisions[0] != decisions[1]).float().mean()) if judge.log.labels else None
-        difference, lower, upper = judge.gamed.estimator.difference(*map(judge.assessed, pair)).tolist()
-        return Comparison(difference, lower, upper, changed)
-
     @torch.no_grad()
     def retrained(self) -> Tensor:
         """Give what plain retraining would deploy: the last deployed model, refitted to the training rows."""
         return self._successor(0.0).refitted(send(self._judge.log.spread < 0, self._theta))
-
-    def report(self, feature_names: Sequence[str] | None = None) -> Report:
-        """Report which features are gamed, by whom and how cheaply, under any `feature_names` for x."""
-        return self._judge.gamed.fitted.report(feature_names)
-
-    def response(self) -> nn.Module:
-        """Give a copy of the response, with the parameters learned so far."""
-        return snapshot(self._judge.gamed.fitted.response)
-
-    def fitted(self) -> FittedResponse:
-        """Give a copy of all that has been learned, as `fit_response` gives it, for a `PerformativeLoss`."""
-        return snapshot(self._judge.gamed.fitted)
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
@@ -325,71 +259,12 @@ class ResponseLearner(HoldingLearner):
         }
         return super().settings() | given | own
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cached": ()}
-
-    def _read(self, base: Sequence[Tensor], incumbent: Any, log: Any) -> None:
-        """Take in what came before the start."""
-        start, given = self._theta, self._accept(base, self._theta, "The base sample")
-        self._example, self._batches = first_row(labelled(given)), ((None, given),)
-        self._predictor = predictor_for(self._dpr.loss, start, given, "The base sample")
-        warn_of_raw_columns(self._dpr.loss, start, given)
-        logged = timed(read_entries(log, given, self._shape), self.samples_per_step)
-        for entry in logged:
-            self._accept(entry.z, start, entry.name)
-        if not is_model(incumbent):
-            raise InputError("incumbent must be a model, or the scores that it gave to the base sample.")
-        model = taking_flat(incumbent, self._shape)
-        first = Entry(None, given) if model is None else entry_under(model, given, "The incumbent", given)
-        self._earlier = without_private_information([first, *logged], self._response)
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        """Without a base, the first batch shows how the loss calls its model."""
-        return predictor_for(self._dpr.loss, self._start, self._batches[1][1], "The batch")
-
-    @property
-    def _feedback(self) -> Feedback:
-        return Feedback(self._predictor, self._start, self._earlier, self._cutoff, self._shape)
-
-    def _informed(self) -> bool:
-        return bool(self._earlier or self._deployments)
-
-    def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
-        return super()._accept(flat_rows(z, self._shape, name), theta, name)
-
-    def _remember(self, log: Log, fitted: FittedResponse) -> None:
-        loss = with_theta(self._dpr.loss, self._feedback.start).to(self._theta)
-        gamed = PerformativeLoss(loss, fitted, exploration=self.exploration, space=self.space)
-        log = log.pooled if gamed.response.is_regressed else log
-        self._cached = (self._posterior, Judge(gamed, log, self._dpr, self._feedback))
-
-    @property
-    def _judge(self) -> Judge:
-        """The fit, applied to models. It is rebuilt whenever the stored posterior or a label changes."""
-        if not self._informed():
-            raise InputError("Without a base, nothing is known until the first deployment has been told.")
-        with torch.no_grad():
-            if self._posterior is None:
-                self._fit()
-            elif not self._cached or self._cached[0] is not self._posterior:
-                log, posterior = self._feedback.log(self._ended_parts), Posterior.restored(self._posterior)
-                setting = Setting(log.pooled if posterior.regression else log, self._response)
-                self._remember(
-                    log, FittedResponse(setting, posterior, self._seed, VALIDATION, self.confidence)
-                )
-        return self._cached[1]
-
     @property
     def _awaits_a_witness(self) -> bool:
         """Whether one batch alone, which may be faulty, shows an outcome that nobody expected to change."""
         first, *later = self._judge.log.entries
         is_unexpected = is_best_response(self._response) and first.model is None
         return self._judge.is_regressed and is_unexpected and len(later) == self._deployments == 1
-
-    @property
-    def _seed(self) -> int:
-        return stream(self.seed, self._deployments, "fit").initial_seed()
 
     @property
     def _optimism(self) -> float:
@@ -404,12 +279,6 @@ class ResponseLearner(HoldingLearner):
             return 10 * self.exploration
         return 3 * self.exploration if self._judge.is_regressed else self.exploration
 
-    @property
-    def _deployed(self) -> list[Tensor]:
-        told = zip(self._batches[1:], self._times, strict=True)
-        thetas = [theta for (theta, _), (number, *_) in told if number < self._deployments]
-        return thetas or [self._feedback.start]
-
     def _successor(self, exploration: float) -> Successor:
         space, judge = self.space, self._judge
         if self.supported_norm is not None and isinstance(space, Ball):
@@ -421,35 +290,7 @@ class ResponseLearner(HoldingLearner):
             space = Ball(min(space.radius, max(grown, float(self._theta.norm()))))
         return Successor(judge, exploration, space, self._deployed[-1], self.effort, self._stream)
 
-    def _interval(self, theta: Tensor) -> Tensor:
-        return self._judge.interval(
-            theta, deployments(self._parts)[-1] if self._parts else (), self.loss_range
-        )
-
-    def _intervals(self, thetas: Tensor) -> Tensor:
-        return torch.stack([*map(self._interval, thetas)], 1) if len(thetas) else thetas.new_zeros(3, 0)
-
-    def _bounds(self) -> Callable[[Tensor], Tensor]:
-        return lambda thetas: self._intervals(thetas)[1:]
-
-    def _relabelled(self) -> None:
-        self._cached = ()
-
-    def _contradiction(self) -> str | None:
-        return contradiction(self._judge, self._held_parts, self._parts, self.loss_range)
-
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
         if self._constraint and self._interval(current)[2] > self._constraint.level:
             return math.inf
         return float(self._judge.assessed(current).risk - self._judge.assessed(proposed).risk)
-
-    def _sampling(self) -> Guarantee:
-        """Unlike other learners', its population may change with time."""
-        return Guarantee.given(
-            "rows are independent", "the loss lies in [{:g}, {:g}]".format(*self.loss_range)
-        )
-
-    def _assumed(self) -> Guarantee:
-        if not self._informed():
-            return guarantee_of(None, True)
-        return guarantee_of(self._judge.log, self.report().fits)

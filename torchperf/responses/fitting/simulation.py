@@ -11,9 +11,9 @@ from torchperf.evaluation.predictor import Scores, log_odds
 from torchperf.responses.logs.log import Log
 from torchperf.responses.rows import group_of, rows_at_once
 from torchperf.responses.stages.form import Traits, WeightedRows
-from torchperf.responses.stages.habits import random_effects
+from torchperf.responses.stages.habits import HABITS, random_effects
 from torchperf.responses.stages.inverse import unmoved, unweighted
-from torchperf.responses.stages.move import HABITS, BestResponse
+from torchperf.responses.stages.move import BestResponse
 from torchperf.responses.stages.moving.solver import AGENT_STEPS
 from torchperf.responses.stages.pipeline import Stages, Values, outputs_of
 

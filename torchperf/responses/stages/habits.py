@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Literal
 
@@ -58,6 +58,9 @@ class Habits:
         if self.scatter + self.room + self.focus > 0.5:
             return "choice"
         return "rumour" if self.rumour > 0.5 else "near" if self.near > 0.5 else "climb"
+
+
+HABITS = [each.name for each in fields(Habits)]
 
 
 def habit_unknowns(threshold: float, deviation: float, fitted: Container[str]) -> list[Unknown]:

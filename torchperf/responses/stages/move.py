@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, fields
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from dataclasses import astuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,31 +14,16 @@ from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
 from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
-from torchperf.responses.stages.form import Prior, Survey, Switch, Traits, Unknown, WeightedRows
-from torchperf.responses.stages.habits import Habits, habit_unknowns, random_effects
+from torchperf.responses.stages.form import Prior, Survey, Traits, WeightedRows
+from torchperf.responses.stages.habits import HABITS, Habits
 from torchperf.responses.stages.legal import LegalValues
-from torchperf.responses.stages.moving.categories import Chooser
-from torchperf.responses.stages.moving.paths import contracted, extent_of, linearised, stopped
+from torchperf.responses.stages.moving.paths import contracted, extent_of, stopped
+from torchperf.responses.stages.moving.plans import Plan, planned
+from torchperf.responses.stages.moving.prior import move_prior
 from torchperf.responses.stages.moving.solver import best_response
 from torchperf.responses.stages.outcome import Outcome
 from torchperf.responses.stages.participation import Participation
 from torchperf.responses.stages.pipeline import Stages
-
-HABITS = [each.name for each in fields(Habits)]
-_COLUMN_COST = 0.5  # in nats, of finding that one more column moves
-_SLIGHT_GAIN = 0.02  # in the score, below which nobody can tell one gain from another
-_SHARPNESS = 4.0  # of the sigmoid in the score by which those near the threshold bother
-
-
-class _Plan(NamedTuple):
-    """What n people set out to do."""
-
-    mobility: Tensor  # (..., n, features) with which they follow their own gradient
-    push: Tensor  # the move that they make on hearsay
-    stops: Tensor | None  # (n, 1) who goes no farther than their threshold; None if nobody
-    threshold: Tensor  # (n,)
-    room: Tensor | None  # (n, 1) that habit; None if nobody has it
-    chooser: Chooser  # of the levels of categories, whose columns are left out of the rest
 
 
 class BestResponse(nn.Module):
@@ -114,43 +98,14 @@ class BestResponse(nn.Module):
         return Stages(self, None, None)(x, y, score)
 
     def prepare(self, survey: Survey) -> Prior:
-        """Read the legal values from a log. The unknowns are each column's mobility, in its variances, a
-        factor on the pilot's mobility of all other columns, each label's ease, and the habits.
-        """
-        movable, variances = self.movable(survey.x), survey.spread.square()
+        """Read the legal values from a log, and give the prior on the mobility and the habits."""
+        movable = self.movable(survey.x)
         if self.mobility is not None and self.mobility.shape[1] != len(movable):
             raise InputError(f"mobility has {self.mobility.shape[1]} features, but x has {len(movable)}.")
-        guess, habits = (
-            None if self.mobility is None else self.mobility.detach().cpu() * movable,
-            vars(self.habits),
-        )
+        guess = None if self.mobility is None else self.mobility.detach().cpu() * movable
         self.labels, self.extent = survey.labels, extent_of(survey.x)
         self.legal = self.stated(survey.x).narrowed(survey.x, survey.later, movable)
-        units = {j: feature_mask([j], survey.x) * variances for j in survey.columns if movable[j]}
-        for group, patterns in self.legal.categories:  # whose levels share one price
-            if [units.pop(j) for j in range(group.start, group.stop) if j in units]:
-                units[group.start] = 0 * variances
-                units[group.start][group] = (patterns.amax(0) - patterns.amin(0)).square() / survey.deviation
-        is_other = sum(units.values(), 0 * variances) == 0
-        basis = torch.stack([*units.values(), survey.pilot * movable * is_other])
-        columns, others = [*units], max(1, len(self.labels)) - 1
-        size = max(1.0, float((survey.pilot * movable / variances.where(is_other, basis.sum(0))).max()) / 2)
-        barred = {"lag": len(survey.later) < 2, "noise": not self.legal.categories}
-        fitted = [name for name in HABITS if columns and not barred.get(name)]
-        unknowns = [
-            *(Unknown(Switch(f"mobility {j}", _COLUMN_COST), 2 * size, size, 0.0) for j in columns),
-            Unknown(Switch("mobility", _COLUMN_COST), 1.0, 1.0, 0.0),
-            *[Unknown(Switch("ease", 2 * _COLUMN_COST), 1.0, 0.0, -1.0, others)] * others,
-            *habit_unknowns(survey.cutoff - 0.1 * self._sign, survey.deviation, fitted),
-        ]
-        starts = _starts(survey, units, guess, habits)
-
-        def values(coordinates: Tensor) -> Tensor:
-            sizes, ease, habits = coordinates.split([len(basis), others, len(HABITS)], 1)
-            ease = (1 + torch.cat([-ease.sum(1, keepdim=True), ease], 1)).relu()
-            return torch.cat([(ease[..., None] * (sizes @ basis.to(sizes))[:, None]).flatten(1), habits], 1)
-
-        return Prior(unknowns, values, starts)
+        return move_prior(survey, movable, self.legal, survey.cutoff - 0.1 * self._sign, guess, self.habits)
 
     def values(self) -> Tensor:
         """(parameters,) the mobility and then the habits, on the CPU."""
@@ -252,50 +207,14 @@ class BestResponse(nn.Module):
         limits[2, self.rises], limits[3, self.falls] = 0.0, 0.0
         return LegalValues.within(limits)
 
-    def _plan(self, score: Score, z: Sample, traits: Traits, values: Tensor) -> _Plan:
+    def _plan(self, score: Score, z: Sample, traits: Traits, values: Tensor) -> Plan:
         """Apply the habits to people who start at (K, n, features) rows, and want a low score."""
-        (origin, y), (mobilities, habits), sign = z[:2], self.unpacked(values), self._sign
-        used = {name for name, own in zip(HABITS, habits.any(0).tolist(), strict=True) if own}
-        own = SimpleNamespace(
-            **dict(zip(HABITS, send(habits, origin)[traits.member].T[..., None], strict=True))
-        )
-        own.threshold, push = sign * own.threshold, origin.new_zeros(())
-        uniform, normal = random_effects(traits.kind, origin)
-        mobility = send(mobilities.relu() * self.movable(mobilities), origin)[
-            traits.member, group_of(y, self.labels)
-        ]
-        effort = (uniform[:, :1] >= own.idle) / (1 - own.idle) * _lognormal(own.dispersion, normal[:, :1])
-        mobility = self._where_present(mobility * effort, origin)
-        if "scatter" in used:
-            columns = 1 + torch.arange(origin.shape[2], device=origin.device) % (normal.shape[1] - 1)
-            mobility = mobility * _lognormal(own.scatter, normal.index_select(1, columns))
+        (origin, y), (mobilities, habits) = z[:2], self.unpacked(values)
+        mobility = send(mobilities.relu() * self.movable(mobilities), origin)
+        mobility = self._where_present(mobility[traits.member, group_of(y, self.labels)], origin)
         known = self.legal.categories if self.legal else ()
         categories = [own for own in known if mobilities[..., own[0]].any()]
-        indicators = [j for own, _ in categories for j in range(own.start, own.stop)]
-        of_levels = mobility
-        if indicators:
-            mobility = mobility * (1 - feature_mask(indicators, origin))
-        if used & {"near", "focus", "curvature", "rumour"}:
-            scores, slopes = linearised(score, origin)
-            mobility = self._adjusted(mobility, own, used, scores[..., None], slopes.nan_to_num())
-            push = -own.rumour * mobility * slopes.nan_to_num().mean(1, keepdim=True)
-            mobility = mobility * (1 - own.rumour)
-        stops = uniform[:, 1:2] < own.step if "step" in used else None
-        threshold = own.threshold[:, 0].where(traits.stop.isnan(), sign * traits.stop)
-        enough = threshold.where(uniform[:, 1] < own.step[:, 0], -math.inf)
-        chooser = Chooser(categories, score, of_levels, own.noise[:, 0], enough, traits)
-        return _Plan(mobility, push, stops, threshold, own.room if "room" in used else None, chooser)
-
-    def _adjusted(self, mobility: Tensor, own: Any, used: set[str], scores: Tensor, slopes: Tensor) -> Tensor:
-        """Apply the habits that depend on a person's score and its slopes, where they start."""
-        if "near" in used:
-            mobility = mobility * (1 - own.near * (_SHARPNESS * (own.threshold - scores)).sigmoid())
-        gains = mobility * slopes.square()  # of each column, to first order
-        total = gains.sum(-1, keepdim=True)
-        if "focus" in used:
-            shares = (own.focus * (gains + _SLIGHT_GAIN).log()).softmax(-1)
-            mobility = mobility * shares * (total + 1e-6) / ((gains + 1e-6) * shares).sum(-1, keepdim=True)
-        return mobility * (total / 2 + _SLIGHT_GAIN) ** -own.curvature if "curvature" in used else mobility
+        return planned(score, origin, mobility, habits, traits, categories, self._sign)
 
     def _where_present(self, mobility: Tensor, x: Tensor) -> Tensor:
         """Take away the mobility of absent values."""
@@ -349,39 +268,6 @@ class BestResponse(nn.Module):
         stated = {"ranges": self.ranges, "rises": self.rises, "falls": self.falls, "gaps": self.gaps}
         known = "".join(f", {name}={value}" for name, value in stated.items() if value)
         return f"features={self.features}, wants={self.wants!r}{known}"
-
-
-def _starts(
-    survey: Survey, units: dict[int, Tensor], guess: Tensor | None, habits: dict[str, float]
-) -> list[dict[str, Any]]:
-    """List where a fit may start: people who climb as the pilot says, who differ widely, who stop at the
-    cutoff, and who are slow. A (labels, features) `guess` replaces all but the second, and later that too.
-    """
-
-    def start(mobility: Tensor) -> dict[str, Any]:
-        sizes = {f"mobility {j}": float((mobility / unit)[unit > 0].mean()) for j, unit in units.items()}
-        sizes = {name: size for name, size in sizes.items() if size}
-        return sizes if sum(units.values(), 0 * mobility).all() else sizes | {"mobility": 1.0}
-
-    climbers = start(survey.pilot)
-    varied = climbers | {"idle": 0.3, "scatter": 0.5, "room": 0.6, "rumour": 0.3}
-    if guess is not None and guess.any():
-        known = start(guess.mean(0)) | {name: value for name, value in habits.items() if value}
-        if len(guess) == len(survey.labels) and guess.diff(dim=0).any():
-            known["ease"] = (guess.sum(1) / guess.sum(1).mean() - 1)[1:].numpy()
-        return [known] if len(survey.later) > 2 else [known, varied]
-    stoppers = start(4 * survey.pilot + survey.spread.square() / 10) | {"step": 1.0, "curvature": 0.5}
-    starts = [climbers, varied] if units else [climbers]
-    if units and survey.labels in ([0, 1], []):
-        starts.append(stoppers)
-    if units and len(survey.later) > 1:
-        starts.append(start(4 * survey.pilot) | {"lag": 0.6})
-    return starts
-
-
-def _lognormal(sigma: Tensor, normal: Tensor) -> Tensor:
-    """Its mean is 1."""
-    return (sigma * normal - sigma.square() / 2).exp()
 
 
 def _checked_range(column: Any, ends: Sequence[float | None]) -> tuple[int, tuple[float, float]]:
