@@ -1,17 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test scoreboard browser-test kernel-test gpu-check lint wheel-check lowest-check
+.PHONY: demo test long-test docs scoreboard browser-test kernel-test gpu-check lint wheel-check lowest-check
 
 demo: .venv/installed
 	$(BIN)/torchperf demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not long'
+
+long-test: .venv/installed-dev
+	$(PYTEST) -m long
+
+docs: .venv/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 scoreboard: .venv/installed-dev
-	$(BIN)/python experiments/scoreboard.py
+	$(BIN)/python experiments/scoreboard.py --figure docs/figures/regret.png
 
 browser-test: .venv/installed-browser
 	$(BIN)/python -m pytest tests/browser.py

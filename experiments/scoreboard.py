@@ -17,12 +17,24 @@ from harness import (
     run_cells,
     run_keyed,
 )
+from matplotlib.figure import Figure
 from rivals import Grid, best_retraining
 from strangers import RULES
 from trials import SETTINGS, SHIFTS, SLICE, WEEKS, Trial, learn, retrain, with_known_response
 
 GRID = Grid(rrm=(4,), cumulative=(1, 4))
 GROUPS = ("people whom the response model can describe", "strangers", "beyond gaming")
+LEGEND = dict(
+    zip(
+        GROUPS,
+        (
+            "gaming that its model describes",
+            "gaming that it has no formula for",
+            "outcome shift or selection",
+        ),
+        strict=True,
+    )
+)
 
 
 def options_of(description):
@@ -69,15 +81,38 @@ def mean_and_final(runs):
     return summarised([run["risks"] for run in runs])
 
 
-def regret_ratio(name, own, theirs):
-    """The rival's regret over ours. None where nobody responds, or the best model changes with time."""
+def regrets(name, own, theirs):
+    """The rival's mean regret, and ours. None where nobody responds, or the best model changes with time."""
     setting, (mean, final) = SETTINGS[name], mean_and_final(own)
     if setting.people == "honest" or setting.feedback in ("drift", "recession"):
         return None
     floor = np.min([theirs["known"], theirs["lowest"], [min(run["risks"]) for run in own]], 0)
     if setting.feedback == "slow":  # whose first weeks are hardly gamed, and no floor
         floor = np.minimum(theirs["known"], final)
-    return (np.array(theirs["total"]) / WEEKS - floor).mean() / (mean - floor).mean()
+    return (np.array(theirs["total"]) - WEEKS * floor).mean(), WEEKS * (mean - floor).mean()
+
+
+def regret_ratio(name, own, theirs):
+    return (pair := regrets(name, own, theirs)) and pair[0] / pair[1]
+
+
+def draw(runs, rivals, path):
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes, pairs = figure.subplots(), {name: regrets(name, runs[name], rivals[name]) for name in runs}
+    for (group, label), marker in zip(LEGEND.items(), "os^", strict=True):
+        points = np.array([pair for name, pair in pairs.items() if pair and group_of(name) == group])
+        axes.plot(*points.reshape(-1, 2).T, marker, label=label, alpha=0.8)
+    ends = np.array([0.02, 2.0])
+    for factor, text in ((1, "level"), (2, "half"), (4, "a quarter")):
+        axes.plot(ends, ends / factor, color="grey", linewidth=0.8, linestyle="-" if factor == 1 else ":")
+        axes.annotate(f" {text}", (ends[1], ends[1] / factor), color="grey", va="center")
+    axes.set(xscale="log", yscale="log", xlim=ends, ylim=(ends[0] / 2, 1.2 * ends[1]))
+    axes.set(xlabel="regret of the best retraining in hindsight", ylabel="torchperf's regret")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+    axes.legend(title="Each point is one trial of 20 weeks", frameon=False, alignment="left")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
 
 
 def row_of(name, own, theirs, earlier):
@@ -117,6 +152,7 @@ def main():
     parser.add_argument(
         "--against", metavar="COMMIT", help="compare with this commit, which is told the kind"
     )
+    parser.add_argument("--figure", metavar="PATH", help="draw each trial's regret against the rival's")
     parser.add_argument("--cells-as-json", action="store_true", help=SUPPRESS)
     options = parser.parse_args()
     names = SLICE if options.slice else [name for name in SETTINGS if any(t in name for t in options.only)]
@@ -141,6 +177,8 @@ def main():
                     f"Regret ratio: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}.\n"
                 )
     print_totals(runs, earlier)
+    if options.figure:
+        draw(runs, rivals, options.figure)
 
 
 if __name__ == "__main__":
