@@ -49,11 +49,10 @@ def test_status_imports_torch_only_to_complete_the_board(tmp_path):
 def test_the_baselines_do_the_same_in_a_process_of_their_own(command, monkeypatch):
     def runs(folder):
         assert command("demo", "--horizon", 3, "--effort", 0.03, "--out", folder)[0] == 0
-        assert len(list(Path(folder).glob("tensorboard/*/events.*"))) == 4
+        assert len(list(Path(folder).glob("tensorboard/*/events.*"))) == 5
         return [run | {"seconds": 0} for run in json.loads(Path(folder, "summary.json").read_text())["runs"]]
 
     together = runs("together")
-    monkeypatch.setattr(training, "_WORTH_A_PROCESS", 1)
     monkeypatch.setattr(training.Training, "run_baselines", None)  # in this process
     monkeypatch.setattr(training.Training, "_compare", torch_threads(2)(training.Training._compare))
     assert runs("apart") == together
@@ -67,14 +66,18 @@ def test_demo(command):
         json.loads((run / "summary.json").read_text()) for run in (Path("runs/demo"), FIXTURES / "run-1")
     )
     runs = {run["learner"]: run for run in summary["runs"]}
-    assert list(runs) == ["response_learner", "rgd", "rrm", "never_retrain"]
+    assert list(runs) == ["response_learner", "cumulative_rrm", "rgd", "rrm", "never_retrain"]
     assert runs["response_learner"]["regret"] == min(run["regret"] for run in runs.values())
     assert (
         summary["format"] == 1
         and summary.keys() >= stored.keys()
         and runs["rgd"].keys() >= stored["runs"][0].keys()
     )
-    assert Path("runs/demo/regret.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("regret", "moves"):
+        assert Path(f"runs/demo/{name}.png").read_bytes().startswith(b"\x89PNG")
+    kept = unpack(Path("runs/demo/rows.safetensors").read_bytes())
+    moves, labels = (kept["after"][0] - kept["before"][0]).norm(dim=1), kept["before"][1]
+    assert 0 < moves[labels == 0].mean() < moves[labels == 1].mean()
 
     status, _, error = command("demo", "--out", "runs/demo")
     assert status == 2 and "already holds a run" in error

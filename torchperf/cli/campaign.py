@@ -30,7 +30,9 @@ _SETTINGS = {
     "data": flag(Path, "The history: rows from before the campaign.", "FILE"),
     "target": flag(str, "The column to predict: classes, or a number.", "COL"),
     "movable": flag(list[str], "The columns that can be gamed. By default all.", "COLS"),
-    "range": flag(list[str], "Nobody can move the column beyond these. May be repeated.", "COL=LOW:HIGH"),
+    "range": flag(
+        list[str], "Nobody moves it beyond these; either may be blank. May be repeated.", "COL=LOW:HIGH"
+    ),
     "rises": flag(list[str], "Columns that people can only raise.", "COLS"),
     "falls": flag(list[str], "Columns that people can only lower.", "COLS"),
     "horizon": flag(int, "The time steps, such as weeks, to plan for. By default 52."),
@@ -41,7 +43,7 @@ _SETTINGS = {
     "effort": flag(float, "Scales the gradient steps, and so the time. By default 1."),
     "seed": flag(int, "Fixes the starting model and every search. By default 0."),
     "partial_labels": PartialLabels,
-    "id": flag(str, "The column by which late outcomes find their rows.", "COL"),
+    "id": flag(str, "The column by which late outcomes find their rows. Implies --partial-labels.", "COL"),
     "accept_at_random": flag(float, "Of the rejected, whom `predict` then marks. Needs --id.", "SHARE"),
     "incumbent": flag(str, "The model that the history saw, or a column of its scores.", "MODEL|COL"),
     "start": flag(str, "The first model, or a column of scores for it to imitate.", "MODEL|COL"),

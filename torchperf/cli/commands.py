@@ -11,7 +11,12 @@ from torchperf.cli import campaign, options, reports, reviews, tables
 from torchperf.scenarios.habits import PopulationName
 from torchperf.storage.release import release
 
-_DEMO_DEPLOYMENTS = 9  # which keeps it under half a minute
+_DEMO_DEPLOYMENTS = 6  # which keeps it under half a minute
+_DEMO_NOTES = (
+    "reject is 1 for a refused application, and every feature's logarithm is used",
+    "obrat: debts as a share of income; loanprc: loan over price; liq: liquid assets",
+    "cons: consumer credit history, from 1 (best) to 6; pubrec: a bankruptcy on record",
+)
 
 app = typer.Typer(
     help="Train PyTorch models whose deployment changes their data.",
@@ -21,12 +26,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. By default a new one under runs/.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="A folder with no run in it. By default a new one in runs/.")
+]
 Movable = Annotated[
     list[str] | None,
-    Option(metavar="COLS", help="The numeric columns that agents move, separated by commas."),
+    Option(metavar="COLS", help="The numeric columns that people move. For `train`, by default all."),
 ]
-Strength = Annotated[float, Option(help="How cheaply they move: their mean mobility.")]
+Strength = Annotated[float, Option(help="Their mean mobility S, from S/2 to 3S/2 over the columns.")]
 Gamers = Annotated[str, Option(metavar="WHO", help="Who games: everyone, or one class of the target.")]
 Hidden = Annotated[str, Option(metavar="WIDTHS", help="The hidden layers, such as 64,64; none is linear.")]
 Activation = Annotated[options.ActivationName, Option(help="Between the layers.")]
@@ -34,7 +41,7 @@ Radius = Annotated[float, Option(help="The largest norm of the weights.")]
 Horizon = Annotated[int, Option(min=1, help="The number of time steps.")]
 SamplesPerStep = Annotated[int, Option(min=1, help="The rows seen in each step.")]
 Effort = Annotated[float, Option(help="Scales the learner's gradient steps, and with them its time.")]
-People = Annotated[PopulationName, Option(help="How the simulated people game.")]
+People = Annotated[PopulationName, Option(help="How they game: see Populations in the manual.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the split, the starting model and every draw.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.")]
 
@@ -57,14 +64,14 @@ def demo(
     out: Out = None,
     movable: Movable = None,
     strength: Strength = 3.0,
-    gamers: Gamers = "1",
-    population: People = "rumour",
+    gamers: Gamers = "everyone",
+    population: People = "unequal",
     hidden: Hidden = "16",
     activation: Activation = "tanh",
     radius: Radius = 4.0,
-    horizon: Horizon = 500,
-    samples_per_step: SamplesPerStep = 256,
-    effort: Effort = 1.0,
+    horizon: Horizon = 52,
+    samples_per_step: SamplesPerStep = 200,
+    effort: Effort = 0.5,
     seed: Seed = 0,
     device: Device = "auto",
 ) -> None:
@@ -76,13 +83,14 @@ def demo(
     from torchperf.tables.trials.training import Job
 
     folder, data = training.run_folder(out, "demo"), loans(married=population == "category")
-    preprocessing, notes = Preprocessing.fit(data.frame, data.target, always_log=True, indicators=False)
+    preprocessing, _ = Preprocessing.fit(data.frame, data.target, always_log=True, indicators=False)
     gaming = Gaming(strength, training.gaming_label(gamers, preprocessing))
     columns = options.columns(movable, data.features) or data.movable
     network = Network(options.widths(hidden), activation, radius)
     job = Job("loans", gaming, columns, network, horizon, samples_per_step, effort, seed, device, population)
     job = replace(job, max_deployments=_DEMO_DEPLOYMENTS)
-    training.train(data.frame, preprocessing, [*notes, "every feature: its logarithm is used"], job, folder)
+    training.train(data.frame, preprocessing, _DEMO_NOTES, job, folder)
+    print("Next, try it on a table of your own:  torchperf train FILE --target COLUMN")
 
 
 @app.command()
@@ -160,7 +168,7 @@ def run(
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="Such as horizon=50 or learner.rgd.decay=20."),
     ] = None,
-    workers: Annotated[int, Option(min=1, help="Processes on this machine.")] = 1,
+    workers: Annotated[int, Option(min=1, help="Processes on this machine, at most one for each core.")] = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     device: Annotated[
         str | None, Option(help="auto, cpu, cuda, cuda:N or mps, in place of the config's.")

@@ -70,7 +70,10 @@ NETWORK = {
     "hidden": flag(str, "The hidden layers, such as 64,64; none is linear.", "WIDTHS"),
     "activation": flag(ActivationName, "Between the layers."),
     "radius": flag(float, "The largest norm of the weights."),
-    "numbers": flag(Literal["plain", "steps"], "Whether each number is first cut into soft steps."),
+    "numbers": flag(
+        Literal["plain", "steps"],
+        "Whether each number is first cut into soft steps. By default plain with --hidden or --radius.",
+    ),
 }
 COSTS = {
     "false_positive_cost": flag(

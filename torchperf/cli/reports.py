@@ -31,7 +31,9 @@ def report(
     metric: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME", help="What to draw against each swept value; regret and final_risk by default."
+            metavar="NAME",
+            help="What to draw against each swept value: regret and final_risk, or any TensorBoard tag. "
+            "May be repeated.",
         ),
     ] = None,
     model: options.Model = None,

@@ -65,7 +65,9 @@ def stress(
     file: options.File,
     move: Annotated[
         list[str],
-        Option(metavar="COL=MOVE", help="Such as income=+50%, debt=-2 or home=any. May be repeated."),
+        Option(
+            metavar="COL=MOVE", help="Such as income=+50%, debt=-2, age=+-1 or home=any. May be repeated."
+        ),
     ],
     cutoff: Annotated[
         float | None, Option(help="The last score that is accepted. For probabilities, by default 0.5.")

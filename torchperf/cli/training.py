@@ -9,6 +9,7 @@ from rich.table import Table
 
 from torchperf.cli.output import plain_console
 from torchperf.errors import InputError
+from torchperf.running.names import method_name
 from torchperf.storage.text import argument, printable
 from torchperf.tables.features.groups import groups_of
 from torchperf.tables.features.preprocessing import Preprocessing
@@ -64,9 +65,8 @@ def train(
     if job.gaming.gamers is not None and len(preprocessing.classes) > 2:
         who += f" (class {printable(repr(preprocessing.classes[job.gaming.gamers]))})"
     console.print(
-        f"History: {history:,} rows. Simulated population: {population:,} others, of whom {who} games "
-        f"for {printable(wanted)} (--wants changes that), "
-        f"in the manner called {job.population}, keeping to legal values.\n"
+        f"History: {history:,} rows. Simulated population: {population:,} others, called {job.population!r}.\n"
+        f"In it, {who} games for {printable(wanted)}, and keeps to legal values.\n"
         f"Movable, at strength {job.gaming.strength:g}: "
         f"{printable(', '.join(training.movable))}.\n"
         f"Every figure is measured on {held_out:,} of them, whom no learner ever sees."
@@ -74,18 +74,20 @@ def train(
     console.print(f"\nWatch it:  tensorboard --host 127.0.0.1 --logdir {argument(out / 'tensorboard')}")
 
     comparison = training.run(out, notes)
+    console.line()
     console.print(_comparison(comparison), soft_wrap=False)
+    console.print("\nRegret is the risk above the best possible, summed over time.\n")
     console.print("Mobility (1 / cost) of the features found to be gamed:")
     for line in str(comparison.report).splitlines():
         console.print(f"  {printable(line)}")
-    console.print(f"\nWrote summary.json, regret.png and the model to {out}")
+    console.print(f"\nWrote the model, summary.json, regret.png and moves.png (who moved where) to {out}")
     own = f" --model {job.model}" if job.model else ""
     console.print(f"Score a table:  torchperf predict {argument(out)} FILE{own}")
     console.print(f"A page to hand on:  torchperf report {argument(out)}{own}")
 
 
 def _comparison(comparison: Comparison) -> Table:
-    table = Table("learner", box=box.SIMPLE_HEAD)
+    table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for heading in ("regret", "final risk", "accuracy", "deployments"):
         table.add_column(heading, justify="right")
     for name, result in comparison.results.items():
@@ -95,5 +97,5 @@ def _comparison(comparison: Comparison) -> Table:
             f"{result.final_risk:.4f}",
             "" if share is None else f"{share:.1%}",
         )
-        table.add_row(name, *figures, str(result.deployments))
+        table.add_row(method_name(name), *figures, str(result.deployments))
     return table

@@ -28,6 +28,7 @@ _OURS = "response_learner"
 _NAMES = {
     _OURS: "torchperf",
     "rgd": "a gradient step after each batch",
+    "cumulative_rrm": "retraining on all rows",
     "rrm": "regular retraining",
     "never_retrain": "never retraining",
 }
@@ -121,13 +122,13 @@ def _holds(folder: Path, learner: str) -> list[Hold]:
 
 def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
     ours, never = runs[_OURS]["final_risk"], runs["never_retrain"]["final_risk"]
-    retraining = min(run["final_risk"] for name, run in runs.items() if name in ("rgd", "rrm"))
+    retraining = min(run["final_risk"] for name, run in runs.items() if name not in (_OURS, "never_retrain"))
     return [
         "This is a trial: the rows are real, but the gaming is simulated. It says nothing of how real "
         "people respond.",
         f"After {horizon:,} time steps, torchperf's model has a risk ({risk_name}) of {ours:.3f} once "
         "people have gamed it. "
-        f"The better of two ways of retraining ends at {retraining:.3f}, and the first model, left as it "
+        f"The best way of retraining ends at {retraining:.3f}, and the first model, left as it "
         f"is, at {never:.3f}.",
     ]
 

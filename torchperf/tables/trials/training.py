@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.baselines import RGD, RRM, NeverRetrain
+from torchperf.baselines import RGD, RRM, CumulativeRRM, NeverRetrain
 from torchperf.core.devices import resolve_device
 from torchperf.core.samples import Sample
 from torchperf.environments import Gradual, HeldOut
@@ -34,6 +34,7 @@ from torchperf.spaces import Ball
 from torchperf.storage.files import MODEL_FILE, write_json, write_whole, writing
 from torchperf.storage.packing import pack
 from torchperf.storage.text import snake_case
+from torchperf.tables.features.anonymity import CROWD
 from torchperf.tables.features.groups import Groups
 from torchperf.tables.features.policy import Policy
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
@@ -41,15 +42,15 @@ from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.networks import Architecture
 from torchperf.tables.models.quality import judging_loss
 from torchperf.tables.models.selection import Choice, Stated, choose
-from torchperf.tables.trials.figures import save_regret_figure
+from torchperf.tables.trials.figures import save_moves_figure, save_regret_figure
 
 SUMMARY_FORMAT = ROWS_FORMAT = 1
 ROWS_FILE = "rows.safetensors"
 LARGEST_POPULATION = 20_000
 _HELD_OUT = 0.3  # of the population, who never apply, and on whom every figure is measured
 _RESTARTS, _STEPS = 2, 150  # of the search with the true response that regret is measured against
-_WORTH_A_PROCESS = 200  # time steps
-_OUTPUTS = ("summary.json", "config.json", "regret.png", MODEL_FILE, ROWS_FILE, "tensorboard")
+_REFITS, _REFIT_STEPS = 25, 50  # of the baselines that retrain, and their gradient steps for each new batch
+_OUTPUTS = ("summary.json", "config.json", "regret.png", "moves.png", MODEL_FILE, ROWS_FILE, "tensorboard")
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,9 @@ class Training:
         save_regret_figure(
             comparison.results, self.job.policy.risk_name(self.preprocessing.outcome.task), out / "regret.png"
         )
-        self._keep_rows(results[ResponseLearner.__name__].theta, comparison.report, notes, out / ROWS_FILE)
+        final = results[ResponseLearner.__name__].theta
+        self._draw_moves(final, out / "moves.png")
+        self._keep_rows(final, comparison.report, notes, out / ROWS_FILE)
         _write_json(out / "summary.json", self._summary(comparison))
         return comparison
 
@@ -160,10 +163,12 @@ class Training:
         self, start: Tensor, optimal_risk: float, out: Path, *, progress: bool
     ) -> dict[str, Result]:
         problem, seed = replace(self.problem, loss=with_theta(self.problem.loss, start)), self.job.seed
+        every = max(1, problem.horizon // _REFITS)
         baselines = [
-            # Adam suits any scale of loss, and on the demo this is as good as the best of a wide grid.
+            problem.learner(CumulativeRRM, every=every, fit_steps=min(200, _REFIT_STEPS * every), seed=seed),
+            # Adam suits any scale of loss.
             problem.learner(RGD, optimizer="adam", step_size=0.03, decay=None, seed=seed),
-            problem.learner(RRM, seed=seed),
+            problem.learner(RRM, every=max(4, every), seed=seed),
             problem.learner(NeverRetrain, seed=seed),
         ]
         return {
@@ -174,10 +179,10 @@ class Training:
         }
 
     def _compare(self, out: Path) -> dict[str, Result]:
-        """The baselines take about as long as the learner, so on a long job they get their own process."""
+        """The learner gains little from a second thread, so the baselines get a process of their own."""
         problem, threads = self.problem, torch.get_num_threads()
         start = get_theta(problem.loss)
-        apart = threads > 1 and self.job.horizon >= _WORTH_A_PROCESS and start.is_cpu
+        apart = threads > 1 and start.is_cpu
         with ExitStack() as stack:
             if apart:
                 stack.callback((worker := Worker()).stop)
@@ -207,6 +212,16 @@ class Training:
         if isinstance(environment := self.problem.environment, Gradual):
             environment.reset()
         return environment
+
+    def _draw_moves(self, final: Tensor, path: Path) -> None:
+        world, target = self.world.judged, self.preprocessing.target
+        x, y = (part.numpy(force=True) for part in world.population[:2])
+        groups = {f"{target} = {name}": y == label for label, name in enumerate(self.preprocessing.classes)}
+        groups = groups or {f"low {target}": y <= np.median(y), f"high {target}": y > np.median(y)}
+        models = {"the first model": get_theta(self.problem.loss), "torchperf's final model": final}
+        after = {name: world.respond(theta)[0].numpy(force=True) for name, theta in models.items()}
+        shown = {name: members for name, members in groups.items() if members.sum() >= CROWD}
+        save_moves_figure(x, after, shown, self.preprocessing.features, path)
 
     def _keep_rows(self, theta: Tensor, report: Report, notes: Sequence[str], path: Path) -> None:
         """What `torchperf report` shows: the held-out people, before and after the final model."""
