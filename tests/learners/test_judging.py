@@ -104,3 +104,17 @@ def test_where_nobody_games_a_decision_is_learned_as_a_calibrated_score():
     learner.tell(learner.ask(), table(1000, 2))
     assert_close(learner.best(), torch.tensor([1, 1, 1, math.log(4)]), atol=0.15, rtol=0)
     assert loss.temperature == 0.1
+
+
+def test_plain_retraining_uses_the_outcomes_of_the_accepted_too():
+    loss, space, history, world = gaming_problem(model=nn.Linear(3, 1), rows=300)
+    learner = tp.ResponseLearner(
+        loss, space, base=history, horizon=1, samples_per_step=6000, partial_labels=True, effort=0.5
+    )
+    x, y = world.sample((deployment := learner.ask()).theta, 6000, rng())
+    is_known = (loss.model(x)[:, 0] < 0) | (torch.rand(len(y)) < 0.1)
+    learner.tell(deployment, (x, y.where(is_known, torch.nan)))
+    rows = torch.cat([history[0], x[is_known]]), torch.cat([history[1], y[is_known]])
+    thetas = torch.stack([learner.retrained(), tp.get_theta(tp.fit(loss, space, rows)), deployment.theta])
+    ours, refitted, first = tp.DPR(loss)(thetas, [rows])[0]
+    assert ours - refitted < (first - refitted) / 4

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import FIXTURES, mlp, rng, same, table
+from helpers import FIXTURES, gaming_problem, mlp, rng, same, table
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
@@ -221,3 +221,26 @@ def test_the_callers_models_and_random_state_are_left_alone(log):
         and model.training
         and model.weight.grad is None
     )
+
+
+@pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # of the response that is told otherwise
+def test_by_default_it_finds_that_people_want_a_high_score():
+    loss, space, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)
+    world = tp.environments.Strategic(loss, table(3000, 5), [1.5, 0, 1], gamers=0, wants="high")
+    log = [(None, history), (loss.model, world.respond(tp.get_theta(loss)))]
+    fitted, loaded = tp.fit_response(log), tp.responses.BestResponse()
+    assert fitted.report().fits and not fitted.report().effects
+    assert float(tp.PerformativeLoss(loss, fitted).estimate()[0]) == pytest.approx(
+        world.risk(tp.get_theta(loss)), abs=0.02
+    )
+    loaded.load_state_dict(fitted.response.state_dict())
+    moved = loaded.move(*history, lambda x: loss.model(x)[:, 0])
+    assert (loss.model(moved) - loss.model(history[0])).mean() > 0.5
+    assert tp.fit_response(log, tp.responses.BestResponse(wants="low")).response.wants == "low"
+
+    def learner():
+        return tp.ResponseLearner(loss, space, base=history, horizon=2, samples_per_step=3000, effort=0.1)
+
+    (told := learner()).tell(told.ask(), log[1][1])
+    (resumed := learner()).load_state_dict(told.state_dict())
+    assert resumed.response().wants == told.response().wants == 1

@@ -226,7 +226,7 @@ class Scores(Score):
 
 def log_odds(outputs: Tensor, index: int = -1) -> Tensor:
     """(..., outputs) -> (...) the one output, or the log-odds of one of several classes."""
-    if index >= 0:
+    if index >= 0 and (index, outputs.shape[-1]) != (1, 1):  # a lone logit is that of class 1
         if not index < outputs.shape[-1] > 1:
             raise InputError(f"People want class {index}, but the model has {outputs.shape[-1]} outputs.")
         outputs = outputs.roll(-1 - index, -1)

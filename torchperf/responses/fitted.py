@@ -55,8 +55,8 @@ def fit_response(
             or a function from x to scores, a loss that holds one, anything with `predict_proba`, or the (n,)
             scores or prices themselves.
         response: what is known of the response, from `torchperf.responses` or your own. By default the
-            evidence decides whether rows move, outcomes follow the score, or people stay away. If the last
-            model is an `Intervention` or a `Revenue`, the default is `Outcome()`.
+            evidence decides whether rows move and which way, outcomes follow the score, or people stay away.
+            If the last model is an `Intervention` or a `Revenue`, the default is `Outcome()`.
         seed: fixes the simulated people.
         validation: the share of the rows, by default 0.2, that are held out in `fitted.validation`.
         confidence: the nominal coverage of the report's intervals, and of the bounds on a risk.

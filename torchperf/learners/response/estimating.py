@@ -21,8 +21,8 @@ from torchperf.learners.response.holds import HoldingLearner
 from torchperf.learners.response.judging import Judge, guarantee_of
 from torchperf.learners.response.monitoring import contradiction
 from torchperf.responses.fitted import VALIDATION, FittedResponse
+from torchperf.responses.fitting.explaining import setting_of
 from torchperf.responses.fitting.posterior import Posterior
-from torchperf.responses.fitting.setting import Setting
 from torchperf.responses.logs.log import SORTED_ROWS, Entry, Log
 from torchperf.responses.logs.models import entry_under, is_model
 from torchperf.responses.logs.reading import read_entries, timed, without_private_information
@@ -145,7 +145,7 @@ class EstimatingLearner(HoldingLearner):
                 self._fit()
             elif not self._cached or self._cached[0] is not self._posterior:
                 log, posterior = self._feedback.log(self._ended_parts), Posterior.restored(self._posterior)
-                setting = Setting(log.pooled if posterior.regression else log, self._response)
+                setting = setting_of(posterior, log, self._response)
                 self._remember(
                     log, FittedResponse(setting, posterior, self._seed, VALIDATION, self.confidence)
                 )

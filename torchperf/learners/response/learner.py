@@ -231,7 +231,8 @@ class ResponseLearner(EstimatingLearner):
     @torch.no_grad()
     def retrained(self) -> Tensor:
         """Give what plain retraining would deploy: the last deployed model, refitted to the training rows."""
-        return self._successor(0.0).refitted(send(self._judge.log.spread < 0, self._theta))
+        no_column = send(self._judge.log.spread < 0, self._theta)
+        return self._successor(0.0).refitted(no_column, selected_too=True)
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:

@@ -69,16 +69,19 @@ class Successor:
         everyone = (torch.arange(state["trained"], device=self.deployed.device),)
         return budget.minimize(objective, everyone, self.space, torch.stack(starts), self.stream("search"))
 
-    def refitted(self, ignored: Tensor) -> Tensor:
-        """Refit the deployed model as if nobody responded, and without the `ignored` columns."""
+    def refitted(self, ignored: Tensor, *, selected_too: bool = False) -> Tensor:
+        """Refit the deployed model as if nobody responded, and without the `ignored` columns.
+
+        Entries whose outcomes were selected by the score are a biased sample, and are left out by default.
+        """
         log, budget, dpr = self.judge.log, self._budget, calibrated(self.judge.dpr)
         entries = zip(log.entries, log.held_out(VALIDATION), strict=True)
-        fair = [
+        used = [
             take(each.z, (~held).nonzero()[:, 0])
             for each, held in entries
-            if not each.selection.follows_score
+            if selected_too or not each.selection.follows_score
         ]
-        rows, batch, generator = labelled(concatenate(fair)), min(_BATCH, budget.batch), self.stream("refit")
+        rows, batch, generator = labelled(concatenate(used)), min(_BATCH, budget.batch), self.stream("refit")
         found = fit_ignoring(
             dpr, self.space, self.deployed, rows, ignored[None], budget.steps, batch, generator
         )

@@ -1,13 +1,17 @@
-"""Choosing between the two forms of the outcome stage.
+"""Choosing which way people move, and between the two forms of the outcome stage.
 
 Either people keep to the ways of their label, and curves turn some labels into others, all in one simulation.
 Or the simulation pools the labels, and those are then regressed on what each person did and got.
 """
 
+from typing import Any
+
 from torch import nn
 from torch.nn.functional import one_hot
 
+from torchperf.evaluation.flat import snapshot
 from torchperf.responses.fitting.design import Design
+from torchperf.responses.fitting.pilot import Pilot
 from torchperf.responses.fitting.posterior import Posterior, posterior_of
 from torchperf.responses.fitting.regression import with_regression
 from torchperf.responses.fitting.setting import Setting
@@ -16,6 +20,9 @@ from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.rows import group_of, spread_of
 from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.curves import STAGE_COST
+
+_CLEAR_MISFIT = 0.5  # half of that at which a fit warns
+_HIGH = "wants high"  # among a posterior's switches
 
 
 def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
@@ -26,6 +33,10 @@ def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Poster
         return pooled, with_regression(moves, Design(pooled, moves), seed)[0]
     setting = Setting(log, response)
     posterior = posterior_of(setting, seed)
+    if posterior.misfit.max() > _CLEAR_MISFIT and _points_upwards(log, response):
+        found = posterior_of(upwards := Setting(log, _wanting_high(response)), seed)
+        if found.has("mobility") and found.misfit.max() < posterior.misfit.max() - _CLEAR_MISFIT:
+            return upwards, found._replace(on=(*found.on, _HIGH))
     if setting.stages.outcome and _leaves_doubt(log, posterior):
         pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed) if log.labels else posterior
@@ -40,6 +51,24 @@ def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Poster
         if is_better:
             return pooled, found
     return setting, posterior
+
+
+def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
+    """Give the setting in which a stored posterior was fitted."""
+    response = _wanting_high(response) if posterior.has(_HIGH) else response
+    return Setting(log.pooled if posterior.regression else log, response)
+
+
+def _points_upwards(log: Log, response: nn.Module) -> bool:
+    """Whether nobody has said what people want, and the columns' means follow the score up."""
+    if not getattr(response, "may_want_high", False) or log.width > 2:
+        return False
+    return Pilot(log, "high").evidence() > Pilot(log, "low").evidence() + STAGE_COST
+
+
+def _wanting_high(response: Any) -> nn.Module:
+    (response := snapshot(response)).wants = 1  # the class, which a `state_dict` keeps
+    return response
 
 
 def _expects_regression(log: Log, response: nn.Module) -> bool:

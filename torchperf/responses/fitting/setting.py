@@ -71,8 +71,10 @@ def response_for(given: nn.Module | None, loss: object) -> tuple[nn.Module, floa
     Under an `Intervention`, an outcome follows who is treated, and under `Revenue` it follows the price.
     """
     inner = unwrap(loss) if isinstance(loss, nn.Module) else None
-    default = Outcome if isinstance(inner, Intervention | Revenue) else BestResponse
-    response = given if given is not None else default()
+    if (response := given) is None and isinstance(inner, Intervention | Revenue):
+        response = Outcome()
+    elif response is None:
+        (response := BestResponse()).may_want_high = True
     stages_of(response)
     move, outcome, _ = stages_of(response := snapshot(response))
     if isinstance(inner, Intervention) and outcome and outcome.cutoff is None:

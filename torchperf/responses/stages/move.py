@@ -53,6 +53,7 @@ class BestResponse(nn.Module):
     """
 
     follows_gradient = True
+    may_want_high = False  # true of the default response, for which nobody has said what people want
 
     def __init__(
         self,

@@ -204,8 +204,9 @@ class Status(Conclusions):
         """What the printed status and the campaign's page both say."""
         told = sum(each.state == "told" for each in self.deployments)
         budget = f" of at most {self.max_deployments}" if self.max_deployments else ""
+        noun = "deployment" if (self.max_deployments or told) == 1 else "deployments"
         summary = [
-            f"Step {self.elapsed} of {self.horizon}. So far: {told}{budget} deployments, {self.rows:,} rows."
+            f"Step {self.elapsed} of {self.horizon}. So far: {told}{budget} {noun}, {self.rows:,} rows."
         ]
         sections = [Section("risk", "Deployments", [Grid(self.table) if self.deployments else None])]
         if risk := self.risk:

@@ -83,7 +83,7 @@ def _text(source: str, content: bytes, reading: Reading) -> Table:
         raise InputError(f"{source} is not a text table, as it holds zero bytes. {_ADVICE}.")
     table = record_table(source, text, reading)
     table = delimited_table(source, text, reading) if table is None else table
-    if codecs.lookup(encoding).name == "cp1252" and not reading.encoding:
+    if codecs.lookup(encoding).name == "cp1252" and not reading.encoding and not text.isascii():
         if not content.decode("utf-8", "ignore").encode("cp1252", "ignore").isascii():
             raise InputError(
                 f"{source} mixes two encodings, as some of its letters are in UTF-8 and others are not. "

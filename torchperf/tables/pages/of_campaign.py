@@ -138,7 +138,7 @@ def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
             Advice(f"Deployment {last.number} did worse than a constant would have. Do not keep that model.")
         )
     if names := list(dict.fromkeys(each.column for each in status.gamed)):
-        advice.append(Advice(f"Consider verifying {listing(names)}, so that people cannot misstate them."))
+        advice.append(Advice(f"Consider verifying {listing(names)}, which people may be misstating."))
     elif status.shows_gaming:
         advice.append(Advice("Look into a sample of those who were just accepted, to see what they change."))
     if status.shifted:
@@ -149,9 +149,7 @@ def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
             )
         )
     if waiting:
-        advice.append(
-            Advice(f"{waiting:,} rows have no outcome. Where outcomes come in later, tell the campaign.")
-        )
+        advice.append(Advice(f"{waiting:,} rows have no outcome. If any get one later, tell the campaign."))
     if out := next((each for each in status.deployments if each.state == "out"), None):
         text = f"Keep model {out.number} in use for about {out.rows_wanted:,} more rows, then report them."
         return [*advice, Advice(text, command("tell", "FILE"))]
