@@ -62,6 +62,7 @@ def test_what_was_eliminated_comes_back_when_the_slope_grows(kind):
     assert learner.active(far) and learner.metrics()["sensitivity/assumed_slope"] > 10 * gentle
 
 
+@pytest.mark.long
 def test_elimination_learns_the_slope_and_keeps_the_optimum():
     problem = PROBLEMS["figure-3"]()
     learner = tp.Elimination(

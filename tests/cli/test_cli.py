@@ -46,6 +46,7 @@ def test_status_imports_torch_only_to_complete_the_board(tmp_path):
     assert [imports_torch("campaign", "status", folder) for _ in range(2)] == [True, False]
 
 
+@pytest.mark.long
 def test_the_baselines_do_the_same_in_a_process_of_their_own(command, monkeypatch):
     def runs(folder):
         assert command("demo", "--horizon", 3, "--effort", 0.03, "--out", folder)[0] == 0
@@ -58,6 +59,7 @@ def test_the_baselines_do_the_same_in_a_process_of_their_own(command, monkeypatc
     assert runs("apart") == together
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # its counts are rounded
 def test_demo(command):
     status, out, _ = command("demo", *QUICK)
@@ -66,7 +68,7 @@ def test_demo(command):
         json.loads((run / "summary.json").read_text()) for run in (Path("runs/demo"), FIXTURES / "run-1")
     )
     runs = {run["learner"]: run for run in summary["runs"]}
-    assert list(runs) == ["response_learner", "cumulative_rrm", "rgd", "rrm", "never_retrain"]
+    assert list(runs) == ["response_learner", "rgd", "rrm", "never_retrain", "cumulative_rrm"]
     assert runs["response_learner"]["regret"] == min(run["regret"] for run in runs.values())
     assert (
         summary["format"] == 1
@@ -97,6 +99,7 @@ def test_the_demo_holds_people_out_and_its_tricksters_keep_to_legal_values(comma
     np.testing.assert_allclose(counts, counts.round(), atol=1e-3)
 
 
+@pytest.mark.long
 def test_train_on_text_labels_categories_and_gaps(command):
     frame = applicants("my table.csv")
     flags = [

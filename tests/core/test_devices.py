@@ -103,6 +103,7 @@ def test_no_learner_relies_on_the_default_device(name):
     assert torch.equal(*results)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
 def test_the_options_for_limits_and_unknown_constants_stay_on_the_device(accelerator):
     loss, space, history, environment = gaming_problem(model=nn.Linear(3, 1), rows=100)

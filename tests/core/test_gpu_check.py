@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 ABSENT = [
     "tensorboard",
@@ -35,6 +37,7 @@ def test_without_a_gpu_it_says_so(tmp_path):
     assert ended.returncode == 1 and "no CUDA device" in ended.stderr and "Traceback" not in ended.stderr
 
 
+@pytest.mark.long
 def test_a_dry_run_tests_and_times_every_job(tmp_path):
     ended = run(tmp_path, "--dry-run")
     assert ended.returncode == 0, ended.stdout + ended.stderr

@@ -366,3 +366,16 @@ def test_a_sweep_from_a_shipped_config(command):
     shell(command, f"torchperf run configs/pricing.toml --out runs/pricing --workers 2 {shorter}")
     shell(command, "torchperf report runs/pricing")
     assert "rgd" in Path("runs/pricing/report/leaderboard.md").read_text(encoding="utf-8").lower()
+
+
+@pytest.mark.long
+def test_the_learner_where_one_class_games(tmp_path):
+    y = torch.randint(2, (6000,)).float()
+    x = torch.randn(6000, 4) + y[:, None]
+    history, population, space = (x[:2000], y[:2000]), (x[2000:], y[2000:]), tp.Ball(radius=4.0)
+    loss = tp.fit(tp.losses.Brier(nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 1))), space, history)
+    world = tp.environments.Strategic(loss, population, mobility=[3, 1, 0, 0], gamers=1)
+    learner = tp.ResponseLearner(loss, space, base=history, horizon=6, samples_per_step=256)
+    result = tp.run(learner, world, logdir=tmp_path)
+    assert result.final_risk < 0.6 * result.risks[0] and list(tmp_path.glob("events.*"))
+    assert ("feature 0", 1) in [(finding.name, finding.label) for finding in learner.report().gamed]

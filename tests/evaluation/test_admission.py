@@ -83,6 +83,7 @@ def test_people_respond_to_the_score_that_the_loss_uses(make):
     assert 1 - (drawn[:, None] == z[0]).all(2).any(1).float().mean() == pytest.approx(chance, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_learner_finds_the_mobility_of_the_numbers_beside_codes():
     loss = tp.fit(Brier(Embedded()), z=coded(1500, 1), steps=60)
     learner = tp.ResponseLearner(loss, base=coded(1500, 1), effort=0.1, **BUDGET)
@@ -185,6 +186,7 @@ def test_raw_columns_get_a_message_unless_the_model_standardises_them(door):
     DOORS[door](Logistic(Net(lambda net, x: net.a(x / scale), a=nn.Linear(3, 1))), (x * scale, y))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # a score of norm 20 is steep
 def test_a_large_norm_needs_no_space_and_ends_as_well_as_a_small_one():
     finals = []
@@ -199,6 +201,7 @@ def test_a_large_norm_needs_no_space_and_ends_as_well_as_a_small_one():
     assert finals[1] == pytest.approx(finals[0], abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)])
 def test_the_callers_mode_changes_nothing(mode):
     def work():

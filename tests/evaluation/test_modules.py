@@ -148,6 +148,7 @@ KINDS = MODELS | {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_module_is_fitted_gamed_and_learned_from(kind):
     """People who stop on a kink have no first-order condition, so a few may miss it."""

@@ -66,6 +66,7 @@ def test_the_optimum_survives_and_survivors_are_within_eight_tolerances(name, ph
     assert before.float().mean() < 0.9
 
 
+@pytest.mark.long
 def test_net_points_are_dropped_within_a_phase():
     problem = PROBLEMS["figure-3"]()
     learner, sizes = learner_for(problem, confidence_scale=0.02), []

@@ -44,6 +44,7 @@ def selectively(learner, loss, world, deployments, at_random=0.0):
         learner.tell(deployment, (x, y.where(seen, NAN)))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # of the first batch alone
 @pytest.mark.parametrize("gamers", [None, 1])
 def test_outcomes_of_the_accepted_suffice_to_find_who_games(gamers):
@@ -86,6 +87,7 @@ def test_a_batch_of_the_accepted_only_is_said_to_be_so_and_does_no_harm():
     assert world.risk(learner.best()) < world.risk(tp.get_theta(loss)) + 0.002
 
 
+@pytest.mark.long
 def test_a_history_without_outcomes_of_the_rejected_widens_the_bounds_until_some_are_seen():
     loss, _, (x, y), world = linear_problem(mobility=[0.0] * 3, rows=500)
     history, widths = (x, y.where(x.sum(1) < 0.5, NAN)), []
@@ -97,6 +99,7 @@ def test_a_history_without_outcomes_of_the_rejected_widens_the_bounds_until_some
     assert widths[0] > 0.35 and widths[1] < 0.7 * widths[0] and "may be anything" in str(learner.guarantee)
 
 
+@pytest.mark.long
 def test_features_alone_show_the_response_and_late_outcomes_complete_the_rows():
     loss, _, history, world = linear_problem()
     learner = learner_for(loss, history, partial_labels=True)
@@ -137,6 +140,7 @@ def drifting(learner, loss, mobility, drift, deployments):
     return Strategic(loss, (x + learner.elapsed * torch.tensor(drift), y), mobility)
 
 
+@pytest.mark.long
 def test_drift_alone_is_called_a_shift_and_kept_up_with():
     loss, _, history, _ = linear_problem()
     now = drifting(learner := learner_for(loss, history), loss, [0.0] * 3, [-0.1, -0.1, 0], 6)
@@ -166,6 +170,7 @@ def test_a_count_whose_quantiles_slip_a_level_among_few_rows_has_not_drifted():
     assert risk(loss, learner.best(), history) < risk(loss, tp.get_theta(loss), history) + 0.005
 
 
+@pytest.mark.long
 def test_gaming_is_told_from_drift_once_the_model_has_changed():
     loss, _, history, _ = linear_problem()
     learner = learner_for(loss, history)
@@ -194,6 +199,7 @@ def long_hold(**options):
     return loss, learner
 
 
+@pytest.mark.long
 def test_parts_of_a_hold_are_learned_from_at_its_end_and_survive_saving():
     loss, learner = long_hold()
     deployment, before = learner.ask(), learner.best()
@@ -241,6 +247,7 @@ def test_bounds_give_way_to_a_models_own_rows():
     assert estimate.item() == pytest.approx(risk(loss, theta, rows)) and upper - lower > 0.02
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")
 @pytest.mark.parametrize("as_scores", [False, True])
 def test_a_history_that_had_responded_is_traced_back(as_scores):
@@ -263,6 +270,7 @@ def test_a_bad_incumbent_is_refused(incumbent):
         learner_for(loss, history, incumbent=incumbent)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")
 @pytest.mark.filterwarnings(
     "ignore:The rows of deployment . end at one score"

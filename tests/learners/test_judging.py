@@ -26,6 +26,7 @@ def campaign():
     return learner, out, world
 
 
+@pytest.mark.long
 def test_the_recommended_model_has_narrow_bounds_that_hold(campaign):
     learner, _, world = campaign
     estimate, lower, upper = map(float, learner.estimate((best := learner.best())[None]))
@@ -33,6 +34,7 @@ def test_the_recommended_model_has_narrow_bounds_that_hold(campaign):
     assert estimate == pytest.approx(world.risk(best), abs=0.01)
 
 
+@pytest.mark.long
 def test_a_paired_difference_is_narrower_still(campaign):
     learner, out, world = campaign
     difference, lower, upper, changed = learner.compare(best := learner.best())
@@ -44,12 +46,14 @@ def test_a_paired_difference_is_narrower_still(campaign):
     )
 
 
+@pytest.mark.long
 def test_it_shows_that_retraining_would_do_worse(campaign):
     learner, _, world = campaign
     _, lower, upper, _ = learner.compare(best := learner.best(), retrained := learner.retrained())
     assert lower < world.risk(best) - world.risk(retrained) < upper
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.TorchperfWarning")
 def test_a_model_that_remembers_its_rows_is_judged_on_others():
     history, space = table(150, 1, features=12), tp.Ball(30.0)
@@ -78,6 +82,7 @@ def test_a_network_learns_to_ignore_columns():
     assert (blind(x)[:, 0].sigmoid() - x[:, 1].sigmoid()).abs().mean() < 0.03  # which is exact for one column
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")
 def test_against_people_of_whom_it_has_no_account_it_does_as_well_as_dropping_their_column():
     class Forgers:

@@ -40,6 +40,7 @@ def safely(learner, environment):
     return risks
 
 
+@pytest.mark.long
 def test_optimistic_reaches_the_optimum_without_passing_the_limit():
     example = PaperExample()
     assert max(tp.run(tp.Optimistic(example.loss, example.space, **PAPER), example).risks) > 0.47
@@ -48,6 +49,7 @@ def test_optimistic_reaches_the_optimum_without_passing_the_limit():
     assert example.risk(learner.best()) < example.optimal_risk(example.space) + 0.015
 
 
+@pytest.mark.long
 def test_optimistic_crosses_a_ridge_that_is_worse_than_its_start_but_within_the_limit():
     loss = Function(lambda theta, z: 0.5 + 0.04 * theta.square() / (0.1 + theta.square()) + z, [0.0])
     world = LocationFamily(
@@ -58,6 +60,7 @@ def test_optimistic_crosses_a_ridge_that_is_worse_than_its_start_but_within_the_
     assert max(safely(learner, world)) <= 0.6 and world.risk(learner.best()) < 0.4
 
 
+@pytest.mark.long
 def test_shift_learner_reaches_the_optimum_without_passing_the_limit():
     scenario = cosine()
     learner = scenario.learner(
@@ -69,6 +72,7 @@ def test_shift_learner_reaches_the_optimum_without_passing_the_limit():
     )
 
 
+@pytest.mark.long
 def test_response_learner_feels_its_way_where_gaming_is_far_cheaper_than_its_prior():
     loss, space, history, environment = gaming_problem(mobility=(15.0, 10.0, 0.0), gamers=1)
     with torch.no_grad():
@@ -82,6 +86,7 @@ def test_response_learner_feels_its_way_where_gaming_is_far_cheaper_than_its_pri
     assert learner.guarantee.kind == "estimated"
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.SafetyWarning")
 def test_the_first_move_from_a_flat_model_allows_for_one_label_gaming_alone(credit_path):
     data = datasets.credit()
@@ -96,6 +101,7 @@ def test_the_first_move_from_a_flat_model_allows_for_one_label_gaming_alone(cred
     assert problem.environment.risk(learner.ask().theta) <= 0.268
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["response_learner", "optimistic", "shift_learner"])
 def test_where_nothing_qualifies_it_stays_and_says_so_once(name, tmp_path):
     loss, space, history, environment = gaming_problem(rows=200)
@@ -139,6 +145,7 @@ def test_a_switch_that_cannot_be_repaid_is_not_made(name):
     assert tp.run(learner, environment, optimal_risk=0).switches == 0
 
 
+@pytest.mark.long
 def test_weighing_the_price_of_a_switch_lowers_the_regret_that_includes_it():
     example, options = PaperExample((-3, 1, 0.9, 3, 0.5), 0.5), PAPER | {"samples_per_step": 4}
     example.loss.theta.data.fill_(3.0)
@@ -160,6 +167,7 @@ def test_the_regret_includes_each_switch_everywhere(tmp_path):
     assert [event.value for event in logged] == pytest.approx(priced.regret_curve(), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_config_can_price_switches_and_have_a_constant_learned(command):
     Path("sweep.toml").write_text(
         'horizon = 4\ntensorboard = false\n[[scenario]]\nname = "paper"\nsweep = { switch_cost = [0, 50] }\n'

@@ -62,6 +62,7 @@ def test_coverage_by_simulation_under_adaptive_deployments():
     assert misses <= 3  # the theorem allows 1 / T² of the runs
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("collect", [False, True])
 def test_it_finds_the_optimum_not_the_stable_point(collect):
     loss, environment, base = pricing()
@@ -89,6 +90,7 @@ def test_it_deploys_the_minimiser_of_the_lower_bound_on_a_dense_grid():
     assert dense[(thetas - learner.ask().theta).abs().argmin()] < dense.min() + 5e-3
 
 
+@pytest.mark.long
 def test_growth_sets_how_often_it_solves():
     loss, environment, base = pricing()
     assert tp.run(learner_for(loss, base, horizon=5, growth=1), environment).steps == (1,) * 5
@@ -99,6 +101,7 @@ def test_growth_sets_how_often_it_solves():
     assert 2 <= learner._regression()._precision.det() / before < 3
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # people do not all move alike
 def test_a_feature_map_carries_it_to_a_network_and_labels_stay():
     loss, space, history, environment = gaming_problem(rows=300)

@@ -20,6 +20,7 @@ def learner_for(problem, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["figure-1", "figure-3", "rough"])
 def test_it_finds_the_optimum_with_the_risk_inside_its_bounds_throughout(name):
     problem = PROBLEMS[name]()
@@ -35,6 +36,7 @@ def test_it_finds_the_optimum_with_the_risk_inside_its_bounds_throughout(name):
     assert learner.active(LINE).float().mean() < 0.5
 
 
+@pytest.mark.long
 def test_two_dimensions_agree_with_a_dense_grid():
     problem = PROBLEMS["ackley-2"]()
     result = tp.run(learner_for(problem), problem.environment, optimal_risk=0)
@@ -54,6 +56,7 @@ def test_guaranteed_radii_deploy_the_minimiser_of_pr_lb_and_reuse_models():
     assert len(set(seen)) < len(seen)
 
 
+@pytest.mark.long
 def test_a_dip_in_the_shift_far_from_the_data_is_found():
     example = PaperExample()
     noise = (torch.linspace(-1.5, 1.5, 31),)
@@ -66,6 +69,7 @@ def test_a_dip_in_the_shift_far_from_the_data_is_found():
     assert tp.run(learner, environment, optimal_risk=0).final_risk < environment.risks(LINE).min() + 0.01
 
 
+@pytest.mark.long
 def test_pricing_with_an_unbounded_loss_reaches_the_optimum_not_the_stable_point():
     loss = Function(lambda theta, z: -theta * z, [0.5])
     environment = Sampler(lambda theta, n, generator: 3 - theta + torch.randn(n, generator=generator))
@@ -76,6 +80,7 @@ def test_pricing_with_an_unbounded_loss_reaches_the_optimum_not_the_stable_point
     assert result.theta.item() == pytest.approx(1.5, abs=0.15)
 
 
+@pytest.mark.long
 def test_without_sensitivity_it_trains_a_network():
     loss, space, _, environment = gaming_problem(mobility=0.0)
     learner = tp.Optimistic(
@@ -86,6 +91,7 @@ def test_without_sensitivity_it_trains_a_network():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rows", [1, 4])
 def test_noiseless_and_single_row_feedback(rows):
     problem = PROBLEMS["figure-3"]()

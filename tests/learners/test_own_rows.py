@@ -43,6 +43,7 @@ def causal(theta, n, seed):
     return rows, ((x**2 / 6 + u**2 >= 2) & ((x.abs() - 2) ** 2 + u**2 / 7 >= 1.5)).float()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning", "ignore::torchperf.FeedbackWarning")
 @pytest.mark.parametrize("seed", range(2))
 def test_where_labels_follow_the_move_it_sets_nothing_aside_and_keeps_no_far_worse_model_for_two_steps(seed):

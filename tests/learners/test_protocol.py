@@ -122,6 +122,7 @@ def test_stored_state_of_every_format_opens(path):
     advance(learner, environment)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.SafetyWarning")
 @pytest.mark.parametrize(
     ("name", "options"),

@@ -22,6 +22,7 @@ def linear(history, make=tp.losses.Brier):
     return tp.fit(make(nn.Linear(history[0].shape[1], 1)), SPACE, history, steps=80)
 
 
+@pytest.mark.long
 def test_it_finds_the_share_who_bother():
     loss = linear(history := table(4000, 1))
     learner = learner_for(loss, history)
@@ -32,6 +33,7 @@ def test_it_finds_the_share_who_bother():
     assert_close(learner.response().mobility[0], torch.tensor([1.2, 0, 0.6]), atol=0.2, rtol=0)
 
 
+@pytest.mark.long
 def test_it_sees_the_pile_up_and_raises_the_bar_for_those_who_just_clear_the_cutoff():
     loss = linear(history := table(3000, 1))
     loss = tp.losses.Decision(loss.model)
@@ -103,6 +105,7 @@ def awkward(n, seed):
     return x, y
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_where_nobody_games_it_names_nothing_and_does_no_harm(seed):
     network = nn.Sequential(nn.Linear(5, 8), nn.Tanh(), nn.Linear(8, 1))
@@ -138,6 +141,7 @@ def test_a_search_that_goes_wrong_is_not_handed_out(monkeypatch):
     assert world.risk(learner.ask().theta) < world.risk(tp.get_theta(loss)) + 0.005
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")  # under a model at the very step
 def test_a_flag_that_everyone_flips_at_once_is_found():
     """Whether it flips depends on a step in its mobility, which no slope shows."""

@@ -24,6 +24,7 @@ def trained():
     return problem, learner, tp.run(learner, problem[3], optimal_risk=0)
 
 
+@pytest.mark.long
 def test_it_finds_the_performative_optimum_and_beats_retraining(trained):
     (loss, space, _, environment), _, result = trained
     assert result.final_risk < environment.risk(environment.optimum(space, restarts=2, steps=80)) + 0.004
@@ -35,6 +36,7 @@ def test_it_finds_the_performative_optimum_and_beats_retraining(trained):
         assert result.regret < tp.run(baseline, environment, optimal_risk=0).regret
 
 
+@pytest.mark.long
 def test_it_reports_who_games_what_and_how_cheaply(trained):
     report = trained[1].report(["debt", "age", "cards"])
     assert [(finding.name, finding.label) for finding in report.gamed] == [("debt", 1), ("cards", 1)]
@@ -45,6 +47,7 @@ def test_it_reports_who_games_what_and_how_cheaply(trained):
     assert trained[1].response().mobility[1, 0].item() == report.gamed[0].estimate
 
 
+@pytest.mark.long
 def test_bounds_hold_the_true_risk_and_are_narrow_at_the_best_model(trained):
     (loss, space, _, environment), learner, result = trained
     thetas = torch.cat([result.theta[None], tp.get_theta(loss)[None], space.sample(4, result.theta, rng())])
@@ -82,6 +85,7 @@ def test_counts_give_their_mobility_away():
     assert_close(learner.response().mobility, torch.tensor([[1.0, 0, 0.3]] * 2), atol=0.1, rtol=0)
 
 
+@pytest.mark.long
 def test_features_and_wants_are_respected():
     problem = gaming_problem(wants="high")
     learner = learner_for(problem, response=tp.responses.BestResponse([0, 2], wants="high"), effort=0.5)
@@ -105,6 +109,7 @@ class Drift:
         return tp.DPR(self.loss)(theta[None], [self.sample(theta, 20_000, rng())]).item()
 
 
+@pytest.mark.long
 def test_a_wrong_family_warns_once_and_leans_on_real_rows():
     problem = gaming_problem()
     learner, environment = learner_for(problem), Drift(problem[0])
@@ -172,6 +177,7 @@ class OwnLoss(nn.Module):
         return (self.net(x)[:, 0].sigmoid() - y) ** 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "build",
     [
@@ -222,6 +228,7 @@ def test_bad_responses(response, message):
         learner_for(gaming_problem(rows=50), response=response)
 
 
+@pytest.mark.long
 def test_a_large_network_learns_too():
     loss, space, history, world = gaming_problem(model=mlp(3, 64, 64, 1), gamers=1, rows=1000)
     learner = tp.ResponseLearner(loss, space, base=history, horizon=9, samples_per_step=500, effort=0.5)

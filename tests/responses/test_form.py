@@ -74,6 +74,7 @@ def test_a_response_of_the_wrong_shape_is_refused():
         tp.PerformativeLoss(line(1.0, 1, 1, 0), Short())(*table(9))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.MisfitWarning")
 def test_either_label_may_be_the_one_that_is_shed():
     """The mirror image has the other label for 1, scores of the other sign, and people who want them high."""

@@ -323,6 +323,7 @@ def train_one_rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.long
 def test_two_ranks_end_as_one_process_does_on_the_joined_batches(fitted, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     model = around(nn.Identity()).model

@@ -121,6 +121,7 @@ def test_a_forecast_of_a_number_that_fulfils_itself_is_a_change_in_the_labels(ec
     assert (report.slope.estimate if report.slope else 0) == pytest.approx(echo, abs=0.06)
 
 
+@pytest.mark.long
 def test_the_learner_beats_the_model_that_ignores_the_help():
     loss = tp.fit(line(0.0, 0, 0, 0), SPACE, history := table(1500, 1), steps=60)
     world = Swayed(loss, table(8000, 2), treated=0.7)
@@ -139,6 +140,7 @@ def test_an_intervention_is_the_outcome_plus_the_cost_of_those_treated():
     assert_close(tp.DPR(loss)(tp.get_theta(loss)[None], [(x, y)]), torch.tensor([[2.2 / 3]]))
 
 
+@pytest.mark.long
 def test_it_learns_to_treat_those_whom_the_treatment_helps():
     def people(n, seed, model):
         x = torch.randn(n, 3, generator=rng(seed))

@@ -210,6 +210,7 @@ def test_a_class_that_the_model_lacks_is_refused():
         tp.fit_response([(None, classes(None, 0)), (classifier(1), classes(None, 1))], BestResponse(wants=5))
 
 
+@pytest.mark.long
 def test_a_learner_with_no_base_raises_revenue_and_resumes():
     scenario = examples.prices(0)
     learner, world = scenario.learner(tp.ResponseLearner, effort=0.5), scenario.environment

@@ -20,6 +20,7 @@ def cnn():
     return nn.Sequential(nn.Conv2d(1, 2, 3), nn.Tanh(), nn.Flatten(), nn.Linear(8, 1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "shape"), [(lambda: nn.Linear(100, 1), (100,)), (cnn, (1, 4, 4))])
 def test_the_learner_finds_the_response_and_lowers_the_risk(model, shape):
     loss = tp.fit(tp.losses.Brier(model()), SPACE, history := rows(1500, 1, *shape), steps=40)

@@ -35,6 +35,7 @@ def test_regret_is_measured_against_the_optimum_or_else_the_lowest_risk_seen():
     assert tp.run(descending(), Slope()).regret == 0.75
 
 
+@pytest.mark.long
 def test_everything_is_logged_in_one_run(tmp_path):
     loss, space, history, environment = gaming_problem(rows=300)
     learner = tp.ResponseLearner(loss, space, base=history, horizon=3, samples_per_step=100, effort=0.05)

@@ -28,6 +28,7 @@ def minimise(loss, z):
     return result
 
 
+@pytest.mark.long
 def test_reference_values(problem):
     loss, z = problem
     fitted = minimise(loss, z)

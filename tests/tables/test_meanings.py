@@ -136,6 +136,7 @@ def test_what_people_want(target, classes, wants, score):
     assert direction(target, classes, wants) == score
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")
 def test_train_and_init_say_which_class_people_want(command):
     rows = applicants(100).replace({"default": {"yes": "Good", "no": "Bad"}})

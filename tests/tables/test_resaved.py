@@ -162,6 +162,7 @@ def test_inspect_reports_what_pandas_computes(command):
     assert re.search("rate +categorical", shown) and "identifier" not in shown
 
 
+@pytest.mark.long
 def test_the_credit_table_trains_as_it_is(command, credit_path):
     flags = ["--target", "SeriousDlqin2yrs", "--horizon", 1, "--effort", 0.03, "--hidden", "none"]
     status, out, _ = command("train", credit_path, *flags)

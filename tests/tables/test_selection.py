@@ -51,6 +51,7 @@ def test_a_gap_that_tells_the_outcome_is_not_scored_as_the_median():
     assert absent > 0.95 and typical < 0.05
 
 
+@pytest.mark.long
 def test_a_ripple_gets_steps_and_the_held_out_figures_hold_on_new_rows():
     def rippled(seed):
         x = (generator := np.random.default_rng(seed)).uniform(-3, 3, (1500, 2))

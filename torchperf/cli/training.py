@@ -90,7 +90,7 @@ def _comparison(comparison: Comparison) -> Table:
     table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for heading in ("regret", "final risk", "accuracy", "deployments"):
         table.add_column(heading, justify="right")
-    for name, result in comparison.results.items():
+    for name, result in sorted(comparison.results.items(), key=lambda each: each[1].regret or 0):
         share = comparison.accuracies[name]
         figures = (
             f"{result.regret:.2f}",

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from distributed import Client
 from helpers import outcomes, wait_for
 
@@ -51,6 +52,7 @@ def process(*arguments, **options):
         started.wait()
 
 
+@pytest.mark.long
 def test_losing_a_worker_midway_changes_no_result(tmp_path):
     ours, theirs, victim = tmp_path / "ours", tmp_path / "theirs", tmp_path / "victim"
     ours.mkdir(), theirs.mkdir()

@@ -250,6 +250,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_results(command, monkeypatch):
     assert len(list(Path("out/runs").rglob("events.*"))) == 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("trouble", "workers", "message"), [("error", 1, "no luck"), ("crash", 2, "ended abruptly")]
 )
@@ -377,6 +378,7 @@ def test_the_configs_that_we_ship_are_valid(path, request, monkeypatch):
     assert all((CONFIGS / f"{name}.toml").is_file() for name in SCENARIOS)
 
 
+@pytest.mark.long
 def test_a_nested_key_is_swept_drawn_and_measured_against_one_reference(command):
     Path("own.py").write_text(
         "import torch\n"

@@ -42,6 +42,7 @@ def steps_logged(campaign):
     return [event.step for event in events for value in event.summary.value if value.tag == "risk/observed"]
 
 
+@pytest.mark.long
 def test_a_campaign_from_the_shell_beats_its_starting_model(command):
     applicants(2000).to_csv("history.csv", index=False)
     flags = ["--data", "history.csv", "--target", "default", "--horizon", 20, "--max-deployments", 4]
@@ -70,6 +71,7 @@ def test_a_campaign_from_the_shell_beats_its_starting_model(command):
     assert "reached its horizon" in command("campaign", "ask", "my loans")[2]
 
 
+@pytest.mark.long
 def test_a_campaign_proposes_exactly_what_one_learner_in_memory_would(tmp_path):
     campaign = tp.Campaign.create(tmp_path, applicants(500), **SETTINGS | {"horizon": 3, "radius": 4})
     start = campaign.best()
@@ -90,6 +92,7 @@ def test_a_campaign_proposes_exactly_what_one_learner_in_memory_would(tmp_path):
     assert steps_logged(campaign) == [1, 2, 3]
 
 
+@pytest.mark.long
 def test_undo_and_abandon_leave_no_trace_in_the_model_or_the_charts(campaign, tmp_path):
     undisturbed, rows = tp.Campaign(shutil.copytree(campaign.folder, tmp_path / "other")), week(campaign)
     undisturbed.tell(rows)
@@ -116,6 +119,7 @@ def test_undo_and_abandon_leave_no_trace_in_the_model_or_the_charts(campaign, tm
         campaign.undo()
 
 
+@pytest.mark.long
 def test_rows_told_twice_are_noticed_in_any_form(campaign, tmp_path):
     first, new = responding(campaign.status().deployments[0].model, 100, 1), week(campaign)
     first.sample(frac=1, random_state=0).to_excel(tmp_path / "again.xlsx")
@@ -129,6 +133,7 @@ def test_rows_told_twice_are_noticed_in_any_form(campaign, tmp_path):
     assert campaign.tell(first, allow_repeats=True).rows == 100
 
 
+@pytest.mark.long
 def test_a_change_that_gaming_cannot_explain_is_named(tmp_path):
     campaign = tp.Campaign.create(tmp_path, applicants(500), movable=["debt", "income"], **SETTINGS)
     campaign.tell(responding(campaign.ask().model, 1000, 5).assign(home=["Own"] * 990 + ["Rent"] * 10))
@@ -179,6 +184,7 @@ def test_a_damaged_missing_or_newer_file_is_named(campaign):
     assert campaign.ask().number == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "model"),
     [
@@ -208,6 +214,7 @@ def test_a_stored_campaign_of_every_format_goes_on(tmp_path, name, model):
     ]
 
 
+@pytest.mark.long
 def test_a_stored_campaign_keeps_its_comparisons(tmp_path):
     campaign = tp.Campaign(shutil.copytree(FIXTURES / "campaign-4", tmp_path / "campaign"))
     stored, status = json.loads((campaign.folder / "status.json").read_text()), campaign.status()
@@ -228,12 +235,14 @@ def test_ask_and_status_say_what_the_next_model_changes(command, campaign):
     assert status.deployments[0].change is None and status.retraining.difference is not None
 
 
+@pytest.mark.long
 def test_where_nobody_games_retraining_is_said_to_do_as_well(tmp_path):
     campaign = tp.Campaign.create(tmp_path, applicants(500), **SETTINGS)
     campaign.ask(), campaign.tell(applicants(200, 3))
     assert campaign.status().retraining.verdict == "as good" and "would do as well" in str(campaign.status())
 
 
+@pytest.mark.long
 def test_a_config_sets_a_limit_and_names_stay_text(command):
     name = "<b>debt</b> | ../*x*\n\x1b[2J"
     Path("in").mkdir()

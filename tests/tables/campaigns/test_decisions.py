@@ -22,6 +22,7 @@ def rejected(command, model, *flags):
     return scores["probability"], scores["prediction"] == "yes"
 
 
+@pytest.mark.long
 def test_a_campaign_with_costs_counts_them_and_predict_uses_their_cutoff(command):
     applicants(500).to_csv("h.csv", index=False)
     (week := applicants(300, 1)).to_csv("week.csv", index=False)
@@ -39,6 +40,7 @@ def test_a_campaign_with_costs_counts_them_and_predict_uses_their_cutoff(command
     assert EventAccumulator("c/tensorboard").Reload().Tags()["images"] == ["scores_at_the_cutoff"]
 
 
+@pytest.mark.long
 def test_train_stores_its_cutoff(command):
     applicants(300).to_csv("h.csv", index=False)
     flags = ["--cutoff", 0.3, "--false-negative-cost", 2, "--population", "mixed", "--horizon", 1]
@@ -47,12 +49,14 @@ def test_train_stores_its_cutoff(command):
     assert predicted.equals(probability > 0.3) and tp.load_model("run").cutoff == 0.3
 
 
+@pytest.mark.long
 def test_a_cutoff_that_rejects_almost_nobody_gets_a_note(command):
     rows = applicants(1000)
     rows.assign(default=(torch.rand(1000) < 0.06).numpy()).to_csv("h.csv", index=False)
     assert "--false-negative-cost change that" in command("campaign", "init", "c", *HISTORY)[1]
 
 
+@pytest.mark.long
 def test_stated_limits_reach_the_learner_in_its_units(command):
     (rows := applicants(300)).to_csv("h.csv", index=False)
     Path("c.toml").write_text("falls = ['debt']\nranges = { income = [40000, inf] }")

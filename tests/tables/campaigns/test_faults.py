@@ -88,6 +88,7 @@ def trial(tmp_path_factory):
     return Trial(tmp_path_factory.mktemp("trial"))
 
 
+@pytest.mark.long
 def test_a_kill_at_every_write(trial):
     happened = []
     for write in count(1):
@@ -99,6 +100,7 @@ def test_a_kill_at_every_write(trial):
     assert status == 0 and happened == sorted(happened) and happened.count(False) >= 8 and happened[-2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("room", [0, 1500, 5000])
 def test_a_full_disk(trial, room):
     campaign = trial.before(1)
@@ -107,6 +109,7 @@ def test_a_full_disk(trial, room):
     assert not trial.finish(campaign, 1)
 
 
+@pytest.mark.long
 def test_of_two_tells_at_once_one_counts(trial):
     campaign = trial.before(0)
     assert sorted(map(ended, [trial.start(campaign, 0) for _ in range(2)])) == [0, REFUSED]
@@ -131,6 +134,7 @@ def within_a_hold(tmp_path_factory):
     return campaign.folder
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", STEPS)
 def test_a_kill_at_every_write_of_the_other_steps(within_a_hold, tmp_path, step):
     def fresh():

@@ -44,6 +44,7 @@ def outcomes(seed=1):
     return applicants(200, seed)[[KEY, "default"]]
 
 
+@pytest.mark.long
 def test_late_outcomes_come_in_any_files_and_none_is_lost_or_doubled(waiting):
     assert waiting.status().deployments[0].risk is None
     assert waiting.outcomes(outcomes()[:120].sample(frac=1, random_state=0)).rows == 120
@@ -87,6 +88,7 @@ def test_contradictions_and_strangers_are_refused_and_the_remedies_work(waiting)
     )
 
 
+@pytest.mark.long
 def test_ids_survive_a_spreadsheet(tmp_path):
     campaign = create(tmp_path, id=KEY)
     rows = applicants(40, 1).assign(**{KEY: [f"{n:05d}" for n in range(40)]})
@@ -94,6 +96,7 @@ def test_ids_survive_a_spreadsheet(tmp_path):
     assert campaign.outcomes(rows.assign(**{KEY: np.arange(40.0)})).rows == 40
 
 
+@pytest.mark.long
 def test_outcomes_and_weekly_files_are_undone_one_by_one(waiting, command):
     states = [waiting.status()]
     waiting.tell(applicants(100, 2), steps=1), states.append(waiting.status())
@@ -124,6 +127,7 @@ def test_predict_marks_the_same_share_of_the_rejected_each_time(waiting, command
     assert "accepted at random. They are left out" in waiting.tell(rows[accepted], steps=1).notes[-1]
 
 
+@pytest.mark.long
 def test_a_file_of_the_accepted_only_is_noticed_and_the_remedy_works(tmp_path):
     campaign, rows = create(tmp_path), applicants(1000, 1)
     start = tp.load_model(campaign.ask().model)
@@ -138,6 +142,7 @@ def test_a_file_of_the_accepted_only_is_noticed_and_the_remedy_works(tmp_path):
     assert told.risk.lower < brier(start, applicants(1000, 1)) < told.risk.upper
 
 
+@pytest.mark.long
 def test_status_gives_the_auc_the_share_accepted_and_the_constant(tmp_path, command):
     create("c"), (rows := applicants(300, 1)).to_csv("week.csv", index=False)
     assert "Expected risk: 0." in command("campaign", "ask", "c")[1]
@@ -150,6 +155,7 @@ def test_status_gives_the_auc_the_share_accepted_and_the_constant(tmp_path, comm
     assert "want the prediction default = 'no'" in status["notes"][-1] and status["wants"] == "no"
 
 
+@pytest.mark.long
 def test_a_week_that_breaks_the_promise_ends_the_hold(waiting):
     rows = applicants(300, 2)
     told = waiting.tell(rows.assign(default=rows["default"][::-1].to_numpy()), steps=1)
@@ -159,6 +165,7 @@ def test_a_week_that_breaks_the_promise_ends_the_hold(waiting):
     assert told.risk.lower < told.observed_risk < told.risk.upper and waiting.ask().number == 3
 
 
+@pytest.mark.long
 def test_the_horizon_can_be_extended_after_its_end(tmp_path, command):
     campaign = create("c", horizon=2, max_deployments=1)
     campaign.ask(), campaign.tell(applicants(100, 1))
@@ -168,6 +175,7 @@ def test_the_horizon_can_be_extended_after_its_end(tmp_path, command):
     assert campaign.ask().steps == 3 and not campaign.status().done
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stated", [False, True])
 def test_rows_that_show_the_opposite_wish_are_followed_unless_it_was_stated(tmp_path, stated):
     campaign = create(tmp_path, applicants(1500), positive="no", **{"wants": "low"} if stated else {})
@@ -184,6 +192,7 @@ def test_rows_that_show_the_opposite_wish_are_followed_unless_it_was_stated(tmp_
     assert campaign.status().wants == "yes"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("given", ["model", "probability", "points"])
 def test_it_starts_from_the_model_that_the_history_saw(tmp_path, given):
     older = create(tmp_path / "old", hidden=[3]).export()
@@ -226,6 +235,7 @@ def test_bad_feedback_options_are_refused(command, flags, message):
     assert status == 2 and message in error and not Path("c").exists()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
 def test_a_column_that_differs_only_among_the_accepted_has_not_shifted(tmp_path):
     options = {"target": "default", "hidden": [8], "effort": 0.3, "partial_labels": True}

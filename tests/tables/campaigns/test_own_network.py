@@ -43,6 +43,7 @@ def forget():
     Path("imported").unlink()
 
 
+@pytest.mark.long
 def test_a_campaign_on_a_network_of_your_own(command, folder, monkeypatch):
     assert "ask c --model theirs:Net" in command("campaign", "init", "c", "--data", "h.csv", *FLAGS)[1]
     for step in (["ask", "c"], ["tell", "c", "week.csv"], ["export", "c"]):
@@ -62,6 +63,7 @@ def test_a_campaign_on_a_network_of_your_own(command, folder, monkeypatch):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # from a history of 90 rows
 def test_train_takes_it_too(command, folder):
     assert command("train", "h.csv", "--out", "run", *FLAGS)[0] == 0

@@ -36,6 +36,7 @@ def error(model):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("target", ["grade", "lost"])
 def test_a_campaign_learns_the_gaming_and_reports_it(command, target):
     campaign = tp.Campaign.create(
@@ -56,6 +57,7 @@ def test_a_campaign_learns_the_gaming_and_reports_it(command, target):
     assert command("report", "c")[0] == 0 and "Calibration" in Path("c/report/report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("target", "flags"), [("grade", ["--wants", "A", "--gamers", "C"]), ("lost", [])])
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")
 def test_train_takes_them(command, target, flags):
@@ -89,6 +91,7 @@ def test_a_network_of_ones_own_is_told_the_outputs_or_keeps_its_width(tmp_path):
         tp.Campaign.create(tmp_path / "c", untidy(99), model=lambda: nn.Linear(10, 1), **aiming_at("grade"))
 
 
+@pytest.mark.long
 def test_the_accepted_share_is_that_of_the_campaigns_own_cutoff(tmp_path):
     campaign, rows = (
         tp.Campaign.create(tmp_path, untidy(300), cutoff=0.2, **aiming_at("default")),

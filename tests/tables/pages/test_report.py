@@ -50,6 +50,7 @@ def marked(rows, seed=0):
     )
 
 
+@pytest.mark.long
 def test_a_groups_figures_are_those_of_its_rows_and_text_stays_text(command):
     campaign = tp.Campaign.create("c", marked(400), group=["REGION"], cutoff=0.4, **aiming_at("default"))
     assert (
@@ -74,6 +75,7 @@ def test_a_groups_figures_are_those_of_its_rows_and_text_stays_text(command):
     ] in page.rows
 
 
+@pytest.mark.long
 def test_errors_that_need_the_outcomes_of_the_rejected_are_not_made_up(command):
     campaign = tp.Campaign.create(
         "c", untidy(400), group="region", partial_labels=True, **aiming_at("default")
@@ -123,6 +125,7 @@ def test_a_share_has_wilsons_interval(hits, rows):
     )
 
 
+@pytest.mark.long
 def test_a_campaign_from_gamed_logs_has_one_finding_in_every_form(command):
     quick = {"hidden": [], "effort": 0.05, "movable": ["home"], "ignore": ["model"]}
     campaign = tp.Campaign.create("c", logs(), target="default", score="pd", **quick)

@@ -25,6 +25,7 @@ def test_scores_alone_show_gaming_on_any_scale():
     assert tp.audit(chances, score="pd", cutoff=0.5, wants="high").verdict != "gamed"
 
 
+@pytest.mark.long
 def test_the_models_name_the_column_and_the_move():
     found = tp.audit(logs(12_000, 1), "default", models=dict.fromkeys(["Spring", "autumn"], scorecard), **ALL)
     assert found.gamed == ["debt"] and all(-6000 < each.move < -500 for each in found.moves)
@@ -94,6 +95,7 @@ def test_bad_input_is_named(change, message):
         tp.audit(logs(1000), **ALL | change)
 
 
+@pytest.mark.long
 def test_the_command_writes_json_and_a_page_that_keeps_names_as_text(command, tmp_path):
     logs().rename(columns={"income": "<i>pay</i>"}).to_csv("logs.csv", index=False, sep=";", decimal=",")
     flags = "--score pd --cutoff 0.5 --target default --date day --version model --json --out a/audit.html"
@@ -114,6 +116,7 @@ def test_the_command_writes_json_and_a_page_that_keeps_names_as_text(command, tm
     assert tp.Campaign("loans").status().shows_gaming
 
 
+@pytest.mark.long
 def test_a_campaign_gives_the_signs_of_gaming_that_it_cannot_explain(tmp_path):
     history = logs(300, share=0).iloc[:, :5]
     campaign = tp.Campaign.create(
@@ -126,6 +129,7 @@ def test_a_campaign_gives_the_signs_of_gaming_that_it_cannot_explain(tmp_path):
     assert campaign.status().shows_gaming and "Scores heap up at the cutoff" in str(campaign.status())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_followed", [False, True])
 def test_a_column_with_a_wide_interval_is_named_only_where_people_follow_the_versions(
     monkeypatch, is_followed

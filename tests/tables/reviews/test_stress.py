@@ -131,6 +131,7 @@ def test_edits_that_should_not_help_are_flagged():
     )
 
 
+@pytest.mark.long
 def test_the_remedies_are_priced_and_the_hardened_network_is_stored(command, tmp_path):
     ROWS.to_csv("rows.csv", index=False)
     flags = "lender:scorecard rows.csv --target default --move debt=-20% --json --save safe --out stress.html"

@@ -165,11 +165,11 @@ class Training:
         problem, seed = replace(self.problem, loss=with_theta(self.problem.loss, start)), self.job.seed
         every = max(1, problem.horizon // _REFITS)
         baselines = [
-            problem.learner(CumulativeRRM, every=every, fit_steps=min(200, _REFIT_STEPS * every), seed=seed),
             # Adam suits any scale of loss.
             problem.learner(RGD, optimizer="adam", step_size=0.03, decay=None, seed=seed),
             problem.learner(RRM, every=max(4, every), seed=seed),
             problem.learner(NeverRetrain, seed=seed),
+            problem.learner(CumulativeRRM, every=every, fit_steps=min(200, _REFIT_STEPS * every), seed=seed),
         ]
         return {
             type(each).__name__: run(
