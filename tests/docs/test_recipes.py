@@ -58,6 +58,8 @@ def test_whom_to_treat(command):
         return (names["leaves"](x, called) + 0.12 * called).mean().item()
 
     assert change.lower < cost(names["policy"]) - cost(names["loss"].model) < change.upper < 0
+    effect, truth = names["learner"].report().slope, (names["leaves"](x, 1) - names["leaves"](x, 0)).mean()
+    assert effect.low < truth < effect.high < 0 < change.changed
     risk, persuadable, noise = names["policy"].weight[0].tolist()
     assert min(risk, persuadable) > 2 * abs(noise)
 

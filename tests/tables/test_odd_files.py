@@ -256,3 +256,8 @@ def test_a_file_that_mixes_two_encodings_is_refused(tmp_path):
     path.write_bytes(path.read_bytes() + line.encode())
     with pytest.raises(tp.InputError, match="mixes two encodings"):
         read_table(path)
+
+
+def test_plain_ascii_gets_no_note_on_its_encoding(tmp_path):
+    (path := tmp_path / "plain.csv").write_bytes(b"town,bad\nBern,1\nBasel,0\n")
+    assert read_table(path).notes == []

@@ -65,11 +65,11 @@ def train(
     if job.gaming.gamers is not None and len(preprocessing.classes) > 2:
         who += f" (class {printable(repr(preprocessing.classes[job.gaming.gamers]))})"
     console.print(
-        f"History: {history:,} rows. Simulated population: {population:,} others, called {job.population!r}.\n"
-        f"In it, {who} games for {printable(wanted)}, and keeps to legal values.\n"
-        f"Movable, at strength {job.gaming.strength:g}: "
-        f"{printable(', '.join(training.movable))}.\n"
-        f"Every figure is measured on {held_out:,} of them, whom no learner ever sees."
+        f"History: {history:,} rows. Simulated population: {population:,} others, called "
+        f"{job.population!r}.\nIn it, {who} games for {printable(wanted)}, and keeps to legal "
+        f"values.\nMovable, at strength {job.gaming.strength:g}: "
+        f"{printable(', '.join(training.movable))}.\nEvery figure is measured on {held_out:,} of them, whom "
+        "no learner ever sees."
     )
     console.print(f"\nWatch it:  tensorboard --host 127.0.0.1 --logdir {argument(out / 'tensorboard')}")
 

@@ -63,7 +63,8 @@ def _slope(posterior: Posterior, confidence: float) -> Finding | None:
         return None
     slope, error = posterior.regression["slope"].tolist()
     margin = _quantile(confidence, 1) * error
-    return Finding("slope", None, slope, slope - margin, slope + margin)
+    name = "treatment" if len(posterior.regression["cutoff"]) else "slope"
+    return Finding(name, None, slope, slope - margin, slope + margin)
 
 
 def _change(pooling: Pooling, moves: bool, has_shifted: bool) -> Change | None:

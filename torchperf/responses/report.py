@@ -81,7 +81,7 @@ class Report:
         signs: the tests of `audit`, which need no response model.
         change: what has shifted: the "features", the "labels" given those, or the "mix" of people.
         effects: for each label or group, its name and its share with no model and under the last.
-        slope: of a regressed outcome, in its own prediction or price.
+        slope: of a regressed outcome, in its own prediction or price; or the average treatment effect.
     """
 
     findings: tuple[Finding, ...]
@@ -151,8 +151,13 @@ class Report:
             for name, then, now in self.effects
         ]
         if slope := self.slope:
+            cause = (
+                "On average, treatment"
+                if slope.name == "treatment"
+                else "One more unit of prediction or price"
+            )
             sentences.append(
-                f"One more unit of prediction or price changes the outcome by {slope.estimate:+.3g} "
+                f"{cause} changes the outcome by {slope.estimate:+.3g} "
                 f"({self.confidence:.0%} interval {slope.low:+.3g} to {slope.high:+.3g})."
             )
         return sentences

@@ -217,6 +217,12 @@ def test_it_starts_from_the_model_that_the_history_saw(tmp_path, given):
     assert not campaign.status().shifted and campaign.best().preprocessing.features[:2] == ["debt", "income"]
 
 
+def test_a_stated_code_among_the_older_scores_is_no_score(tmp_path):
+    history = applicants(600).assign(old=np.r_[0, np.linspace(0.01, 0.99, 599)])
+    with pytest.raises(tp.InputError, match="is no score"):
+        create(tmp_path / "c", history, incumbent="old", code=["old=0"])
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -20,6 +20,7 @@ from torchperf.learners.response.feedback import Feedback, deployments
 from torchperf.learners.response.holds import HoldingLearner
 from torchperf.learners.response.judging import Judge, guarantee_of
 from torchperf.learners.response.monitoring import contradiction
+from torchperf.losses import Intervention, unwrap
 from torchperf.responses.fitted import VALIDATION, FittedResponse
 from torchperf.responses.fitting.explaining import setting_of
 from torchperf.responses.fitting.posterior import Posterior
@@ -80,7 +81,8 @@ class EstimatingLearner(HoldingLearner):
         z = judge.log.entries[-1].some(SORTED_ROWS).z
         outputs = self._feedback.predictor.score(pair).among(z).outputs(z[0].expand(2, -1, -1))
         decisions = outputs.argmax(2) if outputs.shape[2] > 2 else log_odds(outputs) > judge.log.cutoff
-        changed = float((decisions[0] != decisions[1]).float().mean()) if judge.log.labels else None
+        decides = judge.log.labels or isinstance(unwrap(self._dpr.loss), Intervention)
+        changed = float((decisions[0] != decisions[1]).float().mean()) if decides else None
         difference, lower, upper = judge.gamed.estimator.difference(*map(judge.assessed, pair)).tolist()
         return Comparison(difference, lower, upper, changed)
 

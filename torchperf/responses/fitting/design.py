@@ -99,6 +99,13 @@ class Design:
         ]
         return Priors(actions + others), np.array(rows + usual)
 
+    def treatments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the (rows, features) that treatment adds to the latest rows, and (rows,) who was treated."""
+        x, actions = self._latest
+        treated, untreated = (self.basis.of_actions(x, 0 * actions + each) for each in (1, 0))
+        added = _plain(treated - untreated)
+        return np.pad(added, [(0, 0), (0, self.features.shape[1] - added.shape[1])]), _plain(actions)[:, 0]
+
     def slopes(self, action: int, gains: np.ndarray) -> np.ndarray:
         """Give the mean (features,) slopes in one action on the latest rows, each times its (rows,) gain."""
         basis, (x, actions) = self.basis, self._latest
@@ -107,7 +114,7 @@ class Design:
         if len(basis.classes) and len(step) > 1:  # whose chances add up to 1
             step = step - step.mean()
         slopes = 5 * _plain(basis.of_actions(x, actions + step) - basis.of_actions(x, actions - step))
-        unit = 1.0 if len(basis.cutoff) else float(basis.action_scales[1, action])
+        unit = float(basis.action_scales[1, action])
         slopes = gains[-len(x) :] @ slopes / (len(x) * unit)
         return np.pad(slopes, (0, self.features.shape[1] - len(slopes)))
 

@@ -70,13 +70,19 @@ class _Target:
         return np.append(baseline, own) + deviations
 
     def slope(self) -> tuple[float, float]:
-        """Give the mean and variance of its slope in its own action."""
-        slopes = self._design.slopes(self._index, self._expected()[1])
-        return slopes @ self._weights[: self._size], slopes @ self._covariance @ slopes
+        """Give the mean and variance of its slope in its own action, or of the average treatment effect."""
+        linear, weights = self._columns @ self._weights, self._weights[: self._size]
+        if not len(self._design.basis.cutoff):
+            slopes = self._design.slopes(self._index, self._expected(linear)[1])
+            return slopes @ weights, slopes @ self._covariance @ slopes
+        added, is_treated = self._design.treatments()
+        untreated = linear[-len(added) :] - is_treated * (effects := added @ weights)
+        (before, _), (after, gains) = self._expected(untreated), self._expected(untreated + effects)
+        slopes = gains @ added / len(added)
+        return float((after - before).mean()), slopes @ self._covariance @ slopes
 
-    def _expected(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give each row's expected target, and its derivative in the linear predictor."""
-        linear = self._columns @ self._weights
+    def _expected(self, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the expected target at each value of the linear predictor, and its derivative there."""
         if not len(self._design.basis.classes):
             return linear, np.ones_like(linear)
         return (chances := expit(linear)), (chances * (1 - chances)).clip(1e-3)
@@ -89,7 +95,7 @@ class _Target:
             not len(self._design.basis.classes),
         )
         for _ in range(3 if is_number else 7):
-            (expected, gains), rows = self._expected(), len(self._y)
+            (expected, gains), rows = self._expected(self._columns @ self._weights), len(self._y)
             errors = self._y - expected
             noise = (
                 (errors @ errors + self._y.var() + 1e-12) / max(rows - free.sum() / 2, rows / 2)

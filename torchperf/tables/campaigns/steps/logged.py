@@ -44,7 +44,7 @@ def past_of(table: Table, logs: Logs, rows: Rows, blueprint: Blueprint, start: T
     for index in [-1] * (-1 in kept) + scored:
         own = torch.from_numpy(versions == index)
         part = Rows(rows.x[own], rows.y[own], rows.notes, rows.places[own])
-        scores = scores_of(table.find(settings.score), table, rules, part) if index >= 0 else None
+        scores = scores_of(table.find(settings.score), table, rules, part, settings) if index >= 0 else None
         margins += [] if scores is None else [sign * (scores.double().numpy() - settings.policy.threshold)]
         parts.append((None if scores is None else imitate(predictor, start, part[:2], scores), part))
     (incumbent, first), *later = parts

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchperf.errors import InputError
+from torchperf.tables.campaigns.folder.settings import Settings
 from torchperf.tables.features.logs import read_scores
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.features.roles import Roles
@@ -39,12 +40,12 @@ def find_older(table: Table, name: str | None, flag: str, builder: Builder | Non
     return load_model(name, model=builder)
 
 
-def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor:
+def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> Tensor:
     """For the rows: the log-odds of the last class, or a standardised prediction.
 
     Points that are not probabilities are calibrated to the labels.
     """
-    scores = _values(older, table, rules, rows)
+    scores = _values(older, table, rules, rows, settings)
     if scores.std() == 0:
         raise InputError("The older model gives every row the same score, so nobody had a reason to move.")
     if not rules.classes:
@@ -57,8 +58,8 @@ def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> T
     return calibrated(scores, (rows.y == len(rules.classes) - 1).float().where(~rows.y.isnan(), torch.nan))
 
 
-def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows) -> str:
-    values, scores = _values(column, table, rules, rows), scores_of(column, table, rules, rows)
+def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> str:
+    values, scores = (read(column, table, rules, rows, settings) for read in (_values, scores_of))
     if not rules.classes:
         return f"{column}: an older model's prediction of {rules.target}, in the same units"
     rises = bool(scores[values.argmax()] > scores[values.argmin()])
@@ -67,9 +68,14 @@ def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows) -> s
     return f"{column}: an older model's score, in which a high value is taken to mean {meaning}"
 
 
-def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor:
+def score_column(table: Table, name: str, rules: Preprocessing, settings: Settings) -> np.ndarray:
+    """Read a column of scores under the campaign's settings, with NaN at its gaps and codes."""
+    return read_scores(table, name, Roles(**settings.roles | {"na": rules.na}))[0]
+
+
+def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> Tensor:
     if isinstance(older, str):
-        values = read_scores(table, older, Roles(na=rules.na))[0][places := rows.places.numpy()]
+        values = score_column(table, older, rules, settings)[places := rows.places.numpy()]
         if (blank := np.isnan(values)).any():
             table.cells(older).refuse(int(places[blank.argmax()]), "is no score. Every row needs one")
         return torch.tensor(values, dtype=torch.float32)

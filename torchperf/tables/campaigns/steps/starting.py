@@ -22,10 +22,10 @@ from torchperf.tables.campaigns.folder.settings import Settings
 from torchperf.tables.campaigns.folder.store import Store
 from torchperf.tables.campaigns.steps.learning import Blueprint, Logged, save
 from torchperf.tables.campaigns.steps.logged import past_of
-from torchperf.tables.campaigns.steps.older import Older, find_older, meaning_of, scores_of
+from torchperf.tables.campaigns.steps.older import Older, find_older, meaning_of, score_column, scores_of
 from torchperf.tables.campaigns.steps.unseen import unseen_in
 from torchperf.tables.features.groups import groups_of
-from torchperf.tables.features.logs import Logs, are_chances, read_scores, without_placeholders
+from torchperf.tables.features.logs import Logs, are_chances, without_placeholders
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.wishes import direction, wish
@@ -95,7 +95,7 @@ class Start:
         self._blueprint = blueprint = Blueprint(settings, rules, first.network, first.supported_norm)
         self._theta = get_theta(first.network)
         if isinstance(own, str):
-            scores = scores_of(own, table, rules, rows)
+            scores = scores_of(own, table, rules, rows, settings)
             self._theta = imitate(
                 Predictor(blueprint.loss), self._theta, self._history, scores, blueprint.space
             )
@@ -122,7 +122,7 @@ class Start:
             *([unseen.note] if unseen else []),
             *(settings.policy.notes(blueprint.network(self._theta)(x).detach(), y) if is_binary else ()),
             *(
-                meaning_of(name, table, rules, rows)
+                meaning_of(name, table, rules, rows, settings)
                 for name in dict.fromkeys(n for n in (own, older) if isinstance(n, str))
             ),
             f"people are taken to want {wish(rules.target, rules.classes, settings.wants)}{check}",
@@ -151,7 +151,7 @@ class Start:
     def _without_placeholders(self, table: Table, score: str) -> Table:
         """Only of probabilities does the campaign's cutoff say who was rejected."""
         settings, rules = self._settings, self._rules
-        scores = read_scores(table, score, Roles(**settings.roles))[0]
+        scores = score_column(table, score, rules, settings)
         if rules.outcome.task != "binary" or not are_chances(scores):
             return table
         margins = (scores - settings.policy.probability) * (1 if settings.wants == "low" else -1)
@@ -204,7 +204,7 @@ class Start:
         given = (
             older.network
             if isinstance(older, TableModel) and alike
-            else scores_of(older, self._table, self._rules, self._rows)
+            else scores_of(older, self._table, self._rules, self._rows, self._settings)
         )
         with torch.no_grad():
             return incumbent_of(given, Predictor(self._blueprint.loss), self._theta, self._history)

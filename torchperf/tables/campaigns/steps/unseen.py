@@ -14,10 +14,8 @@ from torchperf.optim.fitting import fit
 from torchperf.responses.logs.selection import Selection, labelled
 from torchperf.spaces import Ball
 from torchperf.tables.campaigns.folder.settings import Settings
-from torchperf.tables.campaigns.steps.older import Older, scores_of
-from torchperf.tables.features.logs import read_scores
+from torchperf.tables.campaigns.steps.older import Older, score_column, scores_of
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
-from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.table import Table
 
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000  # that lack an outcome, and from which it is learned who does
@@ -51,7 +49,7 @@ def unseen_in(table: Table, rules: Preprocessing, settings: Settings, older: Old
         return None
     rows = rules.rows(table, unlabelled=True)
     x, y, lacks = rows.x, rows.y, rows.y.isnan()
-    if older is not None and (scores := _scores(older, table, rules, rows)) is not None:
+    if older is not None and (scores := _scores(older, table, rules, rows, settings)) is not None:
         scored = ~scores.isnan()
         selection = Selection.of(scores[scored], y[scored])
         unseen = lacks & scored & (selection.chance(scores) < _SELDOM * max(selection.below, selection.above))
@@ -67,16 +65,18 @@ def unseen_in(table: Table, rules: Preprocessing, settings: Settings, older: Old
     return Unseen(guessed, _BY_FEATURES.format(int(unseen.sum())))
 
 
-def _scores(older: Older, table: Table, rules: Preprocessing, rows: Rows) -> Tensor | None:
+def _scores(
+    older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings
+) -> Tensor | None:
     """NaN where a column of scores is blank, and None if it is so wherever the outcome is."""
-    values = (
-        read_scores(table, older, Roles(na=rules.na))[0] if isinstance(older, str) else np.zeros(len(table))
-    )
+    values = score_column(table, older, rules, settings) if isinstance(older, str) else np.zeros(len(table))
     has = ~np.isnan(values)
     if not rows.y[scored := torch.from_numpy(has)].isnan().any():
         return None
     some = Rows(rows.x[scored], rows.y[scored], [], rows.places[scored])
-    return torch.full_like(rows.y, torch.nan).masked_scatter(scored, scores_of(older, table, rules, some))
+    return torch.full_like(rows.y, torch.nan).masked_scatter(
+        scored, scores_of(older, table, rules, some, settings)
+    )
 
 
 def _chance_of_an_outcome(x: Tensor, lacks: Tensor, seed: int) -> Tensor:
