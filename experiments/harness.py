@@ -83,6 +83,5 @@ def geometric_mean(values: Sequence[float]) -> float:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print()
+    title, *lines = ("| " + " | ".join(map(str, row)) + " |" for row in (header, *rows))
+    print(title, "|---" * len(header) + "|", *lines, "", sep="\n")

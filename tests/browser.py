@@ -53,7 +53,7 @@ def address(folder):
         try:
             url = next(m[0] for line in server.stderr if (m := re.search(r"http://127.0.0.1:\d+", line)))
             # A page shows only the runs that had been read when it was loaded.
-            wait_for(lambda: len(fetch(url, "tags")) == 7, PATIENCE)
+            wait_for(lambda: len(fetch(url, "tags")) == 10, PATIENCE)
             yield url
         finally:
             server.terminate()
@@ -96,12 +96,18 @@ def curves(card):
 def test_regret_has_a_curve_for_each_learner_of_the_demo_and_the_sweep(tab):
     card = tab("custom_scalars").locator("tf-custom-scalar-multi-line-chart-card", has_text="regret so far")
     card.scroll_into_view_if_needed()
-    expect(curves(card)).to_have_count(4)  # RRM and never retraining have one point each
+    expect(curves(card)).to_have_count(5)  # RRM and never retraining have one point each
 
 
 def test_the_scalars_tab_draws(tab):
     card = tab("scalars").locator("tf-scalar-card", has_text="accuracy/after_gaming")
-    expect(curves(card)).to_have_count(2)
+    expect(curves(card)).to_have_count(3)
+
+
+def test_a_sweep_has_one_mean_for_each_learner(tab):
+    card = tab("custom_scalars").locator("tf-custom-scalar-margin-chart-card", has_text="regret: mean")
+    card.scroll_into_view_if_needed()
+    expect(curves(card)).to_have_count(2 * 3)  # with the two edges of its band
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,9 @@ def _tags(scenario: str, curve: str) -> list[str]:
 
 def _draw(recording: Recording, scenario: str, standing: Standing) -> None:
     setting = standing.setting or "no swept setting"
-    recording.say(slug(scenario), f"{standing.title}: {setting}, over {len(standing.runs)} seeds", 0)
+    recording.say(
+        f"config/{slug(scenario)}", f"{standing.title}: {setting}, over {len(standing.runs)} seeds", 0
+    )
     for name, (_, value_at) in CURVES.items():
         times, seeds = over_time(standing.runs, value_at)
         for step, values in zip(times, np.transpose(band(seeds)), strict=True):
