@@ -65,6 +65,7 @@ def test_learning_a_linear_map_reaches_the_optimum_not_the_stable_point(kind, op
     assert tp.run(learner, problem.environment).theta.item() == pytest.approx(-0.25, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("atlas", "gamers"), [("best_response", None), ("by_class", 1)])
 def test_the_best_response_atlases_recover_the_mobility(atlas, gamers):
     loss, space, history, _ = gaming_problem(rows=300)

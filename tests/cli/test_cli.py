@@ -40,6 +40,7 @@ def test_help_does_not_import_torch():
     assert not imports_torch("train", "--help")
 
 
+@pytest.mark.long
 def test_status_imports_torch_only_to_complete_the_board(tmp_path):
     folder = shutil.copytree(FIXTURES / "campaign-3", tmp_path / "campaign")
     shutil.rmtree(folder / "tensorboard", ignore_errors=True)
@@ -85,6 +86,7 @@ def test_demo(command):
     assert status == 2 and "already holds a run" in error
 
 
+@pytest.mark.long
 def test_the_demo_holds_people_out_and_its_tricksters_keep_to_legal_values(command):
     status, out, _ = command(
         "demo", "--population", "tricks", "--horizon", 2, "--effort", 0.03, "--out", "run"

@@ -80,6 +80,7 @@ def test_the_pretend_accelerator_catches_what_a_gpu_would(accelerator, monkeypat
     assert len(waited) == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LEARNERS)
 def test_every_learner_stays_on_its_device_and_never_waits_in_a_search(name, accelerator, monkeypatch):
     loss, space, history, environment = gaming_problem(rows=100)
@@ -91,6 +92,7 @@ def test_every_learner_stays_on_its_device_and_never_waits_in_a_search(name, acc
     assert waited == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LEARNERS)
 def test_no_learner_relies_on_the_default_device(name):
     loss, space, history, environment = gaming_problem(rows=100)

@@ -71,6 +71,7 @@ def test_an_accident_is_named_takes_its_time_and_changes_no_model(rows, broken, 
     assert learner.trusted_rows == [None] and not learner.report().gamed and learner.metrics()
 
 
+@pytest.mark.long
 def test_confirmed_rows_are_learned_from_and_make_the_next_such_rows_usual():
     learner, twin = started(), started()
     with pytest.warns(tp.AccidentWarning):
@@ -86,6 +87,7 @@ def test_confirmed_rows_are_learned_from_and_make_the_next_such_rows_usual():
         learner.confirm()
 
 
+@pytest.mark.long
 def test_a_sudden_change_that_could_be_real_is_followed_once_it_comes_again():
     def slump(seed):
         x, y = table(900, seed)

@@ -46,6 +46,7 @@ def test_phases_follow_the_printed_schedule_over_a_net_in_random_order():
     assert len({learner_for(problem, sensitivity=16, seed=seed).ask().theta.item() for seed in range(3)}) == 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "phases", "points"), [("figure-1", 6, 2001), ("rough", 7, 2001), ("plane", 4, 61)]
 )
@@ -76,6 +77,7 @@ def test_net_points_are_dropped_within_a_phase():
     assert any(after < before - 1 for before, after in pairwise(sizes))
 
 
+@pytest.mark.long
 def test_too_few_rows_eliminate_nothing_wrongly():
     problem = PROBLEMS["figure-1"]()
     learner = learner_for(problem, horizon=10**6)

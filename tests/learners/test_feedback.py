@@ -73,6 +73,7 @@ def test_those_accepted_at_random_stand_for_the_rejected():
     assert "picked at random" in str(learner.guarantee)
 
 
+@pytest.mark.long
 def test_a_batch_of_the_accepted_only_is_said_to_be_so_and_does_no_harm():
     loss, _, history, world = linear_problem(mobility=[0.0] * 3)
     learner = learner_for(loss, history)
@@ -152,6 +153,7 @@ def test_drift_alone_is_called_a_shift_and_kept_up_with():
     assert abs(estimate - now.risk(start)) < 0.02 < estimate - then, "estimates speak of the present"
 
 
+@pytest.mark.long
 def test_a_count_whose_quantiles_slip_a_level_among_few_rows_has_not_drifted():
     def rows(*counts):
         """So many of each count for label 1, and their usual shares for label 0."""
@@ -217,6 +219,7 @@ def test_parts_of_a_hold_are_learned_from_at_its_end_and_survive_saving():
         learner.tell(learner.ask(), table(5), steps=13)
 
 
+@pytest.mark.long
 def test_a_recession_ends_the_hold_and_the_next_model_allows_for_it():
     loss, learner = long_hold()
     learner.tell(learner.ask(), table(1000, 4), steps=1)

@@ -124,6 +124,7 @@ def test_a_budget_of_deployments_always_fills_the_horizon(horizon, budget):
     assert elapsed == horizon and deployments <= budget
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torchperf.errors.SensitivityWarning")
 @pytest.mark.parametrize("name", OURS)
 @pytest.mark.parametrize("budget", [1, 3])

@@ -35,6 +35,7 @@ def learner_for(loss, base, **options):
     return tp.LocationUCB(loss, options.pop("space", tp.Box(0, 3)), base=base, **defaults | options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "mean", "scale"), [(0, 3.0, 0.5), (1, 500.0, 30.0), (2, 3.0, 0.001)])
 def test_the_true_shift_stays_in_a_shrinking_confidence_set(seed, mean, scale):
     loss, environment, base = pricing(mean, scale)
@@ -45,6 +46,7 @@ def test_the_true_shift_stays_in_a_shrinking_confidence_set(seed, mean, scale):
     assert not learner.plausible(SHIFT + 3 * scale)
 
 
+@pytest.mark.long
 def test_coverage_by_simulation_under_adaptive_deployments():
     """The bare regression, 300 times over, fed models that chase its own errors."""
     generator, misses = rng(), 0

@@ -148,6 +148,7 @@ def test_the_constants_of_the_benchmark_problems_are_true(name):
     assert (moves <= problem.known["sensitivity"] * torch.pdist(thetas) + 1e-5).all()
 
 
+@pytest.mark.long
 def test_the_rows_kept_stop_growing_and_the_bounds_still_hold():
     problem = PROBLEMS["figure-3"]()
     learner = learner_for(problem, horizon=60, samples_per_step=500, max_rows=10_000)

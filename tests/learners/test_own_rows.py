@@ -66,6 +66,7 @@ def test_where_labels_follow_the_move_it_sets_nothing_aside_and_keeps_no_far_wor
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "options"), [(tp.Optimistic, {}), (tp.Elimination, {"confidence_scale": 0.05})]
 )

@@ -21,6 +21,7 @@ def build(name, **options):
     return LEARNERS[name](loss, space, base=history, **options), environment, loss
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_run_starts_at_the_module_fills_the_horizon_and_leaves_no_trace(name):
     learner, environment, loss = build(name)

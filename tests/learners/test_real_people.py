@@ -48,6 +48,7 @@ def test_it_sees_the_pile_up_and_raises_the_bar_for_those_who_just_clear_the_cut
     assert world.risk(learner.best()) < 0.7 * world.risk(tp.get_theta(loss))
 
 
+@pytest.mark.long
 def test_it_learns_that_counts_stay_whole_and_not_negative():
     def counts(n, seed):
         x, y = table(n, seed)
@@ -117,6 +118,7 @@ def test_where_nobody_games_it_names_nothing_and_does_no_harm(seed):
         assert tp.with_theta(loss, learner.ask().theta)(*unseen).mean() < loss(*unseen).mean() + 0.005
 
 
+@pytest.mark.long
 def test_with_no_evidence_of_a_response_the_next_model_is_the_fit_to_all_rows():
     history, batch = table(100, 1), table(400, 2)
     learner = learner_for(loss := linear(history), history, effort=1.0)
@@ -161,6 +163,7 @@ def test_a_flag_that_everyone_flips_at_once_is_found():
     assert learner.response()(*world.population, score)[:, 0].mean() < 0.1
 
 
+@pytest.mark.long
 def test_a_rough_response_cannot_vouch_for_a_model_that_the_real_rows_find_far_worse():
     """It rejects everyone, unless they move six standard deviations, as only label 0 is thought to."""
     loss = linear(history := table(3000, 1))

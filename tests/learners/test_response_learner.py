@@ -158,6 +158,7 @@ class Nudged:
     risk = Drift.risk
 
 
+@pytest.mark.long
 def test_a_users_own_response_is_learned():
     problem, response = gaming_problem(), Nudge(0.0)
     learner, environment = learner_for(problem, response=response, horizon=6), Nudged(problem[0])

@@ -43,6 +43,7 @@ def test_a_convex_problem_matches_brute_force():
     assert_close(moved, grid[objective.argmin(1)], atol=3e-3, rtol=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("layers", [(), (nn.LayerNorm(3),)], ids=["tuned", "general"])
 def test_gradcheck_in_the_model_the_rows_and_the_mobility(layers):
     loss = tp.losses.Brier(nn.Sequential(*layers, mlp(3, 4, 1))).double()

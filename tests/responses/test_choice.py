@@ -58,6 +58,7 @@ def fitted(log):
     return tp.fit_response(log)
 
 
+@pytest.mark.long
 def test_the_default_finds_choosers_in_the_logs_of_trees(log, fitted):
     report = fitted.report(["debt", "age", "cards"])
     assert {finding.name for finding in report.gamed} == {"debt"}
@@ -77,6 +78,7 @@ def test_a_loop_on_those_logs_comes_near_to_knowing_the_response(log, fitted):
     assert lower < (risk := world.risk(tp.get_theta(loss))) < upper and risk - known < (start - known) / 5
 
 
+@pytest.mark.long
 def test_a_named_choice_is_fitted_to_the_same_logs(log):
     report = tp.fit_response(log, Choice()).report(["debt", "age", "cards"])
     assert {finding.name for finding in report.gamed} == {"debt"}

@@ -164,6 +164,7 @@ def test_a_log_needs_no_history(log):
     assert_close(tp.fit_response(log[1:]).response.mobility[1], torch.tensor(MOBILITY), atol=0.35, rtol=0)
 
 
+@pytest.mark.long
 def test_a_learner_goes_on_from_a_log_with_the_same_parts(log, trained):
     start, options = trained[0], {"horizon": 5, "samples_per_step": 500, "effort": 0.4}
     learner = tp.ResponseLearner(start, SPACE, base=log[0][1], log=log[1:], **options)

@@ -61,6 +61,7 @@ def test_agents_see_the_model_as_deployed_and_its_mode_is_kept():
     assert loss.model[1].training and loss.model[1].num_batches_tracked == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("activation", "steps"), [(nn.Tanh, None), (nn.ReLU, 10)])
 def test_any_optimiser_trains_against_a_learned_response(activation, steps):
     loss, space, history, world = gaming_problem(gamers=1, rows=1000)

@@ -68,6 +68,7 @@ def test_revenue_is_the_margin_times_the_quantity():
         loss(z[0], torch.ones(2, 2))
 
 
+@pytest.mark.long
 def test_logged_prices_alone_give_the_slope_and_better_prices(tested):
     slope = tested.report().slope
     assert slope.low < -1 < slope.high < slope.low + 0.2 and "changes the outcome by" in str(tested.report())

@@ -73,6 +73,7 @@ def test_a_second_run_does_not_write_over_the_first(tmp_path):
     assert [len(events(folder).Scalars("risk/true")) for folder in folders] == [3, 3]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "build", "tags"),
     [

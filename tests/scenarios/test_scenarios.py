@@ -114,6 +114,7 @@ def test_the_two_stage_method_reaches_the_optimum(name):
     assert_near(final(name, baselines.TwoStage, 31, explore=30, spread=0.5).abs(), abs(CASES[name][2]), 0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_shift_learner_reaches_the_optimum(name):
     assert_near(final(name, tp.ShiftLearner, 20).abs(), abs(CASES[name][2]), 0.1)

@@ -63,6 +63,7 @@ def test_rounding_goes_the_way_that_is_asked_and_not_far(value, spread):
     assert value - spread / 9 < low <= value <= high < value + spread / 9 and near in (low, high)
 
 
+@pytest.mark.long
 def test_a_campaigns_shared_files_name_nobody(command):
     history = with_names(applicants(900), 300)[0].assign(manager=lambda own: own["name"])
     campaign = tp.Campaign.create("c", history, id="applicant_id", group="manager", **QUICK)

@@ -71,6 +71,7 @@ def test_every_export_predicts_alike(command, tmp_path, target, options):
     np.testing.assert_allclose(alone.score(rows.to_dict("records")), expected, **close)
 
 
+@pytest.mark.long
 def test_a_stored_model_and_a_users_own_network_become_onnx(command):
     rows = pd.read_csv(FIXTURES / "run-1" / "scored.csv")
     assert command("export", FIXTURES / "run-1", "--out", "old.onnx")[0] == 0

@@ -194,6 +194,7 @@ def test_long_ids_stay_exact(command):
         assert [line.split(",")[0] for line in lines] == [str(own or "") for own in ids]
 
 
+@pytest.mark.long
 def test_scores_that_are_piped_are_utf_8_whatever_the_code_page(tmp_path):
     pd.read_csv(FIXTURES / "run-1" / "scored.csv").head(1).assign(id="Łódź-1").to_csv(tmp_path / "rows.csv")
     arguments = [sys.executable, "-m", "torchperf", "predict", FIXTURES / "run-1", tmp_path / "rows.csv"]

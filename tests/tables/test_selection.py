@@ -38,6 +38,7 @@ def test_each_point_of_a_path_is_the_ridge_solution_on_its_own_rows():
             )
 
 
+@pytest.mark.long
 def test_a_gap_that_tells_the_outcome_is_not_scored_as_the_median():
     generator, gap = np.random.default_rng(0), np.arange(60) % 3 == 0
     frame = pd.DataFrame(

@@ -93,6 +93,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.long
 def test_a_sweep_gives_what_the_library_does_and_a_report(command):
     status, out, _ = command("run", write(BASIC), "--out", "out")
     runs = json.loads(Path("out/summary.json").read_text())["runs"]
@@ -363,6 +364,7 @@ def test_stored_folders_of_format_1_open(command):
     assert all(outcomes("out")[folder] == run for folder, run in before.items())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_configs_that_we_ship_are_valid(path, request, monkeypatch):
     if path.stem in ("leaderboard", "perdomo_credit", "table_strategic"):

@@ -45,6 +45,7 @@ def test_a_broken_file_is_set_aside_and_no_figure_rests_on_it(campaign, change, 
     )
 
 
+@pytest.mark.long
 def test_a_file_can_be_confirmed_or_undone_from_the_shell(campaign, command):
     applicants(200, 1).assign(default="no").to_csv("week.csv", index=False)
     assert "set aside" in command("campaign", "tell", "c", "week.csv")[1]
@@ -56,6 +57,7 @@ def test_a_file_can_be_confirmed_or_undone_from_the_shell(campaign, command):
     assert campaign.tell(applicants(200, 1)).outcomes == 200 and not campaign.status().warnings
 
 
+@pytest.mark.long
 def test_swapped_outcomes_leave_room_for_the_right_ones(campaign):
     week = applicants(200, 1)
     campaign.tell(week.drop(columns="default"))
@@ -65,6 +67,7 @@ def test_swapped_outcomes_leave_room_for_the_right_ones(campaign):
     assert campaign.status().deployments[0].auc > 0.9
 
 
+@pytest.mark.long
 def test_outcomes_are_learned_from_at_once_after_a_deployment_is_abandoned(campaign):
     week = applicants(600, 1)
     campaign.tell(week.drop(columns="default")), campaign.ask()
@@ -74,6 +77,7 @@ def test_outcomes_are_learned_from_at_once_after_a_deployment_is_abandoned(campa
     assert not np.array_equal(campaign.best().score(week), before)
 
 
+@pytest.mark.long
 def test_people_may_apply_again_but_a_file_may_not(campaign):
     campaign.tell(week := applicants(200, 1)), campaign.ask()
     with pytest.raises(tp.InputError, match=r"already told.*--allow-copies"):
@@ -82,6 +86,7 @@ def test_people_may_apply_again_but_a_file_may_not(campaign):
     assert campaign.tell(again, allow_repeats=True).rows == 200
 
 
+@pytest.mark.long
 def test_a_quiet_week_condemns_no_model(tmp_path):
     rows = applicants(3000)
     rare = rows[(rows["default"] == "no") | (rows.index % 30 == 0)]
@@ -117,6 +122,7 @@ def borrowers(n, seed):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "note"),
     [
@@ -171,6 +177,7 @@ def test_the_rejected_who_are_recorded_as_repaying_have_no_outcome(tmp_path, is_
     assert np.mean((campaign.best().score(week) - (week["default"] == "yes")) ** 2) < 0.11
 
 
+@pytest.mark.long
 def test_real_outcomes_stay_where_gaming_leaves_only_good_people_rejected(campaign):
     week, model = applicants(600, 1), tp.load_model(campaign.ask().model)
     gamed = week.assign(debt=week["debt"] - 22_000 * (week["default"] == "yes"))

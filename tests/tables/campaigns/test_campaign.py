@@ -141,6 +141,7 @@ def test_a_change_that_gaming_cannot_explain_is_named(tmp_path):
     assert "least of all in 'home=" in warning
 
 
+@pytest.mark.long
 def test_a_single_row_of_a_new_category_is_enough(campaign):
     told = campaign.tell(week(campaign)[:1].assign(home="Houseboat"))
     assert told.rows == 1 and "1 rows set no indicator" in told.notes[0] and campaign.status().rows == 101
@@ -287,6 +288,7 @@ def test_bad_input_is_one_message_and_writes_nothing(command, campaign, argument
     assert {path.name for path in Path().iterdir()} == {"h.csv", "c.toml", "c.py", "campaign"}
 
 
+@pytest.mark.long
 def test_a_stored_campaign_keeps_its_logs(tmp_path):
     campaign = tp.Campaign(shutil.copytree(FIXTURES / "campaign-5", tmp_path / "campaign"))
     stored = json.loads((campaign.folder / "status.json").read_text())

@@ -110,6 +110,7 @@ def test_outcomes_and_weekly_files_are_undone_one_by_one(waiting, command):
         assert command("campaign", "undo", "c")[0] == 0 and waiting.status() == state
 
 
+@pytest.mark.long
 def test_predict_marks_the_same_share_of_the_rejected_each_time(waiting, command):
     def marks(rows):
         rows.to_csv("new.csv", index=False)

@@ -88,6 +88,7 @@ def test_errors_that_need_the_outcomes_of_the_rejected_are_not_made_up(command):
     assert Page("c/report/report.html").row("North")[4:6] == ["not known"] * 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["campaign-1", "campaign-2", "campaign-3", "campaign-4", "run-1", "run-with-rows-1"]
 )

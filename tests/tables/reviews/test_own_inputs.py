@@ -130,6 +130,7 @@ def test_a_booster_is_found_by_name(monkeypatch):
     )
 
 
+@pytest.mark.long
 def test_points_are_stressed_as_the_probabilities_behind_them_are():
     rows = pd.DataFrame({"debt": DEBT, "bad": Y})
     costs = {"false_positive_cost": 1, "false_negative_cost": 2, "moves": MOVES}
