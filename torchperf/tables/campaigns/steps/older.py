@@ -1,5 +1,6 @@
 """The model that was in use before a campaign, known by its file or by a column of its scores."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,7 @@ def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows, sett
 
 def score_column(table: Table, name: str, rules: Preprocessing, settings: Settings) -> np.ndarray:
     """Read a column of scores under the campaign's settings, with NaN at its gaps and codes."""
-    return read_scores(table, name, Roles(**settings.roles | {"na": rules.na}))[0]
+    return read_scores(table, name, replace(Roles(**settings.roles), na=rules.na))[0]
 
 
 def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> Tensor:
