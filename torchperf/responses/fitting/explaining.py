@@ -4,14 +4,12 @@ Either people keep to the ways of their label, and curves turn some labels into 
 Or the simulation pools the labels, and those are then regressed on what each person did and got.
 """
 
-from typing import Any
-
 from torch import nn
 from torch.nn.functional import one_hot
 
 from torchperf.evaluation.flat import snapshot
 from torchperf.responses.fitting.design import Design
-from torchperf.responses.fitting.pilot import Pilot
+from torchperf.responses.fitting.pilot import wanted_in
 from torchperf.responses.fitting.posterior import Posterior, posterior_of
 from torchperf.responses.fitting.regression import with_regression
 from torchperf.responses.fitting.setting import Setting
@@ -20,23 +18,44 @@ from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.rows import group_of, spread_of
 from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.curves import STAGE_COST
-
-_CLEAR_MISFIT = 0.5  # half of that at which a fit warns
-_HIGH = "wants high"  # among a posterior's switches
+from torchperf.responses.stages.move import BestResponse
 
 
 def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
     """Fit a response to a log, and give the setting in which that was done."""
+    wanted = wanted_in(log) if _leaves_the_wish_open(log, response) else None
+    setting, posterior = _in_the_better_form(log, _wanting(wanted, response), seed)
+    return setting, posterior._replace(wanted=wanted)
+
+
+def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
+    """Give the setting in which a stored posterior was fitted."""
+    return Setting(log.pooled if posterior.regression else log, _wanting(posterior.wanted, response))
+
+
+def _leaves_the_wish_open(log: Log, response: nn.Module) -> bool:
+    """Whether nobody has said what people want. Among several classes, "low" does not say."""
+    move = stages_of(response).move
+    if not isinstance(move, BestResponse) or move.wants != "low":
+        return False
+    return 2 < len(log.labels) <= log.width or (move.may_want_high and log.width <= 2)
+
+
+def _wanting(wanted: int | None, response: nn.Module) -> nn.Module:
+    """Give a copy of a response in which people want that class, if any."""
+    move = stages_of(response := snapshot(response)).move
+    if wanted is not None and isinstance(move, BestResponse):
+        move.wants = wanted
+    return response
+
+
+def _in_the_better_form(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
     if _expects_regression(log, response):
         pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed)
         return pooled, with_regression(moves, Design(pooled, moves), seed)[0]
     setting = Setting(log, response)
     posterior = posterior_of(setting, seed)
-    if posterior.misfit.max() > _CLEAR_MISFIT and _points_upwards(log, response):
-        found = posterior_of(upwards := Setting(log, _wanting_high(response)), seed)
-        if found.has("mobility") and found.misfit.max() < posterior.misfit.max() - _CLEAR_MISFIT:
-            return upwards, found._replace(on=(*found.on, _HIGH))
     if setting.stages.outcome and _leaves_doubt(log, posterior):
         pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed) if log.labels else posterior
@@ -51,24 +70,6 @@ def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Poster
         if is_better:
             return pooled, found
     return setting, posterior
-
-
-def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
-    """Give the setting in which a stored posterior was fitted."""
-    response = _wanting_high(response) if posterior.has(_HIGH) else response
-    return Setting(log.pooled if posterior.regression else log, response)
-
-
-def _points_upwards(log: Log, response: nn.Module) -> bool:
-    """Whether nobody has said what people want, and the columns' means follow the score up."""
-    if not getattr(response, "may_want_high", False) or log.width > 2:
-        return False
-    return Pilot(log, "high").evidence() > Pilot(log, "low").evidence() + STAGE_COST
-
-
-def _wanting_high(response: Any) -> nn.Module:
-    (response := snapshot(response)).wants = 1  # the class, which a `state_dict` keeps
-    return response
 
 
 def _expects_regression(log: Log, response: nn.Module) -> bool:

@@ -18,12 +18,15 @@ _LADDER = np.append(
 _TREND = 0.3  # in standard deviations, how far a column typically drifts over a whole log
 
 
-def wanted_in(log: Log) -> Preference | int:
-    """Give the class that people clearly move towards, if there are several, and otherwise "low"."""
-    if not 2 < len(log.labels) <= log.width:
-        return "low"
-    evidence = [Pilot(log, wanted).evidence() for wanted in range(log.width)]
-    return int(np.argmax(evidence)) if max(evidence) > Pilot(log, "low").evidence() + STAGE_COST else "low"
+def wanted_in(log: Log) -> int | None:
+    """Give the class that people clearly move towards; None if a low score explains their rows as well.
+
+    A classifier with one output has the classes 0 and 1, so to want a high score is to want class 1.
+    """
+    classes = range(log.width) if log.width > 2 else [1]
+    evidence = {wanted: Pilot(log, wanted).evidence() for wanted in classes}
+    best = max(evidence, key=evidence.__getitem__)
+    return best if evidence[best] > Pilot(log, "low").evidence() + STAGE_COST else None
 
 
 class Pilot:
@@ -75,9 +78,16 @@ class Pilot:
         return self._variances / roots[0], (found[:, 1] / roots).max(0)
 
     def evidence(self) -> float:
-        """In nats, how much likelier the columns' means are if people move in this way, than if none does."""
-        precision, pull = self._regression(0, np.full((len(self._times), 1), 100.0))
-        return float((pull.clip(0) ** 2 / (precision.clip(0) + 1)).sum() / 2)
+        """Give, in nats, how much likelier the columns' means are if people move this way than if none does.
+
+        A move shows both in all rows together and within the labels. A change in the labels' shares shows
+        only in the first, and labels that follow the score only in the second. So the lesser counts.
+        """
+        controls = np.full((len(self._times), 1), 100.0)
+        regressions = (self._regression(group, controls) for group in range(len(self._roots)))
+        together, *within = ((pull.clip(0) ** 2 / (own.clip(0) + 1)).sum() / 2 for own, pull in regressions)
+        is_unlabelled = not (self._roots[1:, 1:] > 1).any()
+        return float(together if is_unlabelled else min(together, sum(within)))
 
     def _regression(self, group: int, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give each slope's precision, and that times its estimate. Controls have standard normal weights."""

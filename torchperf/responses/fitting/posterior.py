@@ -38,6 +38,7 @@ class Posterior(NamedTuple):
     misfit: Tensor  # (features + 1,) above 1, a column or a number to predict is not explained
     error: float  # the share of the whole shift that is unexplained
     regression: dict[str, Tensor]  # of the outcome, if it has one: its `Basis`, "drift" and "slope"
+    wanted: int | None = None  # the class that people were found to want, where the response did not say
 
     @classmethod
     def restored(cls, parts: Any) -> "Posterior":

@@ -7,7 +7,7 @@ from torchperf.core.samples import take
 from torchperf.evaluation.flat import snapshot
 from torchperf.evaluation.predictor import FEW_ROWS
 from torchperf.losses import Intervention, Revenue, threshold, unwrap
-from torchperf.responses.fitting.pilot import Pilot, wanted_in
+from torchperf.responses.fitting.pilot import Pilot
 from torchperf.responses.fitting.simulation import as_tensor
 from torchperf.responses.logs.log import SAMPLE_ROWS, Log
 from torchperf.responses.rows import is_flag
@@ -36,8 +36,6 @@ class Setting:
         if isinstance(stages.move, Custom):
             stages.move.watch_labels(take(log.base, slice(FEW_ROWS)))
             log = log.pooled if stages.move.shifts_labels else log
-        elif stages.move and stages.move.wants == "low":
-            stages.move.wants = wanted_in(log)
         self.log, self.wants = log, stages.wants
         self.columns = (
             []
