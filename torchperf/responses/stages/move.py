@@ -17,7 +17,7 @@ from torchperf.responses.rows import Preference, check_preference, feature_mask,
 from torchperf.responses.stages.form import Prior, Survey, Traits, WeightedRows
 from torchperf.responses.stages.habits import HABITS, Habits
 from torchperf.responses.stages.legal import LegalValues
-from torchperf.responses.stages.moving.paths import contracted, extent_of, stopped
+from torchperf.responses.stages.moving.paths import at_unit_cost, contracted, extent_of, stopped
 from torchperf.responses.stages.moving.plans import Plan, planned
 from torchperf.responses.stages.moving.prior import move_prior
 from torchperf.responses.stages.moving.solver import best_response
@@ -104,7 +104,7 @@ class BestResponse(nn.Module):
         if self.mobility is not None and self.mobility.shape[1] != len(movable):
             raise InputError(f"mobility has {self.mobility.shape[1]} features, but x has {len(movable)}.")
         guess = None if self.mobility is None else self.mobility.detach().cpu() * movable
-        self.labels, self.extent = survey.labels, extent_of(survey.x)
+        self.labels, self.extent, self.cutoff = survey.labels, extent_of(survey.x), survey.cutoff
         self.legal = self.stated(survey.x).narrowed(survey.x, survey.later, movable)
         return move_prior(survey, movable, self.legal, survey.cutoff - 0.1 * self._sign, guess, self.habits)
 
@@ -135,13 +135,15 @@ class BestResponse(nn.Module):
         if not mobilities.any():
             return WeightedRows.certain(origin, y)
         score, legal = minimised(score, self.wants), self.legal or self.stated(origin)
-        mobility, push, stops, threshold, room, chooser = self._plan(score, z, traits, values)
+        mobility, push, stops, threshold, inverse_cost, room, chooser = self._plan(score, z, traits, values)
         start, goes = chooser.chosen(origin), torch.ones_like(origin[..., 0])
         end = self.destination(score, start + push, mobility, traits, steps)
+        if stops is not None:  # acceptance is worth the same to them, however steep the score is
+            end = at_unit_cost(start, end, inverse_cost).where(stops, end)
         if room is not None and self.extent is not None:
             end = end.lerp(contracted(start, end, send(self.extent, origin)), room)
         if stops is not None:
-            short, arrives = stopped(score, start, end, threshold)
+            short, arrives = stopped(score, start, end, threshold, self._sign * (self.cutoff or 0.0))
             end, goes = short.where(stops, end), arrives.where(stops[:, 0], 1.0)
         end = legal(start, end)
         if not torch.is_grad_enabled():
@@ -161,7 +163,7 @@ class BestResponse(nn.Module):
         stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
         """
         x, own, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
-        mobility, push, stops, _, room, _ = self._plan(own, (guess[None], *z[1:]), traits, values)
+        mobility, push, stops, _, _, room, _ = self._plan(own, (guess[None], *z[1:]), traits, values)
         exact = (x[None] - push + mobility * own.with_gradient(x)[1].nan_to_num())[0]
         exact = exact if room is None else exact.lerp(guess, room)
         if stops is not None:

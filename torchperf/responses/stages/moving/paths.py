@@ -34,17 +34,28 @@ def contracted(origin: Tensor, end: Tensor, extent: Tensor) -> Tensor:
     return origin + falls - rises
 
 
-def stopped(score: Score, origin: Tensor, end: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+def at_unit_cost(origin: Tensor, end: Tensor, mobility: Tensor) -> Tensor:
+    """Stretch or shorten each move until its cost, ½ Σ (x_j − x₀_j)² / b_j, is 1."""
+    way = end - origin
+    cost = (way.square() / mobility.clamp_min(1e-12)).sum(-1, keepdim=True) / 2
+    return origin + way * (cost + 1e-12).rsqrt()
+
+
+def stopped(
+    score: Score, origin: Tensor, end: Tensor, threshold: Tensor, cutoff: float
+) -> tuple[Tensor, Tensor]:
     """Cut each straight way from `origin` to `end` short, where its score falls to the (n,) threshold.
 
     Returns:
-        The rows there, and (K, n) 1 for those who get there and 0 for the others, with a smooth gradient.
-        Those who start below the threshold stay where they are.
+        The rows there, and (K, n) 1 for those who go and 0 for those who give up, with a smooth gradient.
+        Whoever can cross the `cutoff` goes, even if the threshold is out of reach. Those who start below the
+        threshold stay where they are.
     """
     way, beyond = end - origin, score(end) - threshold
     with torch.no_grad():
         low, high, above, below = 0 * beyond, 1 + 0 * beyond, score(origin) - threshold, beyond.clamp_max(0)
-        must_move = above > 0
+        must_move, slack = above > 0, (cutoff - threshold).relu()
+        slack = slack * (above > slack)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             is_short = (excess := score(origin + middle[..., None] * way) - threshold) > 0
@@ -55,5 +66,5 @@ def stopped(score: Score, origin: Tensor, end: Tensor, threshold: Tensor) -> tup
     if torch.is_grad_enabled():  # by the implicit function theorem
         excess = score(origin + share[..., None] * way)
         share = share + (excess - excess.detach()) / steepness
-    chance = (-beyond / _SOFTNESS).sigmoid()
-    return origin + (share * must_move)[..., None] * way, (beyond <= 0) + (chance - chance.detach())
+    chance = ((slack - beyond) / _SOFTNESS).sigmoid()
+    return origin + (share * must_move)[..., None] * way, (beyond <= slack) + (chance - chance.detach())

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     push: Tensor  # the move that they make on hearsay
     stops: Tensor | None  # (n, 1) who goes no farther than their threshold; None if nobody
     threshold: Tensor  # (n,)
+    inverse_cost: Tensor  # (n, features) the mobility, before any habit that depends on the score
     room: Tensor | None  # (n, 1) that habit; None if nobody has it
     chooser: Chooser  # of the levels of categories, whose columns are left out of the rest
 
@@ -58,7 +59,7 @@ def planned(
         columns = 1 + torch.arange(origin.shape[2], device=origin.device) % (normal.shape[1] - 1)
         mobility = mobility * _lognormal(own.scatter, normal.index_select(1, columns))
     indicators = [j for own, _ in categories for j in range(own.start, own.stop)]
-    of_levels = mobility
+    inverse_cost = mobility
     if indicators:
         mobility = mobility * (1 - feature_mask(indicators, origin))
     if used & {"near", "focus", "curvature", "rumour"}:
@@ -69,8 +70,8 @@ def planned(
     stops = uniform[:, 1:2] < own.step if "step" in used else None
     threshold = own.threshold[:, 0].where(traits.stop.isnan(), sign * traits.stop)
     enough = threshold.where(uniform[:, 1] < own.step[:, 0], -math.inf)
-    chooser = Chooser(categories, score, of_levels, own.noise[:, 0], enough, traits)
-    return Plan(mobility, push, stops, threshold, own.room if "room" in used else None, chooser)
+    chooser = Chooser(categories, score, inverse_cost, own.noise[:, 0], enough, traits)
+    return Plan(mobility, push, stops, threshold, inverse_cost, own.room if "room" in used else None, chooser)
 
 
 def _adjusted(mobility: Tensor, own: Any, used: set[str], scores: Tensor, slopes: Tensor) -> Tensor:
