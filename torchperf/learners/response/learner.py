@@ -28,6 +28,7 @@ from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.fitting.setting import Setting, response_for
 from torchperf.responses.logs.reading import read_entries
 from torchperf.responses.logs.selection import is_known, labelled
+from torchperf.responses.report import name_of
 from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.move import BestResponse
 from torchperf.spaces import Ball, Space
@@ -146,7 +147,10 @@ class ResponseLearner(EstimatingLearner):
         """Take one round of docs/how-it-works.md. Its last step, holding the model, is `_propose`."""
         self._deployments, self._pending = self._times[-1][0] + 1, None
         self._fit()
-        for topic, message, category in self.report().cautions(f"deployment {self._deployments - 1}"):
+        names = [name or name_of(index) for index, name in enumerate(self._watched.names)]
+        for topic, message, category in self.report(names or None).cautions(
+            f"deployment {self._deployments - 1}"
+        ):
             if topic not in self._warned:
                 self._warned = (*self._warned, topic)
                 warn(message, category)

@@ -21,7 +21,7 @@ from torchperf.responses.rows import spread_of
 from torchperf.responses.stages.basis import BUMPS, KNOTS, Basis
 from torchperf.responses.stages.form import Switch, Unknown
 
-_MOST_COLUMNS = 32  # on which an outcome may depend
+_MOST_PRODUCTS = 64  # of a column with the level or an action, which bounds the columns that are used
 _DETAIL = 0.3  # the size of a bend, a bump or a personal slope, against that of the main effect
 _TYPICAL_ODDS = 2.5  # the size of a target, in log-odds
 
@@ -128,7 +128,8 @@ class Design:
         centre, unit = taken.mean(0), taken.std(0, correction=0).maximum(_DETAIL * _root_mean_square(taken))
         targets, standard = raw.targets(y).to(x), (x - x.mean(0)) / spread_of(x)
         relevance = (standard.T @ targets).norm(dim=1)
-        columns = relevance.argsort(descending=True, stable=True)[:_MOST_COLUMNS].sort().values
+        most = max(1, _MOST_PRODUCTS // (1 + scales.shape[1]))
+        columns = relevance.argsort(descending=True, stable=True)[:most].sort().values
         return raw._replace(
             columns=columns,
             scales=torch.stack([x.mean(0), spread_of(x)])[:, columns],

@@ -50,26 +50,20 @@ def _wanting(wanted: int | None, response: nn.Module) -> nn.Module:
 
 
 def _in_the_better_form(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
+    """Fit the simulation alone, and then the regression if the log calls for it."""
     if _expects_regression(log, response):
         pooled = Setting(log.pooled, response)
         moves = posterior_of(pooled, seed)
         return pooled, with_regression(moves, Design(pooled, moves), seed)[0]
     setting = Setting(log, response)
-    posterior = posterior_of(setting, seed)
-    if setting.stages.outcome and _leaves_doubt(log, posterior):
+    simulated = posterior_of(setting, seed)
+    if setting.stages.outcome and _leaves_doubt(log, simulated):
         pooled = Setting(log.pooled, response)
-        moves = posterior_of(pooled, seed) if log.labels else posterior
-        found, evidence = with_regression(moves, Design(pooled, moves), seed)
-        if _has_failed(posterior) and _rows_have_changed(log):
-            is_better = found.has("mobility") and bool(found.misfit.max() <= 1)
-        elif (posterior.has("outcome") or posterior.has("improvement")) and not _is_random(log):
-            # Curves that fit give way only to a simpler account, in which the move is all that matters.
-            is_better = evidence > STAGE_COST and found.has("improvement") and not found.has("personal")
-        else:
-            is_better = evidence > STAGE_COST and _is_credible(log, found)
-        if is_better:
-            return pooled, found
-    return setting, posterior
+        moves = posterior_of(pooled, seed) if log.labels else simulated
+        regressed, evidence = with_regression(moves, Design(pooled, moves), seed)
+        if evidence > STAGE_COST and _is_credible(log, regressed, simulated):
+            return pooled, regressed
+    return setting, simulated
 
 
 def _expects_regression(log: Log, response: nn.Module) -> bool:
@@ -98,15 +92,22 @@ def _leaves_doubt(log: Log, posterior: Posterior) -> bool:
     return log.classes != [0, 1] or (not has_curves and _outcomes_have_changed(log))
 
 
-def _is_credible(log: Log, found: Posterior) -> bool:
+def _is_credible(log: Log, regressed: Posterior, simulated: Posterior) -> bool:
     """Whether the regression's evidence can be trusted.
 
     A model that was fitted to the noise of earlier rows seems to undo itself, and so do people who are traced
     to the wrong origin. Neither changes how many have each outcome, or makes a model seem to fulfil itself.
     """
-    slope, error = found.regression["slope"].tolist()
+    if _has_failed(simulated) and _rows_have_changed(log):
+        return regressed.has("mobility") and bool(regressed.misfit.max() <= 1)
+    if _is_random(log):
+        return True
+    if simulated.has("outcome") or simulated.has("improvement"):
+        # Curves that fit give way only to a simpler model, in which the move is all that matters.
+        return regressed.has("improvement") and not regressed.has("personal")
+    slope, error = regressed.regression["slope"].tolist()
     is_fulfilling = len(log.classes) > 2 and slope > CHANGED * error
-    return _is_random(log) or is_fulfilling or _outcomes_have_changed(log)
+    return is_fulfilling or _outcomes_have_changed(log)
 
 
 def _has_failed(posterior: Posterior) -> bool:

@@ -31,7 +31,8 @@ class Habits:
         focus: above 0, effort goes to the columns that pay best; below, it is spread evenly.
         curvature: how much faster than its square a move's cost rises; at 0.5, slopes do not matter.
         rumour: the weight of the batch's mean gradient, against each person's own.
-        step: the share who only want to reach the threshold, and give up if they cannot.
+        step: the share who only want to be accepted. They stop at the threshold, or give up if crossing the
+            cutoff would cost more than 1.
         noise: in the score, the scale of chance in choosing among a category's levels.
         lag: the chance of not hearing of the deployed model, in any one time step.
         threshold: the score that people stop at, or near which they start to bother.

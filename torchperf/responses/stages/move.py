@@ -237,6 +237,7 @@ class BestResponse(nn.Module):
                 "habits": astuple(self.habits),
                 "labels": self.labels,
                 "wanted": [self.wants] if isinstance(self.wants, int) else [],
+                "cutoff": [] if self.cutoff is None else [self.cutoff],
             }
             own = {
                 name: torch.tensor(each, dtype=torch.float64, device="cpu") for name, each in lists.items()
@@ -252,6 +253,7 @@ class BestResponse(nn.Module):
             self.habits, self.labels = Habits(*own["habits"].tolist()), own["labels"].tolist()
             self.legal, self.extent = LegalValues.of(own), own["extent"]
             self.wants = int(own["wanted"]) if len(own["wanted"]) else self.wants
+            self.cutoff = float(own["cutoff"]) if len(own.get("cutoff", ())) else self.cutoff
             self.outcome = Outcome() if f"{prefix}outcome._extra_state" in state_dict else None
             self.participation = (
                 Participation() if f"{prefix}participation._extra_state" in state_dict else None
