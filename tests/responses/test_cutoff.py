@@ -32,6 +32,27 @@ def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(steepness
     assert [origin.item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
 
 
+@pytest.mark.parametrize("steepness", [0.001, 1.0, 20.0])
+@pytest.mark.parametrize(("wants", "sign"), [("low", 1), ("high", -1)])
+@torch.no_grad()
+def test_a_flat_score_keeps_out_nobody_who_could_cross_a_steep_one(steepness, wants, sign):
+    """At a mobility of 2, a move of 2 costs 1. The threshold may be out of reach, but the cutoff is not."""
+    response, x = BestResponse(mobility=[2.0], wants=wants, cutoff=3.0), torch.tensor([[0.5], [1.9], [2.1]])
+    response.habits = Habits(step=1.0, threshold=3 - sign * 0.1)
+    moved = response.move(x, torch.ones(3), lambda rows: 3 + sign * steepness * rows[:, 0])
+    assert (moved[:2] < 0).all() and moved[2] == x[2] and (x - moved).max() <= 2.001
+
+
+@torch.no_grad()
+def test_a_stored_response_keeps_its_cutoff():
+    loss = tp.with_theta(tp.losses.Decision(nn.Linear(3, 1), threshold=0.5), torch.tensor([1.0, 1, 1, 0]))
+    loaded = BestResponse()
+    loaded.load_state_dict(
+        tp.fit_response([(None, table(300, 1)), (loss, table(300, 2))]).response.state_dict()
+    )
+    assert loaded.cutoff == 0.5
+
+
 @torch.no_grad()
 def test_who_has_not_moved_would_stop_where_the_others_were_seen_to():
     loss = line(1.0, 1.0, 1.0)

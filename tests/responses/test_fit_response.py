@@ -224,6 +224,23 @@ def test_the_callers_models_and_random_state_are_left_alone(log):
     )
 
 
+@pytest.mark.parametrize("wants", ["low", "high"])
+def test_equal_gaming_under_one_linear_model_is_estimated_alike_in_both_directions(wants):
+    loss, _, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)
+    world = tp.environments.Strategic(loss, table(3000, 5), [1.5, 0, 1], wants=wants)
+    fitted = tp.fit_response([(None, history), (loss.model, world.respond(tp.get_theta(loss)))])
+    _, lower, upper = tp.PerformativeLoss(loss, fitted).estimate()
+    assert fitted.report().share > 0.9 and lower < world.risk(tp.get_theta(loss)) < upper < lower + 0.1
+
+
+def test_more_of_label_1_does_not_pass_for_a_wish_for_a_high_score():
+    loss, _, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)
+    x, y = table(6000, 5)
+    is_kept = (y == 1) | (torch.arange(6000) < 3000)
+    fitted = tp.fit_response([(None, history), (loss.model, (x[is_kept], y[is_kept]))])
+    assert fitted.response.wants == "low" and not fitted.report().share
+
+
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # of the response that is told otherwise
 def test_by_default_it_finds_that_people_want_a_high_score():
     loss, space, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)

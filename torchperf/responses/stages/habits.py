@@ -69,30 +69,27 @@ def habit_unknowns(threshold: float, deviation: float, fitted: Container[str]) -
 
     No evidence switches on any but the `fitted` ones.
     """
-    ranges = {
-        "idle": (0.4, 0.0, 0.95),
-        "dispersion": (1.0, 0.0, 1.5),
-        "scatter": (1.0, 0.0, 2.0),
-        "near": (0.8, 0.0, 1.0),
-        "room": (0.8, 0.0, 1.0),
-        "focus": (1.0, -0.5, 3.0),
-        "curvature": (0.4, 0.0, 0.5),
-        "rumour": (0.8, 0.0, 1.0),
-        "step": (0.8, 0.0, 1.0),
-        "noise": (deviation / 2, 0.0, math.inf),
-        "lag": (0.5, 0.0, 0.9),
+    priors = {
+        "idle": Unknown(None, 0.4, low=0.0, high=0.95),
+        "dispersion": Unknown(None, 1.0, low=0.0, high=1.5),
+        "scatter": Unknown(None, 1.0, low=0.0, high=2.0),
+        "near": Unknown(None, 0.8, low=0.0, high=1.0),
+        "room": Unknown(None, 0.8, low=0.0, high=1.0),
+        "focus": Unknown(None, 1.0, low=-0.5, high=3.0),
+        "curvature": Unknown(None, 0.4, low=0.0, high=0.5),
+        "rumour": Unknown(None, 0.8, low=0.0, high=1.0),
+        "step": Unknown(None, 0.2, centre=1.0, low=0.0, high=1.0),  # or slight climbers pass for the idle
+        "noise": Unknown(None, deviation / 2, low=0.0),
+        "lag": Unknown(None, 0.5, low=0.0, high=0.9),
     }
 
-    def cost(name: str) -> float:
-        return math.inf if name not in fitted else _LAG_COST if name == "lag" else _HABIT_COST
+    def switch(name: str) -> Switch:
+        return Switch(name, math.inf if name not in fitted else _LAG_COST if name == "lag" else _HABIT_COST)
 
-    optional = [
-        Unknown(Switch(name, cost(name)), spread, 0.0, low, high)
-        for name, (spread, low, high) in ranges.items()
-    ]
+    unknowns = {name: prior._replace(switch=switch(name)) for name, prior in priors.items()}
     if "noise" in fitted:  # without any, a small change in a price would change nobody's choice
-        optional[[*ranges].index("noise")] = Unknown(None, deviation / 4, deviation / 8, deviation / 32)
-    return [*optional, Unknown(None, 0.3, threshold)]
+        unknowns["noise"] = Unknown(None, deviation / 4, centre=deviation / 8, low=deviation / 32)
+    return [*unknowns.values(), Unknown(None, 0.3, centre=threshold)]
 
 
 def random_effects(kind: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:

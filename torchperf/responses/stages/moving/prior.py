@@ -75,7 +75,7 @@ def _starts(
         if len(guess) == len(survey.labels) and guess.diff(dim=0).any():
             known["ease"] = (guess.sum(1) / guess.sum(1).mean() - 1)[1:].numpy()
         return [known] if len(survey.later) > 2 else [known, varied]
-    stoppers = start(4 * survey.pilot + survey.spread.square() / 10) | {"step": 1.0, "curvature": 0.5}
+    stoppers = start(4 * survey.pilot + survey.spread.square() / 10) | {"step": 1.0, "idle": 0.5}
     starts = [climbers, varied] if units else [climbers]
     if units and survey.labels in ([0, 1], []):
         starts.append(stoppers)
