@@ -45,6 +45,27 @@ def test_a_broken_file_is_set_aside_and_no_figure_rests_on_it(campaign, change, 
     )
 
 
+def wide(rows, seed, factor=1):
+    """Savings lower the risk, and so many are small that in cents only half lie far beyond the range."""
+    people, generator = applicants(rows, seed), np.random.default_rng([seed, 2])
+    savings = generator.uniform(size=rows) ** 5 * np.where(people["default"] == "yes", 40_000, 100_000)
+    return people.assign(savings=factor * savings.round(2))
+
+
+def test_other_units_do_not_pass_for_gaming_once_they_are_clipped(tmp_path):
+    campaign = tp.Campaign.create(tmp_path, wide(600, 0), **QUICK)
+    campaign.ask()
+    assert "savings varies" in campaign.tell(wide(300, 1, 100)).notes[-1]
+    campaign.confirm(), campaign.ask()
+    assert "set aside" not in " ".join(campaign.tell(wide(300, 2, 100)).notes)
+
+
+def test_one_far_value_is_clipped_and_costs_no_other_row(campaign):
+    week = applicants(200, 1)
+    told = campaign.tell(week.assign(debt=week["debt"].mask(week.index == 0, 123_456_789)))
+    assert told.outcomes == 200 and told.notes[-1].endswith("the nearer end is used")
+
+
 @pytest.mark.long
 def test_a_file_can_be_confirmed_or_undone_from_the_shell(campaign, command):
     applicants(200, 1).assign(default="no").to_csv("week.csv", index=False)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from torchperf.responses.logs.accidents import Accident, Columns, accident_in
 from torchperf.responses.logs.selection import labelled
 from torchperf.spaces import Space
 
+_Told = TypeVar("_Told")
 _LAST_HOLD = 1.25  # a hold is stretched by up to this factor to reach the horizon
 _SET_ASIDE = (
     "These {} are set aside, and nothing is learned from them: {}. If they are right, call `confirm()` "
@@ -68,10 +69,19 @@ class HoldingLearner(BoundedLearner):
         return [None if index in self._aside else z for index, (_, z) in enumerate(self._batches[1:])]
 
     def watch_columns(
-        self, names: Sequence[str | None], in_own_units: Callable[[Tensor], Tensor] = torch.clone
+        self,
+        names: Sequence[str | None],
+        in_own_units: Callable[[Tensor], Tensor] = torch.clone,
+        unclipped: Sequence[Tensor] = (),
     ) -> None:
-        """Give the data checks the features' `names` (None skips one), and a map of x `in_own_units`."""
-        self._watched = Columns(names, in_own_units)
+        """Tell the checks for broken batches how the features came from a table.
+
+        Args:
+            names: one for each feature, or None to skip it.
+            in_own_units: maps (n, features) rows back to the table's units.
+            unclipped: if far values are clipped, x as it was before that, for each tell up to the next.
+        """
+        self._watched = Columns(names, in_own_units, unclipped)
 
     @torch.no_grad()
     def tell(self, deployment: Deployment, z: Sequence[Tensor], *, steps: int | None = None) -> None:
@@ -147,12 +157,18 @@ class HoldingLearner(BoundedLearner):
             self._pending, self._deployments = None, self._deployments + 1
 
     def _is_suspect(self, new: Sample, told: Sequence[Sample], columns: Columns | None) -> bool:
-        """Beside the history, any log, and those rows of each earlier tell that are not set aside.
+        """Look for an accident beside the history, any log and the trusted tells, and warn of one.
 
-        It warns if so. An accident that is not sure is none when it comes for the second time running.
+        An accident that is not sure is none when it comes for the second time running.
         """
-        trusted = (z for index, z in enumerate(told) if index not in self._aside)
-        before = [*(entry.z for entry in self._feedback.earlier), *trusted]
+
+        def trusted(tells: Sequence[_Told]) -> list[_Told]:
+            return [each for index, each in enumerate(tells) if index not in self._aside]
+
+        before = [*(entry.z for entry in self._feedback.earlier), *trusted(told)]
+        if columns:
+            is_current = len(columns.unclipped) == len(told) + 1
+            columns = columns._replace(unclipped=trusted(columns.unclipped) if is_current else ())
         last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
         entries = [*self._feedback.earlier, *(self._feedback.entry([part]) for part in self._parts)]

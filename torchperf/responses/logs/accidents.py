@@ -28,7 +28,7 @@ _CLEARLY, _SOMEWHAT = 4.0, 2.0  # standard errors
 _WILD_LABEL, _WILD_FEATURE = 3.0, 10.0  # times the range of all earlier values, beyond that range
 _FEW = 0.05  # of the rows. If more lie that far out, the column has moved as a whole
 _OTHER_UNITS, _SURELY_OTHER_UNITS = 7.0, 30.0  # factors on a column's spread
-_PILED, _AT_THE_TOP = 0.3, 0.01  # of new and of old rows. A table puts values far beyond its range at the top
+_CROWD, _AT_AN_END = 0.3, 0.01  # of new rows that gaming has gathered, and of old ones at an end of a column
 _FILLED, _VARIED = 0.6, 0.3  # the share of new rows, and of old ones, that have their commonest value
 _SPARSE, _TOO_SPARSE = 0.5, 0.9  # the share of rows with one value, from which all may well come to have it
 _JUMP_IN_ODDS = 3.0  # of a label
@@ -46,10 +46,11 @@ class Accident(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """What a table knows of the features. One whose name is None is not watched."""
+    """Hold what a table knows of the features."""
 
-    names: Sequence[str | None] = ()
+    names: Sequence[str | None] = ()  # None for one that is not watched
     in_own_units: Callable[[Tensor], Tensor] = torch.clone
+    unclipped: Sequence[Tensor] = ()  # x before far values were clipped, of the latest samples up to the new
 
 
 _WILD = Accident("wild", "has a wild value, far beyond any that was seen before", True)
@@ -71,7 +72,7 @@ def accident_in(
     """
     first, previous, score = scores
     is_named, is_number = not is_best_response(response), not distinct_labels(labelled(before[0])[1])
-    may_jump = (is_named + is_number + (first is not None)) > 1 and _has_changed(previous, score, new)
+    may_jump = sum([is_named, is_number, first is not None]) > 1 and _has_changed(previous, score, new)
     score = minimised(score, stages_of(response).wants)
     suspects = in_features(new, before, score, columns) if columns else []
     labels = in_labels(new, before, score)
@@ -113,7 +114,7 @@ def without_accidents(entries: Sequence[Entry], response: nn.Module) -> list[Ent
 
 
 def in_labels(new: Sample, before: Sequence[Sample], score: Score) -> list[Accident]:
-    """`before` is the history and then each batch. What the latest few already showed is no accident."""
+    """Find accidents in the labels. `before` is the history and then each batch."""
     new, before = labelled(new), [z for z in map(labelled, before) if len(z[0])]
     if not (before and len(new[0])) or new[1][0].numel() > 1:
         return []
@@ -125,15 +126,19 @@ def in_labels(new: Sample, before: Sequence[Sample], score: Score) -> list[Accid
     few = _FEW if len(new[1]) >= _FEWEST_ROWS else 1.0  # as no other test would see a small batch move
     old, wild = scored(concatenate(earlier)), _wild(new[1], [z[1] for z in before], _WILD_LABEL, few)
     found = _newly(lambda z: _in_labels(scored(z), old), own, earlier)
-    return _about("the outcome", _WILD) * bool(wild) + found
+    return [_about("the outcome", _WILD), *found] if wild else found
 
 
 def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Columns) -> list[Accident]:
-    """The new rows may be the accepted only, so they are held against earlier ones that `score` alike.
+    """Find accidents in the features, beside earlier rows that `score` alike: these may be the accepted only.
 
-    Where there are too few of those, only a sure accident counts.
+    Where there are too few of those, only a sure accident counts. A wild value that was clipped does no harm,
+    but a column's scale is judged unclipped, since other units would otherwise look like a heap of gamers.
     """
-    own, *earlier = _some_of(new, before)
+    samples = [*before, new]
+    for index, x in enumerate(columns.unclipped, len(samples) - len(columns.unclipped)):
+        samples[index] = (x.to(new[0]), *samples[index][1:])
+    own, *earlier = _some_of(samples[-1], samples[:-1])
     reference = concatenate(earlier)
     scores, usual = (score.among(z)(z[0]) for z in (own, reference))
     alike = ((scores.min() <= usual) & (usual <= scores.max())).nonzero()[:, 0]
@@ -143,28 +148,28 @@ def in_features(new: Sample, before: Sequence[Sample], score: Score, columns: Co
 
     def check(z: Sample) -> Iterator[Accident]:
         for index, accident in _in_values(columns.in_own_units(_plain(z)[0]), old):
-            if accident.is_sure or (has_enough and not is_gamed(z, index)):
-                yield from _about(names[index], accident)
+            if names[index] and (accident.is_sure or (has_enough and not is_gamed(z, index))):
+                yield _about(names[index], accident)
 
     def is_gamed(z: Sample, index: int) -> bool:
-        """Whether rows have gathered at a better score, or at the end of a column that the model rewards."""
+        """Tell whether rows have gathered at a better score, or at an end of a column that is rewarded."""
         own, values, x = score.among(z)(z[0]).sort().values, z[0][:, index], reference[0].clone()
-        crowd, slight = math.ceil(_PILED * len(own)), usual.std() / 20
+        crowd, slight = math.ceil(_CROWD * len(own)), usual.std() / 20
         if (own[crowd:] - own[:-crowd]).min() < slight and own.mean() < usual.mean() - slight:
             return True
         if is_flag(x[:, index]) and own.mean() < usual.mean() - 2 * slight:  # as when all leave a level
             return True
-        low, high = x[:, index].quantile(x.new_tensor([_AT_THE_TOP, 1 - _AT_THE_TOP]))
+        low, high = x[:, index].quantile(x.new_tensor([_AT_AN_END, 1 - _AT_AN_END]))
         x[:, index] = commonest = values.cpu().mode().values.to(x)
         is_at_an_end = (values == commonest).sum() > crowd and not low < commonest < high
         return bool(is_at_an_end and score.among(reference)(x).mean() < usual.mean() - slight)
 
     wild = _wild(new[0], [z[0] for z in before], _WILD_FEATURE, _FEW)
-    return [each for index in wild for each in _about(names[index], _WILD)] + _newly(check, own, earlier)
+    return [_about(names[index], _WILD) for index in wild if names[index]] + _newly(check, own, earlier)
 
 
 def _some_of(new: Sample, before: Sequence[Sample]) -> list[Sample]:
-    """Of the new rows, the history and the latest batches."""
+    """Subsample the new rows, the history and the latest batches."""
     sizes = [(new, _ROWS), (before[0], _ROWS), *((z, _ROWS // _LATEST) for z in before[1:][-_LATEST:])]
     return [subsample(z, rows, stream(0, "accidents")) for z, rows in sizes]
 
@@ -172,6 +177,7 @@ def _some_of(new: Sample, before: Sequence[Sample]) -> list[Sample]:
 def _newly(
     check: Callable[[Sample], Iterator[Accident]], new: Sample, earlier: Sequence[Sample]
 ) -> list[Accident]:
+    """Check the new rows. What one of the latest batches already showed is no accident."""
     found = [*check(new)]
     shown = {each.topic for z in earlier[1:] if found for each in check(z)}
     return [each for each in found if each.topic not in shown]
@@ -181,14 +187,12 @@ def _plain(z: Sample) -> Sample:
     return z[0].cpu().double(), z[1].cpu().double().reshape(len(z[1]), -1)[:, 0]
 
 
-def _about(name: str | None, accident: Accident) -> list[Accident]:
-    if not name:
-        return []
-    return [accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")]
+def _about(name: str | None, accident: Accident) -> Accident:
+    return accident._replace(topic=f"{name} {accident.topic}", cause=f"{name} {accident.cause}")
 
 
 def _wild(new: Tensor, before: Sequence[Tensor], ranges: float, few: float) -> list[int]:
-    """The columns in which some values lie so many ranges beyond all earlier ones. One is enough.
+    """Find the columns in which a value lies so many ranges beyond all earlier ones.
 
     More than a share of `few` count only if they are one and the same, as a code for a gap is.
     """
@@ -203,7 +207,7 @@ def _wild(new: Tensor, before: Sequence[Tensor], ranges: float, few: float) -> l
 
 
 def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
-    """The columns that have become constant, or mostly so, or whose spread has changed by a factor.
+    """Find the columns that have become constant, or mostly so, or whose spread has changed by a factor.
 
     Gaming can pile rows up at an end of a column's range, carry a pile along, or stretch one half.
     """
@@ -212,18 +216,14 @@ def _in_values(new: Tensor, old: Tensor) -> Iterator[tuple[int, Accident]]:
     commonest = new.mode(0).values
     share, usual = ((own == commonest).double().mean(0) for own in (new, old))
     is_constant = (share == 1) & (usual < _TOO_SPARSE) & (-len(new) * usual.log() > _IMPROBABLE)
-    is_piled = (share > _PILED) & ((old >= commonest).double().mean(0) < _AT_THE_TOP)
     is_filled = (share > _FILLED) & (commonest != old.amin(0)) & (commonest != old.amax(0))
     for index in is_filled.nonzero()[:, 0].tolist():  # only these, since a mode takes a sort
         is_filled[index] = (old[:, index] == old[:, index].mode().values).double().mean() < _VARIED
     halves, old_halves = (own.quantile(own.new_tensor([0.1, 0.5, 0.9]), 0).diff(dim=0) for own in (new, old))
     logs = (halves / old_halves).log().nan_to_num(0.0, 0.0, 0.0)
     factors = (logs.abs().amin(0) * (logs.prod(0) > 0)).exp()
-    for index in (is_constant | is_filled | is_piled | (factors > _OTHER_UNITS)).nonzero()[:, 0].tolist():
-        if is_piled[index]:
-            cause = f"is as high as it ever was in {share[index]:.0%} of rows, as in other units"
-            yield index, Accident("units", cause, bool(share[index] > 2 * _PILED))
-        elif is_constant[index]:
+    for index in (is_constant | is_filled | (factors > _OTHER_UNITS)).nonzero()[:, 0].tolist():
+        if is_constant[index]:
             cause = "is the same in every row, as if it were blank or had been filled in"
             yield index, Accident("constant", cause, bool(usual[index] < _SPARSE and not is_flag(old)[index]))
         elif is_filled[index]:
@@ -244,7 +244,7 @@ def _in_labels(new: Sample, old: Sample) -> Iterator[Accident]:
     else:
         groups, old_groups = (y > y.median()).long(), (old_y > old_y.median()).long()
         for accident in (*(each for _, each in _in_values(y[:, None], old_y[:, None])), *_in_mean(y, old_y)):
-            yield from _about("the outcome", accident)
+            yield _about("the outcome", accident)
     centre, spread = old_x.mean(0), spread_of(old_x)
     x, old_x = (((own - centre) / spread).clamp(-FAR_OUT, FAR_OUT) for own in (x, old_x))
     if _are_elsewhere(x, old_x):
@@ -260,15 +260,16 @@ def _in_labels(new: Sample, old: Sample) -> Iterator[Accident]:
 
 
 def _are_elsewhere(x: Tensor, old: Tensor) -> bool:
-    """Whether a fifth of the rows lie where no earlier ones did. Nothing says what their labels should be."""
+    """Tell whether a fifth of the rows lie where no earlier ones did, so that any labels may be right."""
     some, known = old[::2][:_ENOUGH_ALIKE], old[1::2]
     new, usual = (torch.cdist(own, known).amin(1) for own in (x[:: 1 + len(x) // _ENOUGH_ALIKE], some))
     return bool(new.quantile(0.8) > 2 * usual.quantile(0.95) > 0)
 
 
 def _follows_score(new: tuple[Tensor, Tensor], old: tuple[Tensor, Tensor]) -> bool:
-    """Whether the side that has shrunk has lost people of some scores more than of others, as it does in a
-    response and not in an accident. Each sample is its scores, and who has the label.
+    """Tell whether the side that has shrunk has lost people of some scores more than of others.
+
+    It does so in a response, and not in an accident. Each sample is its scores, and who has the label.
     """
     side = new[1].double().mean() < old[1].double().mean()
     kept = [scores[has == side] - scores.mean() for scores, has in (new, old)]
@@ -284,7 +285,7 @@ def _in_mean(y: Tensor, old: Tensor) -> Iterator[Accident]:
 
 
 class _Label:
-    """One label against the others, along Fisher's discriminant of the earlier rows.
+    """Compare one label with the others, along Fisher's discriminant of the earlier rows.
 
     Half of those find that direction, and the other half show what to expect along it.
     """
@@ -300,7 +301,7 @@ class _Label:
         self._usual, self._rows = float(had.double().mean()), len(had)
 
     def in_share(self, is_constant: bool) -> Iterator[Accident]:
-        """It has to be far from the usual one, and from that of earlier people who looked like these.
+        """Find a share that is far from the usual one, and from that of earlier people who looked alike.
 
         Wrong labels leave the features alone, so a share that those have followed is no accident.
         """
@@ -320,11 +321,12 @@ class _Label:
             abs(share - expected) > _CLEARLY * max(error, noise) and odds > _JUMP_IN_ODDS and not is_followed
         ):
             cause = f"an outcome's share has gone from {self._usual:.0%} to {share:.0%} at once"
-            is_swapped = abs(share + self._usual - 1) < _CLEARLY * error
-            yield Accident("share", cause + ", as if the labels were swapped" * is_swapped, False)
+            if abs(share + self._usual - 1) < _CLEARLY * error:
+                cause += ", as if the labels were swapped"
+            yield Accident("share", cause, False)
 
     def in_meaning(self, is_one_of_several: bool) -> Iterator[Accident]:
-        """The sides have to have moved towards each other, and the whole to have stayed. Gaming moves it."""
+        """Find sides that have moved towards each other while the whole, which gaming moves, has stayed."""
         sides = [(self._new[self._has == side], self._old[self._had == side]) for side in (True, False)]
         if min(len(own) for side in sides for own in side) < _FEWEST_OF_A_LABEL:
             return
@@ -339,6 +341,6 @@ class _Label:
         noise = (self._usual * (1 - self._usual) * (1 / len(self._has) + 1 / self._rows)) ** 0.5
         is_shuffled = left < _UNRELATED and abs(self._has.double().mean() - self._usual) < _CLEARLY * noise
         if is_clear and cancel and (is_shuffled or left < _REVERSED):
-            fault = "were swapped" + ", or joined to the wrong rows" * (left > _REVERSED)
+            fault = "were swapped, or joined to the wrong rows" if left > _REVERSED else "were swapped"
             cause = f"the outcomes no longer go with the features as they did, as if they {fault}"
             yield Accident("meaning", cause, left < _REVERSED or is_one_of_several)

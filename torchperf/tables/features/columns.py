@@ -68,7 +68,7 @@ class Numeric:
         return [f"{self.name}={code}" for code in self.codes] + [f"{self.name} is missing"] * self.has_gaps
 
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
-        """(rows, 1 + indicators), and what the user should know."""
+        """Give (rows, 1 + indicators) features, not yet clipped to the `limits`, and notes for the user."""
         values, coded = read_amounts(table, self.name, na, self.codes, self.unit)
         gaps, notes = np.isnan(values) & ~coded.any(1), []
         if gaps.all() and len(gaps) > 1 and self.has_gaps:
@@ -77,17 +77,13 @@ class Numeric:
             notes.append(f"{gaps.sum():,} missing values filled with the median, {self.median:g}")
         if (factor := self._rescaling(values, table.numerals(self.name, self.unit).is_percentage)) != 1:
             notes.append(f"multiplied by {factor:g}, to agree with how its percentages were first written")
-        x = self.standardised(factor * values)
+        x = self.standardised(values := factor * values)
         if len(x) >= 10 and abs(np.median(x)) > _STRANGE:
-            typical = f"about {factor * np.nanmedian(values):.2g}, where it was {self.median:g}"
+            typical = f"about {np.nanmedian(values):.2g}, where it was {self.median:g}"
             notes.append(f"its median is {typical}. Is it in other units, or read with the wrong --decimal?")
-        if (
-            self.ends
-            and (far := (factor * values < self.limits[0]) | (factor * values > self.limits[1])).any()
-        ):
-            x = np.where(far, self.standardised((factor * values).clip(*self.ends)), x)
+        if self.ends and (far := ((values < self.limits[0]) | (values > self.limits[1])).sum()):
             seen = "{:g} to {:g}".format(*self.ends)
-            which = "1 value lies" if far.sum() == 1 else f"{far.sum():,} values lie"
+            which = "1 value lies" if far == 1 else f"{far:,} values lie"
             notes.append(f"{which} far beyond the first table's {seen}; the nearer end is used")
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 

@@ -14,6 +14,9 @@ from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.cells import canonical
 from torchperf.tables.io.table import Table
 
+PLACEHOLDERS = (
+    "{}: the rejected hardly differ in it, unlike the accepted, so it is taken to be unknown for them"
+)
 _BY_CHANCE = 0.01  # the share of rows that may equal another by chance, where equal rows count as copies
 _BEYOND_CHANCE = 5  # the factor by which the rejected must lack an outcome that would be expected of them
 _OVERRIDDEN = 0.05  # the largest share of the rejected who may have a real outcome among placeholders
@@ -76,7 +79,15 @@ def are_chances(scores: np.ndarray) -> bool:
 
 
 def without_placeholders(table: Table, target: str, y: np.ndarray, margins: np.ndarray) -> Table:
-    """Blank the outcomes of the rejected if they only say that nothing happened, as when no loan was made.
+    """Blank the outcomes that `are_placeholders`, and say so in the table's notes."""
+    if not (blank := are_placeholders(y, margins)).any():
+        return table
+    table.notes.append(PLACEHOLDERS.format(target))
+    return table.blanked(target, blank)
+
+
+def are_placeholders(y: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """Flag the outcomes of the rejected if they only say that nothing happened, as when no loan was made.
 
     Real outcomes are mixed just past the cutoff if they are mixed before it. Placeholders are all alike, but
     for a few people whom staff let in. `y` are labels 0 and 1, and `margins` are above 0 for the rejected.
@@ -84,18 +95,12 @@ def without_placeholders(table: Table, target: str, y: np.ndarray, margins: np.n
     known = ~np.isnan(y)
     rejected, accepted = known & (margins > 0), known & (margins <= 0)
     if min(rejected.sum(), accepted.sum()) < 2:
-        return table
+        return np.zeros(len(y), bool)
     is_usual = y == round(y[rejected].mean())
     far, near = np.array_split(is_usual[accepted][margins[accepted].argsort(kind="stable")], 2)
     expected = min(far.mean(), 1 - near.mean()) * rejected.sum()
     strays = (rejected & ~is_usual).sum()
-    if strays > _OVERRIDDEN * rejected.sum() or expected <= _BEYOND_CHANCE * (1 + strays):
-        return table
-    table.notes.append(
-        f"{target}: the rejected hardly differ in it, unlike the accepted, so it is taken to be unknown for "
-        "them"
-    )
-    return table.blanked(target, rejected)
+    return rejected & (strays <= _OVERRIDDEN * rejected.sum() and expected > _BEYOND_CHANCE * (1 + strays))
 
 
 def _copies(table: Table, key: str | None) -> np.ndarray:

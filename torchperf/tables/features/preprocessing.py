@@ -34,6 +34,17 @@ class Rows(NamedTuple):
     notes: list[str]
     places: Tensor  # in the table
 
+    def take(self, which: Tensor) -> "Rows":
+        return Rows(self.x[which], self.y[which], [*self.notes], self.places[which])
+
+    def labelled(self) -> "Rows":
+        """Leave out those without a label, with a note."""
+        if not (lacks := self.y.isnan()).any():
+            return self
+        rows = self.take(~lacks)
+        rows.notes.append(f"{int(lacks.sum()):,} rows without a label left out")
+        return rows
+
     def check_trainable(self, outcome: Outcome) -> None:
         y = self.y[~self.y.isnan()]
         if len(y) < _FEWEST_ROWS and not outcome.classes:
@@ -173,7 +184,8 @@ class Preprocessing:
         """(rows, features) float32. Columns are found by name; others are ignored."""
         return self.encode_noting(read_table(frame))[0]
 
-    def encode_noting(self, table: Table) -> tuple[Tensor, list[str]]:
+    def encode_noting(self, table: Table, *, clip: bool = True) -> tuple[Tensor, list[str]]:
+        """Give the features, which without `clip` are not yet `clipped`, and notes for the user."""
         if len(table) * len(self.features) > limits.CELLS:
             raise InputError(
                 f"{table.source} would give more than the limit of {limits.CELLS:,} feature values. "
@@ -186,7 +198,17 @@ class Preprocessing:
                 table.check_single(column.name)
             x[:, own + indicators], said = column.encode(table, self.na)
             notes += [f"{column.name}: {note}" for note in said]
-        return torch.from_numpy(x), table.notes + notes
+        return self.clipped(torch.from_numpy(x)) if clip else torch.from_numpy(x), table.notes + notes
+
+    def clipped(self, x: Tensor) -> Tensor:
+        """Put each amount that lies beyond its column's limits at the nearer end of the first table's."""
+        edges = x.new_tensor([-np.inf, np.inf]).repeat(x.shape[1], 2)
+        for index, column in self.numeric.items():
+            if column.ends:
+                edges[index] = x.new_tensor(column.standardised(np.array([*column.limits, *column.ends])))
+        least, most, low, high = edges.T
+        is_far = (x < least) | (x > most)
+        return x.clamp(low, high).where(is_far, x) if is_far.any() else x
 
     def new_codes(self, table: Table) -> list[str]:
         """A note for each column of a later table that seems to have a code which the first one lacked."""
@@ -202,15 +224,13 @@ class Preprocessing:
         """(rows,) float32: the index of a class or a standardised number, and NaN where there is none."""
         return torch.from_numpy(self.outcome.read(read_table(frame), self.na)[0].astype(np.float32))
 
-    def rows(self, table: Table, *, unlabelled: bool = False) -> Rows:
-        """Those with a label, or with `unlabelled` all of them."""
+    def rows(self, table: Table, *, unlabelled: bool = False, clip: bool = True) -> Rows:
+        """Encode the rows that have a label, or with `unlabelled` all of them."""
         labels, said = self.outcome.read(table, self.na)
-        (x, notes), y = self.encode_noting(table), torch.from_numpy(labels.astype(np.float32))
-        notes, labelled = notes + [f"{self.target}: {note}" for note in said], ~y.isnan()
-        if unlabelled or labelled.all():
-            return Rows(x, y, notes, torch.arange(len(y)))
-        notes.append(f"{int((~labelled).sum()):,} rows without a label left out")
-        return Rows(x[labelled], y[labelled], notes, labelled.nonzero()[:, 0])
+        x, notes = self.encode_noting(table, clip=clip)
+        notes += [f"{self.target}: {note}" for note in said]
+        rows = Rows(x, torch.from_numpy(labels.astype(np.float32)), notes, torch.arange(len(x)))
+        return rows if unlabelled else rows.labelled()
 
     def _as_first_read(self, table: Table) -> Table:
         return table.as_first_read(

@@ -67,7 +67,7 @@ class Blueprint:
     def learner(
         self, start: Tensor, history: Sample, incumbent: Tensor | None, wants: Preference, log: Logged = ()
     ) -> ResponseLearner:
-        learner = ResponseLearner(
+        return ResponseLearner(
             with_theta(self.loss, start),
             self.space,
             base=history,
@@ -78,8 +78,6 @@ class Blueprint:
             supported_norm=self.supported_norm,
             **self.settings.model_dump(include=_PASSED_ON),
         )
-        learner.watch_columns(self.preprocessing.watched, self.preprocessing.in_own_units)
-        return learner
 
     def response(self, wants: Preference) -> BestResponse:
         """What the settings say of it, from the table's names and units into the features'."""
@@ -141,9 +139,14 @@ class Learning:
         return ledger
 
     @cached_property
+    def unclipped(self) -> list[Sample]:
+        """Read each tell's rows as they are stored, with any far values, which the learner's checks need."""
+        return [self.read(each.batch) for each in self.record.batches()]
+
+    @cached_property
     def batches(self) -> list[Sample]:
-        """The rows of each tell, with the outcomes that have come since."""
-        told = [self.read(each.batch) for each in self.record.batches()]
+        """Give the rows of each tell as models see them, with the outcomes that have come since."""
+        told: list[Sample] = [(self.preprocessing.clipped(x), y) for x, y in self.unclipped]
         if self.record.settings.id is None:
             return told
         labels = torch.tensor(self.ledger.labels).split([len(x) for x, _ in told]) if told else ()
@@ -156,6 +159,8 @@ class Learning:
         incumbent = self.read(record.incumbent) if record.incumbent else None
         log = self.read(record.log) if record.log else ()
         learner = self.blueprint.learner(start, self.history, incumbent, wants or record.wants, log)
+        rules = self.preprocessing
+        learner.watch_columns(rules.watched, rules.in_own_units, [x for x, _ in self.unclipped])
         batches = tuple(zip(state["batches"], [self.history, *self.batches], strict=True))
         state |= {} if record.out else {"pending": None}  # as after `abandon`
         learner.load_state_dict(state | {"batches": batches} | ({"posterior": None} if wants else {}))

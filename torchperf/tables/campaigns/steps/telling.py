@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import Sample, take
+from torchperf.core.samples import Sample
 from torchperf.errors import InputError
 from torchperf.learners.response.learner import ResponseLearner
 from torchperf.storage.packing import pack
 from torchperf.tables.campaigns.folder.record import Telling
 from torchperf.tables.campaigns.steps.entries import entry_of
 from torchperf.tables.campaigns.steps.learning import Learning
-from torchperf.tables.campaigns.steps.placeholders import with_real_outcomes
+from torchperf.tables.campaigns.steps.placeholders import placeholders_in
 from torchperf.tables.campaigns.steps.repeats import check_repeats
 from torchperf.tables.features.groups import groups_of
 from torchperf.tables.features.identifiers import identifiers
+from torchperf.tables.features.logs import PLACEHOLDERS
 from torchperf.tables.features.preprocessing import Preprocessing, Rows
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
@@ -39,11 +40,8 @@ def tell_rows(
     record, rules = learning.record, learning.preprocessing.missing_too(reading.pop("na", ()))
     key, number = record.settings.id, record.out.number if record.out else None
     table = read_table(source, Reading.of(reading), column=key or rules.target)
-    given, owners = table, np.full(len(table), number or 0)
-    table = with_real_outcomes(learning, rules, table, rules.encode(table), owners)
-    record.settings.partial_labels |= table is not given
-    x, y, notes, places = _rows(table, rules, learning)
-    notes = [*rules.new_codes(table), *notes]
+    rows = _rows(table, rules, learning, number)
+    x, y, notes = rules.clipped(rows.x), rows.y, [*rules.new_codes(table), *rows.notes]
     notes += [
         f"no column {name!r}, so these rows are in no group"
         for name in record.settings.group
@@ -64,14 +62,15 @@ def tell_rows(
             f"the only rejected here are the {int(winners.sum()):,} who were accepted at random. They are "
             "left out, as alone they would look like a shift; to use them, `undo` and tell every applicant"
         )
-        (x, y, places), ids = take((x, y, places), torch.from_numpy(~winners)), ids[~winners]
-    _ = learning.batches  # as they were, before the ledger gets these
-    z = (x, y if ids is None else torch.from_numpy(learning.ledger.add_rows(ids, y.numpy())))
+        rows, x, ids = rows.take(torch.from_numpy(~winners)), x[~winners], ids[~winners]
+    _ = learning.batches  # as they were, before the ledger and the checks get these
+    learning.unclipped.append(rows[:2])
+    z = (x, rows.y if ids is None else torch.from_numpy(learning.ledger.add_rows(ids, rows.y.numpy())))
     entry = entry_of(learning, lambda each: each.tell(each.ask(), z, steps=steps), [number])
     entry.source, entry.rows, entry.notes = _name(source), len(x), [*notes, *entry.notes]
-    if groups := groups_of(table, record.settings.group, places, rules.na):
+    if groups := groups_of(table, record.settings.group, rows.places, rules.na):
         entry.groups = learning.store.put("groups", pack(groups))
-    return _stored(learning, entry, "batch", (x, y), ids)
+    return _stored(learning, entry, "batch", rows[:2], ids)
 
 
 def _check_repeats(learning: Learning, table: Table, z: Sample, flag: str) -> list[str]:
@@ -89,10 +88,12 @@ def tell_outcomes(learning: Learning, source: Source, replace: bool, reading: di
     ids, ledger, before = identifiers(table, key), learning.ledger, learning.batches
     sizes, numbers = [len(x) for x, _ in before], [each.deployment or 0 for each in learning.record.batches()]
     owners = np.append(np.repeat(numbers, sizes), 0).astype(int)  # the last is of IDs that are not yet told
+    labels, told = rules.labels(table).numpy(), ledger.rows_of(ids)
     if before:
-        x, told = torch.cat([x for x, _ in before]), ledger.rows_of(ids)
-        table = with_real_outcomes(learning, rules, table, x[told], owners[told])
-    labels = rules.labels(table).numpy()
+        x = torch.cat([x for x, _ in before])[told]
+        if (blank := placeholders_in(learning, table, x, labels, owners[told])).any():
+            labels[blank] = np.nan
+            table.notes.append(PLACEHOLDERS.format(rules.target))
     new, notes = ledger.news(table, key, ids, labels, replace)
     if not new.any():
         raise InputError(f"{table.source}: all these outcomes were already told. Nothing has been changed.")
@@ -134,14 +135,18 @@ def nothing_out(learning: Learning) -> InputError:
     return InputError("No deployment is out. `ask` gives the next one.")
 
 
-def _rows(table: Table, rules: Preprocessing, learning: Learning) -> Rows:
+def _rows(table: Table, rules: Preprocessing, learning: Learning, number: int | None) -> Rows:
+    """Encode a deployment's table, without clipping it, and keep only real outcomes."""
     settings = learning.record.settings
     if settings.id and not table.has(rules.target):
-        x, notes = rules.encode_noting(table)
+        x, notes = rules.encode_noting(table, clip=False)
         notes.append(f"no column {rules.target!r}, so no outcomes yet")
-        rows = Rows(x, torch.full((len(x),), torch.nan), notes, torch.arange(len(x)))
-    else:
-        rows = rules.rows(table, unlabelled=settings.keeps_unlabelled)
+        return Rows(x, torch.full((len(x),), torch.nan), notes, torch.arange(len(x)))
+    rows, owners = rules.rows(table, unlabelled=True, clip=False), np.full(len(table), number or 0)
+    if (blank := placeholders_in(learning, table, rules.clipped(rows.x), rows.y.numpy(), owners)).any():
+        rows.y[blank], settings.partial_labels = torch.nan, True
+        rows.notes.append(PLACEHOLDERS.format(rules.target))
+    rows = rows if settings.keeps_unlabelled else rows.labelled()
     if len(rows.x) == 0:
         raise InputError(f"{table.source} has no row with a label in {rules.target!r}.")
     if len(rows.x) < len(table):
