@@ -77,6 +77,30 @@ def test_a_code_that_the_history_lacked_is_pointed_out(command):
     assert "look like" not in command("predict", FIXTURES / "run-1", "rows.csv", "--na", "99999999")[2]
 
 
+@pytest.mark.parametrize(
+    ("top", "later", "code"),
+    [
+        (90, [-1], -1),
+        (90, [999], 999),
+        (90, [*AMOUNTS, -1, -1], -1),
+        (850, [*range(0, 850, 9), *[999] * 3], 999),
+    ],
+)
+def test_a_new_code_is_warned_of_in_python_even_in_one_row(top, later, code):
+    rules, _, _ = fitted([*range(0, top, 3)])
+    with pytest.warns(tp.TorchperfWarning, match=f"a: .* look like codes: {code}\\. "):
+        rules.encode(pd.DataFrame({"a": later}))
+    assert not rules.missing_too([str(code)]).new_codes(read_table(pd.DataFrame({"a": later})))
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [(AMOUNTS, [96, 99, 0]), ([*AMOUNTS, -5], [-1, -9]), ([*AMOUNTS, 999, 999], [*AMOUNTS, 999, 999])],
+)
+def test_amounts_near_those_of_the_history_are_no_new_codes(first, later):
+    assert not fitted(first, numeric=["a"])[0].new_codes(read_table(pd.DataFrame({"a": later})))
+
+
 @given(st.lists(st.integers(-1000, 1000), min_size=3, max_size=9), st.integers(-1000, 1000))
 def test_no_transform_makes_a_skew_worse(values, usual):
     values = np.array([*values, *[usual] * 30], float)

@@ -10,6 +10,7 @@ _MOST_CODES = 6  # at either end of a column
 _VARIED = 20  # distinct amounts, among which a lone odd value stands out
 _FAR = 3.0  # times the range of the amounts, for a code that is rare or has no telling digits
 _APART = 0.1  # of that range, for a greatest value of three nines or more
+_ROUNDED = 0.01  # of that range, by which its stored ends may fall short
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.01  # of a code that has no telling digits
 _FILLED_ROWS, _STANDS_OUT = 10, 3  # of a value that fills gaps, and times those of the next commonest
 _YEARS = range(1700, 2200)
@@ -27,6 +28,20 @@ def find_codes(values: np.ndarray) -> list[float]:
         if (~is_code).sum() > 2:
             is_code[~is_code] = rule(distinct[~is_code], counts[~is_code])
     return [] if is_code.all() else distinct[is_code].tolist()
+
+
+def codes_outside(values: np.ndarray, low: float, high: float) -> list[float]:
+    """Find codes among later values, where the earlier ones ran from about `low` to `high`.
+
+    The earlier range shows up even a single code: by a sign that is new, or by lying a whole range away.
+    """
+    beyond = np.maximum(low - values, values - high) / (high - low)
+    is_negative = (values < 0) & (low >= 0)
+    if not (is_new := is_negative | (beyond > _ROUNDED)).any():
+        return []
+    lone = np.unique(values[is_negative | (beyond > 1)]).tolist()
+    found = {code for code in lone if code in range(-9, 0) or _has_code_digits(code)}
+    return sorted(found | {*np.intersect1d(find_codes(values), values[is_new]).tolist()})
 
 
 def is_made_up(code: float) -> bool:

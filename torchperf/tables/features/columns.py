@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchperf.tables.features.anonymity import coarse, shared
-from torchperf.tables.features.codes import find_codes
+from torchperf.tables.features.codes import codes_outside
 from torchperf.tables.features.kinds import people_in
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.cells import canonical, fold, for_column, numbers_among, spelled, with_synonyms
@@ -88,9 +88,10 @@ class Numeric:
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 
     def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
-        """Values of a later table that look like codes, lie far out, and are nevertheless read as amounts."""
-        found = np.array(find_codes(read_amounts(table, self.name, na, self.codes, self.unit)[0]))
-        return [spelled(float(code)) for code in found[np.abs(self.standardised(found)) > _STRANGE]]
+        """Find the values of a later table that look like codes, and are nevertheless read as amounts."""
+        low, high = self.ends or self.in_own_units(np.array([-_STRANGE, _STRANGE]))
+        amounts = read_amounts(table, self.name, na, self.codes, self.unit)[0]
+        return [*map(spelled, codes_outside(amounts, low, high))]
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         values = np.where(np.isnan(values), self.median, values)

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchperf.errors import InputError
+from torchperf.errors import InputError, TorchperfWarning, warn
 from torchperf.responses.report import Finding
 from torchperf.tables.features.columns import Categorical, Numeric
 from torchperf.tables.features.labels import Outcome
@@ -181,8 +181,11 @@ class Preprocessing:
         return list(dict.fromkeys(numeric[find_column(numeric, name)] for name in names or numeric))
 
     def encode(self, frame: Table | pd.DataFrame) -> Tensor:
-        """(rows, features) float32. Columns are found by name; others are ignored."""
-        return self.encode_noting(read_table(frame))[0]
+        """Give (rows, features) float32, and warn of `new_codes`. Columns are found by name."""
+        x, _ = self.encode_noting(table := read_table(frame))
+        for note in self.new_codes(table):
+            warn(f"{note}.", TorchperfWarning)
+        return x
 
     def encode_noting(self, table: Table, *, clip: bool = True) -> tuple[Tensor, list[str]]:
         """Give the features, which without `clip` are not yet `clipped`, and notes for the user."""
@@ -211,11 +214,11 @@ class Preprocessing:
         return x.clamp(low, high).where(is_far, x) if is_far.any() else x
 
     def new_codes(self, table: Table) -> list[str]:
-        """A note for each column of a later table that seems to have a code which the first one lacked."""
+        """Give a note for each column of a later table that seems to have a code which the first lacked."""
         table = self._as_first_read(table)
         return [
-            f"{column.name}: read as amounts, though they look like codes: {', '.join(codes)}. "
-            "Name them in --na if they mean missing"
+            f"{column.name}: read as amounts, though they look like codes: {', '.join(codes[:6])}. "
+            "If they mean missing, name them in --na as COL=VALUE"
             for column in self.numeric.values()
             if (codes := column.new_codes(table, self.na))
         ]
