@@ -23,6 +23,9 @@ app = typer.Typer(
 )
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="The campaign's folder.")]
+Config = Annotated[
+    Path | None, Option(metavar="FILE", help="TOML with these flags as keys. Flags override it.")
+]
 PartialLabels = Annotated[
     bool | None, Option("--partial-labels", help="Keep the rows that have no outcome, such as the rejected.")
 ]
@@ -50,17 +53,19 @@ _SETTINGS = {
     "score": flag(str, "If the data are logs, as for `audit`: their scores.", "COL"),
     "model": options.Model,
 }
+_TELLING = {
+    "steps": flag(int, "The steps that these rows cover. By default all that are left.", "N"),
+    "partial_labels": PartialLabels,
+    "allow_repeats": Annotated[
+        bool | None, Option("--allow-repeats", help="Accept people who were told before.")
+    ],
+    "allow_copies": Annotated[bool | None, Option("--allow-copies", help="Accept the very same rows again.")],
+}
 
 
 @app.command()
 @options.taking(_SETTINGS, options.LOGS, options.NETWORK, options.DECISIONS, options.ROLES, options.READING)
-def init(
-    folder: Folder,
-    config: Annotated[
-        Path | None, Option(metavar="FILE", help="TOML with these flags as keys. Flags override it.")
-    ] = None,
-    **flags: Any,
-) -> None:
+def init(folder: Folder, config: Config = None, **flags: Any) -> None:
     """Start a campaign: fit the preprocessing and a first model to the history.
 
     What is not said of the network is chosen on held-out rows.
@@ -69,12 +74,8 @@ def init(
     from torchperf.tables.campaigns.campaign import Campaign
 
     given = read_toml(config) if config else {}
-    for name in ("data", "incumbent", "start"):
-        if (
-            config
-            and name in given
-            and ((path := config.parent / str(given[name])).exists() or name == "data")
-        ):
+    for name in {"data", "incumbent", "start"} & given.keys():
+        if config and ((path := config.parent / str(given[name])).exists() or name == "data"):
             given[name] = path
     flags |= {"ranges": options.ranges(flags.pop("range"))} if "range" in flags else {}
     flags = {name: given.pop(name) for name in ("data", "target", *options.READING) if name in given} | flags
@@ -105,27 +106,10 @@ def ask(folder: Folder, as_json: options.Json = False, model: options.Model = No
 
 
 @app.command()
-@options.taking(options.GAPS, options.READING)
-def tell(
-    folder: Folder,
-    file: options.File,
-    steps: Annotated[
-        int | None, Option(metavar="N", help="The steps that these rows cover. By default all that are left.")
-    ] = None,
-    partial_labels: PartialLabels = None,
-    allow_repeats: Annotated[
-        bool, Option("--allow-repeats", help="Accept people who have been told before.")
-    ] = False,
-    allow_copies: Annotated[
-        bool, Option("--allow-copies", help="Accept even the very same rows again.")
-    ] = False,
-    model: options.Model = None,
-    **flags: Any,
-) -> None:
+@options.taking(_TELLING, options.GAPS, options.READING)
+def tell(folder: Folder, file: options.File, model: options.Model = None, **flags: Any) -> None:
     """Learn from the rows seen under the deployment that is out, however many there are."""
-    campaign = _opened(folder, model)
-    flags |= {"allow_repeats": allow_repeats, "allow_copies": allow_copies}
-    deployed = campaign.tell(file, steps=steps, partial_labels=bool(partial_labels), **flags)
+    deployed = (campaign := _opened(folder, model)).tell(file, **flags)
     _show(campaign, model, f"Told {{:,}} rows for deployment {deployed.number}.")
 
 

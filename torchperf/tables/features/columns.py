@@ -11,7 +11,15 @@ from torchperf.tables.features.anonymity import coarse, shared
 from torchperf.tables.features.codes import codes_outside
 from torchperf.tables.features.kinds import people_in
 from torchperf.tables.features.roles import Roles
-from torchperf.tables.io.cells import canonical, fold, for_column, numbers_among, spelled, with_synonyms
+from torchperf.tables.io.cells import (
+    canonical,
+    category_key,
+    fold,
+    for_column,
+    numbers_among,
+    spelled,
+    with_synonyms,
+)
 from torchperf.tables.io.table import Table
 
 FARTHEST = 1e6  # standard deviations, at which a value is clipped
@@ -133,15 +141,10 @@ class Categorical:
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """(rows, categories), and what the user should know."""
         cells, known = table.cells(self.name), with_synonyms(self.categories)
-        known = {
-            re.sub(r"^0+(?=\d+$)|\.0$", "", category): index for category, index in known.items()
-        } | known
+        loose = {category_key(each): index for each, index in known.items()}
         # Releases up to 0.6 learned text that a file did not mark as such in the form b'rent'.
-        known = (
-            {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
-            | self.spellings
-            | known
-        )
+        unmarked = {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
+        known = unmarked | self.spellings | loose | known
         text = cells.text(na, kept=self.categories)
         codes = text.map(known).astype(float).fillna(canonical(text).map(known).astype(float))
         unknown, notes = cells.counts(text.where(codes.isna())), []

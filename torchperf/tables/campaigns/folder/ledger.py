@@ -9,6 +9,8 @@ from torchperf.errors import InputError
 from torchperf.tables.features.identifiers import listed
 from torchperf.tables.io.table import Table
 
+_CONTRADICTION = "{}: {} contradict an outcome that was told before"
+
 
 @dataclass
 class Ledger:
@@ -19,7 +21,7 @@ class Ledger:
     waiting: dict[int, float] = field(default_factory=dict)
 
     def add_rows(self, ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Gives their labels, with those that were waiting."""
+        """Add rows, and give their labels with those that were waiting."""
         labels = labels.copy()
         for row in np.flatnonzero(np.isin(ids, [*self.waiting])).tolist():
             labels[row] = self.waiting.pop(int(ids[row]), labels[row])
@@ -27,7 +29,7 @@ class Ledger:
         return labels
 
     def add_outcomes(self, ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Gives each one's row, or -1 if it has to wait."""
+        """Add outcomes, and give each one's row, or -1 if it has to wait."""
         found = (rows := self.rows_of(ids)) >= 0
         self.labels[rows[found]] = labels[found]
         self.waiting.update(zip(ids[~found].tolist(), labels[~found].tolist(), strict=True))
@@ -37,34 +39,22 @@ class Ledger:
         self, table: Table, column: str, ids: np.ndarray, labels: np.ndarray, repeats: bool
     ) -> None:
         again = np.isin(ids, self.ids) | pd.Index(ids).duplicated()
-        if again.any() and not repeats:
-            raise InputError(
-                f"{table.source}: {_some(table, column, again)} were told before, or come twice. "
-                "Nothing has been changed. Send late outcomes with `outcomes`, or pass --allow-repeats if "
-                "those people applied again."
-            )
-        if (wrong := np.abs(self._waiting(ids) - labels) > 0).any():
-            raise InputError(
-                f"{table.source}: {_some(table, column, wrong)} contradict an outcome that was told before. "
-                "Nothing has been changed. Correct this file, or the other with `outcomes --replace`."
-            )
+        advice = "Send late outcomes with `outcomes`, or pass --allow-repeats if those people applied again."
+        _refuse(table, column, again & (not repeats), "{}: {} were told before, or come twice", advice)
+        advice = "Correct this file, or the other with `outcomes --replace`."
+        _refuse(table, column, np.abs(self._waiting(ids) - labels) > 0, _CONTRADICTION, advice)
 
     def news(
         self, table: Table, column: str, ids: np.ndarray, labels: np.ndarray, replace: bool
     ) -> tuple[np.ndarray, list[str]]:
-        """Which lines of a file of outcomes say something new, and a note on each kind that does not."""
+        """Flag the lines of a file of outcomes that say something new, and note each kind that does not."""
         given, rows = ~np.isnan(labels), self.rows_of(ids)
-        if (wrong := (pd.Series(labels).groupby(ids).transform("nunique") > 1).to_numpy()).any():
-            raise InputError(
-                f"{table.source} gives different outcomes for {_some(table, column, wrong)}. "
-                "Nothing has been changed. Keep one line for each."
-            )
+        differ = (pd.Series(labels).groupby(ids).transform("nunique") > 1).to_numpy()
+        _refuse(table, column, differ, "{} gives different outcomes for {}", "Keep one line for each.")
         before = np.where(rows >= 0, np.append(self.labels, np.nan)[rows], self._waiting(ids))
-        if (wrong := np.abs(before - labels) > 0).any() and not replace:
-            raise InputError(
-                f"{table.source}: {_some(table, column, wrong)} contradict an outcome that was told before. "
-                "Nothing has been changed. Correct the file, or pass --replace if the new ones are right."
-            )
+        wrong = np.abs(before - labels) > 0
+        advice = "Correct the file, or pass --replace if the new ones are right."
+        _refuse(table, column, wrong & (not replace), _CONTRADICTION, advice)
         if not (given & (rows >= 0)).any():
             raise InputError(
                 f"{table.source} has no outcome for an ID that was told. Nothing has been changed. "
@@ -91,5 +81,8 @@ class Ledger:
         return pd.Series(self.waiting, dtype=float).reindex(ids).to_numpy()
 
 
-def _some(table: Table, column: str, rows: np.ndarray) -> str:
-    return f"{int(rows.sum()):,} of its IDs ({listed(table, column, rows)})"
+def _refuse(table: Table, column: str, rows: np.ndarray, problem: str, advice: str) -> None:
+    """Refuse a table if any of its `rows` is flagged. The `problem` has places for its name and their IDs."""
+    if rows.any():
+        some = f"{int(rows.sum()):,} of its IDs ({listed(table, column, rows)})"
+        raise InputError(f"{problem.format(table.source, some)}. Nothing has been changed. {advice}")

@@ -25,11 +25,7 @@ _TURNED = "The rows show that people want {}, so that is taken to be so from now
 _TURNED_BACK = "The rows no longer show what people want, so it is again taken to be {}."
 
 
-def entry_of(
-    learning: Learning,
-    act: Callable[[ResponseLearner], None],
-    touched: Iterable[int],
-) -> Telling:
+def entry_of(learning: Learning, act: Callable[[ResponseLearner], None], touched: Iterable[int]) -> Telling:
     """Let the learner `act`. That adds to what is known of the `touched` deployments."""
     record, loss = learning.record, learning.blueprint.loss
     cutoff, task = record.settings.policy.threshold, learning.preprocessing.outcome.task
@@ -88,7 +84,7 @@ def _turned(
     theta: Tensor,
     z: Sample,
 ) -> tuple[ResponseLearner, Preference] | None:
-    """The learner for the opposite wish, if only that explains the rows, or a past turn has no support."""
+    """Turn to the opposite wish, if only that explains the rows, or if a past turn has no support."""
     record, report = learning.record, learner.report()
     if record.wants_stated or (report.habits and report.fits):
         return None

@@ -37,7 +37,7 @@ Logged = Sequence[tuple[Tensor, Sample]]  # the models that were out before the 
 
 @dataclass(frozen=True)
 class Blueprint:
-    """All that follows from the settings and the preprocessing."""
+    """Build the loss, the response and the learner that the settings and the preprocessing imply."""
 
     settings: Settings
     preprocessing: Preprocessing
@@ -46,14 +46,9 @@ class Blueprint:
 
     @cached_property
     def loss(self) -> nn.Module:
-        settings, features, outcome = (
-            self.settings,
-            len(self.preprocessing.features),
-            self.preprocessing.outcome,
-        )
-        network = self.own
+        settings, outcome, network = self.settings, self.preprocessing.outcome, self.own
         if network is None:
-            generator = stream(settings.seed, "network")
+            features, generator = len(self.preprocessing.features), stream(settings.seed, "network")
             network = perceptron(features, settings.hidden, settings.activation, generator, outcome.outputs)
         return judging_loss(network, outcome.task, settings.policy)
 
@@ -80,7 +75,7 @@ class Blueprint:
         )
 
     def response(self, wants: Preference) -> BestResponse:
-        """What the settings say of it, from the table's names and units into the features'."""
+        """Translate what the settings say of the response into the features' indices and units."""
         settings, rules, ranges = self.settings, self.preprocessing, {}
         for name, (low, high) in settings.ranges.items():
             if low is not None and high is not None and low > high:
@@ -99,30 +94,27 @@ class Blueprint:
 
 
 class Learning:
-    """A campaign's files, as of its `record`."""
+    """Read a campaign's rows, models and learner from its store, as of its `record`."""
 
     def __init__(self, store: Store, record: Record, model: Builder | None = None) -> None:
         self.store, self.record, self._builder = store, record, model
         self.preprocessing = Preprocessing.from_json(record.preprocessing)
 
-    @property
-    def blueprint(self) -> Blueprint:
-        return Blueprint(self.record.settings, self.preprocessing, self._own, self.record.supported_norm)
-
     @cached_property
-    def _own(self) -> nn.Module | None:
-        settings, outcome, features = (
-            self.record.settings,
-            self.preprocessing.outcome,
-            len(self.preprocessing.features),
-        )
+    def blueprint(self) -> Blueprint:
+        settings, rules = self.record.settings, self.preprocessing
+        own: nn.Module | None = None
         if settings.model is not None:
-            own = OwnNetwork(asked_for(self._builder, settings.model, self.store.folder), features, outcome)
-            return own.holding(self.read(self.record.network))
-        if settings.numbers == "plain":
-            return None
-        architecture = Architecture(tuple(settings.hidden), settings.activation, settings.numbers)
-        return architecture.holding(self.read(self.record.network), features, outcome.outputs)
+            builder = asked_for(self._builder, settings.model, self.store.folder)
+            own = OwnNetwork(builder, len(rules.features), rules.outcome).holding(
+                self.read(self.record.network)
+            )
+        elif settings.numbers != "plain":
+            architecture = Architecture(tuple(settings.hidden), settings.activation, settings.numbers)
+            own = architecture.holding(
+                self.read(self.record.network), len(rules.features), rules.outcome.outputs
+            )
+        return Blueprint(settings, rules, own, self.record.supported_norm)
 
     @cached_property
     def history(self) -> Sample:
@@ -153,7 +145,7 @@ class Learning:
         return [(x, y) for (x, _), y in zip(told, labels, strict=True)]
 
     def load(self, wants: Preference | None = None) -> ResponseLearner:
-        """Told what people want, it fits the response afresh."""
+        """Restore the learner. Given what people want, it fits the response afresh."""
         record, state = self.record, self.read(self.record.state)["learner"]
         start = self.read(record.start)["recommended"]
         incumbent = self.read(record.incumbent) if record.incumbent else None
@@ -170,7 +162,7 @@ class Learning:
         return unpack(self.store.get(name or ""))
 
     def theta(self, number: int) -> Tensor:
-        """Of a deployment."""
+        """Read the weights of a deployment."""
         return self.read(self.record.deployments[number - 1].state)["learner"]["pending"][0]
 
     @property
@@ -182,19 +174,12 @@ class Learning:
         if settings.accept_at_random and settings.id:
             secret = self.record.history.removeprefix("history-").removesuffix(".safetensors")
             lottery = Lottery(settings.accept_at_random, settings.id, int(self.record.wants == "low"), secret)
-        network = self.blueprint.network(theta)
-        return TableModel(
-            network,
-            settings.activation,
-            self.preprocessing,
-            settings.policy.probability,
-            lottery,
-            settings.numbers,
-        )
+        network, cutoff = self.blueprint.network(theta), settings.policy.probability
+        return TableModel(network, settings.activation, self.preprocessing, cutoff, lottery, settings.numbers)
 
 
 def save(store: Store, learner: ResponseLearner, recommended: Tensor) -> str:
-    """The rows are left out, since each batch has a file of its own."""
+    """Store the learner's state without the rows, since each batch has a file of its own."""
     state = learner.state_dict()
     state["batches"] = [theta for theta, _ in state["batches"]]
     return store.put("state", pack({"learner": state, "recommended": recommended}))

@@ -1,5 +1,6 @@
 """A campaign that starts from logs: the rows that each earlier version scored, and a network like it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,52 +13,47 @@ from torchperf.optim.imitation import imitate
 from torchperf.responses.signs.cutoff import bunching, calibration_step
 from torchperf.responses.signs.verdict import Signs
 from torchperf.tables.campaigns.steps.learning import Blueprint, Logged
-from torchperf.tables.campaigns.steps.older import scores_of
+from torchperf.tables.campaigns.steps.older import Older
 from torchperf.tables.features.logs import Logs
 from torchperf.tables.features.preprocessing import Rows
-from torchperf.tables.io.table import Table
 
 _FEWEST_ROWS = 100  # that show what a version was like
 _LATEST = 6  # versions, which bounds the time of every step
 
 
 class Past(NamedTuple):
+    """Hold what came before a campaign."""
+
     first: Rows  # the history, or else the rows of the first version
-    incumbent: Tensor | None  # the model that those saw
-    log: Logged  # the later versions
-    shows_gaming: bool
-    notes: list[str]
+    incumbent: Tensor | None = None  # the model that those saw
+    log: Logged = ()  # the later versions
+    shows_gaming: bool = False
+    notes: Sequence[str] = ()
 
 
-def past_of(table: Table, logs: Logs, rows: Rows, blueprint: Blueprint, start: Tensor) -> Past:
-    """The signs of gaming are read from the logged scores, at the campaign's cutoff.
+def past_of(logs: Logs, older: Older, rows: Rows, blueprint: Blueprint, start: Tensor) -> Past:
+    """Split the rows by version, and read signs of gaming from their scores at the campaign's cutoff.
 
     A campaign can store no model but its own, so each version is a network that imitates its scores.
     """
-    settings, rules, predictor = blueprint.settings, blueprint.preprocessing, Predictor(blueprint.loss)
-    assert settings.score is not None
-    versions = logs.versions[rows.places.numpy()]
+    settings, versions = blueprint.settings, logs.versions[rows.places.numpy()]
     kept = [index for index in np.unique(versions) if (versions == index).sum() >= _FEWEST_ROWS]
     if not (scored := [index for index in kept if index >= 0][-_LATEST:]):
         raise InputError(f"No version has the {_FEWEST_ROWS} rows with a score that --score needs.")
-    parts, margins, sign = [], [], 1 if settings.wants == "low" else -1
-    for index in [-1] * (-1 in kept) + scored:
-        own = torch.from_numpy(versions == index)
-        part = Rows(rows.x[own], rows.y[own], rows.notes, rows.places[own])
-        scores = scores_of(table.find(settings.score), table, rules, part, settings) if index >= 0 else None
-        margins += [] if scores is None else [sign * (scores.double().numpy() - settings.policy.threshold)]
-        parts.append((None if scores is None else imitate(predictor, start, part[:2], scores), part))
-    (incumbent, first), *later = parts
-    used, names = sum(len(part.y) for _, part in parts), [logs.names[index] for index in scored]
-    notes = [
-        f"the logs: {len(first.y) * (incumbent is None):,} rows from before any model, and those of "
-        + (f"the versions {', '.join(names)}" if any(names) else "one version")
-        + ", known by the scores",
-        *[f"{len(versions) - used:,} rows of other versions train only the first model"]
-        * (used < len(versions)),
-    ]
-    margin, y = np.concatenate(margins), torch.cat([part.y for _, part in parts[-len(scored) :]]).numpy()
-    signs = Signs({"bunching": bunching(margin)[0], "calibration": calibration_step(margin, y)}, None)
-    notes += [f"in the logs: {' '.join(signs.sentences)}"] * signs.show_gaming
-    log = [(theta, part[:2]) for theta, part in later if theta is not None]
+    history, *parts = (rows.take(torch.from_numpy(versions == index)) for index in (-1, *scored))
+    scores, predictor = [*map(older.scores, parts)], Predictor(blueprint.loss)
+    log = [(imitate(predictor, start, z[:2], own), z[:2]) for z, own in zip(parts, scores, strict=True)]
+    first, incumbent = (history, None) if -1 in kept else (parts[0], log.pop(0)[0])
+    names = [logs.names[index] for index in scored]
+    before = len(first.y) if incumbent is None else 0
+    which = f"the versions {', '.join(names)}" if any(names) else "one version"
+    notes = [f"the logs: {before:,} rows from before any model, and those of {which}, known by the scores"]
+    y = torch.cat([part.y for part in parts]).numpy()
+    if unused := len(versions) - before - len(y):
+        notes.append(f"{unused:,} rows of other versions train only the first model")
+    margins = torch.cat(scores).double().numpy() - settings.policy.threshold
+    margins *= 1 if settings.wants == "low" else -1
+    signs = Signs({"bunching": bunching(margins)[0], "calibration": calibration_step(margins, y)}, None)
+    if signs.show_gaming:
+        notes.append(f"in the logs: {' '.join(signs.sentences)}")
     return Past(first, incumbent, log, signs.show_gaming, notes)

@@ -17,13 +17,11 @@ from torchperf.tables.models.model import TableModel, is_safetensors, load_model
 from torchperf.tables.models.own_network import Builder
 from torchperf.tables.models.quality import calibrated
 
-Older = TableModel | str
-
 _SUREST = 1e-4  # a probability nearer than this to 0 or 1 counts as this near
 
 
-def find_older(table: Table, name: str | None, flag: str, builder: Builder | None) -> Older | None:
-    """A column of the history, or else a stored model."""
+def find_older(table: Table, name: str | None, flag: str, builder: Builder | None) -> TableModel | str | None:
+    """Find a column of the history, or else load a stored model."""
     if name is None:
         return None
     try:
@@ -41,49 +39,50 @@ def find_older(table: Table, name: str | None, flag: str, builder: Builder | Non
     return load_model(name, model=builder)
 
 
-def scores_of(older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> Tensor:
-    """For the rows: the log-odds of the last class, or a standardised prediction.
+class Older:
+    """Hold the `values` that a stored model or a column gives to a table's rows, NaN at gaps and codes."""
 
-    Points that are not probabilities are calibrated to the labels.
-    """
-    scores = _values(older, table, rules, rows, settings)
-    if scores.std() == 0:
-        raise InputError("The older model gives every row the same score, so nobody had a reason to move.")
-    if not rules.classes:
-        return (scores - rules.outcome.mean) / rules.outcome.scale
-    if scores.min() >= 0 and scores.max() <= 1:
-        is_reversed = (
-            not isinstance(older, str) and len(rules.classes) == 2 and older.classes == rules.classes[::-1]
+    def __init__(
+        self, source: TableModel | str, table: Table, rules: Preprocessing, settings: Settings
+    ) -> None:
+        self.source, self._table, self._rules, self._sign = source, table, rules, 1
+        if isinstance(source, str):
+            self.values = read_scores(table, source, replace(Roles(**settings.roles), na=rules.na))[0]
+            return
+        task = source.preprocessing.outcome.task
+        if task != rules.outcome.task or (task == "multiclass" and rules.classes[-1] not in source.classes):
+            raise InputError(f"The older model does not predict {rules.target!r} as this campaign does.")
+        self.values = source.score(table)
+        if task == "multiclass":
+            self.values = self.values[:, source.classes.index(rules.classes[-1])]
+        elif task == "binary" and source.classes == rules.classes[::-1]:
+            self._sign = -1
+
+    def scores(self, rows: Rows) -> Tensor:
+        """Give the rows' log-odds of the last class, or their standardised predictions.
+
+        Points that are not probabilities are calibrated to the labels.
+        """
+        rules, values = self._rules, torch.tensor(self.values, dtype=torch.float32)[rows.places]
+        if len(blank := rows.places[values.isnan()]):
+            self._table.cells(str(self.source)).refuse(int(blank[0]), "is no score. Every row needs one")
+        if values.std() == 0:
+            raise InputError(
+                "The older model gives every row the same score, so nobody had a reason to move."
+            )
+        if not rules.classes:
+            return (values - rules.outcome.mean) / rules.outcome.scale
+        if values.min() >= 0 and values.max() <= 1:
+            return self._sign * values.logit(_SUREST)
+        return calibrated(
+            values, (rows.y == len(rules.classes) - 1).float().where(~rows.y.isnan(), torch.nan)
         )
-        return scores.logit(_SUREST) * (-1 if is_reversed else 1)
-    return calibrated(scores, (rows.y == len(rules.classes) - 1).float().where(~rows.y.isnan(), torch.nan))
 
-
-def meaning_of(column: str, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> str:
-    values, scores = (read(column, table, rules, rows, settings) for read in (_values, scores_of))
-    if not rules.classes:
-        return f"{column}: an older model's prediction of {rules.target}, in the same units"
-    rises = bool(scores[values.argmax()] > scores[values.argmin()])
-    other = repr(rules.classes[0]) if len(rules.classes) == 2 else f"not {rules.classes[-1]!r}"
-    meaning = repr(rules.classes[-1]) if rises else other
-    return f"{column}: an older model's score, in which a high value is taken to mean {meaning}"
-
-
-def score_column(table: Table, name: str, rules: Preprocessing, settings: Settings) -> np.ndarray:
-    """Read a column of scores under the campaign's settings, with NaN at its gaps and codes."""
-    return read_scores(table, name, replace(Roles(**settings.roles), na=rules.na))[0]
-
-
-def _values(older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings) -> Tensor:
-    if isinstance(older, str):
-        values = score_column(table, older, rules, settings)[places := rows.places.numpy()]
-        if (blank := np.isnan(values)).any():
-            table.cells(older).refuse(int(places[blank.argmax()]), "is no score. Every row needs one")
-        return torch.tensor(values, dtype=torch.float32)
-    if (task := older.preprocessing.outcome.task) != rules.outcome.task or (
-        task == "multiclass" and rules.classes[-1] not in older.classes
-    ):
-        raise InputError(f"The older model does not predict {rules.target!r} as this campaign does.")
-    values = older.score(table)
-    values = values[:, older.classes.index(rules.classes[-1])] if task == "multiclass" else values
-    return torch.tensor(values, dtype=torch.float32)[rows.places]
+    def meaning(self, rows: Rows) -> str:
+        """Say how a column is read."""
+        rules, values, scores = self._rules, self.values[rows.places.numpy()], self.scores(rows)
+        if not rules.classes:
+            return f"{self.source}: an older model's prediction of {rules.target}, in the same units"
+        other = repr(rules.classes[0]) if len(rules.classes) == 2 else f"not {rules.classes[-1]!r}"
+        meaning = repr(rules.classes[-1]) if scores[np.argmax(values)] > scores[np.argmin(values)] else other
+        return f"{self.source}: an older model's score, in which a high value is taken to mean {meaning}"

@@ -1,8 +1,5 @@
 """A history in which the rejected have no outcomes. A fit to the others would accept nearly everyone."""
 
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +11,8 @@ from torchperf.optim.fitting import fit
 from torchperf.responses.logs.selection import Selection, labelled
 from torchperf.spaces import Ball
 from torchperf.tables.campaigns.folder.settings import Settings
-from torchperf.tables.campaigns.steps.older import Older, score_column, scores_of
-from torchperf.tables.features.preprocessing import Preprocessing, Rows
-from torchperf.tables.io.table import Table
+from torchperf.tables.campaigns.steps.older import Older
+from torchperf.tables.features.preprocessing import Rows
 
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000  # that lack an outcome, and from which it is learned who does
 _SELDOM = 0.5  # the chance of an outcome on the far side of a cutoff, as a share of that on the near side
@@ -38,49 +34,32 @@ _LEFT_OUT = (
 )
 
 
-class Unseen(NamedTuple):
-    rows: Sample | None  # to fit the first model to, with chances for labels where those are unknown
-    note: str
+def unseen_in(rows: Rows, settings: Settings, older: Older | None) -> tuple[Sample | None, list[str]]:
+    """Give rows for the first model, with chances for the labels of the rejected, and a note on that.
 
-
-def unseen_in(table: Table, rules: Preprocessing, settings: Settings, older: Older | None) -> Unseen | None:
-    """None if outcomes are missing at random, or not at all."""
-    if rules.outcome.task != "binary" or rules.labels(table).isnan().sum() < _FEWEST_ROWS:
-        return None
-    rows = rules.rows(table, unlabelled=True)
+    There are no such rows if outcomes are missing at random, or not at all.
+    """
     x, y, lacks = rows.x, rows.y, rows.y.isnan()
-    if older is not None and (scores := _scores(older, table, rules, rows, settings)) is not None:
-        scored = ~scores.isnan()
+    if lacks.sum() < _FEWEST_ROWS:
+        return None, []
+    if older and lacks[scored := ~torch.from_numpy(older.values).isnan()].any():
+        scores = torch.full_like(y, torch.nan).masked_scatter(scored, older.scores(rows.take(scored)))
         selection = Selection.of(scores[scored], y[scored])
         unseen = lacks & scored & (selection.chance(scores) < _SELDOM * max(selection.below, selection.above))
-        guessed = labelled((x, y.where(~unseen, scores.sigmoid())))
-        return Unseen(guessed, _BY_SCORES.format(int(unseen.sum()))) if unseen.any() else None
+        if not unseen.any():
+            return None, []
+        return labelled((x, y.where(~unseen, scores.sigmoid()))), [_BY_SCORES.format(int(unseen.sum()))]
     unseen = lacks & (_chance_of_an_outcome(x, lacks, settings.seed) < _HARDLY_EVER)
     if unseen.sum() < _MOST_OF_THEM * lacks.sum():
-        return None
+        return None, []
     if not settings.keeps_unlabelled:
-        return Unseen(None, _LEFT_OUT.format(int(unseen.sum())))
-    score = settings.policy.threshold + (_MARGIN if settings.wants == "low" else -_MARGIN)
-    guessed = labelled((x, y.where(~unseen, torch.tensor(score).sigmoid())))
-    return Unseen(guessed, _BY_FEATURES.format(int(unseen.sum())))
-
-
-def _scores(
-    older: Older, table: Table, rules: Preprocessing, rows: Rows, settings: Settings
-) -> Tensor | None:
-    """NaN where a column of scores is blank, and None if it is so wherever the outcome is."""
-    values = score_column(table, older, rules, settings) if isinstance(older, str) else np.zeros(len(table))
-    has = ~np.isnan(values)
-    if not rows.y[scored := torch.from_numpy(has)].isnan().any():
-        return None
-    some = Rows(rows.x[scored], rows.y[scored], [], rows.places[scored])
-    return torch.full_like(rows.y, torch.nan).masked_scatter(
-        scored, scores_of(older, table, rules, some, settings)
-    )
+        return None, [_LEFT_OUT.format(int(unseen.sum()))]
+    score = torch.tensor(settings.policy.threshold + (_MARGIN if settings.wants == "low" else -_MARGIN))
+    return labelled((x, y.where(~unseen, score.sigmoid()))), [_BY_FEATURES.format(int(unseen.sum()))]
 
 
 def _chance_of_an_outcome(x: Tensor, lacks: Tensor, seed: int) -> Tensor:
-    """The ball is small enough that a network cannot learn by heart which rows lack one."""
+    """Fit a network in a ball so small that it cannot learn by heart which rows lack one."""
     generator = stream(seed, "unseen")
     loss, z = Logistic(perceptron(x.shape[1], (16,), "tanh", generator)), (x, (~lacks).float())
     fitted = fit(loss, Ball(6.0), subsample(z, _MOST_ROWS, generator), seed=seed)
