@@ -16,7 +16,7 @@ from torchperf.tables.features.preprocessing import Preprocessing
 
 
 def events(record: Record, count: int, folder: Path) -> bytes:
-    """Of the moment when the journal had `count` entries."""
+    """Give the event file of the moment when the journal had `count` entries."""
     rules = Preprocessing.from_json(record.preprocessing)
     if count == 0:
         recording = Recording(0, record.time, rules.features)
@@ -31,24 +31,19 @@ def events(record: Record, count: int, folder: Path) -> bytes:
     recording.plot(
         then.elapsed, {tag: v for each in then.journal[since:] for tag, v in _metrics(each).items()}
     )
-    for scores in [each.findings.scores for each in then.journal[since:] if each.findings][-1:]:
-        if scores:
-            recording.show(
-                "scores_at_the_cutoff", then.elapsed, pixels(draw_scores(Scores(**scores.model_dump())))
-            )
+    if (found := then.findings) and found.scores and any(each.findings for each in then.journal[since:]):
+        picture = draw_scores(Scores(**found.scores.model_dump()))
+        recording.show("scores_at_the_cutoff", then.elapsed, pixels(picture))
     recording.say("status", str(Status.of(then, folder)), then.elapsed)
     return recording.content
 
 
 def _metrics(entry: Telling) -> dict[str, float]:
-    """The risk is that of the latest deployment that the entry adds to, by its own rows."""
+    """Collect an entry's scalars. The risk is that of the latest deployment that it adds to."""
     metrics = entry.findings.metrics if entry.findings else {}
     for _, seen in sorted(entry.observed.items()):
-        own = {
-            "deployed/accepted": seen.accepted,
-            "deployed/auc": seen.auc,
-            "risk/constant_model": seen.constant,
-        }
+        own = {"deployed/accepted": seen.accepted, "deployed/auc": seen.auc}
+        own["risk/constant_model"] = seen.constant
         if risk := seen.risk:
             own |= {"risk/observed": seen.loss, "risk/estimated": risk.estimate}
             own |= {"risk/lower_bound": risk.lower, "risk/upper_bound": risk.upper}
@@ -57,7 +52,7 @@ def _metrics(entry: Telling) -> dict[str, float]:
 
 
 def _layout(rules: Preprocessing, settings: Settings, named: Callable[[str], str]) -> Dashboard:
-    """TensorBoard gives all of a run's lines one colour, so each column gets a chart with its name."""
+    """Give each column a chart with its name, since TensorBoard draws all of a run's lines in one colour."""
 
     def chart(tag: str) -> list[object]:
         return ["Multiline", [re.escape(named(tag)) + "$"]]
@@ -69,10 +64,8 @@ def _layout(rules: Preprocessing, settings: Settings, named: Callable[[str], str
         "each deployed model": ["risk/estimated", "risk/lower_bound", "risk/upper_bound"],
         "the recommended model": ["recommended/estimate", "recommended/lower", "recommended/upper"],
     }
-    names, movable = (
-        rules.features,
-        rules.features_of(settings.movable or [own.name for own in rules.columns]),
-    )
+    names = rules.features
+    movable = rules.features_of(settings.movable or [own.name for own in rules.columns])
     layout: dict[str, Any] = {
         f"risk ({settings.policy.risk_name(rules.outcome.task)} after people respond)": {
             f"{title}, inside its bounds": ["Margin", tags] for title, tags in risks.items()

@@ -84,10 +84,9 @@ class Deployed(BaseModel):
         told, ended, number = record.batches(entry.number), record.has_ended(entry), entry.number
         taken = sum(each.steps for each in told)
         steps = taken if ended else entry.steps - taken
-        seen = [
-            Observed(outcomes=0),
-            *(each.observed[number] for each in record.journal if number in each.observed),
-        ][-1]
+        seen = Observed(outcomes=0)
+        for each in record.journal:
+            seen = each.observed.get(number, seen)
         breaches = [each.breach for each in record.journal if each.breach and each.deployment == number]
         return cls(
             number=number,
@@ -162,20 +161,16 @@ class Status(Conclusions):
             if each.accident and record.is_set_aside(each)
         ]
         if record.logs_show_gaming and not found.get("shows_gaming"):
-            found |= {
-                "shows_gaming": True,
-                "evidence": ["The logs that this campaign started from show gaming."],
-            }
+            found.update(
+                shows_gaming=True, evidence=["The logs that this campaign started from show gaming."]
+            )
         if found.get("shows_gaming") and found.get("retraining") and not found["retraining"]["difference"]:
             found["retraining"] = Retraining(verdict="unknown")
         return cls(
             target=record.preprocessing["target"],
-            horizon=settings.horizon,
             elapsed=record.elapsed,
             done=record.elapsed >= settings.horizon,
             rows=sum(each.rows for each in record.batches()),
-            max_risk=settings.max_risk,
-            max_deployments=settings.max_deployments,
             deployments=[Deployed.of(entry, record, folder) for entry in record.deployments],
             notes=record.notes,
             cutoff=settings.policy.probability,
@@ -184,12 +179,13 @@ class Status(Conclusions):
             last_class=repr(classes[-1]) if len(classes) > 2 else "label 1",
             risk_name=settings.policy.risk_name(task_of(classes)),
             last=Step.of(record.journal[-1]) if record.journal else None,
+            **settings.model_dump(include={"horizon", "max_risk", "max_deployments"}),
             **found,
         )
 
     @property
     def table(self) -> list[tuple[str, ...]]:
-        """The deployments under their headings. Only two classes have an AUC or an accepted share."""
+        """Tabulate the deployments. Only two classes have an AUC or an accepted share."""
         columns = zip(_HEADER, *map(_line, self.deployments), strict=True)
         return [
             *zip(*(own for own in columns if any(own[1:]) or own[0] not in ("accepted", "AUC")), strict=True)
@@ -201,7 +197,7 @@ class Status(Conclusions):
 
     @property
     def findings(self) -> Findings:
-        """What the printed status and the campaign's page both say."""
+        """Give what the printed status and the campaign's page both say."""
         told = sum(each.state == "told" for each in self.deployments)
         budget = f" of at most {self.max_deployments}" if self.max_deployments else ""
         noun = "deployment" if (self.max_deployments or told) == 1 else "deployments"
@@ -242,18 +238,13 @@ class Status(Conclusions):
         ]
 
     def _shifts(self) -> list[Grid | str]:
-        """A column has no means if the last rows have no amount in it."""
-        kinds = dict.fromkeys((each.column for each in self.gamed), "gamed") | dict.fromkeys(
-            self.shifted, "shifted"
-        )
-        rows = [
-            (n, kind, figure(own.history), figure(own.latest))
-            for n, kind in kinds.items()
-            if (own := self.shifts.get(n))
-        ]
-        blocks: list[Grid | str] = (
-            [Grid([("column", "finding", "mean in the history", "in the last rows"), *rows])] if rows else []
-        )
+        """Tabulate the changed columns' means. One has none if the last rows have no amount in it."""
+        kinds = {each.column: "gamed" for each in self.gamed} | dict.fromkeys(self.shifted, "shifted")
+        rows = [("column", "finding", "mean in the history", "in the last rows")]
+        for name, kind in kinds.items():
+            if means := self.shifts.get(name):
+                rows.append((name, kind, figure(means.history), figure(means.latest)))
+        blocks: list[Grid | str] = [Grid(rows)] if len(rows) > 1 else []
         if share := self.label_share:
             blocks.append(
                 f"The share of {self.last_class} has gone from {share.history:.1%} to {share.latest:.1%}."
@@ -275,9 +266,9 @@ def _line(each: Deployed) -> tuple[str, ...]:
     return (
         str(each.number),
         each.state,
-        f"{each.steps}{' left' * is_out}",
-        f"{each.rows:,}" if each.rows else f"{each.rows_wanted:,} wanted" * is_out,
-        f"{each.outcomes:,}" * bool(each.rows),
+        f"{each.steps} left" if is_out else str(each.steps),
+        f"{each.rows:,}" if each.rows else f"{each.rows_wanted:,} wanted" if is_out else "",
+        f"{each.outcomes:,}" if each.rows else "",
         shown(each.accepted, ".0%"),
         shown(each.observed_risk, ".4f"),
         each.risk.bounds if each.risk else "",

@@ -50,9 +50,8 @@ def is_made_up(code: float) -> bool:
 
 
 def _has_code_digits(value: float) -> bool:
-    digits = f"{abs(value):.{1 if value % 1 else 0}f}".replace(
-        ".", ""
-    )  # float32 turns 999999.4 into 999999.375
+    # One decimal at most, since float32 turns 999999.4 into 999999.375.
+    digits = f"{abs(value):.{1 if value % 1 else 0}f}".replace(".", "")
     return abs(value) > 9 and bool(_DIGITS.fullmatch(digits))
 
 

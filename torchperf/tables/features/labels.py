@@ -53,7 +53,7 @@ class Outcome:
                 f"The target {name!r} must be a number or have from 2 to {_MOST_CLASSES} classes, but has "
                 f"{len(values):,}" + f": {_listed(values)}" * bool(values) + "."
             )
-        notes = [f"no outcome yet for {_listed(pending)}"] * bool(pending)
+        notes = [f"no outcome yet for {_listed(pending)}"] if pending else []
         if roles.positive:
             ones = _matched("--positive", roles.positive, values, strict=True)
             if not (zeros := [value for value in values if value not in ones]):

@@ -246,13 +246,8 @@ class Preprocessing:
     def to_json(self) -> dict[str, Any]:
         columns = [{"kind": type(column).__name__.lower(), **asdict(column)} for column in self.columns]
         outcome = asdict(self.outcome)
-        return {
-            "target": outcome.pop("name"),
-            **outcome,
-            "na": self.na,
-            "twins": self.twins,
-            "columns": columns,
-        }
+        target = outcome.pop("name")
+        return {"target": target, **outcome, "na": self.na, "twins": self.twins, "columns": columns}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Preprocessing":

@@ -1,7 +1,7 @@
 """What a user can say about a table's columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -22,8 +22,8 @@ class Roles:
     def taken_from(cls, options: dict[str, Any]) -> "Roles":
         """Remove the keys that list columns or values from the options. One name may stand for a list."""
         names = ("positive", "categorical", "numeric", "ignore", "na", "code", "pending")
-        given = {name: own for name in names if (own := options.pop(name, None)) is not None}
-        lists: dict[str, Any] = {
-            name: own if isinstance(own, list | tuple) else [own] for name, own in given.items()
-        }
-        return replace(cls(), **{name: [*map(str, own)] for name, own in lists.items()})  # type: ignore[arg-type]
+        lists: dict[str, Any] = {}
+        for name in names:
+            if (given := options.pop(name, None)) is not None:
+                lists[name] = [*map(str, given if isinstance(given, list | tuple) else [given])]
+        return cls(**lists)

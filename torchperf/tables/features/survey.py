@@ -33,7 +33,8 @@ class Survey:
         self.remark(name, note)
 
     def remark(self, name: str, note: str) -> None:
-        self.notes += [f"{name}: {note}"] * bool(note)
+        if note:
+            self.notes.append(f"{name}: {note}")
 
 
 def survey(
@@ -79,22 +80,16 @@ def survey(
         elif kind == "categorical" and not table.cells(name).text(roles.na).isna().all():
             # Naming a column says that its values are groups, whatever the other columns suggest.
             own = people[: bool(roles.id)] if name in stated else people
-            categories, rare, gaps_count = categories_of(table, name, roles.na, own, name in stated)
-            found.describe(
-                name, kind, gaps_count, note=_categories_account(len(categories), rare, gaps_count)
-            )
+            categories, rare, missing = categories_of(table, name, roles.na, own, name in stated)
+            found.describe(name, kind, missing, note=_categories_account(len(categories), rare, missing))
             if categories:
                 found.columns.append(Categorical(name, categories, _spellings(table, name, categories)))
                 found.remark(name, leak_in("", table.cells(name).codes.astype(float), labels, classes))
         else:
-            kind, cells = (
-                "constant" if kind in ("numeric", "categorical") else kind,
-                table.cells(name, unused=True),
-            )
+            kind = "constant" if kind in ("numeric", "categorical") else kind
+            cells, note = table.cells(name, unused=True), LEFT_OUT.get(kind, "")
             missing = int(cells.per_row(cells.text(roles.na).isna().to_numpy(), True).sum())
-            found.describe(
-                name, kind, missing, note=f"left out, as {LEFT_OUT[kind]}" if kind in LEFT_OUT else ""
-            )
+            found.describe(name, kind, missing, note=note and f"left out, as {note}")
     found.described = {name: found.described[name] for name in table.names}
     return found
 
@@ -110,7 +105,7 @@ def _numbers(
     except InputError as error:
         if "--na if it means missing" not in str(error):
             raise
-        few = ", or the column in --categorical" * (len(cells.distinct) <= MOST_CATEGORIES)
+        few = ", or the column in --categorical" if len(cells.distinct) <= MOST_CATEGORIES else ""
         raise InputError(f"{error} If it says something, name it in --code{few}.") from error
     gaps = np.isnan(amounts) & ~coded.any(1)
     guessed = find_codes(amounts) if indicators and not is_stated else []
@@ -154,7 +149,7 @@ def _check_named_columns(table: Table, spellings: Sequence[str]) -> None:
 
 
 def _account(rule: Numeric, gaps: int, always_log: bool, is_stated: bool) -> str:
-    advice = " (if it holds only amounts, name the column in --numeric)" * (not is_stated)
+    advice = "" if is_stated else " (if it holds only amounts, name the column in --numeric)"
     remarks = {
         f"read as numbers of {rule.unit!r}": rule.unit,
         f"special codes, each with an indicator: {', '.join(rule.codes)}{advice}": rule.codes,

@@ -27,11 +27,9 @@ def wish(target: str, classes: Sequence[str], wants: str) -> str:
     """In words, after "people want"."""
     if len(classes) > 2:
         return f"a {wants} probability of {target} = {classes[-1]!r}"
-    return (
-        f"the prediction {target} = {classes[wants == 'high']!r}"
-        if classes
-        else f"a {wants} predicted {target}"
-    )
+    if classes:
+        return f"the prediction {target} = {classes[wants == 'high']!r}"
+    return f"a {wants} predicted {target}"
 
 
 def subject_of(target: str, classes: Sequence[str], wants: str) -> str:
@@ -50,6 +48,6 @@ def direction(target: str, classes: Sequence[str], wants: str | None) -> Literal
     if wanted in ("low", "high"):
         return "low" if wanted == "low" else "high"
     if len(classes) != 2 or (label := with_synonyms([*classes]).get(wanted)) is None:
-        named = f", or one of the classes {', '.join(map(repr, classes))}" * bool(classes)
+        named = f", or one of the classes {', '.join(map(repr, classes))}" if classes else ""
         raise InputError(f"--wants takes low or high{named}; not {wants!r}.")
     return "high" if label else "low"

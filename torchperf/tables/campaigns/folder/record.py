@@ -37,11 +37,9 @@ class Change(BaseModel):
         if not (self.difference.estimate or self.decisions):
             return f"It decides as the model of deployment {self.against} does."
         change = f"Compared with deployment {self.against}, its risk differs by {self.difference.signed()}."
-        return (
-            change
-            if self.decisions is None
-            else f"{change} It decides {self.decisions:.1%} of cases differently."
-        )
+        if self.decisions is None:
+            return change
+        return f"{change} It decides {self.decisions:.1%} of cases differently."
 
 
 class Retraining(BaseModel):

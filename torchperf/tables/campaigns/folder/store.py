@@ -111,10 +111,10 @@ class Store:
             raise self._damaged("is missing from a campaign")
 
     def _damaged(self, problem: str) -> InputError:
-        previous = (
-            f", or copy {PREVIOUS_FILE} over it to go back one step" * (self.folder / PREVIOUS_FILE).exists()
-        )
-        return InputError(f"{self.folder / RECORD_FILE} {problem}. Restore it from a backup{previous}.")
+        advice = "Restore it from a backup"
+        if (self.folder / PREVIOUS_FILE).exists():
+            advice += f", or copy {PREVIOUS_FILE} over it to go back one step"
+        return InputError(f"{self.folder / RECORD_FILE} {problem}. {advice}.")
 
     @contextmanager
     def _locked(self, optional: bool) -> Iterator[None]:

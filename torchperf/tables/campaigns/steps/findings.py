@@ -50,7 +50,7 @@ _NEVER_SEEN = (
 def findings_of(
     learner: ResponseLearner, learning: Learning, number: int, z: Sample | None
 ) -> tuple[Learned, Tensor]:
-    """Just after the learner has learned, with what it recommends. `z` are the latest trusted rows."""
+    """Give what the learner has just learned, and the model that it recommends. `z` are the latest rows."""
     metrics, history, recommended = learner.metrics(), learning.history, learner.best()
     best, deployed = _risk_of(learner, recommended), learning.theta(number)
     metrics |= {f"recommended/{name}": value for name, value in best}
@@ -74,9 +74,8 @@ def findings_of(
         shifts[features[index]] = Shift(
             history=float(history[0][:, index].mean()), latest=float(z[0][:, index].mean())
         )
-    unseen = (
-        [_ACCEPTED_ONLY.format(report.missing)] if report.missing else [_NEVER_SEEN] * report.unidentified
-    )
+    unseen = [_NEVER_SEEN] if report.unidentified else []
+    unseen = [_ACCEPTED_ONLY.format(report.missing)] if report.missing else unseen
     then, now = (shares[-1] for shares in report.label_shares or [(0.0, 0.0)] * 2)
     is_binary = learning.preprocessing.outcome.task == "binary"
     findings = Learned(
@@ -86,7 +85,7 @@ def findings_of(
         guarantee=str(learner.guarantee),
         gamed=gamed,
         shifts=shifts,
-        warnings=unseen + misfit + report.consequences + [_STAYING] * learner.staying,
+        warnings=[*unseen, *misfit, *report.consequences, *([_STAYING] if learner.staying else [])],
         metrics={tag: value for tag, value in metrics.items() if math.isfinite(value)},
         share=report.share,
         evidence=report.evidence,
@@ -101,7 +100,7 @@ def findings_of(
 
 
 def expectation(learner: ResponseLearner, learning: Learning, theta: Tensor) -> tuple[Risk, Change | None]:
-    """Of a model that is about to go out. Mostly it was just recommended, and its figures are at hand."""
+    """Forecast a model that is about to go out. If it was just recommended, its figures are at hand."""
     record = learning.record
     found = record.journal[-1].findings if record.journal else None
     if found and found.change and theta.equal(learning.recommended):
@@ -111,7 +110,7 @@ def expectation(learner: ResponseLearner, learning: Learning, theta: Tensor) -> 
 
 
 def _is_filled(column: Numeric, amounts: Tensor) -> bool:
-    """Whether all are the median that stands in for a gap."""
+    """Tell whether all are the median that stands in for a gap."""
     return bool((amounts == float(column.standardised(np.array([np.nan]))[0])).all())
 
 
@@ -120,7 +119,7 @@ def _risk_of(learner: ResponseLearner, theta: Tensor) -> Risk:
 
 
 def _change(learner: ResponseLearner, theta: Tensor, last: int) -> Change:
-    """From the `last` deployment that was learned from, to a model."""
+    """Compare a model with that of the `last` deployment that was learned from."""
     *difference, decisions = learner.compare(theta)
     return Change(against=last, difference=_risk(*difference), decisions=decisions)
 
@@ -130,7 +129,7 @@ def _risk(*figures: float | None) -> Risk:
 
 
 def _retraining(learner: ResponseLearner, theta: Tensor, risk: Risk) -> Retraining:
-    """The status overrules "as good" where anything else shows gaming."""
+    """Compare a model with a plain refit. The status overrules "as good" if anything else shows gaming."""
     if not learner.report().share:
         return Retraining(verdict="as good")
     difference = _risk(*learner.compare(theta, learner.retrained())[:3])
@@ -142,19 +141,14 @@ def _retraining(learner: ResponseLearner, theta: Tensor, risk: Risk) -> Retraini
 def _gamed(
     report: Report, response: nn.Module, learning: Learning, deployed: Tensor, history: Sample
 ) -> list[GamedColumn]:
-    """Each move is that of the history's rows, responding as has been learned."""
+    """Describe each gamed column by how the history's rows would respond to the `deployed` model."""
     rules, (x, y) = learning.preprocessing, subsample(history, 8192, stream(0, "moves"))
     assert isinstance(response, BestResponse)
     moved = response.move(x, y, Predictor(learning.blueprint.loss).score(deployed))
-    found = ((rules.gamed(each, x, moved, y), each) for each in report.gamed)
-    return [
-        GamedColumn(
-            column=own.feature,
-            by=own.by,
-            move=own.move or 0.0,
-            mobility=own.mobility,
-            low=each.low,
-            high=each.high,
+    found = []
+    for each in report.gamed:
+        name, by, move, size = rules.gamed(each, x, moved, y)
+        found.append(
+            GamedColumn(column=name, by=by, move=move or 0.0, mobility=size, low=each.low, high=each.high)
         )
-        for own, each in found
-    ]
+    return found

@@ -36,17 +36,14 @@ def tell_rows(
     copies: bool,
     reading: dict[str, Any],
 ) -> Telling:
-    """`repeats` lets IDs come again, and `copies` a whole file. Without IDs, the two are the same."""
+    """Tell a file of rows. `repeats` lets IDs come again, and `copies` the file; without IDs, either does."""
     record, rules = learning.record, learning.preprocessing.missing_too(reading.pop("na", ()))
     key, number = record.settings.id, record.out.number if record.out else None
     table = read_table(source, Reading.of(reading), column=key or rules.target)
     rows = _rows(table, rules, learning, number)
     x, y, notes = rules.clipped(rows.x), rows.y, [*rules.new_codes(table), *rows.notes]
-    notes += [
-        f"no column {name!r}, so these rows are in no group"
-        for name in record.settings.group
-        if not table.has(name)
-    ]
+    lacking = [name for name in record.settings.group if not table.has(name)]
+    notes += [f"no column {name!r}, so these rows are in no group" for name in lacking]
     ids = identifiers(table, key) if key else None
     if key and ids is not None:
         learning.ledger.check_rows(table, key, ids, y.numpy(), repeats or copies)
@@ -74,7 +71,7 @@ def tell_rows(
 
 
 def _check_repeats(learning: Learning, table: Table, z: Sample, flag: str) -> list[str]:
-    """Against as many parts of the earlier rows as `z` has."""
+    """Check against as many parts of the earlier rows as `z` has."""
     batches = zip(learning.record.batches(), learning.batches, strict=True)
     told = [(entry.deployment, own[: len(z)]) for entry, own in batches]
     return check_repeats(table.source, z, learning.history[: len(z)], told, flag)
@@ -155,7 +152,7 @@ def _rows(table: Table, rules: Preprocessing, learning: Learning, number: int | 
 
 
 def _only_winners(learning: Learning, table: Table, x: Tensor, number: int) -> np.ndarray:
-    """Who was accepted at random, if the file holds no other rejected row."""
+    """Flag who was accepted at random, if the file holds no other rejected row."""
     model, nobody = learning.model(learning.theta(number)), np.zeros(len(x), bool)
     if model.lottery is None or model.lottery.share == 1:
         return nobody
