@@ -95,7 +95,12 @@ def test_a_new_code_is_warned_of_in_python_even_in_one_row(top, later, code):
 
 @pytest.mark.parametrize(
     ("first", "later"),
-    [(AMOUNTS, [96, 99, 0]), ([*AMOUNTS, -5], [-1, -9]), ([*AMOUNTS, 999, 999], [*AMOUNTS, 999, 999])],
+    [
+        (AMOUNTS, [96, 99, 0]),
+        (AMOUNTS, [*AMOUNTS, *[95.123] * 12]),
+        ([*AMOUNTS, -5], [-1, -9]),
+        ([*AMOUNTS, 999, 999], [*AMOUNTS, 999, 999]),
+    ],
 )
 def test_amounts_near_those_of_the_history_are_no_new_codes(first, later):
     assert not fitted(first, numeric=["a"])[0].new_codes(read_table(pd.DataFrame({"a": later})))

@@ -20,11 +20,11 @@ _TOP_SCORE = 1000  # greater numbers are taken for amounts, among which 0 is rea
 _DIGITS = re.compile(r"9[6-9]|9{2,}\d|([678])\1+")
 
 
-def find_codes(values: np.ndarray) -> list[float]:
-    """Values that look made up: by their digits, their sign, or their distance from all the rest."""
+def find_codes(values: np.ndarray, *, fillers: bool = True) -> list[float]:
+    """Find values that look made up by their digits, sign or distance, and any `fillers` of gaps."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_code = (counts > 1) & np.isin(np.abs(distinct), [10.0**digits - 1 for digits in range(6, 16)])
-    for rule in (_negative, _greatest, _least, _lone_zero, _default_year, _filled_in):
+    for rule in (_negative, _greatest, _least, _lone_zero, _default_year, *([_filled_in] if fillers else [])):
         if (~is_code).sum() > 2:
             is_code[~is_code] = rule(distinct[~is_code], counts[~is_code])
     return [] if is_code.all() else distinct[is_code].tolist()
@@ -41,7 +41,8 @@ def codes_outside(values: np.ndarray, low: float, high: float) -> list[float]:
         return []
     lone = np.unique(values[is_negative | (beyond > 1)]).tolist()
     found = {code for code in lone if code in range(-9, 0) or _has_code_digits(code)}
-    return sorted(found | {*np.intersect1d(find_codes(values), values[is_new]).tolist()})
+    common = find_codes(values, fillers=False)  # a mean that fills gaps would lie within the range
+    return sorted(found | {*np.intersect1d(common, values[is_new]).tolist()})
 
 
 def is_made_up(code: float) -> bool:
