@@ -8,10 +8,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchperf.tables.features.anonymity import coarse, shared
-from torchperf.tables.features.codes import find_codes
+from torchperf.tables.features.codes import codes_outside
 from torchperf.tables.features.kinds import people_in
 from torchperf.tables.features.roles import Roles
-from torchperf.tables.io.cells import canonical, fold, for_column, numbers_among, spelled, with_synonyms
+from torchperf.tables.io.cells import (
+    canonical,
+    category_key,
+    fold,
+    for_column,
+    numbers_among,
+    spelled,
+    with_synonyms,
+)
 from torchperf.tables.io.table import Table
 
 FARTHEST = 1e6  # standard deviations, at which a value is clipped
@@ -68,7 +76,7 @@ class Numeric:
         return [f"{self.name}={code}" for code in self.codes] + [f"{self.name} is missing"] * self.has_gaps
 
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
-        """(rows, 1 + indicators), and what the user should know."""
+        """Give (rows, 1 + indicators) features, not yet clipped to the `limits`, and notes for the user."""
         values, coded = read_amounts(table, self.name, na, self.codes, self.unit)
         gaps, notes = np.isnan(values) & ~coded.any(1), []
         if gaps.all() and len(gaps) > 1 and self.has_gaps:
@@ -77,24 +85,21 @@ class Numeric:
             notes.append(f"{gaps.sum():,} missing values filled with the median, {self.median:g}")
         if (factor := self._rescaling(values, table.numerals(self.name, self.unit).is_percentage)) != 1:
             notes.append(f"multiplied by {factor:g}, to agree with how its percentages were first written")
-        x = self.standardised(factor * values)
+        x = self.standardised(values := factor * values)
         if len(x) >= 10 and abs(np.median(x)) > _STRANGE:
-            typical = f"about {factor * np.nanmedian(values):.2g}, where it was {self.median:g}"
+            typical = f"about {np.nanmedian(values):.2g}, where it was {self.median:g}"
             notes.append(f"its median is {typical}. Is it in other units, or read with the wrong --decimal?")
-        if (
-            self.ends
-            and (far := (factor * values < self.limits[0]) | (factor * values > self.limits[1])).any()
-        ):
-            x = np.where(far, self.standardised((factor * values).clip(*self.ends)), x)
+        if self.ends and (far := ((values < self.limits[0]) | (values > self.limits[1])).sum()):
             seen = "{:g} to {:g}".format(*self.ends)
-            which = "1 value lies" if far.sum() == 1 else f"{far.sum():,} values lie"
+            which = "1 value lies" if far == 1 else f"{far:,} values lie"
             notes.append(f"{which} far beyond the first table's {seen}; the nearer end is used")
         return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
 
     def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
-        """Values of a later table that look like codes, lie far out, and are nevertheless read as amounts."""
-        found = np.array(find_codes(read_amounts(table, self.name, na, self.codes, self.unit)[0]))
-        return [spelled(float(code)) for code in found[np.abs(self.standardised(found)) > _STRANGE]]
+        """Find the values of a later table that look like codes, and are nevertheless read as amounts."""
+        low, high = self.ends or self.in_own_units(np.array([-_STRANGE, _STRANGE]))
+        amounts = read_amounts(table, self.name, na, self.codes, self.unit)[0]
+        return [*map(spelled, codes_outside(amounts, low, high))]
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         values = np.where(np.isnan(values), self.median, values)
@@ -136,15 +141,10 @@ class Categorical:
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """(rows, categories), and what the user should know."""
         cells, known = table.cells(self.name), with_synonyms(self.categories)
-        known = {
-            re.sub(r"^0+(?=\d+$)|\.0$", "", category): index for category, index in known.items()
-        } | known
+        loose = {category_key(each): index for each, index in known.items()}
         # Releases up to 0.6 learned text that a file did not mark as such in the form b'rent'.
-        known = (
-            {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
-            | self.spellings
-            | known
-        )
+        unmarked = {re.sub(r"^b'(.*)'$", r"\1", each): index for each, index in known.items()}
+        known = unmarked | self.spellings | loose | known
         text = cells.text(na, kept=self.categories)
         codes = text.map(known).astype(float).fillna(canonical(text).map(known).astype(float))
         unknown, notes = cells.counts(text.where(codes.isna())), []
