@@ -28,6 +28,7 @@ _SIGNATURES = {
     "other": rb"%PDF|7z\xbc\xaf",
     "text": rb"",
 }
+_ENCRYPTED = 0x1  # among the flags of a zip's member
 _COMPRESSED: dict[str, Callable[[IO[bytes]], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 
 
@@ -44,6 +45,8 @@ def unpack(source: str, file: IO[bytes], member: str | None, depth: int = 0) -> 
     if kind != "zip":
         return kind, content
     archive = zipfile.ZipFile(io.BytesIO(content))
+    if any(entry.flag_bits & _ENCRYPTED for entry in archive.infolist()):
+        raise InputError(f"{source} cannot be read, as it has a password. Unpack it first.")
     sizes = {entry.filename: entry.file_size for entry in archive.infolist() if not entry.is_dir()}
     if "xl/workbook.xml" in sizes:
         limits.check_size(source, sum(sizes.values()))

@@ -1,10 +1,7 @@
 """The one place that reads users' tables."""
 
 import codecs
-import lzma
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -14,6 +11,7 @@ from torchperf.errors import InputError
 from torchperf.storage.text import encoding_of
 from torchperf.tables.io import limits
 from torchperf.tables.io.containers import unpack
+from torchperf.tables.io.damage import OF_ARCHIVES, refusing
 from torchperf.tables.io.delimited import delimited_table
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.records import record_table
@@ -22,7 +20,6 @@ from torchperf.tables.io.typed import typed_table
 
 Source = Table | pd.DataFrame | str | os.PathLike[str]
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError)
 _ADVICE = "Save it as UTF-8, or name its --encoding"
 
 
@@ -59,18 +56,15 @@ def _folder(path: Path, reading: Reading, column: str | None) -> Table:
 
 def _file(path: Path, reading: Reading, column: str | None) -> Table:
     source = str(path)
-    try:
-        with path.open("rb") as file:
-            kind, content = unpack(source, file, reading.sheet)
-        if kind == "text":
-            return _text(source, content, reading)
-        if kind not in ("xlsx", "xls"):
-            return typed_table(source, kind, content, reading)
-        from torchperf.tables.io.workbook import sheet_table  # openpyxl takes a while to import
+    with refusing(f"{source} cannot be read", *OF_ARCHIVES, advice="Check the file"), path.open("rb") as file:
+        kind, content = unpack(source, file, reading.sheet)
+    if kind == "text":
+        return _text(source, content, reading)
+    if kind not in ("xlsx", "xls"):
+        return typed_table(source, kind, content, reading)
+    from torchperf.tables.io.workbook import sheet_table  # openpyxl takes a while to import
 
-        return sheet_table(source, kind, content, reading, column)
-    except _UNREADABLE as error:
-        raise InputError(f"{source} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+    return sheet_table(source, kind, content, reading, column)
 
 
 def _text(source: str, content: bytes, reading: Reading) -> Table:

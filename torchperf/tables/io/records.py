@@ -11,12 +11,14 @@ import pandas as pd
 
 from torchperf.errors import InputError
 from torchperf.tables.io import limits
+from torchperf.tables.io.damage import refusing
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.table import Table
 
 _JSON_LINES = re.compile(r'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*"(?:[^"\\]|\\.)*"\s*:')
 _NO_RECORD = re.compile(r"\s*($|#|//|```)")
 _JSON_LIST = re.compile(r'\s*\[\s*\{\s*"')
+_QUOTED = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
 _ARFF = re.compile(r"(?:\s*+%.*+)*+\s*+@relation\s", re.IGNORECASE)
 
 
@@ -35,7 +37,7 @@ def record_table(source: str, text: str, reading: Reading) -> Table | None:
 
 def _parsed(source: str, text: str, first_line: int) -> Any:
     try:
-        return json.loads(text)
+        return json.loads(text, object_hook=_flattened)
     except (ValueError, RecursionError) as error:
         line, problem = first_line + getattr(error, "lineno", 1) - 1, getattr(error, "msg", error)
         raise InputError(
@@ -47,7 +49,7 @@ def _parsed(source: str, text: str, first_line: int) -> Any:
 def _table(source: str, records: dict[int, Any], unit: str, reading: Reading) -> Table:
     if wrong := next((number for number, record in records.items() if not isinstance(record, dict)), 0):
         raise InputError(f"{source}, {unit} {wrong}, is not a JSON object like the rest.")
-    rows = [dict(_flattened(record)) for record in records.values()]
+    rows = [*records.values()]
     limits.check_shape(source, len(rows), len({name for row in rows for name in row}))
     if len(rows) == 1 and all(isinstance(value, list) for value in rows[0].values()):
         raise InputError(f"{source} holds lists, not rows. Save it with one JSON object for each row.")
@@ -57,12 +59,15 @@ def _table(source: str, records: dict[int, Any], unit: str, reading: Reading) ->
     )
 
 
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    """Lift the keys of inner objects, which the parser has flattened already, as in `address.city`."""
+    flat: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
+            flat |= {f"{_whole(name)}.{key}": own for key, own in value.items()}
         else:
-            yield _whole(prefix + name), _whole(value) if isinstance(value, str) else value
+            flat[_whole(name)] = _whole(value) if isinstance(value, str) else value
+    return flat
 
 
 def _whole(text: str) -> str:
@@ -72,11 +77,7 @@ def _whole(text: str) -> str:
 
 def _without_tabs(line: str) -> str:
     """Weka lets tabs part the words of the header, and the values of a row."""
-    pieces = (
-        re.split(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""", line.strip())
-        if "\t" in line
-        else [line.strip()]
-    )
+    pieces = _QUOTED.split(line.strip()) if "\t" in line else [line.strip()]
     parting = " " if line.lstrip().startswith(("@", "{")) or any("," in each for each in pieces[::2]) else ","
     pieces[::2] = [re.sub(r" *\t\s*", parting, each) for each in pieces[::2]]
     return "".join(pieces)
@@ -88,10 +89,8 @@ def _arff(source: str, file: Iterator[str]) -> pd.DataFrame:
     lines = (
         types.sub(lambda m: m[1] + ("string" if m[2] else "numeric"), _without_tabs(line)) for line in file
     )
-    try:
+    with refusing(f"{source} is not valid ARFF", arff.ArffException):
         content = arff.load(lines)
-    except (arff.ArffException, ValueError, IndexError) as error:
-        raise InputError(f"{source} is not valid ARFF: {error}") from error
     rows, names = content["data"], [name for name, _ in content["attributes"]]
     frame = pd.DataFrame(rows, columns=names, index=pd.RangeIndex(1, len(rows) + 1, name="row"))
     return frame.astype({name: "category" for name, kind in content["attributes"] if isinstance(kind, list)})

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from torchperf.errors import InputError
 from torchperf.storage.extras import from_extra
 from torchperf.tables.io import limits
+from torchperf.tables.io.damage import refusing
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.table import Table, ValueLabels
 
@@ -24,26 +24,20 @@ _NAMES = {"parquet": "Parquet", "stata": "Stata", "sas": "SAS", "xport": "SAS tr
 def typed_table(source: str, kind: str, content: bytes, reading: Reading) -> Table:
     """Its index numbers the rows from 1."""
     labels: ValueLabels = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnicodeWarning)  # pandas falls back on Latin-1, as Stata does
-        try:
-            if kind == "parquet":
-                frame = _parquet(source, content)
-            elif kind == "stata":
-                frame, labels = _stata(content, reading.encoding)
-            else:
-                library = from_extra(
-                    "pyreadstat", "formats", f"{source} is a {_NAMES[kind]} file, and reading it"
-                )
-                frame, described = getattr(library, _READSTAT[kind])(
-                    io.BytesIO(content), encoding=reading.encoding
-                )
-                labels = described.variable_value_labels
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # each reader has errors of its own for a damaged file
-            advice = "Name its --encoding" if isinstance(error, UnicodeError) else "Save it again"
-            raise InputError(f"{source} cannot be read as {_NAMES[kind]} ({error}). {advice}.") from error
+    problem = f"{source} cannot be read as {_NAMES[kind]}"
+    if kind == "parquet":
+        with refusing(problem, pa.ArrowException):
+            frame = _parquet(source, content)
+    elif kind == "stata":
+        with refusing(problem, AttributeError, StopIteration, OverflowError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnicodeWarning)  # pandas falls back on Latin-1, as Stata does
+            frame, labels = _stata(content, reading.encoding)
+    else:
+        library = from_extra("pyreadstat", "formats", f"{source} is a {_NAMES[kind]} file, and reading it")
+        with refusing(problem, library.ReadstatError, library.PyreadstatError, OverflowError):
+            read = getattr(library, _READSTAT[kind])
+            frame, described = read(io.BytesIO(content), encoding=reading.encoding)
+        labels = described.variable_value_labels
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
 
     def by_pandas() -> pd.DataFrame:

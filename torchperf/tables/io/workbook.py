@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import islice
@@ -17,6 +16,7 @@ from openpyxl.cell.read_only import EMPTY_CELL
 from torchperf.errors import InputError
 from torchperf.storage.extras import from_extra
 from torchperf.tables.io.cells import UNCOMPUTED, fold, spelled
+from torchperf.tables.io.damage import OF_ARCHIVES, refusing
 from torchperf.tables.io.framing import Row, arrange
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.table import Table
@@ -40,30 +40,18 @@ class Sheet(NamedTuple):
 
 def sheet_table(source: str, kind: str, content: bytes, reading: Reading, column: str | None) -> Table:
     """Read the sheet that is named, else the only one with a table, else the only one with `column`."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
-            sheets = _xlsx(content) if kind == "xlsx" else _xls(source, content)
-            if reading.sheet is not None and len(sheets) > 1:
-                found = [each for each in sheets if fold(each.title) == fold(reading.sheet)]
-            else:
-                found = _likeliest(sheets, column)
-            if len(found) != 1:
-                titles = ", ".join(repr(each.title) for each in sheets)
-                raise InputError(f"{source} has the sheets {titles}. Name one of them with --sheet.")
-            frame, notes, places = arrange(source, found[0].rows(), reading.header_row, "row", ragged=True)
-    except InputError:
-        raise
-    except (
-        KeyError,
-        IndexError,
-        ValueError,
-        TypeError,
-        SyntaxError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(f"{source} is a damaged workbook ({error}). Save it again.") from error
+    errors = (*OF_ARCHIVES, TypeError, SyntaxError)  # of openpyxl, for XML that is wrong or broken
+    with refusing(f"{source} is a damaged workbook", *errors), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
+        sheets = _xlsx(content) if kind == "xlsx" else _xls(source, content)
+        if reading.sheet is not None and len(sheets) > 1:
+            found = [each for each in sheets if fold(each.title) == fold(reading.sheet)]
+        else:
+            found = _likeliest(sheets, column)
+        if len(found) != 1:
+            titles = ", ".join(repr(each.title) for each in sheets)
+            raise InputError(f"{source} has the sheets {titles}. Name one of them with --sheet.")
+        frame, notes, places = arrange(source, found[0].rows(), reading.header_row, "row", ragged=True)
 
     def by_pandas() -> pd.DataFrame:
         skipped = sorted({*range(frame.index[-1])} - {*(frame.index - 1)})
@@ -78,22 +66,18 @@ def sheet_table(source: str, kind: str, content: bytes, reading: Reading, column
 
 def _likeliest(sheets: list[Sheet], column: str | None) -> list[Sheet]:
     tops = {sheet: [cells for _, cells in islice(sheet.rows(), 100)] for sheet in sheets}
+    headers = {sheet: max(rows, key=len, default=[]) for sheet, rows in tops.items()}
     for test in (
         lambda sheet: sheet.is_visible,
         lambda sheet: sum(sum(map(bool, cells)) > 1 for cells in tops[sheet]) > 1,
         lambda sheet: any(
             fold(column or "") in map(fold, cells) and sum(map(bool, cells)) > 1 for cells in tops[sheet]
         ),
-        lambda sheet: fold(column or "") in map(fold, _header(tops[sheet])),
+        lambda sheet: fold(column or "") in map(fold, headers[sheet]),
         lambda sheet: len(tops[sheet]) > _DESCRIPTION,
     ):
         sheets = list(filter(test, sheets)) or sheets
     return sheets
-
-
-def _header(rows: list[list[str]]) -> list[str]:
-    """The first of the widest."""
-    return max(rows, key=len, default=[])
 
 
 def _xlsx(content: bytes) -> list[Sheet]:
@@ -139,13 +123,10 @@ def _xlsx(content: bytes) -> list[Sheet]:
 
 def _xls(source: str, content: bytes) -> list[Sheet]:
     xlrd = from_extra("xlrd", "formats", f"{source} looks like an old Excel workbook, and reading one")
-    try:
+    errors = (xlrd.XLRDError, xlrd.compdoc.CompDocError, xlrd.formula.FormulaError, AssertionError)
+    advice = "If it has a password, save it without one"
+    with refusing(f"{source} cannot be read as an old Excel workbook", *errors, advice=advice):
         book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
-    except Exception as error:  # of many kinds, for a damaged file
-        raise InputError(
-            f"{source} cannot be read as an old Excel workbook ({error}). If it has a password, save it "
-            "without one."
-        ) from error
 
     def text(cell: Any) -> str:
         if cell.ctype == xlrd.XL_CELL_NUMBER:
