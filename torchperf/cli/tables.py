@@ -57,7 +57,7 @@ def predict(
 ) -> None:
     """Score a table. Each row gets its probabilities and a class, or a predicted number."""
     from torchperf.tables.models.model import load_model
-    from torchperf.tables.models.predictions import predictions_csv
+    from torchperf.tables.models.predictions import cutoff_notes, predictions_csv
 
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another --out.")
@@ -67,7 +67,9 @@ def predict(
     rules = scorer.preprocessing.missing_too(flags.pop("na", ()))
     table = options.read(file, rules.columns[0].name, flags)
     x, notes = rules.encode_noting(table)
-    text = predictions_csv(table, scorer.predictions(x), scorer, options.columns(keep, table.names))
+    predictions = scorer.predictions(x)
+    notes += cutoff_notes(predictions, scorer) if cutoff is None else []
+    text = predictions_csv(table, predictions, scorer, options.columns(keep, table.names))
     say(*notes, *rules.new_codes(table), file=sys.stderr)
     if out is None:
         return write_data(text)

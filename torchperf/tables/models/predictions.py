@@ -1,37 +1,45 @@
 """A table's scores as CSV, each beside what identifies its row."""
 
-import csv
-import io
 import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchperf.storage.text import escape_formula
+from torchperf.tables.features.anonymity import CROWD
 from torchperf.tables.features.kinds import is_named_like_a_key
 from torchperf.tables.io.table import Table
 from torchperf.tables.models.model import TableModel
 
+_FEW = 0.25  # of the rows that a class is expected in: with fewer predictions of it, the cutoff gets a note
+
 
 def predictions_csv(table: Table, predictions: np.ndarray, model: TableModel, keep: list[str]) -> str:
-    """The columns to `keep`, by default the IDs, and then what the model says of each row."""
+    """Write the columns to `keep`, by default the IDs, and then what the model says of each row."""
     lottery = model.lottery
     keys = [*([lottery.column] if lottery else []), *filter(is_named_like_a_key, table.names)]
-    names = list(dict.fromkeys(map(table.find, keep or keys)))
-    kept = []
-    for cells in map(table.cells, names):
-        kept.append(cells.per_row(np.array([*map(_cell, cells.written)], dtype=object), ""))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    added = _said(table, predictions, model)
-    headings: list[str] = []
-    for name in map(escape_formula, names):  # programs look for the added columns, so those keep their names
-        while name.lower() in map(str.lower, (*added, *headings)):
+    added, kept = _said(table, predictions, model), dict[str, np.ndarray]()
+    for cells in map(table.cells, dict.fromkeys(map(table.find, keep or keys))):
+        name = escape_formula(cells.name)
+        while name.lower() in map(str.lower, (*added, *kept)):  # programs look for the added columns' names
             name = f"input_{name}"
-        headings.append(name)
-    writer.writerow([*headings, *added])
-    writer.writerows(zip(*kept, *added.values(), strict=True))
-    return text.getvalue()
+        kept[name] = cells.per_row(np.array([*map(_cell, cells.written)], dtype=object), "")
+    return pd.DataFrame(kept | added).to_csv(index=False, lineterminator="\n")
+
+
+def cutoff_notes(chances: np.ndarray, model: TableModel) -> list[str]:
+    """Say if a class is hardly predicted though the model expects it, as a rare one is at a cutoff of 0.5."""
+    if len(model.classes) != 2:
+        return []
+    ones, expected = int((chances > model.cutoff).sum()), float(chances.sum())
+    counts = zip(model.classes, (len(chances) - ones, ones), (len(chances) - expected, expected), strict=True)
+    return [
+        f"at the model's cutoff of {model.cutoff:.3g}, {name!r} is predicted for {count:,} rows, though the "
+        f"probabilities expect {mean:,.0f}; --cutoff changes that"
+        for name, count, mean in counts
+        if mean >= CROWD and count < _FEW * mean
+    ]
 
 
 def _said(table: Table, predictions: np.ndarray, model: TableModel) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from torchperf.tables.features.wishes import direction
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.table import Table
+from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.own_network import Builder
 from torchperf.tables.models.quality import calibrated
 from torchperf.tables.reviews.black_box import BlackBox, inputs_for
@@ -33,6 +34,7 @@ from torchperf.tables.reviews.review import stages
 _MOST_ROWS = 50_000  # a larger table is sampled
 _PROBED = 500  # of the rejected, who also try each move the wrong way
 _CLEAR_TREND = 3.0  # standard errors
+_OTHER_CUTOFF = "The model decides at {0:g}, but is stressed at {1:g}. For its own, pass --cutoff {0:g}."
 _WRONG_WISH = (
     "The model gives the probability of {0} = {2!r}, and people are taken to want that low. If they want it "
     "high, pass --wants high. If the cutoff is on the probability of {1!r}, name that class in --positive."
@@ -93,6 +95,8 @@ def stress(
             f"The model gives {scores.min():g} to {scores.max():g}, so --cutoff must be on that scale."
         )
     rule, outcome, y = Rule.on(scores, 0.5 if cutoff is None else cutoff, wants), None, np.nan * scores
+    if cutoff is None and isinstance(box.model, TableModel) and box.model.cutoff != rule.cutoff:
+        warn(_OTHER_CUTOFF.format(box.model.cutoff, rule.cutoff), TorchperfWarning)
     if target:
         rows, outcome, y = outcomes_of(rows, target, scores, rule, roles, box.scored)
         if not outcome.classes:
@@ -182,9 +186,7 @@ def _moves(
 
 def _wrong_way(search: EditSearch, move: Move, start: Edits, worse: np.ndarray) -> tuple[float, str | None]:
     """The share who get in by as long a move towards `worse` values, and which way those lie."""
-    if not isinstance(move, Amount):
-        return 0.0, None
-    if abs(way := trend(move.origin, worse)) <= _CLEAR_TREND:
+    if not isinstance(move, Amount) or abs(way := trend(move.origin, worse)) <= _CLEAR_TREND:
         return 0.0, None
     probe = EditSearch(search.frame, [move.only(way)], search.margin, search.generator)
     some = search.generator.permutation(len(start.rows))[:_PROBED]
