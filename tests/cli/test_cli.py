@@ -8,11 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import FIXTURES, table
 
 import torchperf as tp
 from torchperf.running.processes import torch_threads
+from torchperf.scenarios.strategic import Gaming, Network
 from torchperf.storage.packing import unpack
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io.reader import read_table
 from torchperf.tables.trials import training
 
 QUICK = ["--horizon", "8", "--effort", "0.2"]
@@ -26,6 +30,25 @@ def applicants(path, rows=600):
     frame.loc[::50, "income"], frame.loc[7, "outcome"] = None, None
     frame.to_csv(path)
     return frame
+
+
+def trial(frame, horizon):
+    rules, _ = Preprocessing.fit(frame, "outcome")
+    job = training.Job("t", Gaming(1.0), network=Network(()), horizon=horizon)
+    return training.Training(rules.rows(read_table(frame)), rules, job, {})
+
+
+@pytest.mark.parametrize(("horizon", "steps"), [(52, 4), (250, 10), (500, 20), (5000, 20)])
+def test_a_long_trial_does_not_make_rrm_wait_longer(tmp_path, horizon, steps):
+    baselines = trial(applicants(tmp_path / "t.csv", 100), horizon).baselines()
+    assert next(each for each in baselines if type(each) is tp.baselines.RRM).settings()["every"] == steps
+
+
+def test_the_learner_of_a_trial_knows_the_columns_by_name(tmp_path):
+    built = trial(applicants(tmp_path / "t.csv"), 4)
+    learner, (x, y) = built._learner, built.problem.known["base"]
+    with pytest.warns(tp.TorchperfWarning, match="income"):
+        learner.tell(learner.ask(), (x.index_fill(1, torch.tensor(0), 0.0), y))
 
 
 def imports_torch(*words):
@@ -125,6 +148,7 @@ def test_train_on_text_labels_categories_and_gaps(command):
         "debt [red], net: skewed",
         "home: categorical",
         "1 rows without a label",
+        "want the prediction outcome = 'repaid'; --wants changes that",
         "--logdir 'my run/tensorboard'",
     ):
         assert said in out

@@ -22,14 +22,12 @@ File = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, for programs.")]
 
-# What its columns are.
 Target = Annotated[str, Option(metavar="COL", help="The column to predict: classes, or a number.")]
 Group = Annotated[
     Names, Option(metavar="COLS", help="Columns to compare people by in the report. Never features.")
 ]
 Model = Annotated[
-    str | None,
-    Option("--model", metavar="MODULE:CLASS", help="A network of your own, to import."),
+    str | None, Option("--model", metavar="MODULE:CLASS", help="A network of your own, to import.")
 ]
 
 
@@ -65,11 +63,12 @@ LOGS = {
     "date": flag(str, "When each row of the logs came: a date, or a number.", "COL"),
     "version": flag(str, "Which version of the model scored each row.", "COL"),
 }
-# What is not given of the network is chosen on held-out rows.
-NETWORK = {
+LAYERS = {
     "hidden": flag(str, "The hidden layers, such as 64,64; none is linear.", "WIDTHS"),
     "activation": flag(ActivationName, "Between the layers."),
     "radius": flag(float, "The largest norm of the weights."),
+}
+NETWORK = LAYERS | {
     "numbers": flag(
         Literal["plain", "steps"],
         "Whether each number is first cut into soft steps. By default plain with --hidden or --radius.",
@@ -93,8 +92,8 @@ DECISIONS = COSTS | {
 _LISTS_OF_COLUMNS = ("categorical", "numeric", "ignore", "group", "movable", "rises", "falls")
 
 
-def taking(*groups: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command these groups of flags, which come to it as keywords if they are set."""
+def taking(*groups: dict[str, Any], **defaults: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these groups of flags, which come as keywords if they are set or have `defaults`."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         shared = {name: kind for group in groups for name, kind in group.items()}
@@ -105,7 +104,7 @@ def taking(*groups: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[
 
         *own, _ = signature(command).parameters.values()
         more = [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            Parameter(name, Parameter.KEYWORD_ONLY, default=defaults.get(name), annotation=kind)
             for name, kind in shared.items()
         ]
         vars(call)["__signature__"] = Signature([*own, *more])

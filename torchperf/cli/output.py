@@ -15,7 +15,7 @@ def plain_console(*, stderr: bool = False) -> Console:
 
 def say(*lines: str, file: TextIO | None = None) -> None:
     for line in lines:
-        print(printable(line), file=file)
+        print(printable(line), file=file, flush=True)
 
 
 def write_data(text: str) -> None:

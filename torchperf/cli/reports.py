@@ -53,9 +53,7 @@ def report(
         page = out if page_only else out / PAGE_FILE
         report_of(evidence, options.columns(group, known), table).write_page(page)
     if not page_only and (evidence is None or not (folder / RECORD_FILE).exists()):
-        sweeps.report(
-            folder, out, [n.strip().lower() for f in figures or () for n in f.split(",")], metric or ()
-        )
+        sweeps.report(folder, out, [name.lower() for name in options.columns(figures, ())], metric or ())
     if evidence:
         say(f"Wrote {page}, which opens in any browser and needs no other file.")
 

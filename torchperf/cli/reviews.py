@@ -13,38 +13,33 @@ from torchperf.errors import InputError
 if TYPE_CHECKING:
     from torchperf.tables.reviews.review import Review
 
-Target = Annotated[str | None, Option(metavar="COL", help="The outcomes, which may be blank.")]
-Wants = Annotated[Literal["low", "high"], Option(help="The scores that are accepted.")]
 Page = Annotated[
     Path | None, Option("--out", "--html", metavar="FILE", help="Also write a page, such as audit.html.")
 ]
-Network = Annotated[
-    str | None,
-    Option(metavar="MODULE:CLASS", help="The code of a stored model that has a network of your own."),
-]
-Seed = Annotated[int, Option(min=0, help="Fixes every sample and search.")]
+_BOTH = {
+    "target": options.flag(str, "The outcomes, which may be blank.", "COL"),
+    "wants": options.flag(Literal["low", "high"], "The scores that are accepted."),
+    "network": options.flag(str, "The code of a stored model's own network.", "MODULE:CLASS"),
+    "seed": Annotated[int, Option(min=0, help="Fixes every sample and search.")],
+}
 _APPLICANT = {"id": options.flag(str, "The applicant, who may come again.", "COL")}
 
 
-@options.taking(options.LOGS, _APPLICANT, options.ROLES, options.READING)
+@options.taking(_BOTH, options.LOGS, _APPLICANT, options.ROLES, options.READING, wants="low", seed=0)
 def audit(
     file: options.File,
     score: Annotated[
         str, Option(metavar="COL", help="The scores, on any scale. Blank before any model was out.")
     ],
     cutoff: Annotated[float, Option(help="The last score that is accepted.")],
-    wants: Wants = "low",
-    target: Target = None,
     models: Annotated[
         options.Names,
         Option(
             "--model", metavar="VERSION=MODEL", help="A version's model, as for `stress`. May be repeated."
         ),
     ] = None,
-    network: Network = None,
     out: Page = None,
     as_json: options.Json = False,
-    seed: Seed = 0,
     **flags: Any,
 ) -> None:
     """Say whether a model was gamed, from a table of its logs."""
@@ -53,11 +48,10 @@ def audit(
     _check_page(out)
     table = options.read(file, score, flags)
     by_version = {name: model for name, _, model in (flag.rpartition("=") for flag in models or ())}
-    flags |= {"models": by_version, "network": network, "seed": seed}
-    _show(audit(table, target, score=score, cutoff=cutoff, wants=wants, **flags), as_json, out)
+    _show(audit(table, score=score, cutoff=cutoff, models=by_version, **flags), as_json, out)
 
 
-@options.taking(options.COSTS, options.ROLES, options.READING)
+@options.taking(_BOTH, options.COSTS, options.ROLES, options.READING, wants="low", seed=0)
 def stress(
     model: Annotated[
         str, Argument(metavar="MODEL", help="A stored model, an .onnx file, or module:function.")
@@ -72,16 +66,12 @@ def stress(
     cutoff: Annotated[
         float | None, Option(help="The last score that is accepted. For probabilities, by default 0.5.")
     ] = None,
-    wants: Wants = "low",
-    target: Target = None,
     remedies: Annotated[bool, Option(help="Whether to price the remedies, if there is a --target.")] = True,
     save: Annotated[
         Path | None, Option(metavar="PATH", help="Store the hardened network, as `export` would.")
     ] = None,
-    network: Network = None,
     out: Page = None,
     as_json: options.Json = False,
-    seed: Seed = 0,
     **flags: Any,
 ) -> None:
     """Say how many of the rejected could get in by some moves, and price the remedies."""
@@ -93,12 +83,11 @@ def stress(
         raise InputError(
             "--move takes COL=MOVE, such as income=+50%, once for each column. +-10 goes both ways."
         )
+    target = flags.get("target")
     if save and not target:
         raise InputError("--save needs a --target, on which the network is trained.")
     table = options.read(file, target, flags)
-    exposure = stress(
-        model, table, target, moves=moves, cutoff=cutoff, wants=wants, network=network, seed=seed, **flags
-    )
+    exposure = stress(model, table, moves=moves, cutoff=cutoff, **flags)
     try:
         hardened = exposure.hardened if target and (remedies or save) else None
     except InputError as error:

@@ -13,6 +13,7 @@ from torchperf.errors import InputError
 from torchperf.responses.report import Finding
 from torchperf.responses.signs.verdict import Signs
 from torchperf.running.monitor import logged
+from torchperf.running.names import method_name
 from torchperf.running.sweeps.folder import CONFIG_FILE, SUMMARY_FILE, read_stored
 from torchperf.storage.packing import unpack
 from torchperf.storage.text import argument
@@ -22,16 +23,8 @@ from torchperf.tables.findings import Advice, Findings, Gamed, Section, gaming_s
 from torchperf.tables.models.model import TableModel
 from torchperf.tables.pages.evidence import Evidence, Hold, People, Scored
 from torchperf.tables.pages.page import risk_section
-from torchperf.tables.trials.training import ROWS_FILE, ROWS_FORMAT
+from torchperf.tables.trials.training import OURS, ROWS_FILE, ROWS_FORMAT
 
-_OURS = "response_learner"
-_NAMES = {
-    _OURS: "torchperf",
-    "rgd": "a gradient step after each batch",
-    "cumulative_rrm": "retraining on all rows",
-    "rrm": "regular retraining",
-    "never_retrain": "never retraining",
-}
 _NO_ROWS = "This run kept no rows, so scores, columns and calibration are not shown. A new run keeps them."
 
 
@@ -43,11 +36,8 @@ def run_evidence(folder: Path, model: TableModel) -> Evidence:
 
 
 def _evidence(folder: Path, model: TableModel) -> Evidence:
-    config, summary, rules = (
-        read_stored(folder / CONFIG_FILE),
-        read_stored(folder / SUMMARY_FILE),
-        model.preprocessing,
-    )
+    config, summary = read_stored(folder / CONFIG_FILE), read_stored(folder / SUMMARY_FILE)
+    rules = model.preprocessing
     kept, runs = _kept(folder / ROWS_FILE), {run["learner"]: run for run in summary["runs"]}
     before, after = (
         People(kept[key][0], kept[key][1], kept["groups"]) if kept else None for key in ("before", "after")
@@ -61,10 +51,8 @@ def _evidence(folder: Path, model: TableModel) -> Evidence:
         for each in found
     ]
     signs = summary["response"].get("signs")
-    risk_name, shows_gaming = (
-        policy.risk_name(rules.outcome.task),
-        bool(signs and Signs.restored(signs).show_gaming),
-    )
+    shows_gaming = bool(signs and Signs.restored(signs).show_gaming)
+    risk_name = policy.risk_name(rules.outcome.task)
     start = f"torchperf campaign init DIR --data FILE --target {argument(rules.target)}"
     findings = Findings(
         f"Trial on {config['scenario']}",
@@ -121,8 +109,8 @@ def _holds(folder: Path, learner: str) -> list[Hold]:
 
 
 def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
-    ours, never = runs[_OURS]["final_risk"], runs["never_retrain"]["final_risk"]
-    retraining = min(run["final_risk"] for name, run in runs.items() if name not in (_OURS, "never_retrain"))
+    ours, never = runs[OURS]["final_risk"], runs["never_retrain"]["final_risk"]
+    retraining = min(run["final_risk"] for name, run in runs.items() if name not in (OURS, "never_retrain"))
     return [
         "This is a trial: the rows are real, but the gaming is simulated. It says nothing of how real "
         "people respond.",
@@ -134,11 +122,11 @@ def _summary(runs: dict[str, Any], risk_name: str, horizon: int) -> list[str]:
 
 
 def _risks(folder: Path, runs: dict[str, Any], risk_name: str) -> Section:
-    rivals = {_NAMES.get(name, name): _holds(folder, name) for name in runs if name != _OURS}
+    rivals = {method_name(name): _holds(folder, name) for name in runs if name != OURS}
     rows = [
-        (_NAMES.get(name, name), f"{run['final_risk']:.4f}", f"{run['regret']:.2f}", str(run["deployments"]))
+        (method_name(name), f"{run['final_risk']:.4f}", f"{run['regret']:.2f}", str(run["deployments"]))
         for name, run in runs.items()
     ]
     heading = ("method", "final risk", "regret (the risk above the best, summed over time)", "deployments")
     meaning = "The line is the true risk, and the band is what torchperf could tell from the rows alone."
-    return risk_section(_holds(folder, _OURS), rivals, risk_name, meaning, [heading, *rows])
+    return risk_section(_holds(folder, OURS), rivals, risk_name, meaning, [heading, *rows])
