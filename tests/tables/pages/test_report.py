@@ -17,7 +17,9 @@ from scipy.stats import binomtest
 import torchperf as tp
 from torchperf.evaluation import Predictor
 from torchperf.tables.pages.burden import efforts
+from torchperf.tables.pages.charts import risk_over_time
 from torchperf.tables.pages.estimates import share_of
+from torchperf.tables.pages.evidence import Hold
 
 MARKUP = '<script>alert("x")</script> $a_1$ {{ 7*7 }}'
 
@@ -104,6 +106,12 @@ def test_whatever_was_stored_gets_a_page_and_groups_from_a_table(command, name):
     page = Page("old/report/report.html")
     assert "uses this column as a feature" in page.text
     assert sum(bool(row and re.fullmatch(r"[\d,.]+ to [\d,.]+", row[0])) for row in page.rows) in (0, 4)
+
+
+def test_the_chart_of_a_trial_has_all_four_baselines():
+    rivals = {f"baseline {index}": [Hold(0, 5, 0.1 * index)] for index in range(4)}
+    chart = risk_over_time([Hold(0, 5, 0.2)], rivals, "Brier loss")
+    assert all(name in chart for name in rivals)
 
 
 def test_a_sweep_has_no_page(command):

@@ -40,7 +40,7 @@ class TableModel:
     network: nn.Module
     activation: str
     preprocessing: Preprocessing
-    cutoff: float = 0.5  # the probability above which `classes[1]` is predicted
+    cutoff: float = 0.5
     lottery: Lottery | None = None
     numbers: Numbers = "plain"
 
@@ -148,9 +148,8 @@ def load_model(
     """
     path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     if not path.is_file():
-        advice = (
-            " `torchperf campaign export` writes a campaign's." * (path.parent / "campaign.json").exists()
-        )
+        is_campaign = (path.parent / "campaign.json").exists()
+        advice = " `torchperf campaign export` writes a campaign's." if is_campaign else ""
         raise InputError(f"There is no model at {path}.{advice}")
     if not is_safetensors(path):
         raise InputError(f"{path} is damaged, or is not a torchperf model, which is a .safetensors file.")
@@ -176,11 +175,5 @@ def load_model(
         lottery = Lottery(**description["lottery"]) if "lottery" in description else None
     except _DAMAGED as error:
         raise InputError(f"{path} is damaged, or is not a torchperf model: {error}") from error
-    return TableModel(
-        network.eval().to(resolve_device(device, sum(map(torch.numel, weights.values())))),
-        activation,
-        preprocessing,
-        cutoff,
-        lottery,
-        numbers,
-    )
+    network.eval().to(resolve_device(device, sum(map(torch.numel, weights.values()))))
+    return TableModel(network, activation, preprocessing, cutoff, lottery, numbers)

@@ -14,9 +14,7 @@ Numbers = Literal["plain", "steps"]
 
 _STEPS = 8  # for each numeric column
 _TAIL = 0.01  # of a column's values, which lie beyond the last step at each end
-_SHARPNESS = (
-    1.2  # the slope of a step, per width of its bin. Neighbours overlap, so their sum is no staircase
-)
+_SHARPNESS = 1.2  # a step's slope, per width of its bin. Neighbours overlap, so their sum is no staircase
 _LARGEST_LAYER = 100_000  # weights. A wide table gets fewer steps, since every response passes through them
 _FLAG = 2.0  # the slope that takes an indicator to about 0 or 1
 

@@ -121,10 +121,8 @@ class _Graph:
         return [self.add("Clip", value, -FARTHEST, FARTHEST), *codes, *[gap] * column.has_gaps]
 
     def categorical(self, column: Categorical) -> list[str]:
-        text, known = (
-            self._input(column.name, self._types.STRING),
-            column.spellings | with_synonyms(column.categories),
-        )
+        text = self._input(column.name, self._types.STRING)
+        known = column.spellings | with_synonyms(column.categories)
         spellings = (
             [word for word, own in known.items() if own == index] for index in range(len(column.categories))
         )

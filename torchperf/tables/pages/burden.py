@@ -23,11 +23,8 @@ def burden_of(evidence: Evidence, people: People) -> tuple[np.ndarray, np.ndarra
         return deserving, np.empty(0), unit
     score = minimised(Predictor(loss := SquaredError(model.network)).score(get_theta(loss)), evidence.wants)
     target = evidence.threshold * (1 if evidence.wants == "low" else -1)
-    return (
-        deserving,
-        efforts(score, x, mobility * model.preprocessing.has_amounts(x), target, evidence.limits),
-        unit,
-    )
+    mobility = mobility * model.preprocessing.has_amounts(x)
+    return deserving, efforts(score, x, mobility, target, evidence.limits), unit
 
 
 @torch.no_grad()
@@ -59,9 +56,9 @@ def _mobility(evidence: Evidence) -> tuple[Tensor, str]:
     """As learned, with 1 for the easiest column. Until gaming is seen, all movable columns are alike."""
     rules = evidence.model.preprocessing
     mobility = torch.zeros(len(rules.features))
-    for each in (each for each in evidence.gamed if rules.features.index(each.feature) in rules.numeric):
-        index = rules.features.index(each.feature)
-        mobility[index] = max(float(mobility[index]), each.mobility)
+    for each in evidence.gamed:
+        if (index := rules.features.index(each.feature)) in rules.numeric:
+            mobility[index] = max(float(mobility[index]), each.mobility)
     if not mobility.any():
         mobility[evidence.movable] = 1.0
         return (
@@ -71,7 +68,5 @@ def _mobility(evidence: Evidence) -> tuple[Tensor, str]:
     column = rules.numeric[int(mobility.argmax())]
     typical = column.standardised(np.array([column.median]))
     size = figure(float(np.ptp(column.in_own_units(typical + np.array([-0.5, 0.5])))))
-    return (
-        mobility / mobility.max(),
-        f"changing {column.name} by about {size}, or other gamed columns at the same cost",
-    )
+    unit = f"changing {column.name} by about {size}, or other gamed columns at the same cost"
+    return mobility / mobility.max(), unit

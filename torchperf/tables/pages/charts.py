@@ -19,7 +19,7 @@ from torchperf.tables.pages.estimates import mean_of, share_of
 from torchperf.tables.pages.evidence import Evidence, Hold, Scored
 
 _OURS, _BEFORE, _CUTOFF = "#1f5fa8", "#c9ced6", "#b3261e"
-_RIVALS = ("#6b7280", "#c77700", "#2e7d5b")
+_RIVALS = ("#6b7280", "#c77700", "#2e7d5b", "#8a4fb0")
 _TAIL = 0.01  # of the rows, at each end of a histogram, which are counted in its last bar
 _BINS, _FEW_VALUES = 24, 16
 _BAND = 0.25  # of the score
@@ -40,15 +40,10 @@ def risk_over_time(holds: Sequence[Hold], rivals: Mapping[str, Sequence[Hold]], 
     axes.plot(time, risk, color=_OURS, linewidth=2, label="the deployed model", zorder=3)
     if not np.isnan(lower).all():
         axes.fill_between(time, lower, upper, color=_OURS, alpha=0.15, linewidth=0, label="its 95% bounds")
+    dashes = "--" if len(rivals) == 1 else "-"
     for (name, own), colour in zip(rivals.items(), _RIVALS, strict=False):
         if own:
-            axes.plot(
-                *stairs(own)[:2],
-                color=colour,
-                linewidth=1.1,
-                linestyle="--" if len(rivals) == 1 else "-",
-                label=name,
-            )
+            axes.plot(*stairs(own)[:2], color=colour, linewidth=1.1, linestyle=dashes, label=name)
     if time[-1] > _LONG:
         axes.set_xscale("function", functions=(np.log1p, np.expm1))
         axes.set_xticks([0, *(step * 10**power for power in range(7) for step in (1, 2, 5))])
@@ -56,7 +51,7 @@ def risk_over_time(holds: Sequence[Hold], rivals: Mapping[str, Sequence[Hold]], 
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="time step", ylabel=f"{risk_name}\n(lower is better)", xlim=(0, time[-1]))
     axes.set_ylim(bottom=0)
-    return _svg(axes, legend=True)
+    return _svg(axes)
 
 
 def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
@@ -66,21 +61,15 @@ def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
     band = _BAND * 2.0 ** np.ceil(np.log2(max(high - low, 1e-3) / (2 * _BINS * _BAND)))
     edges = cutoff + band * np.arange(np.floor(min(low / band, -3)), np.ceil(max(high / band, 3)) + 1)
     _bars(axes, samples, edges)
-    axes.axvline(
-        cutoff, color=_CUTOFF, linestyle="--", label="cutoff" if outcome.classes else "the history's mean"
-    )
     if outcome.classes:
-        _spaced_ticks(
-            axes, edges, np.array([expit(cutoff), *_CHANCES]), logit, lambda value: f"{100 * value:g}%"
-        )
+        marks, names = np.array([expit(cutoff), *_CHANCES]), ("cutoff", "predicted probability")
+        _spaced_ticks(axes, edges, marks, logit, lambda value: f"{100 * value:g}%")
     else:
+        names = ("the history's mean", "prediction")
         _ticks(axes, edges, outcome.in_own_units, lambda values: (values - outcome.mean) / outcome.scale)
-    axes.set(
-        xlabel="predicted probability" if outcome.classes else "prediction",
-        ylabel="share of rows",
-        xlim=edges[[0, -1]],
-    )
-    return _svg(axes, legend=True)
+    axes.axvline(cutoff, color=_CUTOFF, linestyle="--", label=names[0])
+    axes.set(xlabel=names[1], ylabel="share of rows", xlim=edges[[0, -1]])
+    return _svg(axes)
 
 
 def calibration(evidence: Evidence, judged: Scored) -> str:
@@ -94,29 +83,19 @@ def calibration(evidence: Evidence, judged: Scored) -> str:
             seen = share_of(judged.y[rows] == len(outcome.classes) - 1, weights := judged.weights[rows])
             said = np.average(expit(judged.scores[rows]), weights=weights)
         else:
-            seen, said = (
-                mean_of(outcome.in_own_units(judged.y[rows])),
-                outcome.in_own_units(judged.scores[rows]).mean(),
-            )
+            seen = mean_of(outcome.in_own_units(judged.y[rows]))
+            said = outcome.in_own_units(judged.scores[rows]).mean()
         points += [(said, *seen)] if seen else []
-    predicted, actual, low, high = np.array(points).T
+    predicted, _, low, high = np.array(points).T
     ends = [min(predicted.min(), low.min()), max(predicted.max(), high.max())]
     axes.plot(ends, ends, color=_RIVALS[0], linestyle="--", linewidth=1, label="perfect")
-    axes.errorbar(
-        predicted,
-        actual,
-        (actual - low, high - actual),
-        fmt="o",
-        color=_OURS,
-        markersize=4,
-        label="seen, with 95% interval",
-    )
+    _intervals(axes, points, _OURS, "seen, with 95% interval")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(
             PercentFormatter(1, 0) if outcome.classes else FuncFormatter(lambda v, _: figure(v))
         )
     axes.set(xlabel="predicted", ylabel="what happened")
-    return _svg(axes, legend=True)
+    return _svg(axes)
 
 
 def around_the_cutoff(
@@ -131,10 +110,8 @@ def around_the_cutoff(
     axes, edges, middle, margins = _axes(8.4, 2.8), bins.edges, bins.middle, to_margins(scores)
     is_share = y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all()
     places = np.digitize(margins, edges) - 1
-    for side, colour, name in (
-        (range(middle), _OURS, "accepted"),
-        (range(middle, len(edges) - 1), _RIVALS[0], "rejected"),
-    ):
+    sides = {"accepted": range(middle), "rejected": range(middle, len(edges) - 1)}
+    for (name, side), colour in zip(sides.items(), (_OURS, _RIVALS[0]), strict=True):
         if y is None:
             heights = np.histogram(margins, edges)[0] / np.diff(edges) * np.median(np.diff(edges))
             axes.stairs(heights[side], edges[side.start : side.stop + 1], fill=True, color=colour, label=name)
@@ -145,10 +122,7 @@ def around_the_cutoff(
             if len(own) >= CROWD and (seen := share_of(own, np.ones(len(own))) if is_share else mean_of(own)):
                 points.append(((edges[first] + edges[last]) / 2, *seen))
         if points:
-            at, mean, low, high = np.array(points).T
-            axes.errorbar(
-                at, mean, (mean - low, high - mean), fmt="o", color=colour, markersize=4, label=name
-            )
+            _intervals(axes, points, colour, name)
     axes.axvline(edges[middle], color=_CUTOFF, linestyle="--", label="cutoff")
     ends = np.interp(edges[[0, -1]], np.sort(margins), scores[margins.argsort()])
     ticks = [cutoff, *(_CHANCES if are_chances else ()), *MaxNLocator(8).tick_values(*sorted(ends))]
@@ -158,7 +132,7 @@ def around_the_cutoff(
     )
     if is_share:
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    return _svg(axes, legend=True)
+    return _svg(axes)
 
 
 def histogram(column: Numeric, samples: Sequence[np.ndarray]) -> str:
@@ -167,9 +141,7 @@ def histogram(column: Numeric, samples: Sequence[np.ndarray]) -> str:
     ends = np.quantile(every, [_TAIL, 1 - _TAIL], method="nearest")
     ends = ends if ends[0] < ends[1] else np.array([every.min(), every.max() + 1e-3])
     levels = np.unique(every.clip(*ends).round(4))
-    if (
-        1 < len(levels) <= 3 * _FEW_VALUES
-    ):  # a bar for each, since even bins would hold uneven numbers of them
+    if 1 < len(levels) <= 3 * _FEW_VALUES:  # a bar for each, as even bins would hold uneven numbers of them
         middles = (levels[1:] + levels[:-1]) / 2
         edges = np.array([2 * levels[0] - middles[0], *middles, 2 * levels[-1] - middles[-1]])
     else:
@@ -179,6 +151,12 @@ def histogram(column: Numeric, samples: Sequence[np.ndarray]) -> str:
     axes.set(xlim=edges[[0, -1]], yticks=[])
     axes.spines["left"].set_visible(False)
     return _svg(axes, legend=False)
+
+
+def _intervals(axes: Axes, points: Sequence[tuple[float, ...]], colour: str, label: str) -> None:
+    """Draw points, each of which is a place, a value and that value's bounds."""
+    at, value, low, high = np.array(points).T
+    axes.errorbar(at, value, (value - low, high - value), fmt="o", color=colour, markersize=4, label=label)
 
 
 def _bars(axes: Axes, samples: Sequence[np.ndarray], edges: np.ndarray) -> None:
@@ -215,10 +193,8 @@ def _spaced_ticks(
     label: Callable[[float], str],
 ) -> None:
     """Mark the values in turn, but for those whose label would come too near an earlier one."""
-    letter, ticks = (
-        _LETTER * (ends[-1] - ends[0]) / axes.figure.bbox.width * axes.figure.dpi,
-        dict[float, str](),
-    )
+    letter = _LETTER * (ends[-1] - ends[0]) / axes.figure.bbox.width * axes.figure.dpi
+    ticks: dict[float, str] = {}
     for place, text in zip(to_places(values), map(label, values), strict=True):
         gaps = (abs(place - other) / letter - (len(text) + len(own)) / 2 for other, own in ticks.items())
         if ends[0] - letter <= place <= ends[-1] + letter and min(gaps, default=2) >= 2:
@@ -233,7 +209,7 @@ def _axes(width: float, height: float) -> Axes:
     return axes
 
 
-def _svg(axes: Axes, legend: bool) -> str:
+def _svg(axes: Axes, legend: bool = True) -> str:
     if legend:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
     text = io.StringIO()

@@ -30,11 +30,8 @@ def columns_section(
         return None
     after = f", and the blue line is {times[1]}" if samples[1:] else ""
     meaning = Aside(f"Grey is {times[0]}{after}. Values are in each column's own units.")
-    return Section(
-        "columns",
-        "Each column, before and after",
-        [meaning, Cards(partial(_cards, rules, samples, gamed, shifted))],
-    )
+    cards = Cards(partial(_cards, rules, samples, gamed, shifted))
+    return Section("columns", "Each column, before and after", [meaning, cards])
 
 
 def _cards(
@@ -61,9 +58,7 @@ def _cards(
             labels = [*(f"code {code}" for code in column.codes), *["missing"] * column.has_gaps]
             lines = _averages(column, amounts) + _shares(labels, [x[:, indicators] for x in samples])
         else:
-            counts = (
-                samples[0][:, own].sum(0).numpy()
-            )  # a stored model may know rarer categories than a new one
+            counts = samples[0][:, own].sum(0).numpy()  # an old model may know rarer categories than a crowd
             shown = sorted(i for i in np.argsort(-counts)[:_MOST_CATEGORIES].tolist() if counts[i] >= CROWD)
             lines = _shares([column.categories[i] for i in shown], [x[:, own][:, shown] for x in samples])
             rest = [1 - x[:, own][:, shown].sum(1, keepdim=True) for x in samples]

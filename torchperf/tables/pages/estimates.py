@@ -29,8 +29,6 @@ def mean_of(values: np.ndarray, least: float = -np.inf) -> Estimate | None:
     """With Student's interval. None for fewer than two values."""
     if len(values) < 2:
         return None
-    mean, margin = (
-        float(values.mean()),
-        float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5),
-    )
+    mean = float(values.mean())
+    margin = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
     return Estimate(mean, max(least, mean - margin), mean + margin)

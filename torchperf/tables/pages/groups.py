@@ -36,12 +36,8 @@ def groups_section(
     evidence: Evidence, names: Sequence[str], table: Table | None
 ) -> tuple[Section | None, list[str]]:
     """Also give a sentence for each figure in which two groups' intervals do not overlap."""
-    rules, judged, unmoved, source = (
-        evidence.model.preprocessing,
-        evidence.judged,
-        evidence.before,
-        evidence.judged_as,
-    )
+    rules, unmoved = evidence.model.preprocessing, evidence.before
+    judged, source = evidence.judged, evidence.judged_as
     if table is None:
         kept = [*unmoved.groups] if unmoved else []
         names = [_kept(kept, name) for name in names] or kept
@@ -92,11 +88,8 @@ def groups_section(
 
 def _standing(evidence: Evidence, judged: Scored, rows: np.ndarray, spent: np.ndarray) -> Standing:
     """Rates are those of the `judged`. Effort is `spent` by people who have yet to respond to the model."""
-    accepted, deserves, weights = (
-        evidence.is_accepted(judged.scores),
-        evidence.deserves(judged.y),
-        judged.weights * rows,
-    )
+    accepted, deserves = evidence.is_accepted(judged.scores), evidence.deserves(judged.y)
+    weights = judged.weights * rows
     two_sided = weights * (not judged.is_one_sided)
     return {
         _ACCEPTED: share_of(accepted, 1.0 * rows),
@@ -117,15 +110,12 @@ def _cell(entry: tuple[str, Estimate | None]) -> Any:
 def _gaps(standings: dict[str, Standing]) -> list[str]:
     lines = []
     for key, wording in _GAPS.items():
-        if known := [
-            (own, name) for name, each in standings.items() if (own := each[key]) and name != _UNKNOWN
-        ]:
-            (low, least), (high, most) = (
-                min(known, key=lambda e: e[0].high),
-                max(known, key=lambda e: e[0].low),
-            )
-            if high.low > low.high:
-                lines.append(wording.format(high.value, most, low.value, least))
+        known = {name: own for name, each in standings.items() if (own := each[key]) and name != _UNKNOWN}
+        if known:
+            least = min(known, key=lambda name: known[name].high)
+            most = max(known, key=lambda name: known[name].low)
+            if known[most].low > known[least].high:
+                lines.append(wording.format(known[most].value, most, known[least].value, least))
     return lines
 
 

@@ -22,10 +22,8 @@ def report_of(evidence: Evidence, groups: Sequence[str] = (), table: Table | Non
     """Complete the findings. Groups come from the `table`, if any. By default all that were kept show."""
     found, samples = evidence.findings, [each.x for each in (evidence.before, evidence.after) if each]
     compared, gaps = groups_section(evidence, groups, table)
-    gamed, times = (
-        [each.feature for each in evidence.gamed],
-        ("people who had not seen the model", "those who had"),
-    )
+    gamed = [each.feature for each in evidence.gamed]
+    times = ("people who had not seen the model", "those who had")
     columns = columns_section(evidence.model.preprocessing, samples, gamed, evidence.shifted, times)
     review = Advice(
         "Have the differences between groups reviewed. They are beyond chance, but may be justified."

@@ -93,8 +93,8 @@ def audit(
         begin("Looking at the columns")
         people = person_codes(whole, id) if id else np.arange(len(whole))
         rows = _sample(people, logs, min(_MOST_ROWS, _MOST_CELLS // len(whole.names)), seed)
-        sample, aside = whole.take(rows), [*map(str, named.values()), *roles.ignore]
-        found = survey(sample, None, replace(roles, ignore=aside))
+        roles = replace(roles, ignore=[*map(str, named.values()), *roles.ignore])
+        found = survey(sample := whole.take(rows), None, roles)
         rules = Preprocessing(found.columns, outcome or Outcome("", []), [*roles.na])
         x, is_own = rules.encode(sample), is_scored[rows]
         tests["repeats"], moved = Sign("This test needs a column of IDs."), list[str]()
@@ -107,17 +107,13 @@ def audit(
         shifted = _shifted(x, y[rows], periods, rules)
 
         begin("Scoring rows under each version")
-        versions = Versions.of(
-            models, network, sample, replace(roles, ignore=aside), logs, rows, margins[rows]
-        )
+        versions = Versions.of(models, network, sample, roles, logs, rows, margins[rows])
         tests["versions"] = versions.advantage(x)
-        signs = Signs(tests, detectable)
-        account = (
-            versions.account(rules, x, y[rows], tests["versions"].is_seen, seed)
-            if signs.show_gaming
-            else None
+        signs, is_followed = Signs(tests, detectable), tests["versions"].is_seen
+        moves, account = (
+            versions.account(rules, x, y[rows], is_followed, seed) if signs.show_gaming else ([], [])
         )
-    moved += [each.feature for each in account.moves] if account else []
+    moved += [each.feature for each in moves]
     gamed = rules.names_of(gamed_features := moved if signs.show_gaming else [])
     changes = _changes(margins[rows], logs.versions[rows], y[rows], periods, outcome)
     verdict: Verdict = "gamed" if signs.show_gaming else "shifted" if shifted or changes else "nothing found"
@@ -135,8 +131,8 @@ def audit(
         **tests,
         detectable=detectable,
         changes=changes,
-        moves=account.moves if account else [],
-        account=account.sentences if account else [],
+        moves=moves,
+        account=account,
         rows=int(is_scored.sum()),
         accepted=float((margins[is_scored] <= 0).mean()),
         notes=[
@@ -145,7 +141,6 @@ def audit(
             *(note for note in found.notes if "left out" in note),
             *versions.notes,
         ],
-        _signs=signs,
         _exhibits=[
             _around_the_cutoff(rule, logs.scores[is_scored], y[is_scored], outcome),
             columns_section(rules, ends, gamed_features, shifted, ("the earliest rows", "the latest")),
@@ -182,11 +177,10 @@ def _around_the_cutoff(
 
 def _reading(logs: Logs, rule: Rule, name: str) -> str:
     side, history = "at most" if rule.wants == "low" else "at least", int((logs.versions < 0).sum())
-    return (
-        f"{name}: a score of {side} {rule.cutoff:g} is taken to be accepted"
-        + f"; {history:,} rows have none, and are taken to be from before any model" * bool(history)
-        + f"; the versions in time order are {', '.join(logs.names[:20])}" * (len(logs.names) > 1)
-    )
+    note = f"{name}: a score of {side} {rule.cutoff:g} is taken to be accepted"
+    if history:
+        note += f"; {history:,} rows have none, and are taken to be from before any model"
+    return f"{note}; the versions in time order are {', '.join(logs.names[:20])}" if logs.names[1:] else note
 
 
 def _sample(people: np.ndarray, logs: Logs, most: int, seed: int) -> np.ndarray:
@@ -199,11 +193,8 @@ def _sample(people: np.ndarray, logs: Logs, most: int, seed: int) -> np.ndarray:
 
 def _periods(is_scored: np.ndarray, is_timed: bool) -> list[np.ndarray]:
     """The history and then stretches of time, if there are two or more to compare."""
-    parts = [
-        np.flatnonzero(~is_scored),
-        *np.array_split(np.flatnonzero(is_scored), _PERIODS if is_timed else 1),
-    ]
-    parts = [own for own in parts if len(own) >= _FEWEST_ROWS]
+    stretches = np.array_split(np.flatnonzero(is_scored), _PERIODS if is_timed else 1)
+    parts = [own for own in (np.flatnonzero(~is_scored), *stretches) if len(own) >= _FEWEST_ROWS]
     return parts if len(parts) > 1 else []
 
 
@@ -238,11 +229,8 @@ def _changes(
     lacking = [np.isnan(y[own]).mean() for own in periods]
     alike = (own for own, share in zip(periods, lacking, strict=True) if abs(share - lacking[-1]) < _ALIKE)
     known = [rows for own in alike if len(rows := own[~np.isnan(y[own])]) >= _FEWEST_ROWS]
-    if (
-        outcome
-        and len(known) > 1
-        and _have_changed(torch.from_numpy(y).nan_to_num()[:, None], None, known).any()
-    ):
+    outcomes = torch.from_numpy(y).nan_to_num()[:, None]
+    if outcome and len(known) > 1 and _have_changed(outcomes, None, known).any():
         means = [outcome.in_own_units(y[own]).mean() for own in known]
         path = ", ".join(format(mean, ".1%" if outcome.classes else ".3g") for mean in means)
         lines.append(f"Over time, {outcome.measure} has changed: {path}.")

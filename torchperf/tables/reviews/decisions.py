@@ -102,20 +102,17 @@ def outcomes_of(
         raise InputError(
             f"{target!r} has more than two classes. List those that a high score predicts in --positive."
         )
+    y, margins = outcome.read(table, roles.na)[0], rule.margins(scores)
     if outcome.classes:
-        table = without_placeholders(
-            table, outcome.name, outcome.read(table, roles.na)[0], rule.margins(scores)
-        )
-    y = outcome.read(table, roles.na)[0]
+        table = without_placeholders(table, outcome.name, y, margins)
+        y = outcome.read(table, roles.na)[0]
     if not outcome.classes or roles.positive:
         return table, outcome, y
     if named := {*scored} & {*outcome.classes} - YES - NO:
         is_reversed = outcome.classes[0] in named
     else:
-        accepted = rule.margins(scores) <= 0  # whose outcomes are the surest
+        accepted = margins <= 0  # whose outcomes are the surest
         is_reversed = trend(scores, y) < -_CLEAR_TREND and trend(scores[accepted], y[accepted]) < _CLEAR_TREND
-    return (
-        (table, replace(outcome, classes=outcome.classes[::-1]), 1 - y)
-        if is_reversed
-        else (table, outcome, y)
-    )
+    if is_reversed:
+        return table, replace(outcome, classes=outcome.classes[::-1]), 1 - y
+    return table, outcome, y

@@ -62,28 +62,21 @@ class EditSearch:
         for attempt, share in enumerate(_TOGETHER if len(columns) > 1 else ()):
             if not len(own := _nearest(edits, share)):
                 break
-            if attempt < 2:
-                values = (
-                    np.stack([singles[j].values[j, own] for j in columns])
-                    if attempt == 0
-                    else edits.values[:, own]
-                )
+            if attempt == 0:
+                values = np.stack([singles[j].values[j, own] for j in columns])
+            elif attempt == 1:
+                values = edits.values[:, own]
             else:
                 values = np.stack([self._any_option(move, rows[own]) for move in self.moves])
             tried = Edits(rows[own], values, self._margins(rows[own], values))
             for index in self.generator.permutation(len(columns)):
                 self._improve(tried, np.flatnonzero(~tried.flipped), index, count)
             better = tried.margins < edits.margins[own]
-            edits.values[:, own[better]], edits.margins[own[better]] = (
-                tried.values[:, better],
-                tried.margins[better],
-            )
+            edits.values[:, own[better]] = tried.values[:, better]
+            edits.margins[own[better]] = tried.margins[better]
         for index in columns:
             self._improve(edits, np.flatnonzero(hard & edits.flipped), index, _FEWEST_OPTIONS)
         return edits
-
-    def efforts(self, edits: Edits) -> np.ndarray:
-        return np.sum([m.effort(edits.rows, own) for m, own in zip(self.moves, edits.values, strict=True)], 0)
 
     def edited(self, rows: np.ndarray, values: np.ndarray) -> pd.DataFrame:
         frame = self.frame.take(rows).reset_index(drop=True)
@@ -101,14 +94,13 @@ class EditSearch:
         values[index] = options[option, row]
         margins = np.full(options.shape, np.inf)
         margins[0], margins[option, row] = edits.margins[own], self._margins(rows[row], values)
-        best = (
-            np.where(margins <= 0, move.effort(rows, options) - _IN, margins).argmin(0),
-            np.arange(len(own)),
-        )
+        ranks = np.where(margins <= 0, move.effort(rows, options) - _IN, margins)
+        best = (ranks.argmin(0), np.arange(len(own)))
         edits.values[index, own], edits.margins[own] = options[best], margins[best]
 
     def _rank(self, edits: Edits) -> np.ndarray:
-        return np.where(edits.flipped, self.efforts(edits) - _IN, edits.margins)
+        efforts = [move.effort(edits.rows, own) for move, own in zip(self.moves, edits.values, strict=True)]
+        return np.where(edits.flipped, np.sum(efforts, 0) - _IN, edits.margins)
 
     def _any_option(self, move: Move, rows: np.ndarray) -> np.ndarray:
         return self.generator.permuted(move.options(rows, _FEWEST_OPTIONS, self.generator), axis=0)[0]

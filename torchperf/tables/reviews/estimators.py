@@ -20,10 +20,9 @@ def own_columns(model: Any, rows: pd.DataFrame) -> pd.DataFrame:
     """Give only the columns that a model remembers, under its names and in its order. Else give them all."""
     names = getattr(model, "feature_names_in_", getattr(model, "feature_names_", None))
     names = model.feature_name() if hasattr(model, "pandas_categorical") else names
-    with suppress(InputError):
-        return (
-            rows if names is None else rows[[label_in(rows, name) for name in names]].set_axis(names, axis=1)
-        )
+    if names is not None:
+        with suppress(InputError):
+            return rows[[label_in(rows, name) for name in names]].set_axis(names, axis=1)
     return rows
 
 
@@ -35,15 +34,13 @@ def categories_of(model: Any, rows: pd.DataFrame) -> dict[Hashable, Categories]:
             if hasattr(part, "categories_") and hasattr(part, "feature_names_in_"):
                 pairs = zip(part.feature_names_in_, part.categories_, strict=True)
                 found |= {label_in(rows, name): Categories([*known], False) for name, known in pairs}
-            elif getattr(part, "pandas_categorical", None) and not hasattr(model, "steps"):
+            elif hasattr(model, "steps"):
+                continue  # a pipeline gives its trees the types that they need
+            elif getattr(part, "pandas_categorical", None):
                 found |= _of_lightgbm(part, rows)
             elif getattr(part, "feature_types", None) and getattr(part, "feature_names", None):
                 pairs = zip(part.feature_names, part.feature_types, strict=True)
-                for label in (
-                    label_in(rows, name)
-                    for name, kind in pairs
-                    if kind == "c" and not hasattr(model, "steps")
-                ):
+                for label in (label_in(rows, name) for name, kind in pairs if kind == "c"):
                     found[label] = Categories([*rows[label].astype("category").cat.categories], True)
     return found
 

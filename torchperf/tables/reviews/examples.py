@@ -44,15 +44,11 @@ def examples_of(
         ways = pd.Series([own.tobytes() for own in changed.T[band]], dtype=object)
         for way in shared(ways, [each[edits.rows[band]] for each in people], are_groups=True)[:1]:
             rows = edits.rows[group := band[[each == way for each in ways]]]
-            changes = {
-                str(move.column.name).strip(): [
-                    _typical(move, own, people) for own in (move.origin[rows], values[group])
-                ]
-                for move, values, is_changed in zip(
-                    search.moves, edits.values, changed[:, group[0]], strict=True
-                )
-                if is_changed
-            }
+            changes = {}
+            for index in np.flatnonzero(changed[:, group[0]]).tolist():
+                move = search.moves[index]
+                ends = (move.origin[rows], edits.values[index, group])
+                changes[str(move.column.name).strip()] = [_typical(move, own, people) for own in ends]
             before, after = (float(rule.scores(own.mean())) for own in (margins[rows], edits.margins[group]))
             examples.append(Example(f"{len(rows):,} rows", before, after, changes))
     return examples
@@ -62,10 +58,6 @@ def _typical(move: Move, values: np.ndarray, people: list[np.ndarray]) -> float 
     if isinstance(move, Amount):
         return coarse(values.mean(), np.nanstd(move.origin) / 10)
     common = pd.Series(values)[lambda own: own.isin(shared(pd.Series(move.origin), people))].mode().to_numpy()
-    return (
-        "a rare value"
-        if not len(common)
-        else "a gap"
-        if common[0] < 0
-        else str(move.categories[int(common[0])])
-    )
+    if not len(common):
+        return "a rare value"
+    return "a gap" if common[0] < 0 else str(move.categories[int(common[0])])

@@ -156,12 +156,7 @@ class Exposure(Review):
             return [f"{share:.1%}" for share in (own.flipped, *own.by_class.values())]
 
         rows = [
-            (
-                "column",
-                "move",
-                "of the rejected",
-                *(f"with {self.target} = {c}" for c in self.by_class),
-            ),
+            ("column", "move", "of the rejected", *(f"with {self.target} = {c}" for c in self.by_class)),
             *((name, own.move, *shares(own)) for name, own in self.columns.items()),
             ("all together", "", *shares(self)),
         ]

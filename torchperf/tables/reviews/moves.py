@@ -63,10 +63,8 @@ class Amount:
         """(options, rows) the ends, and others spread over the values seen, as the splits of trees are."""
         (low, high), seen, ranks = self._ends[:, rows], self._seen, np.arange(len(self._seen))
         first, last = np.interp([low, high], seen, ranks)
-        places = (
-            first
-            + (last - first) * (np.arange(count)[:, None] + generator.random((count, len(rows)))) / count
-        )
+        draws = np.arange(count)[:, None] + generator.random((count, len(rows)))
+        places = first + (last - first) * draws / count
         values = np.interp(places.round() if self.text == "any" else places, ranks, seen)
         values = np.vstack(
             [values.round() if self._is_whole else values, np.tile(seen[[0, -1], None], len(rows))]

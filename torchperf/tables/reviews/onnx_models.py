@@ -26,10 +26,8 @@ class OnnxModel:
             graph = onnx.load(path, load_external_data=False).graph
         except Exception as error:
             raise InputError(f"{path} is damaged, or is not an ONNX model: {error}") from error
-        self._inputs, outputs = (
-            self._session.get_inputs(),
-            [each.name for each in self._session.get_outputs()],
-        )
+        self._inputs = self._session.get_inputs()
+        outputs = [each.name for each in self._session.get_outputs()]
         self._output = next((name for name in outputs if "probab" in name.lower()), outputs[-1])
         described = self._session.get_modelmeta().custom_metadata_map
         self.is_ours = graph.name == "torchperf"

@@ -60,10 +60,7 @@ def price_remedies(
     count = min(_MOST_HELD_OUT, round(_HELD_OUT * len(known)))
     held, trained = known[:count], known[count : count + _MOST_TRAINED]
     rules = replace(Preprocessing.fit(table.take(trained), outcome.name, **vars(roles))[0], outcome=outcome)
-    theirs, rule = (
-        rule,
-        Rule(rule.policy.probability, rule.wants, rule.policy),
-    )  # our networks give probabilities
+    theirs, rule = rule, Rule(rule.policy.probability, rule.wants, rule.policy)  # ours give probabilities
     moved = {table.find(str(move.column.name)) for move in search.moves}
     rest = replace(rules, columns=[each for each in rules.columns if each.name not in moved])
 

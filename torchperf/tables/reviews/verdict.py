@@ -62,7 +62,6 @@ class Audit(Review):
     rows: int
     accepted: float
     notes: list[str]
-    _signs: Signs = field(repr=False)
     _exhibits: list[Section | None] = field(repr=False, compare=False)  # the charts
     _target: str | None = field(repr=False)
     _campaign: str = field(repr=False)  # the command that starts one from these logs
@@ -70,28 +69,24 @@ class Audit(Review):
     @property
     def findings(self) -> Findings:
         found = gaming_summary(self.gamed, True, self.shifted)
+        signs = Signs({name: getattr(self, name) for name in _TITLES}, self.detectable).sentences
         if self.verdict == "gamed":
             chance = (
                 "less than once in a million" if self.p_value < 1e-6 else f"once in {1 / self.p_value:,.0f}"
             )
             verdict = f"Verdict: gamed. Honest applicants would leave such signs {chance} audits."
-            summary = [verdict, *self._signs.sentences[1:], *found, *self.changes]
+            summary = [verdict, *signs[1:], *found, *self.changes]
         else:
-            summary = [f"Verdict: {self.verdict}.", *found[1:], *self.changes, *self._signs.sentences]
+            summary = [f"Verdict: {self.verdict}.", *found[1:], *self.changes, *signs]
         estimated = Aside(
             "These figures are estimated from the logs and the models, and less sure than the verdict."
         )
+        gaming = gaming_section(self.moves, self._target or "outcome", *self.account, estimated)
         return Findings(
             "Was the model gamed?",
             f"An audit of {self.rows:,} scored applications, of which {self.accepted:.1%} were accepted.",
             summary,
-            [
-                self._evidence(),
-                gaming_section(self.moves, self._target or "outcome", *self.account, estimated)
-                if self.account
-                else None,
-                *self._exhibits,
-            ],
+            [self._evidence(), gaming if self.account else None, *self._exhibits],
             self._advice(),
             notes=self.notes,
         )
@@ -101,13 +96,8 @@ class Audit(Review):
         for name, title in _TITLES.items():
             sign = getattr(self, name)
             p_value = "p < 0.0001" if sign.p_value < 1e-4 else f"p = {sign.p_value:.2g}"
-            rows.append(
-                [
-                    title,
-                    ("seen" if sign.is_seen else "not seen", p_value) if sign.is_tested else "not tested",
-                    sign.text,
-                ]
-            )
+            result = ("seen" if sign.is_seen else "not seen", p_value) if sign.is_tested else "not tested"
+            rows.append([title, result, sign.text])
         meaning = Aside(
             "People who game leave these signs, and a change in who applies does not. The p-value is how "
             "often honest applicants would leave as clear a sign by chance. The verdict weighs the signs "
@@ -117,17 +107,20 @@ class Audit(Review):
         return Section("signs", "The evidence", [meaning, Grid(rows, is_prose=True)])
 
     def _advice(self) -> list[Advice]:
-        is_gamed, stress = self.verdict == "gamed", "torchperf stress MODEL FILE --move COL=+10%"
-        advice = {
-            Advice(f"Consider verifying {listing(self.gamed)}."): self.gamed,
-            Advice(
-                "Ask whether staff adjust scores near the cutoff, which would look the same."
-            ): self.bunching.is_seen,
-            Advice("To name the columns, audit again with the models."): is_gamed
-            and not (self.gamed or self.versions.is_tested),
-            Advice("Ask what has changed in who applies, or in how they are recorded."): self.verdict
-            == "shifted",
-            Advice("See how many could get in by small changes, and what the remedies cost.", stress): True,
-            Advice("Train models that allow for the gaming.", self._campaign): is_gamed and self._target,
-        }
-        return [each for each, applies in advice.items() if applies]
+        advice, stress = [], "torchperf stress MODEL FILE --move COL=+10%"
+        if self.gamed:
+            advice.append(Advice(f"Consider verifying {listing(self.gamed)}."))
+        if self.bunching.is_seen:
+            advice.append(
+                Advice("Ask whether staff adjust scores near the cutoff, which would look the same.")
+            )
+        if self.verdict == "gamed" and not (self.gamed or self.versions.is_tested):
+            advice.append(Advice("To name the columns, audit again with the models."))
+        if self.verdict == "shifted":
+            advice.append(Advice("Ask what has changed in who applies, or in how they are recorded."))
+        advice.append(
+            Advice("See how many could get in by small changes, and what the remedies cost.", stress)
+        )
+        if self.verdict == "gamed" and self._target:
+            advice.append(Advice("Train models that allow for the gaming.", self._campaign))
+        return advice

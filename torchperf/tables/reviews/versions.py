@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,11 +30,6 @@ _AGREES = 0.9  # the least rank correlation of a model with the scores that were
 _LATEST, _FITTED = 12, 4  # the most versions that are compared, and that a response is fitted to
 _ROWS, _FEWEST_ROWS = 3000, 100  # of each
 _APART = 1e7  # in a key, between the patterns of a column's indicators, which no standardised amount bridges
-
-
-class Account(NamedTuple):
-    moves: list[Gamed]
-    sentences: list[str]
 
 
 @dataclass(frozen=True)
@@ -64,9 +59,8 @@ class Versions:
         given = {fold(spelled(name)): model for name, model in (models or {}).items()}
         given = dict.fromkeys([""], *given.values()) if logs.names == [""] and len(given) == 1 else given
         if unknown := [name for name in given if name not in logs.names]:
-            known = (
-                f"The versions are {', '.join(logs.names[:20])}" if any(logs.names) else "Name the --version"
-            )
+            listed = ", ".join(logs.names[:20])
+            known = f"The versions are {listed}" if any(logs.names) else "Name the --version"
             raise InputError(f"There is a model for the version {unknown[0]!r}, but no row. {known}.")
         boxes = {
             name: BlackBox(own, f"The model of version {name!r}", network) for name, own in given.items()
@@ -91,14 +85,14 @@ class Versions:
 
     def account(
         self, rules: Preprocessing, x: Tensor, y: np.ndarray, is_followed: bool, seed: int
-    ) -> Account | None:
-        """Who moves what, as `fit_response` finds it, and what that does to the last version's decisions.
+    ) -> tuple[list[Gamed], list[str]]:
+        """Find who moves what by `fit_response`, and say what that does to the last version's decisions.
 
         Where people are known to follow the versions, it is enough that a column has changed and that the fit
         moves it. Otherwise its interval must exclude zero, since a drift can pass for a move.
         """
         if not (self.rows and rules.columns and len(self.rows) + bool(len(self.history)) > 1):
-            return None
+            return [], []
         decoded = _decoder(rules, self.frame, x)
         # Where classes are not known, any number that is not whole keeps the fit from telling labels apart.
         labels = torch.from_numpy(y).float() if rules.classes else torch.linspace(0.1, 0.9, len(y))
@@ -112,10 +106,10 @@ class Versions:
                 fitted = fit_response(log, BestResponse(gaps=rules.gaps), seed, validation=0, trusted=True)
         except InputError as error:  # which may quote a row, and so is kept off the page
             warn(f"No response could be fitted to the models. {error}", TorchperfWarning)
-            return None
+            return [], []
         report, (before, labels, _) = fitted.report(rules.features), fitted.dataset[:_ROWS]
         if not report.share:
-            return None
+            return [], []
         assert isinstance(fitted.response, BestResponse)
         imitation = entry_under(scores[-1], log[-1][1], "The last version", log[0][1]).model
         assert imitation is not None
@@ -133,12 +127,11 @@ class Versions:
             lines.append(
                 f"Of those accepted, {shares[0]:.1%} then have {event}, in place of {shares[1]:.1%}."
             )
-        lines += [f"These estimates are rough, as they do not explain {report.unexplained}."] * (
-            not report.fits
-        )
+        if not report.fits:
+            lines.append(f"These estimates are rough, as they do not explain {report.unexplained}.")
         changed = report.shifted if is_followed else ()
         moved = [each for each in report.findings if each.gamed or (each.estimate and each.name in changed)]
-        return Account([rules.gamed(each, before, after, labels) for each in moved], lines)
+        return [rules.gamed(each, before, after, labels) for each in moved], lines
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
