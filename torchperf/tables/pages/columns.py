@@ -58,7 +58,7 @@ def _cards(
             labels = [*(f"code {code}" for code in column.codes), *["missing"] * column.has_gaps]
             lines = _averages(column, amounts) + _shares(labels, [x[:, indicators] for x in samples])
         else:
-            counts = samples[0][:, own].sum(0).numpy()  # an old model may know rarer categories than a crowd
+            counts = samples[0][:, own].sum(0).numpy()  # an old model may know categories that few share
             shown = sorted(i for i in np.argsort(-counts)[:_MOST_CATEGORIES].tolist() if counts[i] >= CROWD)
             lines = _shares([column.categories[i] for i in shown], [x[:, own][:, shown] for x in samples])
             rest = [1 - x[:, own][:, shown].sum(1, keepdim=True) for x in samples]

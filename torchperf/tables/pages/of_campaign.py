@@ -112,11 +112,11 @@ def _advice(status: Status, waiting: int, folder: Path) -> list[Advice]:
         return f"torchperf campaign {name} {argument(folder)} {rest}".strip()
 
     lines, told = [], [each for each in status.deployments if each.observed_risk is not None]
-    for last in told[-1:]:
-        if last.risk and last.constant_risk is not None and last.risk.lower > last.constant_risk:
-            lines.append(
-                f"Deployment {last.number} did worse than a constant would have. Do not keep that model."
-            )
+    last = told[-1] if told else None
+    if last and last.risk and last.constant_risk is not None and last.risk.lower > last.constant_risk:
+        lines.append(
+            f"Deployment {last.number} did worse than a constant would have. Do not keep that model."
+        )
     if names := list(dict.fromkeys(each.column for each in status.gamed)):
         lines.append(f"Consider verifying {listing(names)}, which people may be misstating.")
     elif status.shows_gaming:
