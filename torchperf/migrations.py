@@ -106,10 +106,8 @@ def upgrade_move(state_dict: dict[str, Any], prefix: str) -> None:
     state_dict[f"{prefix}mobility"] = mobility * _mobility_factor(_AIMS[int(aim)], spread).to(mobility)
     state_dict[key + "habits"] = torch.tensor([*habits.values()], dtype=torch.float64, device="cpu")
     state_dict[key + "wanted"] = crowd.new_zeros(0)
-    state_dict[key + "labels"], state_dict[key + "extent"] = (
-        crowd.new_tensor(labels),
-        torch.stack([crowd.amin(0), centre, crowd.amax(0)]),
-    )
+    state_dict[key + "labels"] = crowd.new_tensor(labels)
+    state_dict[key + "extent"] = torch.stack([crowd.amin(0), centre, crowd.amax(0)])
     if (
         rates := state_dict.pop(key + "improvement", None)
     ) is not None:  # they follow two curves of ten terms
@@ -208,10 +206,8 @@ def _fitted_format_4(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor],
     size, features = len(z[0]) // members, z[0].shape[1]
     deviations = dict.fromkeys(["move", "outcome", "presence"], z[0].new_zeros(members, 1).cpu())
     if parts[0] and any(finding["feature"] is not None for finding in report["findings"]):
-        y, mobility = (
-            z[1].cpu().reshape(len(z[1]), -1)[:size, 0],
-            parts[0][2].cpu()[:, :features].unflatten(0, (members, size)),
-        )
+        y = z[1].cpu().reshape(len(z[1]), -1)[:size, 0]
+        mobility = parts[0][2].cpu()[:, :features].unflatten(0, (members, size))
         groups = [y == label for label in state["labels"]] or [y.isfinite()]
         means = torch.stack([mobility[:, own].mean(1).nan_to_num() for own in groups], 1)
         means = means * _mobility_factor((report["habits"] or {}).get("aim", ""), z[0].cpu().std(0))
@@ -237,14 +233,12 @@ def _people(
     """Old people were rows, anchors for the move, and from format 3 on, leanings for the later stages."""
     (x, y, *_), anchors, leanings = old[0], old[1], old[2] if len(old) > 2 else ()
     places, ones, seen = torch.arange(len(x), device=x.device), x.new_ones(len(x)), x
-    kind, stop, residual, offsets, own, weight = (
-        0 * places,
-        math.nan * ones,
-        0 * x,
-        0 * ones[:, None],
-        ones,
-        ones,
-    )
+    kind = 0 * places
+    stop = math.nan * ones
+    residual = 0 * x
+    offsets = 0 * ones[:, None]
+    own = ones
+    weight = ones
     if anchors:
         seen, draws, traits, residual, scale, added = anchors
         kind, habits = nearest_kinds(draws), report["habits"] or {}

@@ -34,10 +34,8 @@ class Applicants(ABC):
         self, loss: nn.Module, population: Sequence[Tensor], wants: Preference, device: Device
     ) -> None:
         self._start, self._shape = get_theta(loss, device=device), shape_of(population)
-        loss, population = (
-            taking_flat(loss, self._shape),
-            flat_rows(population, self._shape, "The population"),
-        )
+        loss = taking_flat(loss, self._shape)
+        population = flat_rows(population, self._shape, "The population")
         self._loss, self._dpr = loss, DPR(loss)
         self.population = admit(self._dpr, self._start, population, "The population")
         self._predictor = predictor_for(loss, self._start, self.population, "The population")

@@ -61,10 +61,8 @@ def _settled(score: Score, start: Tensor, mobility: Tensor, steps: int | None) -
     for step in range(1, 1 + (steps or _MOST_STEPS)):
         trial = torch.addcmul(x, share, pull)
         (reached, gradient), move = score.slopes(trial), trial - start
-        reached, left = (
-            reached + (price * move * move).sum(1, True) / 2,
-            -torch.addcmul(move, mobility, gradient),
-        )
+        reached = reached + (price * move * move).sum(1, True) / 2
+        left = -torch.addcmul(move, mobility, gradient)
         size, overlap = ((price * pull * each).sum(1, True) for each in (pull, left))
         paid = (reached <= value + 1e-6 * (1 + value.abs())) & overlap.isfinite()
         x, value, pull = trial.where(paid, x), reached.where(paid, value), left.where(paid, pull)

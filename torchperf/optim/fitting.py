@@ -108,10 +108,8 @@ def fit_ignoring(
         return risks(thetas, resample(z, min(len(z[0]), batch), generator))
 
     search = Search(steps=steps, rate=training_rate(space, start, dpr.is_network))
-    judge, starts = (
-        partial(risks, rows=resample(z, min(len(z[0]), _BATCH), generator)),
-        start.expand(len(ignored), -1),
-    )
+    judge = partial(risks, rows=resample(z, min(len(z[0]), _BATCH), generator))
+    starts = start.expand(len(ignored), -1)
     return search.descend(judge, space, starts, estimate=minibatch).thetas
 
 

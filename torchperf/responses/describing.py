@@ -20,12 +20,10 @@ _BAND, _BANDS = 0.25, 8  # the width in the score of each band, and their number
 
 def report_of(pooling: Pooling, confidence: float) -> Report:
     """Describe a fit, with its features named by their numbers."""
-    log, posterior, move, wants = (
-        pooling.log,
-        pooling.posterior,
-        pooling.setting.stages.move,
-        pooling.setting.wants,
-    )
+    log = pooling.log
+    posterior = pooling.posterior
+    move = pooling.setting.stages.move
+    wants = pooling.setting.wants
     signs, last, tracer = signs_in(log, wants), log.entries[-1], pooling.tracer
     findings: list[Finding] = []
     if isinstance(move, BestResponse):
@@ -131,10 +129,8 @@ def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evid
     Where gaming `is_evident`, from its signs or from another column, it is enough not to have drifted.
     """
     log, posterior, setting = pooling.log, pooling.posterior, pooling.setting
-    estimates, (centres, deviations) = (
-        move.unpacked(posterior.values["move"])[0][0],
-        move.unpacked(posterior.move)[0],
-    )
+    estimates = move.unpacked(posterior.values["move"])[0][0]
+    centres, deviations = move.unpacked(posterior.move)[0]
     columns = move.movable(estimates).nonzero()[:, 0].tolist()
     labels: list[float | None] = [*log.labels] or [None]
     quantile, errors = _quantile(confidence, len(labels) * len(columns)), setting.errors.clone()

@@ -53,10 +53,8 @@ class Promise:
         z, chances = labelled(entry.some(SORTED_ROWS).z), entry.selection.chance(self._scores)
         if (rows := len(z[0])) < FEWEST_ROWS or not chances.any():
             return None
-        losses, limit = (
-            self._model.losses(z)[0],
-            float(per_person(self._totals * chances).mean()) + self._margin,
-        )
+        losses = self._model.losses(z)[0]
+        limit = float(per_person(self._totals * chances).mean()) + self._margin
         if losses.mean() - (CLEARLY - 1) * losses.std() / rows**0.5 > limit:
             return f"its loss is {float(losses.mean()):.4f}, where at most {limit:.4f} was promised"
         weights = self._totals[1] * chances

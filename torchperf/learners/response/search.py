@@ -163,12 +163,10 @@ class Successor:
 
         Where no move has to be solved for, steps are cheap enough to take more rows, or more of them.
         """
-        log, dpr, people, weights = (
-            self.judge.log,
-            self.judge.dpr,
-            self.gamed.fitted.people,
-            len(self.deployed),
-        )
+        log = self.judge.log
+        dpr = self.judge.dpr
+        people = self.gamed.fitted.people
+        weights = len(self.deployed)
         share = min(1.0, _LARGE / weights) ** 0.2
         steps = max(1, round(self.effort * share * _STEPS))
         batch = min(round(share * _BATCH), rows_at_once(people.z[0]) // 4)

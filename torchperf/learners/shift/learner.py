@@ -163,10 +163,8 @@ class ShiftLearner(BoundedLearner):
         found = self._measures
         for batch in (forecast.summaries[0], forecast.summaries[-1]):
             theta, before = batch.theta[None], bool(found.get("shift/contradicted"))
-            estimate, error = (
-                forecast.estimate(theta),
-                forecast.swings(theta, [-_SURPRISE, _SURPRISE]).abs().max(),
-            )
+            estimate = forecast.estimate(theta)
+            error = forecast.swings(theta, [-_SURPRISE, _SURPRISE]).abs().max()
             found = self._check_shift(
                 self._dpr.rows(theta, batch.some)[0], estimate - error, estimate + error, before
             )

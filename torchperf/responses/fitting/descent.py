@@ -75,10 +75,8 @@ class Descent:
                 coordinates = np.where(
                     self.problem.priors.free(goal.on), start + share * (goal.coordinates - start), 0
                 )
-                trial, differences = (
-                    goal._replace(coordinates=coordinates),
-                    self.problem.differences(coordinates),
-                )
+                trial = goal._replace(coordinates=coordinates)
+                differences = self.problem.differences(coordinates)
                 if self._energy(trial, differences) < before:
                     self.solution, self.differences = trial, differences
                     break

@@ -44,10 +44,8 @@ class Problem:
         )
 
         self.times = (*(log.times[index] for index in self.indices), log.ends[-1])
-        trend, steps = (
-            np.array(self.times) / max(log.ends[-1], 1e-9),
-            np.tri(len(self.times), len(entries))[:, 1:],
-        )
+        trend = np.array(self.times) / max(log.ends[-1], 1e-9)
+        steps = np.tri(len(self.times), len(entries))[:, 1:]
         self._whole_courses = np.column_stack([0.6 * trend, 0.3 * steps])  # (times, unknowns)
         self._courses = self._whole_courses[:-1]
         self._drifting = [*map(str, columns), *["labels"] * (len(log.labels) - 1)]

@@ -90,10 +90,8 @@ class _Target:
     def _descended(self, on: frozenset[Switch]) -> LinearModel:
         """Find the mode by iteratively reweighted least squares, and linearise there without the controls."""
         free = np.append(self._priors.free(on), self._spreads > 0)
-        prior, is_number = (
-            np.diag(np.append(self._priors.spread, self._spreads) ** -2.0),
-            not len(self._design.basis.classes),
-        )
+        prior = np.diag(np.append(self._priors.spread, self._spreads) ** -2.0)
+        is_number = not len(self._design.basis.classes)
         for _ in range(3 if is_number else 7):
             (expected, gains), rows = self._expected(self._columns @ self._weights), len(self._y)
             errors = self._y - expected

@@ -126,10 +126,8 @@ class Simulation:
         `shares` are (members, entries, labels) logs of factors on each label's weight. If the move had
         only one member, x and the scores are given only once.
         """
-        outputs, copies = (
-            outputs_of(self._scores, start, moved),
-            len(shares) * len(self.particles.kind) // moved.x.shape[2],
-        )
+        outputs = outputs_of(self._scores, start, moved)
+        copies = len(shares) * len(self.particles.kind) // moved.x.shape[2]
         z, traits = self.particles.repeated(len(shares))
         rows = WeightedRows(
             moved.x.repeat(1, 1, copies, 1),

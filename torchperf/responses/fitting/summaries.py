@@ -45,10 +45,8 @@ class Summaries:
     ) -> None:
         self._log, self._sides, base = log, sides, log.base
         self._columns = send(torch.tensor(columns, dtype=torch.long, device="cpu"), base[0])
-        self._selections, entries = (
-            [each.selection for each in entries],
-            [e.some(SAMPLE_ROWS) for e in entries],
-        )
+        self._selections = [each.selection for each in entries]
+        entries = [e.some(SAMPLE_ROWS) for e in entries]
         self._lacks_some = any(not is_known(each.z[1]).all() for each in entries)
         self.has_outcome = has_outcome and not self._lacks_some
         real, before, few = (

@@ -27,10 +27,10 @@ class Tracer:
 
     def __init__(self, log: Log, stages: Stages, values: Values, drift: Tensor, shares: Tensor) -> None:
         self._log, self._stages, self._values = log, stages, values
-        self.particles, estimate = (
-            Particles(log.base, log.labels, PARTICLES),
-            {name: own[:1] for name, own in values.items() if name != "outcome" or not stages.basis(values)},
-        )
+        self.particles = Particles(log.base, log.labels, PARTICLES)
+        estimate = {
+            name: own[:1] for name, own in values.items() if name != "outcome" or not stages.basis(values)
+        }
         simulation = Simulation(log, list(range(len(drift))), stages, self.particles)
         start, moved = simulation.moved(estimate, drift[None])
         self.rows, self.scores = simulation.reweighted(estimate, start, moved, shares[None])

@@ -27,10 +27,8 @@ def changes_of(samples: Sequence[Sample], labels: Sequence[float], spread: Tenso
     for some, deviations in zip(
         x.split(_COLUMNS_AT_ONCE, 1), spread.cpu().split(_COLUMNS_AT_ONCE), strict=True
     ):
-        ranks, values = (
-            quantiles_of(some, some),
-            ((some - some.mean(0)) / deviations).clamp(-FAR_OUT, FAR_OUT),
-        )
+        ranks = quantiles_of(some, some)
+        values = ((some - some.mean(0)) / deviations).clamp(-FAR_OUT, FAR_OUT)
         views = torch.cat([ranks, (ranks - 0.5).abs(), values], 1)
         squares = torch.stack([_squared_differences(views[own], members[own]) for own in groups]).sum(0)
         largest.append(pad(squares.view(-1, some.shape[1]), (0, 0, 0, 1)).amax(0))

@@ -99,10 +99,8 @@ class Pooling:
         groups, passed = [], 0
         for index, entry in enumerate(self.log.entries):
             z = (entry := entry.labelled()).z
-            rows, passed = (
-                torch.arange(len(z[0]), device="cpu")[-passed % stride :: stride],
-                passed + len(z[0]),
-            )
+            rows = torch.arange(len(z[0]), device="cpu")[-passed % stride :: stride]
+            passed = passed + len(z[0])
             if len(rows):
                 x, *rest = (entry := entry.take(rows.repeat_interleave(members))).z
                 origin, traits = (

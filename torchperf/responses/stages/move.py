@@ -168,10 +168,8 @@ class BestResponse(nn.Module):
         exact = exact if room is None else exact.lerp(guess, room)
         if stops is not None:
             has_stopped = stops[:, 0] & (guess != x).any(1)
-            exact, traits = (
-                guess.where(stops, exact),
-                traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan)),
-            )
+            exact = guess.where(stops, exact)
+            traits = traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan))
         return self._with_tastes(score, z, traits, values, guess.where(legal.is_bound(x), exact))
 
     def _with_tastes(

@@ -43,10 +43,8 @@ def against_swept(
     is_numeric = all(type(value) in (int, float) and np.isfinite(value) for value in values)
     places = {value: value if is_numeric else index for index, value in enumerate(values)}
     for index, ((learner, _), own) in enumerate(lines.items()):
-        swept, earlier = (
-            sorted(own, key=places.__getitem__),
-            [name for name, _ in lines][:index].count(learner),
-        )
+        swept = sorted(own, key=places.__getitem__)
+        earlier = [name for name, _ in lines][:index].count(learner)
         style = {
             "color": _colour(learner, order),
             "linestyle": _DASHES[earlier % len(_DASHES)],
