@@ -35,8 +35,12 @@ def test_predict_says_if_a_class_is_hardly_predicted(command, tmp_path, offset, 
         assert "--cutoff" not in command("predict", "model", *words)[2]
 
 
-def test_stress_warns_if_it_does_not_use_a_stored_models_cutoff():
+@pytest.mark.parametrize("stored", ["model", "model.onnx"])
+@pytest.mark.parametrize(("options", "cutoff"), [({}, 0.03), ({"positive": "no", "wants": "high"}, 0.97)])
+def test_stress_takes_a_stored_models_own_cutoff(tmp_path, stored, options, cutoff):
     model, rows = calibrated_on_rows(-4.0)
-    with pytest.warns(tp.TorchperfWarning, match="--cutoff 0.03"):
-        tp.stress(replace(model, cutoff=0.03), rows, moves={"debt": "-1"})
-    assert tp.stress(replace(model, cutoff=0.03), rows, moves={"debt": "-1"}, cutoff=0.03).rejected > 100
+    (model := replace(model, cutoff=0.03)).export(path := tmp_path / stored)
+    found, stated = (
+        tp.stress(path, rows, moves={"debt": "-1"}, cutoff=own, **options) for own in (None, cutoff)
+    )
+    assert found.rejected == stated.rejected == (model.score(rows) > 0.03).sum() > 100

@@ -113,7 +113,10 @@ class Drift:
 def test_a_wrong_family_warns_once_and_leans_on_real_rows():
     problem = gaming_problem()
     learner, environment = learner_for(problem), Drift(problem[0])
-    with pytest.warns(tp.MisfitWarning, match="leans more on the real rows") as caught:
+    learner.watch_columns(["debt", "age", "cards"])
+    with pytest.warns(
+        tp.MisfitWarning, match="of all (debt|age|cards).*leans more on the real rows"
+    ) as caught:
         result = tp.run(learner, environment)
     refitted = tp.fit(problem[0], problem[1], environment.sample(None, 5000, rng(1)))
     assert len(caught) == 1 and not learner.report().fits

@@ -64,7 +64,7 @@ def stress(
         ),
     ],
     cutoff: Annotated[
-        float | None, Option(help="The last score that is accepted. For probabilities, by default 0.5.")
+        float | None, Option(help="The last score that is accepted. By default the model's own, or 0.5.")
     ] = None,
     remedies: Annotated[bool, Option(help="Whether to price the remedies, if there is a --target.")] = True,
     save: Annotated[

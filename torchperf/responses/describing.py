@@ -124,7 +124,7 @@ def _parameters(pooling: Pooling, move: Custom, confidence: float) -> list[Findi
 
 
 def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evident: bool) -> list[Finding]:
-    """An interval excludes zero only if its column has changed, and follows the model as no trend would.
+    """Give each mobility's interval. It excludes zero only if the column follows the model as no trend would.
 
     Where gaming `is_evident`, from its signs or from another column, it is enough not to have drifted.
     """

@@ -103,7 +103,7 @@ class Report:
 
     @classmethod
     def restored(cls, plain: Mapping[str, Any]) -> "Report":
-        """The inverse of `dataclasses.asdict`."""
+        """Rebuild a report from what `dataclasses.asdict` gave."""
         habits = plain["habits"] and Habits(**plain["habits"])
         scores = plain["scores"] and Scores(**plain["scores"])
         findings = tuple(Finding(**finding) for finding in plain["findings"])
@@ -114,7 +114,7 @@ class Report:
         )
 
     def named(self, names: Sequence[str] | None, features: int) -> "Report":
-        """With these names, if any, in place of the features' numbers."""
+        """Put these names, if any, in place of the features' numbers."""
         if names is None:
             return self
         if len(names) != features:

@@ -25,14 +25,14 @@ def check_preference(wants: Preference) -> Preference:
 
 
 def minimised(score: Score, wants: Preference | int) -> Score:
-    """The score that agents minimise. A number is the class that they want."""
+    """Give the score that people minimise. If `wants` is a number, it is the class that they want."""
     if isinstance(wants, int):
         return -score.of_class(wants)
     return score if wants == "low" else -score
 
 
 def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
-    """(features,) ones at the listed columns of `x`, or at all of them, and zeros elsewhere."""
+    """Give (features,) ones at the listed columns of `x`, or at all of them, and zeros elsewhere."""
     if features is None:
         return x.new_ones(x.shape[-1])
     mask = x.new_zeros(x.shape[-1])
@@ -44,23 +44,23 @@ def feature_mask(features: Sequence[int] | None, x: Tensor) -> Tensor:
 
 
 def rows_at_once(x: Tensor) -> int:
-    """How many such rows may respond together, which bounds the memory."""
+    """Count the rows like these that may respond together, which bounds the memory."""
     return max(1, min(_MOST_ROWS, _MOST_CELLS // x.shape[-1]))
 
 
 def is_flag(x: Tensor) -> Tensor:
-    """(features,) which columns take at most two values."""
+    """Mark the (features,) columns that take at most two values."""
     return ((x == x.amin(0)) | (x == x.amax(0))).all(0)
 
 
 def spread_of(x: Tensor) -> Tensor:
-    """(features,) standard deviations, with 1 for a constant column. A rare flag's is taken to be larger."""
+    """Give (features,) standard deviations: 1 for a constant column, and enlarged for a rare flag."""
     spread = x.std(0, correction=0).maximum(is_flag(x) * (x.amax(0) - x.amin(0)) / _FLAG_JUMP)
     return spread.where(spread > 0, 1.0)
 
 
 def quantiles_of(x: Tensor, among: Tensor, places: Tensor | float = 0.5) -> Tensor:
-    """(..., features) the rank of each value in its column of some (m, features) rows, from 0 to 1.
+    """Rank each of (..., features) values in its column of some (m, features) rows, from 0 to 1.
 
     `places` say how far up each value stands among its equals.
     """
@@ -72,7 +72,7 @@ def quantiles_of(x: Tensor, among: Tensor, places: Tensor | float = 0.5) -> Tens
 
 
 def distinct_labels(y: Tensor) -> list[float]:
-    """The labels whose agents may behave differently: the classes, or nothing for a continuous target."""
+    """List the labels whose people may behave differently: the classes, or none for a number."""
     values = y.unique().cpu().double().tolist()
     if y[0].numel() > 1 or len(values) > MOST_LABELS or any(value != round(value) for value in values):
         return []
@@ -80,7 +80,7 @@ def distinct_labels(y: Tensor) -> list[float]:
 
 
 def group_of(y: Tensor, labels: Sequence[float]) -> Tensor:
-    """(n,) the index of each row's nearest label; all zero if labels are not told apart."""
+    """Give the (n,) index of each row's nearest label; all zero if labels are not told apart."""
     if len(labels) < 2:
         return y.new_zeros(len(y), dtype=torch.long)
     column = y.reshape(len(y), 1).float()

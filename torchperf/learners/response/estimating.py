@@ -181,7 +181,7 @@ class EstimatingLearner(HoldingLearner):
         return contradiction(self._judge, self._held_parts, self._parts, self.loss_range)
 
     def _sampling(self) -> Guarantee:
-        """Unlike other learners', its population may change with time."""
+        """State the assumptions on the rows, which unlike other learners' may drift."""
         return Guarantee.given(
             "rows are independent", "the loss lies in [{:g}, {:g}]".format(*self.loss_range)
         )

@@ -184,7 +184,7 @@ class HoldingLearner(BoundedLearner):
         return True
 
     def _take_in(self) -> None:
-        """After a change to what has been told."""
+        """Learn again, or check the deployed model, after a change to what has been told."""
         self._relabelled()
         if self._pending is None:
             self._observe(*self._batches[-1])

@@ -15,7 +15,7 @@ Check = Callable[[Sequence[Tensor]], Sample]
 
 
 def accept_partial(z: Sequence[Tensor], check: Check, example: Tensor | None, name: str) -> Sample:
-    """The rows, checked as if each NaN label were the `example`, or else the first that is known."""
+    """Check rows as if each NaN label were the `example`, or else the first that is known."""
     if len(sample := as_sample(z, name)) < 2:
         return check(sample)
     x, y, *rest = sample
@@ -30,7 +30,7 @@ def accept_partial(z: Sequence[Tensor], check: Check, example: Tensor | None, na
 
 
 def relabelled(parts: Sequence[Sample], rows: Tensor, y: Tensor, check: Check) -> list[Sample]:
-    """With the labels y at these `rows`, which are numbered through all the parts."""
+    """Put the labels y at these `rows`, which are numbered through all the parts."""
     total = sum(len(z[0]) for z in parts)
     rows, y = as_sample((rows, y), "The outcomes")
     if not (rows.ndim == 1 and rows.dtype in (torch.int32, torch.int64)):

@@ -139,7 +139,7 @@ class Successor:
         return self.gamed.values(self.judge.model(theta), people, person, None)[0]
 
     def _doubt(self, theta: Tensor) -> Tensor | float:
-        """Two standard errors of a model's gain, under a response that was found. Optimism discounts them."""
+        """Give two standard errors of a model's gain, from the response's posterior, less the optimism."""
         if self.judge.is_regressed or not self.gamed.fitted.people.traits:  # whose objective holds them
             return 0.0
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))

@@ -46,7 +46,7 @@ class Descent:
         return self
 
     def squares(self, differences: np.ndarray) -> np.ndarray:
-        """(blocks,) χ²."""
+        """Give the (blocks,) χ² of some differences between summaries."""
         return (self.problem.summaries.whitened(differences[None])[0] ** 2).sum(1)
 
     def linearised(self, switches: Sequence[Switch]) -> LinearModel:

@@ -141,7 +141,7 @@ class Design:
 
 
 def _root_mean_square(values: Tensor) -> Tensor:
-    """Along the first axis, and 1 where all are zero."""
+    """Take it along the first axis, with 1 where all values are zero."""
     size = values.square().mean(0).sqrt()
     return size.where(size > 0, 1.0)
 

@@ -12,9 +12,7 @@ class Solution(NamedTuple):
     on: frozenset[Switch]
     coordinates: np.ndarray
     energy: float  # the negative log of the posterior probability of these switches, up to a constant
-    complexity: (
-        float  # the part of that which does not depend on the coordinates: Occam's factor and the costs
-    )
+    complexity: float  # the part of that which the coordinates do not affect: Occam's factor and the costs
 
 
 class Priors:

@@ -22,10 +22,15 @@ from torchperf.responses.stages.move import BestResponse
 
 
 def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Posterior]:
-    """Fit a response to a log, and give the setting in which that was done."""
-    wanted = wanted_in(log) if _leaves_the_wish_open(log, response) else None
-    setting, posterior = _in_the_better_form(log, _wanting(wanted, response), seed)
-    return setting, posterior._replace(wanted=wanted)
+    """Fit a response to a log, and give the setting in which that was done.
+
+    If the columns' means point to a class that people want, and they are found to move, that fit is kept.
+    """
+    if _leaves_the_wish_open(log, response) and (wanted := wanted_in(log)) is not None:
+        setting, posterior = _in_the_better_form(log, _wanting(wanted, response), seed)
+        if posterior.has("mobility"):
+            return setting, posterior._replace(wanted=wanted)
+    return _in_the_better_form(log, response, seed)
 
 
 def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
@@ -34,7 +39,7 @@ def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
 
 
 def _leaves_the_wish_open(log: Log, response: nn.Module) -> bool:
-    """Whether nobody has said what people want. Among several classes, "low" does not say."""
+    """Tell whether nobody has said what people want. Among several classes, "low" does not say."""
     move = stages_of(response).move
     if not isinstance(move, BestResponse) or move.wants != "low":
         return False
@@ -67,7 +72,7 @@ def _in_the_better_form(log: Log, response: nn.Module, seed: int) -> tuple[Setti
 
 
 def _expects_regression(log: Log, response: nn.Module) -> bool:
-    """Whether the outcome is regressed even without evidence.
+    """Tell whether the outcome is regressed even without evidence.
 
     A named `Outcome` is, unless it follows a classifier. By default, one is if it may follow a price, and no
     history shows what it would be without.
@@ -83,7 +88,7 @@ def _expects_regression(log: Log, response: nn.Module) -> bool:
 
 
 def _leaves_doubt(log: Log, posterior: Posterior) -> bool:
-    """Whether a fit without the regression may have missed something that it would find."""
+    """Tell whether a fit without the regression may have missed something that it would find."""
     if _is_random(log) or _has_failed(posterior):
         return True
     if _rows_have_changed(log):
@@ -93,7 +98,7 @@ def _leaves_doubt(log: Log, posterior: Posterior) -> bool:
 
 
 def _is_credible(log: Log, regressed: Posterior, simulated: Posterior) -> bool:
-    """Whether the regression's evidence can be trusted.
+    """Tell whether the regression's evidence can be trusted.
 
     A model that was fitted to the noise of earlier rows seems to undo itself, and so do people who are traced
     to the wrong origin. Neither changes how many have each outcome, or makes a model seem to fulfil itself.
@@ -111,7 +116,7 @@ def _is_credible(log: Log, regressed: Posterior, simulated: Posterior) -> bool:
 
 
 def _has_failed(posterior: Posterior) -> bool:
-    """Whether some column is far from explained."""
+    """Tell whether some column is far from explained."""
     return bool(posterior.misfit.max() > 2)
 
 
@@ -124,7 +129,7 @@ def _rows_have_changed(log: Log) -> bool:
 
 
 def _outcomes_have_changed(log: Log) -> bool:
-    """Whether they have, among the entries that are fair samples, and not just in one of several."""
+    """Test for a change in the outcomes of the fair samples, which does not rest on one of several."""
     samples = []
     for entry in log.entries:
         if entry is log.entries[0] or not (entry.selection.follows_score or entry.selection.awaits_outcomes):

@@ -12,9 +12,7 @@ from torchperf.responses.logs.selection import is_known
 from torchperf.responses.rows import Preference, group_of, minimised
 from torchperf.responses.stages.curves import STAGE_COST
 
-_LADDER = np.append(
-    0, np.geomspace(1 / 16, 150, 36)
-)  # the mobilities that a column may have, in its variances
+_LADDER = np.append(0, np.geomspace(1 / 16, 150, 36))  # a column's possible mobilities, in its variances
 _TREND = 0.3  # in standard deviations, how far a column typically drifts over a whole log
 
 

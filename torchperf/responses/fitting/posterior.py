@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
 
     @classmethod
     def restored(cls, parts: Any) -> "Posterior":
-        """The inverse of `tuple`, wherever the tensors have been moved since."""
+        """Rebuild a posterior from its stored tuple, wherever the tensors have been moved since."""
         return cls(*tree_map_only(Tensor, Tensor.cpu, tuple(parts)))
 
     def with_outcome(self, values: Tensor, regression: dict[str, Tensor]) -> "Posterior":
@@ -62,7 +62,7 @@ class Posterior(NamedTuple):
         return weights @ self.drift, weights @ self.shares
 
     def has(self, name: str) -> bool:
-        """Whether any switch is on whose name starts so."""
+        """Tell whether a switch is on whose name starts with `name`."""
         return any(each.startswith(name) for each in self.on)
 
 

@@ -138,7 +138,7 @@ class Problem:
     def _simulated(
         self, simulation: Simulation, coordinates: np.ndarray, offsets: np.ndarray, move_alike: bool = False
     ) -> tuple[WeightedRows, Tensor]:
-        """If all members `move_alike`, their move is solved only once."""
+        """Simulate rows and their scores. If all members `move_alike`, their move is solved only once."""
         drift, shares = self.in_own_units(offsets)
         values = self.values(coordinates)
         return simulation.reweighted(

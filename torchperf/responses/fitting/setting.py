@@ -46,10 +46,7 @@ class Setting:
         if isinstance(stages.move, BestResponse):
             pilot = Pilot(log, self.wants)
             mobility, (errors, separation) = pilot.mobility(), pilot.despite_drift()
-        self.errors, self.separation = (
-            as_tensor(errors),
-            as_tensor(separation),
-        )  # of the pilot
+        self.errors, self.separation = as_tensor(errors), as_tensor(separation)  # of the pilot
         x, later = log.base[0].cpu(), [entry.some(SAMPLE_ROWS).z[0].cpu() for entry in log.entries[1:]]
         deviation = float(log.entries[-1].scores(log.base).std(correction=0)) or 1.0
         survey = Survey(

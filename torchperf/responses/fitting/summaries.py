@@ -69,17 +69,14 @@ class Summaries:
         )
         self.change = means - base_means
         self.target = self.change + few_means  # so that only the change has to be simulated
-        self.used = np.repeat(
-            (counts >= _FEWEST_ROWS)[:, None], means.shape[1], 1
-        )  # (groups, blocks, entries)
+        has_enough = counts >= _FEWEST_ROWS
+        self.used = np.repeat(has_enough[:, None], means.shape[1], 1)  # (groups, blocks, entries)
         for b, entry in enumerate(entries):
             self.used[:, -1, b] &= not entry.selection.awaits_outcomes
             self.used[len(counts) - self._lacks_some :, :, b] &= not is_known(entry.z[1]).all()
         self.used[:, :, 0] = False  # which is the base
         simulated = np.minimum(base_counts, len(particles[1]) / max(1, len(log.labels)))
-        self.noise = 1 / counts.clip(1) + 0.3 / simulated.clip(
-            1
-        )  # (groups, entries), over one row's variance
+        self.noise = 1 / counts.clip(1) + 0.3 / simulated.clip(1)  # (groups, entries), in a row's variances
         self.covariances = (2 * covariances + shared) / 3
         common = shared[:, :, -1] / base_counts.clip(1).mean(1)[:, None, None, None]  # the base's noise
         # A model that was trained on the base scores it too well, by about so many standard deviations.
@@ -94,7 +91,7 @@ class Summaries:
         (x, y, weights, _), sets = rows, rows.x.shape[2] * members // rows.weights.shape[2]
 
         def by_member(values: Tensor, count: int) -> Tensor:
-            """(entries, options, count · n, ...) -> (entries, count, ..., options · n)."""
+            """Reshape (entries, options, count · n, ...) to (entries, count, ..., options · n)."""
             values = values.unflatten(2, (count, -1)).transpose(1, 2).flatten(2, 3)
             return values.movedim(2, -1)
 
@@ -111,7 +108,7 @@ class Summaries:
         return (self._whitening @ flat).transpose(3, 1, 0, 2).reshape(len(differences), flat.shape[1], -1)
 
     def _values(self, x: Tensor, y: Tensor, scores: Tensor) -> Tensor:
-        """(..., blocks) the columns, any number to predict, and the score twice."""
+        """Stack what is summarised, as (..., blocks): the columns, any number to predict, the score twice."""
         outcome = []
         if self.has_outcome:
             label = y.reshape(*scores.shape, -1)[..., 0].to(x)
@@ -119,7 +116,7 @@ class Summaries:
         return torch.cat([x.index_select(-1, self._columns), torch.stack([*outcome, scores, scores], -1)], -1)
 
     def _placed_knots(self, real: list[Tensor], before: list[Tensor]) -> Tensor:
-        """(entries, blocks, ramps + 1). Only the score has other knots in each entry."""
+        """Place (entries, blocks, ramps + 1) knots at quantiles. Only the score's differ between entries."""
         levels, step = real[0].new_tensor(_QUANTILES), max(1, len(real) // 2)
         pooled = torch.cat([before[0], *(each[::step] for each in real)]).quantile(levels, 0).T
         knots = pooled.repeat(len(real), 1, 1)
@@ -129,7 +126,7 @@ class Summaries:
         return knots
 
     def _ramps(self, values: Tensor, knots: Tensor) -> Tensor:
-        """(..., blocks, n) -> (..., blocks · ramps, n)."""
+        """Evaluate the ramps at (..., blocks, n) values, as (..., blocks · ramps, n)."""
         low, width = knots[..., :-1, None], knots.diff()[..., None]
         slope = (1 / width).where(width > 1e-6 * (1 + low.abs()), 0.0)
         return (
@@ -137,7 +134,7 @@ class Summaries:
         )
 
     def _groups(self, y: Tensor, scores: Tensor, selection: Selection) -> Tensor:
-        """(n, groups + 1) the chance of being counted in each group, and then of being in the entry."""
+        """Give (n, groups + 1) chances: of being counted in each group, and then of being in the entry."""
         index, count = group_of(y.nan_to_num(), self._log.labels), max(1, len(self._log.labels))
         index, count = (2 * index + (scores > self._log.cutoff), 2 * count) if self._sides else (index, count)
         groups = (index[:, None] == torch.arange(count, device=y.device)) * (
@@ -146,7 +143,7 @@ class Summaries:
         return torch.cat([groups, selection.presence(scores)[:, None].expand(-1, 1 + self._lacks_some)], 1)
 
     def _means(self, ramps: Tensor, groups: Tensor) -> np.ndarray:
-        """From (entries, members or 1, values, n) ramps and (entries, members, groups + 1, n) weights."""
+        """Average (entries, members or 1, values, n) ramps by (entries, members, groups + 1, n) weights."""
         totals = groups.sum(-1, keepdim=True)
         groups, totals, whole = groups[:, :, :-1], totals[:, :, :-1], totals[:, :, -1:] + 1e-9
         sums = (groups.reshape(*ramps.shape[:2], -1, groups.shape[3]) @ ramps.mT).view(*groups.shape[:3], -1)

@@ -86,7 +86,7 @@ class Tracer:
         return model().among(z)
 
     def _nearest(self, index: int, z: Sample, score: Score) -> Tensor:
-        """(n,) the nearest particle with each row's label. The score says most about how far it has come."""
+        """Find each row's nearest particle of its label. The score says most about how far it has come."""
         ends, labels = self._ends[index], self._log.labels
         theirs = torch.cat([ends, self._score(index, self.particles.z)(ends)[:, None]], 1)
         centre, scale = theirs.mean(0), spread_of(theirs)

@@ -15,7 +15,7 @@ _COLUMNS_AT_ONCE = 64  # which bounds the memory
 
 
 def changes_of(samples: Sequence[Sample], labels: Sequence[float], spread: Tensor) -> Tensor:
-    """(features,) in standard errors, the most that each column has shifted or spread within the labels.
+    """Give (features,) z-scores of the most that each column has shifted or spread within the labels.
 
     Each sample is set against the first, and so is every run of samples that begins with the second.
     """
@@ -36,7 +36,7 @@ def changes_of(samples: Sequence[Sample], labels: Sequence[float], spread: Tenso
 
 
 def _squared_differences(values: Tensor, members: Tensor) -> Tensor:
-    """(comparisons, columns) χ² of later means against the first, given (rows, samples) memberships."""
+    """Give (comparisons, columns) χ² of later means against the first, for (rows, samples) memberships."""
     sums, counts = members.T @ (values - values.mean(0)), members.sum(0)[:, None] + 1e-9
     later, sizes = (torch.cat([part[1:], part[1:].cumsum(0)]) for part in (sums, counts))
     variances = values.var(0, correction=0).clamp_min(1e-9) * (1 / sizes + 1 / counts[0])

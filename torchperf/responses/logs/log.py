@@ -37,13 +37,13 @@ class Entry(NamedTuple):
     is_random: bool = False  # whether the `given` scores differ between like people
 
     def scores(self, z: Sample | None = None) -> Tensor:
-        """(n,) what its model gave to its own rows, or gives to any others; 0 if it had none."""
+        """Give the (n,) scores of its own rows, or of any others, under its model; 0 if it had none."""
         if z is None and self.given is not None:
             return self.given
         return log_odds(self.outputs(z))
 
     def outputs(self, z: Sample | None = None) -> Tensor:
-        """(n, outputs) the same, as the model returns them. Given scores count only if they are random."""
+        """Give its model's (n, outputs) on those rows. Logged scores are used only if they are random."""
         if z is None and self.given is not None and self.is_random:
             return self.given[:, None]
         z = z or self.z
@@ -88,9 +88,7 @@ class Log:
         first, self.guessed = _completed(first, start)
         self.cutoff, self.shape = cutoff, shape
         self.labels = distinct_labels(first.z[1])  # those whose people may behave differently
-        self.base = shuffled(
-            first.some(SAMPLE_ROWS).z, stream(0, "order")
-        )  # a fair sample of the first entry
+        self.base = shuffled(first.some(SAMPLE_ROWS).z, stream(0, "order"))  # a sample of the first entry
         x = self.base[0].cpu()
         self.spread = x.var(0).mean().sqrt().expand_as(x[0]) if shape else spread_of(x)  # pixels share one
         later = [self.with_selection(entry) for entry in later]
@@ -154,7 +152,7 @@ class Log:
         return entry._replace(selection=Selection.of(some.scores(), some.z[1], usual, self.cutoff))
 
     def _cut_alike(self, entry: Entry, cut: Selection) -> Entry:
-        """Where one entry was surely cut, so was any other that has no rejected row, whatever its tail."""
+        """Take an entry with no rejected row to be truncated, since another surely was at that `cut`."""
         cut = cut._replace(edge=self.cutoff)
         if entry.selection.follows_score or not cut.presence(entry.scores()).all():
             return entry

@@ -102,7 +102,7 @@ def _asked(model: Any, frame: Any, x: Tensor) -> Tensor:
 
 
 def _imitated(z: Sample, given: Tensor, name: str, examples: Sample) -> Entry:
-    """`examples` are scores, and then the rows that got them."""
+    """Imitate a logged model by a network. `examples` are scores, and then the rows that got them."""
     loss = Brier(perceptron(z[0].shape[1], (16,), "tanh", stream(0, "imitator")))
     (scores, x, y, *_), predictor = examples, Predictor(loss.to(examples[1]))
     spread, unit = spread_of(x), scores.std(correction=0)
@@ -115,7 +115,7 @@ def _imitated(z: Sample, given: Tensor, name: str, examples: Sample) -> Entry:
 
 
 def _is_random(entry: Entry) -> bool:
-    """Whether the given scores depart from their imitation, and not as those of the nearest other rows do."""
+    """Tell whether the given scores depart from their imitation, and not as the nearest rows' do."""
     x, errors = entry.z[0] / spread_of(entry.z[0]), entry.scores() - entry.scores(entry.z)
     nearest = torch.cdist(x - x.mean(0), x - x.mean(0)).fill_diagonal_(torch.inf).argmin(1)
     alike = (errors * errors[nearest]).mean() / errors.square().mean()
@@ -123,7 +123,7 @@ def _is_random(entry: Entry) -> bool:
 
 
 def _takes(model: Callable[..., Any], arguments: int) -> bool:
-    """Whether it can be called with so many. Where it has no signature, or `*args`, it takes x alone."""
+    """Tell whether a model takes so many arguments. With no signature, or `*args`, it takes x alone."""
     try:
         bound = inspect.signature(getattr(model, "forward", model)).bind(*range(arguments))
     except (TypeError, ValueError) as error:

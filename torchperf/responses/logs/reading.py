@@ -90,7 +90,7 @@ def _merged(pairs: Sequence[Any], run: Sequence[Entry]) -> Entry:
 
 
 def _like(log: Sequence[Any], rows: Any) -> Tensor:
-    """A tensor of the dtype and device to work in: those of the first logged module, or else of x."""
+    """Give a tensor of the working dtype and device: those of the first logged module, or else of x."""
     modules = (
         pair[0] for pair in log if isinstance(pair, tuple | list) and pair and isinstance(pair[0], nn.Module)
     )
@@ -101,7 +101,7 @@ def _like(log: Sequence[Any], rows: Any) -> Tensor:
 
 
 def _checked_rows(z: Sample, like: Tensor, name: str) -> Sample:
-    """A NaN label is an outcome that is not known."""
+    """Check an entry's rows, in which a NaN label is an unknown outcome."""
     check_table(z := (z[0].to(like), *cast(z[1:], like)), name)
     x, _, *rest = own_sample((z[0], z[1].nan_to_num(0, torch.inf, torch.inf), *z[2:]), like, name)
     if len(x) < FEWEST_ROWS:

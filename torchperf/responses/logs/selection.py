@@ -72,7 +72,7 @@ class Selection(NamedTuple):
 
 
 def is_known(y: Tensor) -> Tensor:
-    """(n,) which rows have an outcome."""
+    """Mark the (n,) rows that have an outcome."""
     return ~y.isnan().flatten(1).any(1) if y.ndim > 1 else ~y.isnan()
 
 
@@ -87,7 +87,7 @@ def _plain(values: Tensor) -> np.ndarray:
 def _cut_at(
     scores: np.ndarray, y: np.ndarray, usual: np.ndarray, usual_y: np.ndarray, cutoff: float
 ) -> float | None:
-    """The score above which rows seem to have been left out, if there is one.
+    """Find the score above which rows seem to have been left out, if there is one.
 
     Gaming empties the high scores too, but it leaves a tail, and the labels of those who moved. Or it
     leaves a heap at the end that holds all who would have been beyond.
@@ -111,7 +111,7 @@ def _cut_at(
 
 
 def _best_split(scores: np.ndarray, known: np.ndarray) -> Selection | None:
-    """The step in the score that best accounts for who has an outcome, if any does."""
+    """Find the step in the score that best accounts for who has an outcome, if any does."""
 
     def likelihood(count: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.sum([part * np.log(np.maximum(part, 1) / rows) for part in (count, rows - count)], 0)

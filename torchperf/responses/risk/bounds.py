@@ -51,11 +51,10 @@ class Assessment(NamedTuple):
         quantile = float(stdtrit(max(1, rows - 1), (1 + confidence) / 2))
         rare = _RARE * (self.influence.max() - self.influence.min()).clamp_min(width) / rows
         errors = torch.stack([quantile * self.sampling_error, error * self.change.abs().mean(), rare])
-        return (
-            _root(errors.square().sum()) + quantile * self.posterior_error
-        )  # which is often all on one side
+        # The posterior's error is added in full, since it is often all on one side.
+        return _root(errors.square().sum()) + quantile * self.posterior_error
 
 
 def _root(variance: Tensor) -> Tensor:
-    """A square root whose gradient is finite at zero."""
+    """Take a square root whose gradient is finite at zero."""
     return variance.clamp_min(1e-20).sqrt()

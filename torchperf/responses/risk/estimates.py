@@ -84,7 +84,7 @@ class Estimator:
 
     @torch.no_grad()
     def _complexity(self) -> RademacherEstimate:
-        """It is measured on few rows and then scaled, since it only has to be right to within a tenth."""
+        """Estimate the Rademacher complexity on a few rows, as it only has to be right to within a tenth."""
         if self.space and self.space in self._complexities:
             return self._complexities[self.space]
         theta = get_theta(loss := with_weights_to_train(self.reader.replicator.as_it_is(self.loss)))
@@ -98,7 +98,7 @@ class Estimator:
         return self._complexities.setdefault(self.space, found) if self.space else found
 
     def _radius(self, complexity: RademacherEstimate) -> float:
-        """How far the mean loss of any model in the space may stray on all the people."""
+        """Scale that complexity to how far any model's mean loss may stray on all the people."""
         weights = self.fitted.people.importance
         size = float(weights.sum().square() / weights.square().sum())
         return (

@@ -37,9 +37,8 @@ class Pooling:
         particles = self.tracer.particles
         self.first_shares = self._by_label(particles.z[1][None], particles.shares[None, None])[0]
         factors = send(shares.exp(), self._since)
-        self.factors = (
-            factors / (factors @ self.first_shares)[:, None]
-        )  # on `first_shares`, for each entry and then now
+        # Factors on the `first_shares`, for each entry and then for the present.
+        self.factors = factors / (factors @ self.first_shares)[:, None]
 
     @property
     def responds(self) -> bool:

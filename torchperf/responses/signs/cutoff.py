@@ -38,7 +38,7 @@ class Bins(NamedTuple):
 
     @classmethod
     def of(cls, margins: np.ndarray) -> "Bins | None":
-        """None if one side has too few rows, or too few different scores."""
+        """Take the rows near the cutoff; None if one side has too few, or too few different scores."""
         values, counts = np.unique(margins, return_counts=True)
         accepted = int((values <= 0).sum())
         if min(counts[:accepted].sum(), counts[accepted:].sum()) < _FEWEST_ROWS:
@@ -73,7 +73,7 @@ class Bins(NamedTuple):
 
 
 def bunching(margins: np.ndarray) -> tuple[Sign, float | None]:
-    """Whether the density of scores steps down at the cutoff, and the least share that would show."""
+    """Test whether the density of scores steps down at the cutoff. Also give the least detectable share."""
     if (bins := Bins.of(margins)) is None:
         return Sign("Too few rows, or too few different scores, lie on one side of the cutoff."), None
     counts = bins.counts
@@ -95,7 +95,7 @@ def bunching(margins: np.ndarray) -> tuple[Sign, float | None]:
 
 
 def calibration_step(margins: np.ndarray, outcomes: np.ndarray) -> Sign:
-    """Whether those just accepted turn out worse than those just rejected. NaN is no outcome."""
+    """Test whether those just accepted turn out worse than those just rejected. NaN is no outcome."""
     known, untested = ~np.isnan(outcomes), Sign("Too few outcomes are known on one side of the cutoff.")
     if (bins := Bins.of(margins)) is None or len(np.unique(y := outcomes[known])) < 2:
         return untested

@@ -16,7 +16,7 @@ _VERSIONS = 4  # the latest, whose rows are scored under each other
 
 
 def signs_in(log: Log, wants: str | int) -> Signs:
-    """A cutoff means something only between two classes, and in batches that hold the rejected too."""
+    """Test a log for signs of gaming. Those at a cutoff need two classes, and the rejected's rows."""
     whole = [each for each in log.entries if each.model and not each.selection.truncated]
     if not whole or log.labels != [0, 1]:
         return Signs({}, None)

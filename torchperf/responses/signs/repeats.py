@@ -18,7 +18,10 @@ _REWARDED = 0.02  # in standard deviations of the score, the least slope of a co
 def reapplying(
     x: np.ndarray, names: Sequence[str], margins: np.ndarray, people: np.ndarray, times: np.ndarray
 ) -> tuple[Sign, list[str]]:
-    """For rows in time order, with the columns that move so. Regression to the mean is allowed for.
+    """Test whether people who apply again move as is rewarded, beyond regression to the mean.
+
+    Rows are in time order. It also gives the columns that move so.
+
 
     Those who come back were mostly unlucky the first time, so they do better even if they are honest. Each
     change is therefore taken at an average first value, and after no time at all.
@@ -48,7 +51,7 @@ def reapplying(
 
 
 def _gain(before: np.ndarray, after: np.ndarray, gaps: np.ndarray) -> float:
-    """In standard errors, the intercept of the change regressed on the first value and the time between."""
+    """Regress the change on the first value and the time between, and give the intercept's z-score."""
     change, terms = after - before, np.column_stack([np.ones(len(gaps)), before, gaps])
     variance = change.var() + 1 / len(change)
     covariance = np.linalg.inv(terms.T @ terms / variance + np.diag([0, 1, _AGEING**-2]))

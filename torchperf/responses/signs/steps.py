@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 def step_in(places: np.ndarray, values: np.ndarray, noise: np.ndarray, shapes: Sequence[np.ndarray]) -> Step:
-    """The step of one of the `shapes`, in values of about unit scale at `places` from −1 to 1.
+    """Estimate the step of one of the `shapes`, in values of about unit scale at `places` from −1 to 1.
 
     `noise` is the sampling variance of each value.
     """

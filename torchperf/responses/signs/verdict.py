@@ -21,7 +21,7 @@ class Sign:
 
     @classmethod
     def of(cls, z: float, if_seen: str, if_not: str, tries: int = 1) -> "Sign":
-        """From the largest of so many normal statistics."""
+        """Judge `z`, the largest of so many normal statistics."""
         p_value = min(1.0, max(_LEAST_P, tries * float(ndtr(-z))))
         return cls(if_seen if p_value < FALSE_ALARMS else if_not, p_value, True)
 
@@ -40,7 +40,7 @@ class Signs:
 
     @classmethod
     def restored(cls, plain: Mapping[str, Any]) -> "Signs":
-        """The inverse of `dataclasses.asdict`."""
+        """Rebuild the signs from what `dataclasses.asdict` gave."""
         return cls(**{**plain, "tests": {name: Sign(**each) for name, each in plain["tests"].items()}})
 
     @property

@@ -12,7 +12,7 @@ _ROWS_PER_COLUMN = 10  # that each version needs, for the regression
 
 
 def advantage(features: Sequence[np.ndarray], margins: Sequence[np.ndarray]) -> Sign:
-    """Whether a version scores its own applicants better than the next version's, for the same features.
+    """Test whether a version scores its own applicants better than the next one's, for like features.
 
     People who game find a model's quirks: what it adds to a plain trend in each column and to the earlier
     versions. Drift knows nothing of those. No version is tried on earlier rows, which may have trained it.
@@ -39,7 +39,7 @@ def advantage(features: Sequence[np.ndarray], margins: Sequence[np.ndarray]) -> 
 
 
 def _switch(x: np.ndarray, scores: np.ndarray, is_own: np.ndarray) -> tuple[float, float, float]:
-    """The last score's advantage on its own rows, its variance, and how much of it a drift could give."""
+    """Give the last score's advantage on its own rows, its variance, and how much a drift could give."""
     ranks = rankdata(x, axis=0)
     ranks = (ranks - ranks.mean(0)) / ranks.std(0).clip(min=1e-9)
     trends = np.column_stack([ranks, ranks**2, scores[:, :-1], np.ones(len(x))])

@@ -99,11 +99,11 @@ class Basis(NamedTuple):
         return (KNOTS * (shares - knots)).sigmoid().flatten(-2)
 
     def _weights(self, values: Tensor, like: Tensor, others: int) -> Tensor:
-        """(members, features, targets), given the number of features beside those of rows."""
+        """Reshape weights to (members, features, targets), with so many `others` beside those of rows."""
         return send(values, like).unflatten(1, (1 + len(self.columns) * (1 + BUMPS) + others, -1))
 
     def _of_traits(self, x: Tensor) -> Tensor:
-        """(..., 1 + 2C) a constant, and then each column as it is and squashed."""
+        """Give (..., 1 + 2C) features: a constant, and then each column as it is and squashed."""
         values = self._standardised(x)
         return torch.cat(
             [torch.ones_like(x[..., :1]), torch.stack([values, values.tanh()], -1).flatten(-2)], -1

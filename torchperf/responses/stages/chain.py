@@ -60,5 +60,5 @@ def stages_of(response: Any, seed: int | None = None) -> Stages:
 
 
 def is_best_response(module: object) -> TypeGuard[BestResponse]:
-    """Whether it moves people as a `BestResponse` does, which a subclass may have changed."""
+    """Tell whether a module is a `BestResponse` whose `forward` no subclass has changed."""
     return getattr(type(module), "forward", None) is BestResponse.forward

@@ -43,9 +43,8 @@ class Choice(BestResponse):
             [-score(each) - ((each - x).square() / reach).sum(-1) / 2 for each in options]
         )
         rows = torch.stack(options)
-        is_new = torch.cat(
-            [torch.ones_like(utilities[:1]) > 0, (rows[1:] != x).any(-1)]
-        )  # staying counts once
+        is_new = (rows != x).any(-1)
+        is_new[0] = True  # so that staying counts once
         chances = (utilities.where(is_new, -torch.inf) / _SOFTNESS).softmax(0)[..., None]
         best = rows.take_along_dim(utilities.argmax(0, keepdim=True)[..., None], 0)[0]
         return best + ((chances - chances.detach()) * rows).sum(0)

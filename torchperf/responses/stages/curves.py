@@ -36,11 +36,11 @@ class CurveStage(nn.Module, ABC):
         """Read a log, and list the unknowns. A stage that `is_named` needs less evidence."""
 
     def values(self) -> Tensor:
-        """(parameters,) on the CPU."""
+        """Give the (parameters,) on the CPU."""
         return self.fitted.get("psi", torch.zeros(0, device="cpu"))
 
     def adopt(self, values: Tensor) -> None:
-        """The inverse of `values`."""
+        """Set the parameters, as `values` gives them."""
         self.fitted["psi"] = values.clone()
 
     def get_extra_state(self) -> dict[str, Any]:

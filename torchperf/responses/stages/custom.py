@@ -49,11 +49,11 @@ class Custom:
         return Prior([Unknown(None, max(1.0, abs(v)), v) for v in self.values().tolist()], torch.clone)
 
     def values(self) -> Tensor:
-        """(parameters,) on the CPU."""
+        """Give the (parameters,) on the CPU."""
         return get_theta(self.module).cpu() if trainable(self.module) else torch.zeros(0, device="cpu")
 
     def adopt(self, values: Tensor) -> None:
-        """The inverse of `values`."""
+        """Set the parameters, as `values` gives them."""
         parameters = trainable(self.module)
         for parameter, own in zip(
             parameters, values.split([each.numel() for each in parameters]) if parameters else (), strict=True
@@ -78,7 +78,7 @@ class Custom:
         )
 
     def is_random(self, score: Score, z: Sample) -> bool:
-        """Whether other random numbers move these rows elsewhere."""
+        """Tell whether other random numbers move these rows elsewhere."""
         values = send(self.values(), z[0])
         return not torch.equal(*(Custom(self.module, seed)._called(values, z, score)[0] for seed in (0, 1)))
 
@@ -105,7 +105,7 @@ class Custom:
         return WeightedRows(x, y[0].to(z[1]), weights)
 
     def _called(self, values: Tensor, z: Sample, score: Score) -> Sample:
-        """(options, n, ...) the x, the y and the weights that the module gives."""
+        """Call the module, and give its x, y and weights as (options, n, ...)."""
         tracked = torch.is_grad_enabled()
         with nullcontext() if self._seed is None else seeded(self._seed, values.device), torch.enable_grad():
             result = self._call.anything(values, z[0].clone(), z[1], score)  # it may differentiate the score
@@ -125,7 +125,7 @@ def _runs(member: Tensor, members: int) -> tuple[Sequence[Tensor], Tensor]:
 
 
 def _with_options(result: Any, x: Tensor, y: Tensor) -> Sample:
-    """The x or the y of weighted rows may leave out the options, if it is the same in all of them."""
+    """Add the axis of options to the x or y of weighted rows, where it was left out as the same in all."""
     if isinstance(result, Tensor) and result.shape == x.shape:
         return result[None], y[None], torch.ones_like(x[None, :, 0])
     if isinstance(result, tuple) and len(result) == 3 and all(isinstance(part, Tensor) for part in result):

@@ -35,7 +35,7 @@ class LegalValues:
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "LegalValues":
-        """The inverse of `tensors`."""
+        """Rebuild the legal values from their `tensors`."""
         starts = {int(name[len("category_") :]): own for name, own in tensors.items() if "category_" in name}
         categories = tuple((slice(start, start + own.shape[1]), own) for start, own in starts.items())
         return cls(tensors["limits"], tensors["discrete"], tensors["levels"], categories)
@@ -45,7 +45,7 @@ class LegalValues:
         return {"limits": self.limits, "discrete": self.discrete, "levels": self.levels} | categories
 
     def narrowed(self, history: Tensor, batches: Sequence[Tensor], movable: Tensor) -> "LegalValues":
-        """With what the history's `movable` columns keep to, and no batch has left.
+        """Add the limits that the history's `movable` columns keep to, and that no batch has left.
 
         People who have run past the end of one column are not trusted to stop at that of another, unless they
         are seen to. A search would otherwise stake everything on the next end that nobody has tried. A count
@@ -74,7 +74,7 @@ class LegalValues:
         )
 
     def with_categories(self, x: Tensor, movable: Tensor) -> "LegalValues":
-        """With the categories that the `movable` columns of these rows show."""
+        """Add the categories that the `movable` columns of these rows show."""
         x = x.detach().cpu().flatten(0, -2)
         flags = is_flag(x) & (x.amin(0) < x.amax(0)) & (movable > 0)
         return replace(self, categories=_categories(x, x, flags.nonzero()[:, 0].tolist()))
@@ -102,7 +102,7 @@ class LegalValues:
         return result
 
     def origin(self, x: Tensor, guess: Tensor) -> Tensor:
-        """The rows nearest to `guess` from which it was legal to move to x."""
+        """Find the rows nearest to `guess` from which it was legal to move to x."""
         backwards = torch.cat([self.limits[:2], -self.limits[2:].flip(0)])
         return replace(self, limits=backwards, _placed=Constants())(x, guess)
 
@@ -127,7 +127,7 @@ class LegalValues:
         return self.levels[:, :-1] + steps * (0.5 - bend.clamp(-1.5, 1.5) / 16)
 
     def _rounded(self, x: Tensor) -> Tensor:
-        """(..., D) to the nearest level, with the gradient of a smooth staircase."""
+        """Round (..., D) values to the nearest level, with the gradient of a smooth staircase."""
         levels, values = self._placed(self.levels, x), x.flatten(0, -2).T.contiguous()
         above = torch.searchsorted(levels, values.detach()).clamp(1, levels.shape[1] - 1)
         low, high = levels.gather(1, above - 1), levels.gather(1, above)
@@ -140,17 +140,17 @@ class LegalValues:
 
 
 def _is_overrun(samples: Sequence[Tensor], same: Tensor) -> Tensor:
-    """(features,) whether the first sample piles up on its least value, and a later one goes well below."""
+    """Mark the columns in which the first sample piles up on its least value, and a later one goes below."""
     end = samples[0].amin(0)
     below = torch.stack([(x < end - same).float().mean(0) for x in samples]).amax(0)
     return ((samples[0] <= end + same).float().mean(0) > _FLOOR) & (below > _FLOOR)
 
 
 def _least(samples: Sequence[Tensor], same: Tensor, needs_proof: bool) -> Tensor:
-    """(features,) the least value, if rows have newly piled up on it; else −inf. Unless it `needs_proof`, it
-    is enough that two samples share it.
+    """Give each column's least value, if rows have newly piled up on it, and otherwise −inf.
 
-    One person who comes twice shows no limit, so the rows that reach it must differ in their sums.
+    Unless it `needs_proof`, it is enough that two samples share it. One person who comes twice shows no
+    limit, so the rows that reach it must differ in their sums.
     """
     ends = torch.stack([x.amin(0) for x in samples])
     least = ends.amin(0)
@@ -169,7 +169,7 @@ def _least(samples: Sequence[Tensor], same: Tensor, needs_proof: bool) -> Tensor
 
 
 def _levels(history: Tensor, seen: Tensor, same: Tensor) -> Tensor | None:
-    """A column's values, if they are few and later rows stray no more than Good and Turing would expect."""
+    """List a column's values, if they are few and new ones as rare as Good-Turing's estimate expects."""
     if len(history[: 2 * _MOST_LEVELS].unique()) > _MOST_LEVELS:  # which spares sorting them all
         return None
     levels, counts = history.unique(return_counts=True)

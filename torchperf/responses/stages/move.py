@@ -109,14 +109,14 @@ class BestResponse(nn.Module):
         return move_prior(survey, movable, self.legal, survey.cutoff - 0.1 * self._sign, guess, self.habits)
 
     def values(self) -> Tensor:
-        """(parameters,) the mobility and then the habits, on the CPU."""
+        """Give the (parameters,) on the CPU: the mobility, and then the habits."""
         if self.mobility is None:
             raise InputError("This BestResponse has no mobility: give one, or use `learner.response()`.")
         mobility = self.mobility.cpu().flatten()
         return torch.cat([mobility, mobility.new_tensor(astuple(self.habits))])
 
     def adopt(self, values: Tensor) -> None:
-        """The inverse of `values`."""
+        """Set the mobility and the habits, as `values` gives them."""
         mobility, habits = self.unpacked(values[None])
         self.mobility, self.habits = nn.Parameter(mobility[0].clone()), Habits(*habits[0].tolist())
 
@@ -194,7 +194,7 @@ class BestResponse(nn.Module):
         return best_response(score, x, mobility, steps=steps)
 
     def movable(self, x: Tensor) -> Tensor:
-        """(features,) ones at the columns that may move."""
+        """Give (features,) ones at the columns that may move."""
         feature_mask([*self.gaps], x)
         indicators = [index for own in self.gaps.values() for index in own]
         return feature_mask(self.features, x) * (1 - feature_mask(indicators, x))
@@ -227,7 +227,7 @@ class BestResponse(nn.Module):
         return mobility * (torch.zeros_like(mobility).index_add(-1, columns, is_set) == 0)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """What was fitted is stored as tensors alone, so that any format can hold it."""
+        """Store what was fitted as tensors alone, so that any format can hold it."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.legal and self.extent is not None:
             lists = {
@@ -274,7 +274,7 @@ class BestResponse(nn.Module):
 
 
 def _checked_range(column: Any, ends: Sequence[float | None]) -> tuple[int, tuple[float, float]]:
-    """A column may be given as digits, since the keys of a config are text."""
+    """Check a column's ends. It may be given as digits, since the keys of a config are text."""
     index = whole_number("A column of ranges", int(column) if str(column).isdecimal() else column, 0)
     try:
         low, high = (

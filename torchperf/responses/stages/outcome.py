@@ -60,7 +60,7 @@ class Outcome(CurveStage):
         return Basis.of(self.fitted) if "classes" in self.fitted else None
 
     def prepare(self, survey: Survey, is_named: bool) -> Prior:
-        """For each label, the parameters are its curve, its personal slopes, and its rate of change per move.
+        """List the unknowns of each label: its curve, its personal slopes, and its rate of change per move.
 
         A curve is a sum of rising and falling ones with positive weights, so that no chance is negative.
         """

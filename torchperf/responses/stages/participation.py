@@ -45,7 +45,7 @@ class Participation(CurveStage):
         return Stages(None, None, self)(x, y, score)
 
     def prepare(self, survey: Survey, is_named: bool) -> Prior:
-        """The parameters are each group's curve, and then the slope in its accuracy."""
+        """List the unknowns: each group's curve, and then the slope in its accuracy."""
         x, labels = survey.x, survey.labels
         if isinstance(self.by, int):
             feature_mask([self.by], x)
@@ -91,7 +91,7 @@ class Participation(CurveStage):
         return accuracies - accuracies.mean(-1, keepdim=True)
 
     def group_of(self, x: Tensor, y: Tensor) -> Tensor:
-        """(n,) the index of each row's nearest group."""
+        """Give the (n,) index of each row's nearest group."""
         values = x[:, self.by] if isinstance(self.by, int) else y.reshape(len(y), -1)[:, 0]
         return (values[:, None] - send(self.fitted["groups"], x)).abs().argmin(1)
 

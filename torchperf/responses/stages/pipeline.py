@@ -87,15 +87,15 @@ class Stages(NamedTuple):
         return rows._replace(x=rows.x + traits.residual, weights=rows.weights + traits.offsets.T)
 
     def reweights(self, values: Values) -> bool:
-        """Whether the outcome or presence has any effect."""
+        """Tell whether the outcome or presence has any effect."""
         return any(bool(own.any()) for name, own in values.items() if name != "move")
 
     def basis(self, values: Values) -> Basis | None:
-        """That of the outcome's regression, if it has one."""
+        """Give the basis of the outcome's regression, if it has one."""
         return self.outcome.basis if self.outcome and "outcome" in values else None
 
     def has_curves(self, values: Values) -> bool:
-        """Whether labels of 0 and 1 turn into each other."""
+        """Tell whether labels of 0 and 1 turn into each other."""
         return "outcome" in values and not self.basis(values) and bool(values["outcome"].any())
 
     def reweighted(

@@ -59,6 +59,13 @@ class BlackBox:
             fits = [direction("", order, None) == wants for order in (self.classes[::-1], self.classes)]
             self.scored = [self.classes[fits != [True, False]]]
 
+    @property
+    def cutoff(self) -> float:
+        """The probability at which the model decides: that stored with one of ours, and otherwise 0.5."""
+        if not (self.is_ours and len(self.classes) == 2):
+            return 0.5
+        return float(1 - self.model.cutoff if self.scored == self.classes[:1] else self.model.cutoff)
+
     def __call__(self, rows: pd.DataFrame) -> np.ndarray:
         try:
             given = self._predicted(estimators.as_trained(rows, self.categories))

@@ -37,6 +37,7 @@ class OnnxModel:
         )
         named = next(filter(None, ([*each.strings, *each.ints] for each in labels)), [])
         self.classes_ = json.loads(described["classes"]) if self.is_ours else named
+        self.cutoff = float(described["cutoff"]) if self.is_ours else None
 
     def __call__(self, rows: pd.DataFrame) -> np.ndarray:
         """torch exports a model for the number of rows in its example, unless it is told otherwise."""

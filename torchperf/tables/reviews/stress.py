@@ -19,7 +19,6 @@ from torchperf.tables.features.wishes import direction
 from torchperf.tables.io.reader import Source, read_table
 from torchperf.tables.io.reading import Reading
 from torchperf.tables.io.table import Table
-from torchperf.tables.models.model import TableModel
 from torchperf.tables.models.own_network import Builder
 from torchperf.tables.models.quality import calibrated
 from torchperf.tables.reviews.black_box import BlackBox, inputs_for
@@ -34,7 +33,6 @@ from torchperf.tables.reviews.review import stages
 _MOST_ROWS = 50_000  # a larger table is sampled
 _PROBED = 500  # of the rejected, who also try each move the wrong way
 _CLEAR_TREND = 3.0  # standard errors
-_OTHER_CUTOFF = "The model decides at {0:g}, but is stressed at {1:g}. For its own, pass --cutoff {0:g}."
 _WRONG_WISH = (
     "The model gives the probability of {0} = {2!r}, and people are taken to want that low. If they want it "
     "high, pass --wants high. If the cutoff is on the probability of {1!r}, name that class in --positive."
@@ -67,7 +65,8 @@ def stress(
         target: the column of outcomes, which the costs and the remedies need.
         moves: for each column, the most that people could change it: "+50%", "-2", "+-10", "any", or a list
             of categories.
-        cutoff: the last score that is accepted, on any scale. For probabilities it is 0.5 by default.
+        cutoff: the last score that is accepted, on any scale. By default it is that of a torchperf model,
+            and 0.5 for other probabilities.
         wants: whether those with a "low" score are accepted, or those with a "high" one.
         false_positive_cost: the cost of predicting label 1 wrongly.
         false_negative_cost: that of missing it. By default, they are those under which the cutoff is best.
@@ -94,9 +93,7 @@ def stress(
         raise InputError(
             f"The model gives {scores.min():g} to {scores.max():g}, so --cutoff must be on that scale."
         )
-    rule, outcome, y = Rule.on(scores, 0.5 if cutoff is None else cutoff, wants), None, np.nan * scores
-    if cutoff is None and isinstance(box.model, TableModel) and box.model.cutoff != rule.cutoff:
-        warn(_OTHER_CUTOFF.format(box.model.cutoff, rule.cutoff), TorchperfWarning)
+    rule, outcome, y = Rule.on(scores, box.cutoff if cutoff is None else cutoff, wants), None, np.nan * scores
     if target:
         rows, outcome, y = outcomes_of(rows, target, scores, rule, roles, box.scored)
         if not outcome.classes:

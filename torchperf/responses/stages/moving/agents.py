@@ -28,7 +28,7 @@ _CEILING_RATE = 0.3  # of the running mean that a step may not exceed: secant st
 
 
 def advance(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) -> Tensor:
-    """Where the agents are after at most `steps` steps of descent, or once they are all at rest."""
+    """Give where the agents are after at most `steps` steps of descent, or once all are at rest."""
     with torch.inference_mode():
         agents = _Agents.start(score.slopes, origin, mobility.sqrt())
         reach = agents.reach
@@ -66,7 +66,7 @@ class _Agents(NamedTuple):
         return cls(origin, reach, rounding, effort, gradient, torch.ones_like(value), value, value)
 
     def step(self, slopes: Slopes, moving: Tensor | None = None) -> "_Agents":
-        """A gradient step with a secant (Barzilai-Borwein) size per agent, taken only where it pays.
+        """Take a gradient step of a secant (Barzilai-Borwein) size for each agent, where it pays.
 
         Those who are no longer `moving` are left as they are, so that nobody's end depends on the others.
         """
@@ -91,7 +91,7 @@ class _Agents(NamedTuple):
         return _Agents(origin, reach, rounding, effort, gradient, rate, objective, ceiling)
 
     def moving(self, enough: Tensor) -> Tensor:
-        """(K, 1, n) who is short of rest, with a squared gradient above `enough`."""
+        """Mark the (K, 1, n) who are short of rest, with a squared gradient above `enough`."""
         dtype = self.origin.dtype
         tolerance = 1e-22 if dtype == torch.float64 else torch.finfo(dtype).eps
         tolerance = max(tolerance, (_NOISE * product_error(self.origin)) ** 2)

@@ -68,7 +68,7 @@ class Chooser(NamedTuple):
         return origin, taste
 
     def _utilities(self, x: Tensor, category: Category) -> Tensor:
-        """(levels, K, n)."""
+        """Give the (levels, K, n) utility of each level of a category."""
         columns, patterns = category[0], send(category[1], x)
         normal = random_effects(self.traits.kind, x)[1].flip(1)
         gumbel, utilities = -(-torch.special.log_ndtr(normal)).log(), []

@@ -87,5 +87,5 @@ def _adjusted(mobility: Tensor, own: Any, used: set[str], scores: Tensor, slopes
 
 
 def _lognormal(sigma: Tensor, normal: Tensor) -> Tensor:
-    """Its mean is 1."""
+    """Map standard normal draws to lognormal ones with a mean of 1."""
     return (sigma * normal - sigma.square() / 2).exp()

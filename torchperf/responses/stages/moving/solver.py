@@ -17,7 +17,7 @@ _FLATTEST = 0.3  # the least curvature in a search, lest agents on the brink of 
 
 
 def best_response(score: Score, origin: Tensor, mobility: Tensor, *, steps: int | None = None) -> Tensor:
-    """Where (..., n, features) rows move, differentiable in the score's parameters, origin and mobility.
+    """Find where (..., n, features) rows move, differentiably in the score, origin and mobility.
 
     Each agent descends from where it stands to a local minimum, and never ends worse off than by staying.
     `steps` fixes the work, for use inside a search; without it, everyone continues until at rest.
@@ -59,7 +59,7 @@ def _solve(score: Score, origin: Tensor, mobility: Tensor, steps: int | None) ->
 
 
 def _rows_last(x: Tensor) -> Tensor:
-    """The same values, laid out so that sums over features vectorise."""
+    """Lay out the same values so that sums over features vectorise."""
     return x.mT.contiguous().mT
 
 
