@@ -93,7 +93,7 @@ class PredictionLoss(nn.Module, ABC):
         return values
 
     def has_row_weights(self, further_parts: int) -> bool:
-        """For samples with so many parts after (x, y)."""
+        """Tell whether a sample with so many parts after (x, y) has row weights as its last part."""
         if self.weighted is not None or not further_parts:
             return bool(self.weighted)
         try:
@@ -120,7 +120,7 @@ class PredictionLoss(nn.Module, ABC):
 
     @abstractmethod
     def compare(self, output: Tensor, y: Tensor) -> Tensor:
-        """(..., n, outputs) predictions and n labels -> (..., n) losses."""
+        """Compute the (..., n) losses of (..., n, outputs) predictions against n labels."""
 
     def check_labels(self, y: Tensor) -> None:
         """Refuse labels that this loss has no meaning for."""
@@ -323,13 +323,13 @@ class Bounded(nn.Module):
 
 
 def switch(margin: Tensor) -> Tensor:
-    """1 above 0 and otherwise 0, with the gradient of a smooth step whose tails reach every row."""
+    """Give 1 above 0 and otherwise 0, with the gradient of a smooth step whose tails reach every row."""
     smooth = margin / (_SWITCH_WIDTH + margin.abs()) / 2
     return (margin > 0) + (smooth - smooth.detach())
 
 
 def predictions(output: Any) -> Tensor:
-    """(n, outputs) from what a model returns: the first of a tuple, and the mean of an ensemble's members."""
+    """Reduce a model's result to (n, outputs): its `logits` or first item, averaged over an ensemble."""
     if isinstance(output, Mapping) and "logits" in output:
         return predictions(output["logits"])
     if hasattr(output, "logits") or (isinstance(output, tuple | list) and output):
@@ -343,32 +343,32 @@ def predictions(output: Any) -> Tensor:
 
 
 def wants_logits(loss: nn.Module) -> bool:
-    """Whether it would misread a probability."""
+    """Tell whether a loss takes logits, and so would misread probabilities."""
     if isinstance(inner := unwrap(loss), Criterion):
         return isinstance(inner.criterion, nn.BCEWithLogitsLoss | nn.CrossEntropyLoss | nn.NLLLoss)
     return isinstance(inner, _BinaryLoss | CrossEntropy) and not 0 < threshold(inner) < 1
 
 
 def unwrap(loss: nn.Module) -> nn.Module:
-    """The loss inside any number of `Bounded`s."""
+    """Give the loss inside any number of `Bounded` wrappers."""
     while isinstance(loss, Bounded):
         loss = loss.loss
     return loss
 
 
 def has_row_weights(loss: nn.Module, z: Sequence[Any]) -> bool:
-    """Whether a built-in loss takes the last part of z for weights, and so can exceed its stated range."""
+    """Tell whether a built-in loss takes the last part of z for weights, and so can exceed its range."""
     is_sample = isinstance(z, tuple | list)
     return is_sample and isinstance(loss, PredictionLoss) and loss.has_row_weights(max(0, len(z) - 2))
 
 
 def threshold(loss: nn.Module) -> float:
-    """The score at which a classifier's decision changes."""
+    """Give the score at which a classifier's decision changes."""
     return inner.threshold if isinstance(inner := unwrap(loss), Decision) else 0.0
 
 
 def accuracy(loss: nn.Module, output: Tensor, y: Tensor) -> float | None:
-    """The share of (n, outputs) predictions that name the label, or None if this is no classifier."""
+    """Compute the accuracy of (n, outputs) predictions, or None if the loss is not a classifier's."""
     inner, y = unwrap(loss), y.reshape(len(y), -1)
     if isinstance(getattr(inner, "criterion", inner), CrossEntropy | nn.CrossEntropyLoss) and y.shape[1] == 1:
         return float((output.argmax(-1) == y[:, 0]).float().mean())

@@ -63,7 +63,7 @@ def learner_state(state: Mapping[str, Any], attributes: Mapping[str, Any]) -> Ma
 
 
 def _times_of(state: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:
-    """Formats 1 and 2 do not say how long each batch took, so the time is shared out by their rows."""
+    """Estimate each batch's time, which formats 1 and 2 lack, by sharing out the total by their rows."""
     rows = np.cumsum([0, *(len(z[0]) for _, z in state.get("batches", ())[1:])])
     spare = state.get("elapsed", 0) - len(rows) + 1
     ends = [index + round(spare * int(count) / max(1, int(rows[-1]))) for index, count in enumerate(rows)]
@@ -71,7 +71,7 @@ def _times_of(state: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:
 
 
 def campaign_from_format_1(body: dict[str, Any]) -> dict[str, Any]:
-    """There, each deployment held its one telling, and naming no movable column meant the numeric ones."""
+    """Upgrade a format 1 campaign, whose deployments held one batch each and moved numbers by default."""
 
     def telling(entry: dict[str, Any], told: dict[str, Any]) -> dict[str, Any]:
         loss, risk = told["findings"]["observed"], told["findings"]["deployed"]
@@ -108,9 +108,7 @@ def upgrade_move(state_dict: dict[str, Any], prefix: str) -> None:
     state_dict[key + "wanted"] = crowd.new_zeros(0)
     state_dict[key + "labels"] = crowd.new_tensor(labels)
     state_dict[key + "extent"] = torch.stack([crowd.amin(0), centre, crowd.amax(0)])
-    if (
-        rates := state_dict.pop(key + "improvement", None)
-    ) is not None:  # they follow two curves of ten terms
+    if (rates := state_dict.pop(key + "improvement", None)) is not None:  # after two curves of ten terms
         fitted = {"centre": centre, "spread": spread, "cutoff": crowd.new_zeros(())}
         psi = pad(rates.flatten(), (2 * (10 + len(centre)), 0))
         state_dict[f"{prefix}outcome._extra_state"] = {"format": 2, "psi": psi, **fitted}
@@ -146,16 +144,16 @@ def _habits(old: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _mobility_factor(aim: str, spread: Tensor) -> Tensor:
-    """The cost of a choice was measured in quantiles. This factor gives moves of about the same length."""
+    """Convert the mobility of a choice, once measured in quantiles, by a factor that keeps moves as long."""
     return 1.8 * spread.square() if aim == "choice" else torch.ones_like(spread)
 
 
 class Still(nn.Module):
-    """What a pickled `Chain` held where nobody moved."""
+    """Stand in for the stage that a pickled `Chain` held where nobody moved."""
 
 
 def pickled_chain(state: dict[str, Any]) -> dict[str, Any]:
-    """A `Chain` held its later stages in one list."""
+    """Upgrade the attributes of a pickled `Chain` that held its later stages in one list."""
     if "_sways" not in (children := state["_modules"]):
         return state
     stages = {
@@ -200,7 +198,7 @@ def fitted_state(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Ten
 
 
 def _fitted_format_4(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Tensor]) -> dict[str, Any]:
-    """Up to format 3, a fitted response held nobody out, and had no weights."""
+    """Upgrade a fitted response to format 4. Earlier ones held nobody out, and had no weights."""
     report, members = {name: own for name, own in state["report"].items() if name != "suggestion"}, 11
     z, *parts = state["ensemble"]
     size, features = len(z[0]) // members, z[0].shape[1]
@@ -230,7 +228,7 @@ def _fitted_format_4(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor],
 def _people(
     old: Sequence[Any], report: Mapping[str, Any], members: int, nearest_kinds: Callable[[Tensor], Tensor]
 ) -> tuple[Any, ...]:
-    """Old people were rows, anchors for the move, and from format 3 on, leanings for the later stages."""
+    """Upgrade stored people: their rows, the move's anchors and, from format 3, the later stages' terms."""
     (x, y, *_), anchors, leanings = old[0], old[1], old[2] if len(old) > 2 else ()
     places, ones, seen = torch.arange(len(x), device=x.device), x.new_ones(len(x)), x
     kind = 0 * places

@@ -53,7 +53,7 @@ class Space(ABC):
 
     @abstractmethod
     def scale(self, like: Tensor) -> Tensor:
-        """(d,) the typical reach of each coordinate from the centre."""
+        """Give the (d,) typical reach of each coordinate from the centre."""
 
     @abstractmethod
     def check_dimension(self, dimension: int) -> None:
@@ -64,11 +64,11 @@ class Space(ABC):
 
     @property
     def inner_radius(self) -> float:
-        """Of the largest ball inside the space."""
+        """The radius of the largest ball inside the space."""
         raise InputError(f"This needs a Ball or a Box, not {type(self).__name__}.")
 
     def inset(self, margin: float) -> "Space":
-        """The points whose ball of radius `margin`, less than `inner_radius`, lies inside the space."""
+        """Shrink the space to the points whose ball of radius `margin` < `inner_radius` lies inside it."""
         raise InputError(f"This needs a Ball or a Box, not {type(self).__name__}.")
 
     def contains(self, thetas: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class Ball(Space):
 
 
 def around(theta: Tensor) -> Ball:
-    """The default space: it holds a model with room to grow, and also networks of small weights."""
+    """Build the default ball, which holds a model with room to grow, and also networks of small weights."""
     return Ball(max(LEAST_RADIUS, float(f"{_ROOM * float(theta.nan_to_num(0, 0, 0).norm()):.3g}")))
 
 
@@ -182,7 +182,7 @@ class Box(Space):
 
 
 class Product(Space):
-    """Vectors made of one point from each space, laid end to end."""
+    """Form the Cartesian product of spaces: one point from each, laid end to end."""
 
     def __init__(self, spaces: Sequence[Space], sizes: Sequence[int]) -> None:
         self._spaces, self._sizes = spaces, list(sizes)

@@ -21,7 +21,7 @@ def check_device_name(device: str | torch.device) -> None:
 
 
 def resolve_device(device: str | torch.device, weights: int = 0) -> torch.device:
-    """The name "auto" is CUDA for a model of many `weights`, and else the CPU. One that is absent is refused.
+    """Resolve a device's name, refusing an absent one. "auto" is CUDA for many `weights`, else the CPU.
 
     It is never MPS, which lacks float64 and, in some releases of torch, operators that a search needs.
     """
@@ -36,7 +36,7 @@ def resolve_device(device: str | torch.device, weights: int = 0) -> torch.device
 
 
 def placed(thetas: Tensor, device: Device) -> Tensor:
-    """One or more models on the named device."""
+    """Move one or more models to the named device. None leaves them where they are."""
     if device is None:
         return thetas
     target = resolve_device(device, thetas.shape[-1])
@@ -46,7 +46,7 @@ def placed(thetas: Tensor, device: Device) -> Tensor:
 
 
 def product_error(like: Tensor) -> float:
-    """The relative error of a matrix product. The caller may have let float32 be rounded to TF32 or less."""
+    """Give the relative error of a matrix product, allowing for float32 being rounded to TF32 or less."""
     if like.dtype != torch.float32:
         return torch.finfo(like.dtype).eps
     backend = torch.backends.cuda if like.is_cuda else torch.backends.mkldnn
@@ -55,7 +55,7 @@ def product_error(like: Tensor) -> float:
 
 
 def send(tensor: Tensor, like: Tensor) -> Tensor:
-    """The tensor on the device of `like`, and in its dtype if floating. Its work need not finish first."""
+    """Move a tensor to the device of `like`, and its dtype if floating, without blocking where safe."""
     dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
     if tensor.device == like.device:
         return tensor.to(dtype)
@@ -79,12 +79,12 @@ def spare_memory(device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CUDA has an exception for this. MPS, cuBLAS and the CPU's allocator have only a message."""
+    """Recognise an out-of-memory error: CUDA's by type; MPS's, cuBLAS's and the CPU's by the message."""
     return isinstance(error, torch.OutOfMemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY)
 
 
 class Constants:
-    """Copies of fixed tensors on the devices where they are needed, so that a loop sends each only once."""
+    """Cache copies of fixed tensors on the devices that need them, so that a loop sends each only once."""
 
     def __init__(self) -> None:
         self._copies: dict[tuple[int, torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}

@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 
 
 def in_plain_modes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """People respond by gradients, at the model's own precision. Inference mode still means no autograd."""
+    """Run a function outside autocast, with `no_grad` for inference mode, since responses need gradients."""
 
     @wraps(function)
     def plain(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

@@ -13,7 +13,7 @@ ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "softplus": nn.Softplus, "gelu"
 
 
 def linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
-    """A layer of these very tensors. It draws no random numbers, and unlike `skip_init` imports no sympy."""
+    """Wrap these tensors in a `Linear`. It draws nothing at random and, unlike `skip_init`, skips sympy."""
     layer = nn.Linear(weight.shape[1], len(weight), bias=bias is not None, device="meta")
     layer.weight = nn.Parameter(weight)
     if bias is not None:
@@ -24,7 +24,7 @@ def linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
 def perceptron(
     features: int, hidden: Sequence[int], activation: str, generator: torch.Generator, outputs: int = 1
 ) -> nn.Sequential:
-    """features -> hidden layers -> outputs, initialised as torch would, but from `generator`."""
+    """Build a multilayer perceptron, initialised as torch would, but from `generator`."""
     if activation not in ACTIVATIONS:
         raise InputError(f"The activation must be one of {', '.join(ACTIVATIONS)}, not {activation!r}.")
     widths = [features, *(whole_number("A layer's width", width) for width in hidden), outputs]

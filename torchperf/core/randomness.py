@@ -11,7 +11,7 @@ from torchperf.core.devices import send
 
 
 def stream(seed: int, *purpose: str | int) -> torch.Generator:
-    """A generator that depends only on the seed and on what it is for.
+    """Derive a random generator that depends only on the seed and on its purpose.
 
     Streams are derived, never carried, so there is no random state to save, and looking at a learner
     cannot change what it does next.
@@ -22,7 +22,7 @@ def stream(seed: int, *purpose: str | int) -> torch.Generator:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """For users' code: seed the global generators of the CPU and of a device, and then put them back."""
+    """Seed the global generators of the CPU and of a device for users' code, and restore them after."""
     kind = device.type if device.type in ("cuda", "mps") else "cpu"
     with torch.random.fork_rng([] if kind == "cpu" else [device.index or 0], device_type=kind):
         torch.default_generator.manual_seed(seed)
@@ -34,17 +34,17 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normal draws with the dtype and device of `like`."""
+    """Draw standard normal values with the dtype and device of `like`."""
     return send(torch.randn(shape, generator=generator, dtype=like.dtype, device=generator.device), like)
 
 
 def signs(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Fair ±1 draws with the dtype and device of `like`."""
+    """Draw Rademacher signs, a fair ±1, with the dtype and device of `like`."""
     return send(torch.randint(2, shape, generator=generator, device=generator.device), like).to(like) * 2 - 1
 
 
 def spread(n: int, dimension: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """(n, dimension) points in the unit cube: scrambled Sobol where that helps, uniform otherwise."""
+    """Draw (n, dimension) points in the unit cube: scrambled Sobol up to 64 dimensions, else uniform."""
     if dimension > 64 or n == 0:
         return send(torch.rand(n, dimension, generator=generator, device=generator.device), like)
     seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
@@ -54,7 +54,7 @@ def spread(n: int, dimension: int, like: Tensor, generator: torch.Generator) -> 
 
 
 def row_hashes(x: Tensor) -> tuple[Tensor, Tensor]:
-    """(n,) an integer that follows from each row's values, and how many equal rows come before it."""
+    """Hash each row's values to an integer, and count the equal rows that come before it. Both are (n,)."""
     keys = torch.randint(2**62, (x.shape[1],), generator=stream(0, "hashes"), device="cpu")
     bits = x.detach().float().contiguous().view(torch.int32).long()
     mixed = (bits + 1) * send(2 * keys + 1, x)

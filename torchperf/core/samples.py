@@ -53,7 +53,7 @@ def _as_tensor(part: Any, place: str) -> Tensor:
 
 
 def own_sample(z: Sequence[Tensor] | Tensor, like: Tensor, name: str = "The sample") -> Sample:
-    """A checked private copy of `z`, with the dtype and device of `like`."""
+    """Copy `z` to the dtype and device of `like`, refusing a wrong structure, NaN and infinite values."""
     sample = tuple(part.detach().clone() for part in cast(as_sample(z, name), like))
     for index, part in enumerate(sample):
         broken = ~part.isfinite().reshape(len(part), -1).all(1)
@@ -94,12 +94,12 @@ def take(z: Sample, rows: Tensor | slice) -> Sample:
 
 
 def first_row(z: Sample) -> Sample:
-    """A copy, which does not keep the rest of `z` alive."""
+    """Copy the first row of `z`, so that it does not keep the other rows alive."""
     return tuple(part[:1].clone() for part in z)
 
 
 def subsample(z: Sample, n: int, generator: torch.Generator) -> Sample:
-    """At most `n` rows of `z`, drawn without replacement, in a time that does not grow with its length."""
+    """Draw at most `n` rows of `z` without replacement, in a time that does not grow with its length."""
     if (length := len(z[0])) <= n:
         return z
     if length <= max(16 * n, 2**16) or n == 0:
@@ -110,17 +110,17 @@ def subsample(z: Sample, n: int, generator: torch.Generator) -> Sample:
 
 
 def resample(z: Sample, n: int, generator: torch.Generator) -> Sample:
-    """Exactly `n` rows of `z`, drawn with replacement."""
+    """Draw exactly `n` rows of `z`, with replacement."""
     return take(z, torch.randint(len(z[0]), (n,), generator=generator, device=generator.device))
 
 
 def shuffled(z: Sample, generator: torch.Generator) -> Sample:
-    """The rows in random order, so that the first few are a fair sample even of a sorted file."""
+    """Shuffle the rows, so that the first few are a fair sample even of a sorted file."""
     return take(z, torch.randperm(len(z[0]), generator=generator, device=generator.device))
 
 
 def trimmed(samples: Sequence[Sample], rows: int) -> list[Sample]:
-    """The samples with the longest cut to one length, so that there are `rows` in all, or one each."""
+    """Cut the longest samples to one length, so that at most `rows` are left in all, or else one each."""
     lengths = sorted(len(z[0]) for z in samples)
     for index, length in enumerate(lengths):
         most = max(1, rows // (len(lengths) - index))

@@ -22,18 +22,18 @@ class Moments(NamedTuple):
     square: Tensor
 
     def updated(self, gradient: Tensor, forgetting: float) -> "Moments":
-        """`forgetting` is 1 − β₂."""
+        """Update both running means with a gradient. `forgetting` is 1 − β₂."""
         return Moments(
             self.mean.lerp(gradient, 1 - _MOMENTUM), self.square.lerp(gradient.square(), forgetting)
         )
 
     def corrections(self, steps: int, forgetting: float) -> tuple[float, Tensor]:
-        """What `mean` is to be divided by: for its bias, and the gradient's root mean square."""
+        """Give Adam's two divisors of `mean`: its bias correction, and the gradient's root mean square."""
         return 1 - _MOMENTUM**steps, (self.square / (1 - (1 - forgetting) ** steps)).sqrt()
 
 
 class Adam:
-    """Projects in its own metric, which makes its resting points on the boundary true minima."""
+    """Take Adam steps, projected in Adam's own metric so that resting points on the boundary are minima."""
 
     _forgetting = 0.01  # a search has only about a hundred steps
     _floor = 1e-3  # on a coordinate's size, as a share of the mean: it keeps the projection well conditioned
@@ -51,7 +51,7 @@ class Adam:
 
 
 class RotatedAdam(Adam):
-    """Adam along the principal axes of recent gradients, so that stiff directions do not slow flat ones.
+    """Run Adam along the principal axes of recent gradients, so stiff directions do not slow flat ones.
 
     A ball looks the same along any axes, which keeps the projection exact.
     """

@@ -40,7 +40,7 @@ def cover(
 
 
 def fewest_points(space: Space, radius: float, like: Tensor, distance: Distance = euclidean) -> float:
-    """No cover of the whole space has fewer points than this, by volume."""
+    """Bound from below, by volume, the number of points in any cover of the whole space."""
     if math.isinf(radius) or distance is not euclidean:
         return 1.0
     return max(1.0, math.exp(min(700.0, space.log_volume(len(like)) - Ball(radius).log_volume(len(like)))))
@@ -55,7 +55,7 @@ def build_net(
     generator: torch.Generator,
     distance: Distance = euclidean,
 ) -> Tensor:
-    """(N, d) points of the set {violation ≤ 0}, more than `radius` apart, that cover all of it found.
+    """Build a net of (N, d) points, more than `radius` apart, over what is found of {violation ≤ 0}.
 
     The first is a member picked at random, and each next one is the known member farthest from those so
     far. Members are looked for by sampling, then by gradient search for one that is still uncovered, from
@@ -64,7 +64,7 @@ def build_net(
     net, rate = hints[:0], min(0.05, 2 * radius / diameter(distance, space, hints[0]))
 
     def unwanted(thetas: Tensor) -> Tensor:
-        """At most zero for a member that the net does not cover."""
+        """Score points so that a member which the net does not cover is at most zero."""
         if len(net) == 0:
             return violation(thetas)
         return torch.maximum(violation(thetas), 1 - distance(net, thetas).amin(0) / radius)
@@ -105,7 +105,7 @@ def meets_ball(
     generator: torch.Generator,
     distance: Distance = euclidean,
 ) -> Tensor:
-    """(N,) whether the ball around each of (N, d) points of the space holds a member that search can find."""
+    """Search the ball around each of (N, d) centres for a member of the set; give (N,) whether found."""
     with torch.no_grad():
         meets = violation(centres) <= 0
     outside, unit, tries, kept = centres[~meets], Ball(1.0), 32, 3
@@ -116,7 +116,7 @@ def meets_ball(
         reach = min(radius, reach * math.sqrt(centres.shape[1]))
 
     def within(offsets: Tensor) -> Tensor:
-        """Projecting onto a convex space never moves a point away from a centre inside it."""
+        """Evaluate the violation at projected offsets, which convexity keeps within their balls."""
         each = len(offsets) // len(outside)
         thetas = space.project(outside.repeat_interleave(each, 0) + reach * offsets)
         if distance is euclidean:

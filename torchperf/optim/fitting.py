@@ -69,7 +69,7 @@ def minimize_mean(
     penalty: float = 0.0,
     batch: int = _BATCH,
 ) -> Tensor:
-    """The minimiser of the mean loss plus penalty/2 · ‖θ − start‖²."""
+    """Minimise the mean loss plus penalty/2 · ‖θ − start‖² over the space."""
 
     def objective(thetas: Tensor, rows: Sample = z) -> Tensor:
         risks = dpr(thetas, [rows])[0]
@@ -93,7 +93,7 @@ def fit_ignoring(
     batch: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """(K, d) minimisers of the mean loss, each of which learns to ignore its (K, features) columns of x.
+    """Fit (K, d) models to the mean loss, each of which learns to ignore its (K, features) columns of x.
 
     Those are taken from another row at every step, and any change that this makes to a row's loss is a
     further loss. That works for a model of any architecture.
@@ -114,7 +114,7 @@ def fit_ignoring(
 
 
 def training_rate(space: Space, theta: Tensor, is_network: bool) -> float:
-    """A `Search` rate for training a predictor, where a very wide space must not mean very long steps.
+    """Choose a `Search` rate for training a predictor, so that a very wide space does not mean long steps.
 
     Nor must large weights, in a network: its units saturate at the same inputs, whatever its norm.
     """

@@ -22,7 +22,7 @@ def euclidean(deployed: Tensor, thetas: Tensor) -> Tensor:
 
 @torch.no_grad()
 def diameter(distance: Distance, space: Space, like: Tensor) -> float:
-    """Roughly the greatest distance within the space, and never zero. It also checks a user's distance."""
+    """Estimate the greatest distance within the space, never as zero. It also validates a user's distance."""
     if distance is euclidean:
         return 2 * float(space.scale(like).norm()) or 1.0
     points = torch.cat([like[None], space.sample(32, like, stream(0, "diameter"))])

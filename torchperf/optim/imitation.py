@@ -24,7 +24,7 @@ _JITTER, _JITTER_WEIGHT = 2.0, 0.03  # in standard deviations, and against a rea
 def imitate(
     predictor: Predictor, start: Tensor, z: Sample, scores: Tensor, space: Space | None = None
 ) -> Tensor:
-    """The model that comes nearest to giving rows z these (n,) scores, within `space` if there is one.
+    """Fit θ by least squares to give rows z these (n,) scores, within `space` if there is one.
 
     People respond to slopes, and from places that their rows no longer show. So away from the rows, the
     imitation is drawn towards the plane that fits the scores best.
@@ -59,7 +59,7 @@ def imitate(
 def incumbent_of(
     given: nn.Module | Tensor | None, predictor: Predictor, start: Tensor, z: Sample
 ) -> Tensor | None:
-    """θ for an older model, or for its scores of rows z: its own weights if they fit, or an imitation."""
+    """Find θ for an older model, or for its scores of rows z: its own weights if they fit, else a fit."""
     if given is None:
         return None
     x, _, *rest = z

@@ -21,7 +21,7 @@ _ROUNDING = 1e-4
 
 
 def calibrated(dpr: DPR) -> DPR:
-    """The same risk, whose gradient under a `Decision` is that of the logistic loss alone.
+    """Keep a `Decision` risk's values, but make its gradient that of the logistic loss alone.
 
     Where nobody responds, a calibrated score decides best. The step learns from few rows, and overfits them.
     """
@@ -44,12 +44,12 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, loss: nn.Module, predictor: Predictor, theta: Tensor, z: Sample) -> "Level | None":
-        """None unless the loss is a `Decision` or an `Intervention`, and its model has an output bias."""
+        """Build the search for a `Decision` or `Intervention` whose model has an output bias, else None."""
         if not isinstance(unwrap(loss), Decision | Intervention):
             return None
 
         def shifts_all(rows: Sample) -> Tensor:
-            """(d,) which weights add to these rows' mean score exactly what is added to them."""
+            """Mark the (d,) weights in which these rows' mean score has a gradient of exactly 1."""
             _, slopes = value_and_gradient(
                 lambda own: predictor.score(own).among(rows)(rows[0]).mean()[None], theta[None]
             )
@@ -64,7 +64,7 @@ class Level(NamedTuple):
 
     @torch.no_grad()
     def best(self, risk: Objective, space: Space, theta: Tensor, shifts: Sequence[float]) -> Tensor:
-        """The model itself, or the one of its `shifts` with the least risk."""
+        """Choose the model of least risk among θ itself and θ with its scores moved by `shifts`."""
         deviation = self.predictor.score(theta).among(self.z)(self.z[0]).std()
         thetas = space.project(theta + deviation * theta.new_tensor([0.0, *shifts])[:, None] * self.direction)
         return thetas[torch.cat([risk(each[None]) for each in thetas]).argmin()]

@@ -24,7 +24,7 @@ RowRisk = Callable[[Tensor, Sample, int | None], Tensor]
 
 @dataclass(frozen=True)
 class MultiStart:
-    """All starts descend on small batches, and then the best goes on with larger ones. `rate` is a
+    """Descend from all starts on small batches, and then from the best on larger ones. `rate` is a
     `training_rate`.
     """
 
@@ -66,6 +66,6 @@ class MultiStart:
         return replace(final, start_values=(first or final).start_values)
 
     def _fresh(self, space: Space, like: Tensor, generator: torch.Generator) -> Tensor:
-        """Small random weights, as at initialisation: a point drawn evenly from Θ is a saturated network."""
+        """Draw small weights, as at initialisation: a uniform draw from Θ would be a saturated network."""
         spread = space.scale(like) * self.rate * _FRESH_SPREAD
         return space.project(spread * normal((self.restarts, len(like)), like, generator))

@@ -24,7 +24,7 @@ def regularisation_path(
     space: Space | None,
     generator: torch.Generator,
 ) -> Iterator[Tensor]:
-    """For each decay, (K, d) minimisers of the mean loss + decay · ‖θ‖², each on the rows `used` (K, n).
+    """Fit, for each decay, (K, d) models to the mean loss + decay · ‖θ‖², each on its (K, n) `used` rows.
 
     All K are fitted at once, so folds cost little more than one fit. The last weight, a bias, is free.
     """

@@ -147,12 +147,12 @@ class Search:
 
 
 def schedule(step: int, steps: int) -> float:
-    """A short warm-up, which spares a good start Adam's blind first steps, then a cosine."""
+    """Scale the rate by a short warm-up, which spares a good start Adam's blind first steps, and a cosine."""
     return min(1.0, step / (1 + steps / _WARM_UP)) * math.cos(math.pi / 2 * (step - 1) / steps) ** 2
 
 
 def _nearby(space: Space, starts: Tensor, n: int, generator: torch.Generator) -> Tensor:
-    """Starts with a few coordinates moved, near and far: on rough ground, better basins are next door."""
+    """Perturb a few coordinates of the starts, near and far, since better basins tend to be next door."""
     centres = starts[torch.arange(n, device=starts.device) % len(starts)]
     size, choice, move = (normal(tuple(centres.shape), centres, generator) for _ in range(3))
     chosen = (choice > 1) | (choice == choice.amax(1, keepdim=True))

@@ -7,7 +7,7 @@ from torchperf.errors import InputError
 
 
 def from_extra(module: str, extra: str, purpose: str) -> Any:
-    """The module, or else a refusal that says how to get it."""
+    """Import an optional dependency, or refuse with a message that says how to install it."""
     try:
         return import_module(module)
     except ImportError as error:

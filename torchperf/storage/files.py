@@ -16,7 +16,7 @@ MODEL_FILE = "model.safetensors"
 
 
 def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
-    """The file is as it was or as it should be, whenever the process is ended.
+    """Write a file atomically: it is the old or the new one, whenever the process is ended.
 
     With `durable` that also holds when the power fails.
     """
@@ -43,7 +43,7 @@ def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
 
 
 def _sync(descriptor: int) -> None:
-    """On macOS, `fsync` leaves the data in the drive's cache."""
+    """Flush a file to the disk itself. On macOS, `fsync` would leave the data in the drive's cache."""
     if sys.platform == "darwin":
         import fcntl
 
@@ -58,7 +58,7 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 
 def read_json(path: Path, newest: int, damaged: InputError) -> dict[str, Any]:
-    """A file of ours, whose `format` is from 1 to `newest`. Anything else raises `damaged`."""
+    """Read a JSON file whose `format` is from 1 to `newest`. One that is not ours raises `damaged`."""
     try:
         content = json.loads(path.read_bytes())
         version = content["format"]
@@ -83,7 +83,7 @@ def writing(place: Path, advice: str = "") -> Iterator[None]:
 
 
 def plain(value: Any) -> Any:
-    """What strict JSON can hold: infinities, NaN and dates become text."""
+    """Convert a value to what strict JSON can hold: infinities, NaN and dates become text."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -37,7 +37,7 @@ def imported(name: str, place: str) -> Callable[..., Any]:
 
 
 def found_here(name: str) -> Callable[..., Any]:
-    """`imported`, with the current folder searched first."""
+    """Import the `module:Class` that a user named, searching the current folder first."""
     sys.path.insert(0, here := str(Path.cwd()))
     try:
         return imported(name, "in the current folder")

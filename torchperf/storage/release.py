@@ -9,7 +9,7 @@ import torchperf
 
 @cache
 def release() -> str:
-    """The version and a digest of the source, which differs between commits but not between systems."""
+    """Give the version and a digest of the source, which differs between commits but not between systems."""
     root, digest = Path(torchperf.__file__).parent, hashlib.sha256()
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
         digest.update(name.encode() + b"\0" + (root / name).read_bytes().replace(b"\r\n", b"\n"))

@@ -25,7 +25,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:
-    """A sentence that refuses a name and offers the nearest right one."""
+    """Write a sentence that refuses a name and offers the nearest right one."""
     choices = sorted(set(known))
     nearest = difflib.get_close_matches(name.lower().replace("-", "_"), choices, 1, 0.5)
     advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices) or 'none'}."

@@ -21,29 +21,29 @@ def encoding_of(content: bytes) -> str:
 
 
 def escaped(text: str) -> str:
-    """Text that Markdown shows as it is. An underscore inside a word is already plain."""
+    """Escape text so that Markdown shows it as it is. An underscore inside a word is already plain."""
     return re.sub(r"[\\`*\[\]<>|&#~$!]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
 
 
 def escape_formula(text: str) -> str:
-    """Text that a spreadsheet does not take for a formula."""
+    """Escape text so that a spreadsheet does not take it for a formula."""
     return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text
 
 
 def printable(text: str) -> str:
-    """Text that cannot send commands to a terminal, or start a line of its own."""
+    """Escape control characters, so that text cannot command a terminal or start a line of its own."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a plain table."""
+    """Align rows of cells into the lines of a plain-text table."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def argument(path: Path | str) -> str:
-    """A path as it is typed in this system's shell."""
+    """Quote a path for this system's shell."""
     text = f"./{path}" if str(path).startswith("-") else str(path)
     if sys.platform != "win32":
         return shlex.quote(text)
@@ -54,7 +54,7 @@ def argument(path: Path | str) -> str:
 
 
 def figure(value: float, sign: str = "") -> str:
-    """A number to three or four digits, and in full if it is an everyday large one."""
+    """Format a number to three or four digits, and in full if it is an everyday large one."""
     return format(
         value, sign + (",.0f" if 1000 <= abs(value) < 1e12 else ".3g" if abs(value) < 100 else ".4g")
     )

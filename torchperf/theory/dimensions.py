@@ -81,7 +81,7 @@ def _dimension(
 
 
 def _radii(distances: np.ndarray) -> np.ndarray:
-    """Counts only grow with s until two models come within s of each other, so look just below that."""
+    """Choose the radii s to examine: just below each distance, since counts only grow with s until then."""
     apart = np.unique(np.append(distances[(distances > 0) & (distances <= 1)] * (1 - 1e-6), 1.0))
     return apart if len(distances) <= _EXHAUSTIVE else np.geomspace(apart[0], 1, 24)
 
