@@ -57,7 +57,7 @@ class DPR(nn.Module):
 
     @property
     def loss(self) -> nn.Module:
-        """Its own copy, which must not be changed."""
+        """The private copy of the loss, which must not be changed."""
         return self._rows.loss
 
     @property
@@ -91,7 +91,7 @@ class DPR(nn.Module):
         return self._total(thetas, segment.z, by_sample, False) / sizes.unsqueeze(1)
 
     def shifted(self, thetas: Tensor, z: Sample, shifts: Tensor) -> Tensor:
-        """(K,) each model's mean loss once its own row of the (K, m) shifts is added to every row of z[0]."""
+        """Compute each model's mean loss, (K,), after adding its row of the (K, m) `shifts` to z[0]."""
 
         def tile_sum(tile: Tensor, part: Sample, *_: slice) -> Tensor:
             models, own = tile.split_with_sizes([self.dimension, shifts.shape[1]], 1)
@@ -102,15 +102,15 @@ class DPR(nn.Module):
         return self.tiling(joined, z).total(tile_sum, joined, z, single=True)[0] / len(z[0])
 
     def weighted(self, thetas: Tensor, z: Sample, weights: Tensor) -> Tensor:
-        """(W, K) the losses of `z` summed under each of (W, n) constant weights."""
+        """Compute the (W, K) weighted sums of the losses of `z`, for (W, n) constant weights."""
         return self._total(thetas, z, lambda values, _, rows: weights[:, rows] @ values.T, False)
 
     def paired(self, thetas: Tensor, z: Sample, weights: Tensor) -> Tensor:
-        """(K,) the losses of `z` summed under each model's own row of (K, n) constant weights."""
+        """Compute the (K,) sums of the losses of `z`, under each model's row of (K, n) constant weights."""
         return self._total(thetas, z, lambda values, *tile: (values * weights[tile]).sum(1)[None], True)[0]
 
     def rows(self, thetas: Tensor, z: Sample, *, own_x: bool = False) -> Tensor:
-        """(K, n) the loss of every row, in one piece. With `own_x`, z[0] is (K, n, ...)."""
+        """Compute the (K, n) losses of all rows, without tiling. With `own_x`, z[0] is (K, n, ...)."""
         return self._rows(thetas, z, own_x=own_x)
 
     def _total(

@@ -31,7 +31,7 @@ def get_theta(module: nn.Module, *, device: Device = None) -> Tensor:
 
 
 def live_theta(module: nn.Module, *, device: Device = None) -> Tensor:
-    """(d,) θ as `get_theta` gives it, but with gradients that flow back to the module's own parameters."""
+    """Flatten the trainable parameters into a (d,) θ whose gradients flow back to the module."""
     parameters = trainable(module)
     if not parameters:
         advice = " Give it a model with torchperf.losses.Criterion(model, criterion)." * hasattr(
@@ -57,7 +57,7 @@ def with_theta(module: ModuleT, theta: Tensor) -> ModuleT:
 
 
 def snapshot(module: ModuleT) -> ModuleT:
-    """A private copy in eval mode, as the module would be deployed."""
+    """Copy a module deeply and put the copy in eval mode, as it would be deployed."""
     # deepcopy refuses tensors with a history, such as the weights that hook-based normalisations cache.
     memo: dict[int, Any] = {
         id(value): value.detach().clone()
@@ -71,13 +71,13 @@ def snapshot(module: ModuleT) -> ModuleT:
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
-    """A `snapshot` without the wrappers that would compile it again for each shape, or call other ranks."""
+    """Take a `snapshot` without the wrappers that would recompile for each shape, or call other ranks."""
     is_wrapped = any(wrapped_by(part) is not None for part in module.modules())
     return snapshot(replicate(module) if is_wrapped else module)
 
 
 class Layout:
-    """Where each trainable parameter of a module lies in θ."""
+    """Record where each trainable parameter of a module lies in θ."""
 
     def __init__(self, module: nn.Module) -> None:
         self._module, parameters = module, trainable(module)
@@ -89,7 +89,7 @@ class Layout:
         return Layout, (self._module,)  # a copy has parameters of its own, with other ids
 
     def split(self, thetas: Tensor) -> list[Tensor]:
-        """(..., d) -> one (..., *shape) tensor per parameter."""
+        """Split (..., d) models into one (..., *shape) tensor per parameter."""
         if len(self.sizes) < 2:
             return [thetas.reshape(thetas.shape[:-1] + shape) for shape in self.shapes]
         pieces, leading = thetas.split_with_sizes(self.sizes, -1), thetas.shape[:-1]

@@ -15,7 +15,7 @@ _Slot = tuple[Any, Any, int]  # a dict or a list that holds a parameter, its key
 
 
 class Functional:
-    """Calls a privately owned module at K values of θ: by `vmap`, or in a loop where `vmap` cannot go.
+    """Call a privately owned module at K values of θ: by `vmap`, or in a loop where `vmap` cannot go.
 
     `vmap` is trusted once it has matched the loop on a few rows. That rules out data-dependent control flow,
     operations that it has no rule for, and code that asks whether a weight requires a gradient.
@@ -28,7 +28,7 @@ class Functional:
         self._vectorises: dict[tuple[torch.dtype, torch.device, bool], bool] = {}
 
     def __call__(self, thetas: Tensor, z: Sequence[Tensor], *, own_x: bool = False) -> Tensor:
-        """(K, d) -> (K, *output). With `own_x`, z[0] is (K, n, ...): each model has its own rows."""
+        """Call the module at (K, d) models, giving (K, *output). With `own_x`, z[0] is (K, n, ...)."""
         call = self.careful
         if self.may_vectorise and self.vectorises(thetas, z, own_x):
             call = self.one
@@ -52,7 +52,7 @@ class Functional:
         return self._vectorises[key]
 
     def anything(self, theta: Tensor, *z: Any) -> Any:
-        """Whatever the module returns at one θ."""
+        """Call the module with one θ in place of its parameters, and return its output of any type."""
         place = (theta.dtype, theta.device)
         if place not in self._placed:
             self._placed[place] = self._copy(theta)
@@ -74,7 +74,7 @@ class Functional:
         return output
 
     def careful(self, theta: Tensor, *z: Tensor) -> Tensor:
-        """As in a training loop: autograd is on, the weights require it, and the rows may be written to."""
+        """Call the module at one θ as a training loop would: with autograd on, and on copies of the rows."""
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (theta, *z))
         with torch.inference_mode(False), torch.enable_grad():
             theta = theta if tracked and theta.requires_grad else theta.detach().clone().requires_grad_()
@@ -82,7 +82,7 @@ class Functional:
         return output if tracked else output.detach()
 
     def vmap_agrees(self, theta: Tensor, z: Sequence[Tensor], own_x: bool) -> bool:
-        """Whether `vmap` gives the loop's values and gradients for a (1, d) model, and spares the rows."""
+        """Check that `vmap` gives the loop's values and gradients for a (1, d) θ, and leaves the rows be."""
         with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
             warnings.filterwarnings("error", "There is a performance drop")
             theta, rows = theta.detach().clone().requires_grad_(), [part[:4].detach().clone() for part in z]
@@ -111,7 +111,7 @@ class Functional:
         return self._prepare(module), slots
 
     def _slots(self, original: Any, copied: Any) -> Iterator[_Slot]:
-        """Within a dict or a list, and in those that it holds."""
+        """Find the places that hold a trainable parameter in a dict or a list, and in nested ones."""
         for key in original if isinstance(original, dict) else range(len(original)):
             if id(item := original[key]) in self._layout.position:
                 yield copied, key, self._layout.position[id(item)]
@@ -119,12 +119,12 @@ class Functional:
                 yield from self._slots(item, copied[key])
 
     def _prepare(self, module: nn.Module) -> nn.Module:
-        """A subclass may alter the private copy."""
+        """Let a subclass alter the private copy of the module before it is used."""
         return module
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:
-    """Whether two results are equal up to rounding. Tensors that hold no values always are."""
+    """Tell whether two results are equal up to rounding. Tensors that hold no values always are."""
     if found.shape != expected.shape:
         return False
     try:

@@ -80,7 +80,7 @@ class Replicator:
         return replica
 
     def _with_noise_found(self, loss: nn.Module, z: Sample, values: Tensor) -> "Replicator":
-        """Note the `noisy` modules, unless they alone explain the `values` of the loss as it is."""
+        """Record the `noisy` modules, unless they alone explain the `values` of the loss as it is."""
 
         def next_draw(*training: str) -> Tensor:
             with seeded(0, z[0].device), torch.enable_grad():  # without which a fused path may skip dropout

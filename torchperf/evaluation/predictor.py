@@ -25,7 +25,7 @@ FEW_ROWS = 16  # on which a module is tried
 
 
 class Predictor:
-    """What a loss's model makes of a row, as a function of θ. Checked rows `z` show how the loss calls it."""
+    """Evaluate a loss's model as a function of θ. Checked rows `z` show how the loss calls it."""
 
     def __init__(self, loss: nn.Module, z: Sample | None = None) -> None:
         self._loss = unwrapped(loss)
@@ -34,7 +34,7 @@ class Predictor:
         self.general = Functional(Scorer(self._loss, self.wiring), self.layout)
 
     def score(self, thetas: Tensor, rest: Sequence[Tensor] = ()) -> "Score":
-        """Of (d,) or (K, d) models, for people whose rows have these parts after y."""
+        """Build the score of (d,) or (K, d) models, for people whose rows have the parts `rest` after y."""
         thetas = torch.atleast_2d(thetas)
         layers = self.stack.bind(thetas, self.layout) if self.stack else []
         score = Score(
@@ -44,7 +44,7 @@ class Predictor:
 
 
 class Score:
-    """Deployed models as a differentiable function of rows.
+    """Score rows under deployed models, differentiably in the rows.
 
     One (d,) model takes (n, features) rows; (K, d) models take (K, n, features). The score is the model's
     output or, with one output per class, the log-odds of the last class. `-score` is its negative.
@@ -65,7 +65,7 @@ class Score:
 
     @classmethod
     def of(cls, loss: nn.Module, wiring: Wiring) -> "Score":
-        """The score of a private loss as it is, differentiable in its own parameters. Its θ is empty."""
+        """Build the score of a private loss as it is, differentiable in its parameters. Its θ is empty."""
         stack, scorer = _stack_of(loss, wiring), Scorer(loss, wiring)
         layers = stack.layers([p if p is None else p[None] for p in stack.parameters()]) if stack else []
         score = cls(lambda _, x: scorer(x[0])[None], torch.empty(1, 0, device="cpu"), wiring, stack, layers)
@@ -76,7 +76,7 @@ class Score:
 
     @classmethod
     def of_function(cls, function: Callable[[Tensor], Tensor]) -> "Score":
-        """From any function of (n, features) rows. A `Score` is returned as it is."""
+        """Wrap any function of (n, features) rows as a score. A `Score` is returned as it is."""
         if isinstance(function, Score):
             return function
         empty = torch.empty(1, 0, device="cpu")
@@ -92,7 +92,7 @@ class Score:
         return len(self.thetas)
 
     def each(self) -> list["Score"]:
-        """The score of every model on its own."""
+        """Split the score of K models into one score for each."""
         if self.models == 1:
             return [self]
         scores = [copy.copy(self) for _ in self.thetas]
@@ -104,17 +104,17 @@ class Score:
         return scores
 
     def given(self, rest: Sequence[Tensor], like: Tensor | None = None) -> "Score":
-        """For n people whose rows have these parts after y. It then takes only their x, in that order."""
+        """Bind the parts after y of n people's rows. The score then takes only their x, in that order."""
         bound = copy.copy(self)
         bound._context = self._wiring.context(rest, self.thetas if like is None else like)
         return bound
 
     def among(self, z: Sample) -> "Score":
-        """For the people of these rows (x, y, *rest), wherever their x may move."""
+        """Bind the score to the people of these rows (x, y, *rest), wherever their x may move."""
         return self.given(z[2:], z[0])
 
     def at(self, people: Tensor) -> "Score":
-        """For some of those people. An index past the last starts again."""
+        """Restrict the score to some of the people that it is bound to. An index past the last wraps."""
         bound = copy.copy(self)
         bound._context = None if self._context is None else self._context[people % len(self._context)]
         return bound
@@ -129,13 +129,13 @@ class Score:
         return opposite
 
     def of_class(self, index: int) -> "Score":
-        """The log-odds of another of several classes."""
+        """Take as the score the log-odds of class `index`, in place of the last class."""
         other = copy.copy(self)
         other._class, other._by_hand = index, None
         return other
 
     def rounded(self) -> "Score":
-        """This score with the kinks of ReLUs rounded off, where they are known."""
+        """Smooth the kinks of the ReLUs in a copy of this score, where they are known."""
         smooth = copy.copy(self)
         smooth._general = self._rounded_general
         if any(f and f.rounded for _, _, f in self._layers):
@@ -143,7 +143,7 @@ class Score:
         return smooth
 
     def outputs(self, x: Tensor) -> Tensor:
-        """(..., n, outputs) what the predictor itself returns."""
+        """Compute the predictor's own (..., n, outputs), before they are reduced to a score."""
         if x.ndim == 2:
             return self.outputs(x.unsqueeze(0)).squeeze(0)
         if self._is_tuned(x):
@@ -157,7 +157,7 @@ class Score:
         return self._general(self.thetas, x)
 
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's score and its gradient in that row, both detached."""
+        """Compute each row's score and its gradient in that row, both detached."""
         if x.ndim == 2:
             value, gradient = self.with_gradient(x.unsqueeze(0))
             return value.squeeze(0), gradient.squeeze(0)
@@ -166,7 +166,7 @@ class Score:
         return value.squeeze(1), gradient.mT.clone()
 
     def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`with_gradient` with rows last: (K, features, n) -> (K, 1, n) and (K, features, n)."""
+        """Compute the detached (K, 1, n) scores and their gradients, for rows given as (K, features, n)."""
         if self._by_hand is not None:
             value, gradient = self._by_hand(x)
             return (-value, -gradient) if self._negated else (value, gradient)
@@ -186,7 +186,7 @@ class Score:
 
 
 class Scores(Score):
-    """Models of any architectures, as one score of (K, n, features) rows."""
+    """Combine models of any architectures into one score of (K, n, features) rows."""
 
     def __init__(self, members: Sequence[Score]) -> None:
         self._members = list(members)
@@ -214,7 +214,7 @@ class Scores(Score):
         return torch.stack([score(rows) for score, rows in zip(self._members, x, strict=True)])
 
     def outputs(self, x: Tensor) -> Tensor:
-        """A lone logit becomes one for each of two classes, so that all members give the same shape."""
+        """Stack the members' outputs. A lone logit becomes two, so that all have the same shape."""
         each = (score.outputs(rows) for score, rows in zip(self._members, x, strict=True))
         return torch.stack([own if own.shape[1] > 1 else torch.cat([0 * own, own], 1) for own in each])
 
@@ -225,7 +225,7 @@ class Scores(Score):
 
 
 def log_odds(outputs: Tensor, index: int = -1) -> Tensor:
-    """(..., outputs) -> (...) the one output, or the log-odds of one of several classes."""
+    """Reduce (..., outputs) to (...): the one output, or the log-odds of one of several classes."""
     if index >= 0 and (index, outputs.shape[-1]) != (1, 1):  # a lone logit is that of class 1
         if not index < outputs.shape[-1] > 1:
             raise InputError(f"People want class {index}, but the model has {outputs.shape[-1]} outputs.")

@@ -29,7 +29,7 @@ _WORTH_A_PATCH = 2**18  # activations in a tile; for fewer, `vmap` alone is as f
 
 
 class RowLosses:
-    """Evaluates a private copy of a loss.
+    """Evaluate a private copy of a loss on every row, under many models.
 
     A built-in loss on a `Stack` is computed directly. Any other runs its own code, with the stacks inside
     it patched onto the same kernel.
@@ -61,7 +61,7 @@ class RowLosses:
             self._penalised = torch.cat(penalised) if inner.l2 else None
 
     def __call__(self, thetas: Tensor, z: Sample, *, own_x: bool = False) -> Tensor:
-        """(K, d) -> (K, n). With `own_x`, z[0] is (K, n, ...): each model has its own rows."""
+        """Compute the (K, n) losses of (K, d) models. With `own_x`, z[0] is (K, n, ...), a set per model."""
         if direct := self._direct_for(z, own_x):
             loss, stack = direct
             penalty = None
@@ -80,7 +80,7 @@ class RowLosses:
         return values.to(thetas.dtype)
 
     def sums(self, thetas: Tensor, z: Sample) -> Tensor:
-        """(K,) the total loss of the rows."""
+        """Sum the losses of the rows for each model, giving (K,)."""
         direct = self._direct_for(z, False)
         if direct is None or self._penalised is not None or z[1].requires_grad:
             return self(thetas, z).sum(1)
@@ -96,7 +96,7 @@ class RowLosses:
         return Footprint.measure(self._general.careful, theta, z)
 
     def unkept_width(self, thetas: Tensor, z: Sample) -> int | None:
-        """How many of a cell's values are made in pieces and never kept; None if no kernel is at work."""
+        """Count the hidden values per model and row that the tuned path never keeps; None if it is unused."""
         if not thetas.is_cpu or thetas.itemsize < 4:
             return None
         direct = self._direct_for(z, False)

@@ -42,7 +42,7 @@ class Wiring(NamedTuple):
 
     @classmethod
     def of(cls, loss: nn.Module, z: Sample) -> "Wiring":
-        """From a few checked rows."""
+        """Find out how a loss calls its predictor, by watching it on a few checked rows."""
         inner, example = unwrap(loss), tuple(part[:1].detach().cpu().clone() for part in z)
         if has_own_score(loss):
             return cls(z[0].shape[1], example)
@@ -71,7 +71,7 @@ class Wiring(NamedTuple):
         return cls() if is_plain else cls(z[0].shape[1], example, key, is_softmax)
 
     def context(self, rest: Sequence[Tensor], like: Tensor) -> Tensor | None:
-        """(n, C) the parts after y as further columns, if the score may depend on them."""
+        """Flatten the parts after y into (n, C) further columns, if the score may depend on them."""
         if self.features is None or not rest:
             return None
         return torch.cat([part.reshape(len(part), -1).to(like.dtype) for part in rest], 1)
@@ -85,7 +85,7 @@ class Wiring(NamedTuple):
 
 
 class Scorer(nn.Module):
-    """(n, columns) rows -> the predictor's (n, outputs), twice differentiable. It may write to its input."""
+    """Map (n, columns) rows to the predictor's (n, outputs), twice differentiably. It may overwrite them."""
 
     def __init__(self, loss: nn.Module, wiring: Wiring) -> None:
         super().__init__()
@@ -119,7 +119,7 @@ def has_own_score(loss: nn.Module) -> bool:
 
 
 def find_model(loss: nn.Module) -> nn.Module:
-    """The predictor of a loss: its `model`, or else its only submodule with trainable parameters."""
+    """Find the predictor of a loss: its `model`, or else its only submodule with trainable parameters."""
     inner = unwrap(loss)
     children = dict(inner.named_children())
     if "model" in children:
@@ -145,7 +145,7 @@ def calls_of(module: nn.Module) -> Iterator[list[Call]]:
 
 
 def last_operation(output: Tensor) -> str:
-    """Its name in lower case, as autograd has it, past any that only pick or rearrange values."""
+    """Name in lower case the last autograd operation, past any that only pick or rearrange values."""
     node = output.grad_fn
     while node is not None and _RESHAPES.match(node.name()):
         node = node.next_functions[0][0]
@@ -153,7 +153,7 @@ def last_operation(output: Tensor) -> str:
 
 
 def _key_of(output: Any) -> Any:
-    """Among several results, the one that can only be a score, or else the logits."""
+    """Find the key of the score among a model's results: "logits", or the one tensor that can be it."""
     if isinstance(output, Mapping) and "logits" in output:
         return "logits"
     if not isinstance(output, Mapping | tuple | list):

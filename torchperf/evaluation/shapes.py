@@ -35,7 +35,7 @@ def shaped(x: Tensor, shape: Shape) -> Tensor:
 
 
 def taking_flat(model: Any, shape: Shape) -> Any:
-    """A loss, a model or a function that also takes a flat x. A module shares all its weights with it."""
+    """Wrap a loss, a model or a function so that it also takes a flat x. A module shares its weights."""
     if not (shape and callable(model)):
         return model
     if not isinstance(model, nn.Module):

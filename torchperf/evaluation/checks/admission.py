@@ -30,7 +30,7 @@ def admit(
     like: Sample | None = None,
     loss_range: tuple[float, float] = (-math.inf, math.inf),
 ) -> Sample:
-    """A private copy of the rows, once they are checked. If none came before, so is the model."""
+    """Validate the rows and return a private copy. If no earlier rows are given, check the model too."""
     sample = as_numbers(dpr.loss, own_sample(z, theta, name), theta)
     if like is not None:
         check_alike(sample, like, name)
@@ -41,7 +41,7 @@ def admit(
 
 
 def in_order(z: Sequence[Any], columns: dict[int, list[Any]], name: str) -> Sequence[Any]:
-    """A data frame's columns go by their names, in the order that they first had, which `columns` notes."""
+    """Reorder each data frame's columns by name to match the first one's, which `columns` records."""
     if not isinstance(z, tuple | list):
         return z
     parts = list(z)
@@ -56,7 +56,7 @@ def in_order(z: Sequence[Any], columns: dict[int, list[Any]], name: str) -> Sequ
 
 
 def as_numbers(loss: nn.Module, z: Sample, like: Tensor) -> Sample:
-    """Whole numbers in x are codes only to a model that has an embedding."""
+    """Cast an integer x to floating point if the model has a `Linear` layer and no embedding."""
     if z[0].is_floating_point() or not isinstance(unwrap(loss), PredictionLoss):
         return z
     kinds = {type(part) for part in loss.modules()}
@@ -65,7 +65,7 @@ def as_numbers(loss: nn.Module, z: Sample, like: Tensor) -> Sample:
 
 
 def predictor_for(loss: nn.Module, theta: Tensor, z: Sample, name: str) -> Predictor:
-    """For people to respond to, once its score and that score's gradient have been tried on admitted rows."""
+    """Build the predictor that people respond to, after trying its score and gradient on checked rows."""
     check_table(z, name)
     with trying("The score that people see cannot be worked out, or has no gradient in x"):
         predictor, (x, _, *rest) = Predictor(loss, z), take(z, slice(_TRIED_ROWS))
@@ -89,7 +89,7 @@ def check_table(z: Sample, name: str) -> None:
 
 
 def warn_of_raw_columns(loss: nn.Module, theta: Tensor, z: Sample) -> None:
-    """All weights take steps of one size, which cannot suit a column in the thousands and one near 1."""
+    """Warn of unstandardised columns: one step size cannot suit a column in the thousands and one near 1."""
     z = take(z, slice(_TRIED_ROWS))
     if z[0].ndim != 2 or not z[0].is_floating_point() or (sizes := z[0].abs().mean(0)).max() < _RAW:
         return

@@ -74,7 +74,7 @@ def _gradient(values: Tensor, x: Tensor) -> Tensor:
 def _are_true(
     slopes: Tensor, function: Callable[[Tensor], Tensor], x: Tensor, columns: Tensor | float
 ) -> bool:
-    """Whether the slopes of most rows agree with a central difference, along some random direction.
+    """Check the gradients of most rows against a central difference, along a random direction.
 
     A function that jumps, as a quantised one does, only has to agree roughly, and over a long step.
     """

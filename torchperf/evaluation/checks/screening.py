@@ -74,7 +74,7 @@ def check_behaviour(loss: nn.Module, theta: Tensor, z: Sample) -> None:
 
 
 def _refuse_escapes(loss: nn.Module, call: Callable[..., Tensor], theta: Tensor, z: Sample) -> None:
-    """A weight that is reached through a closure or an object stays as it was, whatever θ is."""
+    """Refuse a loss that reaches a weight through a closure or an object, where θ cannot replace it."""
     with torch.inference_mode(False), torch.enable_grad():
         values = call(theta.detach().clone().requires_grad_(), *z)
     leaves = [

@@ -72,7 +72,7 @@ def _has_triton(device: torch.device) -> bool:
 
 
 def _modes_allow_kernel(x: Tensor) -> bool:
-    """A choice that is made by the clock is not reproducible, so deterministic mode keeps to torch."""
+    """Rule out the kernel under autocast, transforms, compilation and, as timing picks it, determinism."""
     is_special = torch.is_autocast_enabled(x.device.type) or torch.are_deterministic_algorithms_enabled()
     return not (is_special or is_transformed() or torch.compiler.is_compiling())
 

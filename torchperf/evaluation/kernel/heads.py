@@ -15,7 +15,7 @@ def _brier_slope(logit: Tensor, y: Tensor) -> Tensor:
 
 
 def _into_brier_slope(probability: Tensor, error: Tensor) -> Tensor:
-    """It overwrites the probability. The error is that less the label."""
+    """Overwrite a probability with the Brier loss's gradient in the logit. `error` is it less the label."""
     torch.ops.aten.sigmoid_backward.grad_input(error, probability, grad_input=probability)
     return probability.add_(probability)
 
@@ -33,7 +33,7 @@ class Head(NamedTuple):
     y: Tensor
 
     def __call__(self, outputs: Tensor, rows: slice = slice(None), penalty: Tensor | None = None) -> Tensor:
-        """(k, outputs, n) for some rows -> their (k, n) losses."""
+        """Compute the (k, n) losses of some rows from their (k, outputs, n) outputs."""
         values = self.loss.compare(outputs.mT, self.y[rows])
         if penalty is not None:
             values = values + penalty
@@ -42,13 +42,13 @@ class Head(NamedTuple):
         return values
 
     def total(self, outputs: Tensor) -> Tensor:
-        """(k,) the sum of the losses of all rows, outside autograd. It may overwrite the outputs."""
+        """Sum the losses of all rows to (k,), outside autograd. It may overwrite the outputs."""
         if type(self.loss) is losses.Brier and self._is_simple(outputs):
             return outputs[:, 0].sigmoid_().sub_(self.y).square_().sum(1)
         return self(outputs).sum(1)
 
     def slope(self, outputs: Tensor, rows: slice) -> Tensor:
-        """The gradient of those losses in the outputs."""
+        """Compute the gradient of these rows' losses in their outputs."""
         by_hand = _SLOPES.get(type(self.loss))
         if by_hand and self._is_simple(outputs):
             return by_hand(outputs, self.y[rows])
@@ -57,7 +57,7 @@ class Head(NamedTuple):
             return torch.autograd.grad(self(outputs, rows).sum(), outputs)[0]
 
     def total_and_slope(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Both for all rows, sharing what work they can. It may overwrite the outputs."""
+        """Compute the total loss and its gradient in the outputs together. It may overwrite the outputs."""
         if type(self.loss) is losses.Brier and self._is_simple(outputs):
             error = outputs.sigmoid_() - self.y
             slope = _into_brier_slope(outputs, error)

@@ -19,14 +19,14 @@ _PRESENT = (
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode autograd may be at work, which hand-written passes bypass."""
+    """Tell whether `torch.func` or forward-mode autograd, which manual passes bypass, may be active."""
     if not _PRESENT:
         return True
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def is_plain(module: nn.Module) -> bool:
-    """Whether calling the module surely runs its class's methods and nothing else, global hooks aside."""
+    """Tell whether calling the module surely runs only its class's methods, global hooks aside."""
     if not _PRESENT or any(getattr(module, name) for name in (*_HOOKS, "_compiled_call_impl")):
         return False
     return _methods_of(cast(type, type(module))).isdisjoint(vars(module))

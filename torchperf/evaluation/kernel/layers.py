@@ -19,7 +19,7 @@ class Layer(NamedTuple):
     activation: Activation | None
 
     def output(self, kept: Tensor) -> Tensor:
-        """What the layer gave, from what `trace` kept of it."""
+        """Recover the layer's output from what `trace` kept of it."""
         return self.activation.forward(kept) if self.activation and not self.activation.in_place else kept
 
 
@@ -34,7 +34,7 @@ def layers_of(activations: Sequence[Activation | None], parameters: Sequence[Ten
 
 
 def run_layers(layers: Sequence[Layer], hidden: Tensor) -> Tensor:
-    """(features, n) shared rows or (K, features, n) -> (K, outputs, n), differentiable to any order."""
+    """Map (features, n) shared rows or (K, features, n) to (K, outputs, n), differentiably to any order."""
     for weight, bias, activation in layers:
         assert bias is not None
         hidden = torch.baddbmm(bias, weight, hidden) if hidden.ndim == 3 else _fused(weight, bias, hidden)
@@ -44,12 +44,12 @@ def run_layers(layers: Sequence[Layer], hidden: Tensor) -> Tensor:
 
 
 def thread_shares(tensor: Tensor) -> int:
-    """The CPU's threads if they divide the first axis evenly, else 1."""
+    """Count the parts to split the first axis into: the CPU's threads if they divide it evenly, else 1."""
     return threads if tensor.is_cpu and len(tensor) % (threads := torch.get_num_threads()) == 0 else 1
 
 
 def _fused(weight: Tensor, bias: Tensor, x: Tensor) -> Tensor:
-    """One product for all models, or on a CPU one for each thread's share of them.
+    """Apply all models' layer to shared rows in one product, or on a CPU one per thread's share of them.
 
     Left to itself BLAS would divide the rows among threads, and the operations that follow divide the models.
     """
@@ -68,7 +68,7 @@ def _fused(weight: Tensor, bias: Tensor, x: Tensor) -> Tensor:
 def trace(
     layers: Sequence[Layer], hidden: Tensor, room: Sequence[Tensor] = ()
 ) -> tuple[Tensor, list[Tensor]]:
-    """(K, features, n) -> the outputs, and what each layer's derivative needs; in place, outside autograd.
+    """Run (K, features, n) rows forward, in place and outside autograd, keeping what the backward needs.
 
     The first layers write into `room`, if there is any.
     """
@@ -82,12 +82,12 @@ def trace(
 
 
 def room_for(layers: Sequence[Layer], rows: int) -> list[Tensor]:
-    """An empty (K, out, rows) tensor for each layer."""
+    """Allocate an empty (K, out, rows) tensor for each layer."""
     return [layer.weight.new_empty(*layer.weight.shape[:2], rows) for layer in layers]
 
 
 def input_slopes(layers: Sequence[Layer]) -> Slopes:
-    """For one output: maps (K, features, n) to the outputs and their gradients in it, outside autograd."""
+    """Build a map from (K, features, n) rows to a single output and its input gradient, outside autograd."""
     layers = [Layer(w.detach(), b if b is None else b.detach(), f) for w, b, f in layers]
     backwards = [(layer.weight.mT, layer.activation) for layer in reversed(layers)]
 

@@ -27,7 +27,7 @@ def applies(layers: Sequence[Layer], x: Tensor) -> bool:
 
 
 def forward(layers: Sequence[Layer], x: Tensor) -> Tensor:
-    """(n, features) -> (K, outputs, n)."""
+    """Run K models on (n, features) shared rows by oneDNN, giving (K, outputs, n)."""
     *hidden_layers, (last_weight, last_bias, last_activation) = layers
     rows = max(256, _PIECE_BYTES // (x.itemsize * max(layer.weight.shape[1] for layer in layers)))
     result, threads = x.new_empty(*last_weight.shape[:2], len(x)), torch.get_num_threads()

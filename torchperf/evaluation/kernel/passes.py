@@ -18,7 +18,7 @@ _LARGE_LINEAR = 2**17  # model-row pairs
 
 
 def evaluate(layers: Sequence[Layer], x: Tensor) -> Tensor:
-    """(n, features) shared rows, or (K, n, features) -> (K, n, outputs)."""
+    """Run K models on (n, features) shared rows or on (K, n, features), giving (K, n, outputs)."""
     activations = [layer.activation for layer in layers]
     if kernel := dispatch.kernel_for(layers, x):
         return _FusedOutputs.apply(kernel, activations, x, *parameters_of(layers)).mT
@@ -28,7 +28,7 @@ def evaluate(layers: Sequence[Layer], x: Tensor) -> Tensor:
 
 
 def total_loss(layers: Sequence[Layer], x: Tensor, head: Head) -> Tensor:
-    """(K,) the sum of `head` over the rows. Its gradient in the weights takes no second forward pass."""
+    """Sum the losses of the rows to (K,). The gradient in the weights takes no second forward pass."""
     parameters = parameters_of(layers)
     tracked = torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters)
     large = _takes_pieces(layers, x) or _takes_one_product(layers, x)
@@ -44,7 +44,7 @@ def _takes_pieces(layers: Sequence[Layer], x: Tensor) -> bool:
 
 
 def _takes_one_product(layers: Sequence[Layer], x: Tensor) -> bool:
-    """Linear models have no hidden activations to keep in the cache."""
+    """Tell whether a job is large and linear, and so has no hidden activations to keep in the cache."""
     linear = len(layers) == 1 and layers[0].activation is None and x.ndim == 2
     return linear and len(layers[0].weight) * len(x) >= _LARGE_LINEAR and _by_hand(x)
 
@@ -54,7 +54,7 @@ def _by_hand(x: Tensor) -> bool:
 
 
 class _Outputs(torch.autograd.Function):
-    """Keeps no activations. Working them out again costs less than fetching them from memory."""
+    """Run a stack in pieces, and recompute its activations, which costs less than fetching them."""
 
     @staticmethod
     def forward(ctx: Any, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class _Outputs(torch.autograd.Function):
 
 
 class _FusedOutputs(torch.autograd.Function):
-    """The same on a GPU, by the Triton kernel, for rows that need no gradient."""
+    """Run a stack on a GPU by the Triton kernel, keeping no activations, for rows that need no gradient."""
 
     @staticmethod
     def forward(ctx: Any, kernel: Any, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class _FusedOutputs(torch.autograd.Function):
 
 
 class _TotalLoss(torch.autograd.Function):
-    """Finds each model's gradient during the forward pass, and only scales it in the backward pass."""
+    """Find each model's gradient during the forward pass, and only scale it in the backward pass."""
 
     @staticmethod
     def forward(ctx: Any, head: Head, activations: _Activations, x: Tensor, *parameters: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class _TotalLoss(torch.autograd.Function):
 def _by_autograd(
     activations: _Activations, inputs: Sequence[Tensor], finish: Callable[[Tensor], Tensor], upstream: Tensor
 ) -> list[Tensor | None]:
-    """The gradients in x and the parameters, in a form that can be differentiated again."""
+    """Compute the gradients in x and the parameters by autograd, so that they can be differentiated again."""
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = [tensor.view_as(tensor) for tensor in inputs]  # a tied weight counts once in each place

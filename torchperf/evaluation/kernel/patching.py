@@ -16,7 +16,7 @@ from torchperf.evaluation.kernel.stack import Stack
 
 
 class PatchedFunctional(Functional):
-    """Its copy of the module has a patch in place of each stack's `forward`."""
+    """Call a copy of a module in which the tuned path replaces each stack's `forward`."""
 
     def __init__(self, module: nn.Module, layout: Layout) -> None:
         super().__init__(module, layout)
@@ -24,7 +24,7 @@ class PatchedFunctional(Functional):
         self._tally: list[list[int]] | None = None
 
     def stacks_called(self, theta: Tensor, z: Sample) -> list[list[int]]:
-        """The widths of each stack that the module calls through a patch, if that gives the loop's result."""
+        """List the widths of each patched stack that the module calls, if that gives the loop's result."""
         if not self._has_stacks:
             return []
         self._tally = []
@@ -39,7 +39,7 @@ class PatchedFunctional(Functional):
         return module
 
     def _patch(self, module: nn.Module, input: Tensor) -> Tensor:
-        """Runs a stack with whatever parameters it holds at that moment."""
+        """Run a stack on the tuned path where it can, with the parameters that it holds at that moment."""
         patch = vars(module).pop("forward")
         try:
             stack = Stack.recognise(module)  # again, since the loss may have added a hook or a layer
@@ -54,7 +54,7 @@ class PatchedFunctional(Functional):
 
 
 def _stacks(module: nn.Module, whole: nn.Module | None = None) -> Iterator[nn.Module]:
-    """The largest stacks in a module that gain from the kernel.
+    """Find the largest stacks in a module that gain from the kernel.
 
     Their outputs must be turned from rows last to rows first, so they have to be narrow. One layer alone
     gains only as the whole of a linear model.
@@ -70,7 +70,7 @@ def _stacks(module: nn.Module, whole: nn.Module | None = None) -> Iterator[nn.Mo
 
 
 class _AllModels(torch.autograd.Function):
-    """Exists for its `vmap` rule, which sees the weights of all models at once."""
+    """Give a stack a `vmap` rule, which sees the weights of all models at once."""
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:

@@ -15,13 +15,13 @@ Upstream = Callable[[Tensor, slice, slice], Tensor]
 
 
 def piece_cells(layers: Sequence[Layer]) -> int:
-    """The model-row pairs of one piece. A power of two divides evenly among threads and vector lanes."""
+    """Count the model-row pairs in a piece: a power of two, which threads and vector lanes divide evenly."""
     size = sum(layer.weight.shape[1] for layer in layers[:-1]) * layers[0].weight.itemsize
     return 2 ** (max(64, PIECE_BYTES // max(1, size)).bit_length() - 1)
 
 
 def slopes_in_pieces(layers: Sequence[Layer]) -> Slopes:
-    """`input_slopes`, a few rows at a time where all of them would not fit in the cache."""
+    """Build `input_slopes` so that it takes a few rows at a time, where all would not fit in the cache."""
     whole, rows = input_slopes(layers), max(_PIECE_ROWS, piece_cells(layers) // len(layers[0].weight))
 
     def slopes(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +34,7 @@ def slopes_in_pieces(layers: Sequence[Layer]) -> Slopes:
 
 
 class Pieces:
-    """K models of two or more layers, on (n, features) shared rows or on (K, n, features)."""
+    """Run K models of two or more layers in pieces, on (n, features) shared rows or on (K, n, features)."""
 
     def __init__(self, layers: Sequence[Layer], x: Tensor) -> None:
         first, cells = layers[0], piece_cells(layers)
@@ -47,7 +47,7 @@ class Pieces:
         self._rooms: dict[torch.Size, tuple[list[Tensor], list[Tensor]]] = {}
 
     def forward(self) -> Tensor:
-        """(K, outputs, n)."""
+        """Run the forward pass piece by piece, giving (K, outputs, n)."""
         outputs = self._room_for_outputs()
         for models, layers, pieces in self._groups():
             torch.cat(
@@ -56,7 +56,7 @@ class Pieces:
         return outputs
 
     def both(self, upstream: Upstream, *, in_x: bool, in_weights: bool) -> list[Tensor | None]:
-        """The outputs, then the gradients in x and in each weight and bias. One piece at a time."""
+        """Run both passes piece by piece: give the outputs, then the gradients in x and each parameter."""
         x_gradient, groups = torch.zeros_like(self._x) if in_x else None, []
         everything = self._room_for_outputs()
         for models, layers, pieces in self._groups():
@@ -79,7 +79,7 @@ class Pieces:
         return room_for(self._layers[-1:], self._x.shape[-1])[0]
 
     def _room(self, layers: list[Layer], x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Two tensors per hidden layer. Every piece reuses them, so each core finds its part in its cache."""
+        """Give two buffers per hidden layer, which all pieces reuse so that they stay in the caches."""
         if (shape := x.shape) not in self._rooms:
             self._rooms[shape] = room_for(layers[:-1], shape[2]), room_for(layers[:-1], shape[2])
         return self._rooms[shape]
@@ -98,7 +98,7 @@ class Pieces:
 
 
 class _Backward:
-    """The backward pass of a few models, with the gradients in their weights added up over pieces.
+    """Backpropagate through a few models, and add up the gradients in their weights over pieces.
 
     With one output, the last weights only scale the gradient of each unit below. That factor is left out of
     the pieces, and applied once to the sums.
@@ -136,7 +136,7 @@ class _Backward:
         return torch.bmm(self._transposes[0], gradient)
 
     def totals(self) -> list[Tensor]:
-        """The gradient in each weight and bias, if they were asked for."""
+        """Give the accumulated gradient in each weight and bias, or nothing if they were not asked for."""
         if not self._in_weights:
             return []
         weights = [total.mT if flip else total for total, flip in zip(self._sums, self._flipped, strict=True)]

@@ -16,7 +16,7 @@ _KNOWN = (nn.Sequential, nn.Linear, *ACTIVATIONS, *_IDENTITIES)
 
 
 class Stack:
-    """A `Linear`, or a `Sequential` of them with activations between, that maps (n, features) rows."""
+    """Describe a `Linear`, or a `Sequential` of them with activations between, on (n, features) rows."""
 
     def __init__(self, module: nn.Module, layers: list[tuple[nn.Linear, Activation | None]]) -> None:
         self._module = module
@@ -30,7 +30,7 @@ class Stack:
 
     @classmethod
     def recognise(cls, module: nn.Module) -> "Stack | None":
-        """The stack that provably computes what `module` does, if there is one."""
+        """Find the stack that provably computes what `module` does, or None."""
         if not all(
             type(part) in _KNOWN and is_plain(part) and not part.training for part in module.modules()
         ):
@@ -47,7 +47,7 @@ class Stack:
 
     @property
     def starts_frozen(self) -> bool:
-        """Then all models share the first layer's output, and `vmap` works it out only once."""
+        """Whether the first layer is frozen, so that `vmap` computes its output once for all models."""
         return not any(parameter.requires_grad for parameter in self.linears[0].parameters())
 
     def accepts(self, x: Tensor, own_x: bool) -> bool:
@@ -55,11 +55,11 @@ class Stack:
         return shaped and x.is_floating_point() and not (x.is_sparse or has_global_hooks())
 
     def parameters(self) -> list[Tensor | None]:
-        """The weight and the bias of each layer in turn."""
+        """List the weight and the bias of each layer in turn."""
         return [parameter for linear in self.linears for parameter in (linear.weight, linear.bias)]
 
     def bind(self, thetas: Tensor, layout: Layout) -> list[Layer]:
-        """The layers of (K, d) models."""
+        """Build the batched layers of (K, d) models, which share the frozen parameters."""
         pieces = layout.split(thetas)
 
         def batched(parameter: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class Stack:
         return self.layers([None if p is None else batched(p) for p in self.parameters()])
 
     def layers(self, parameters: Sequence[Tensor | None]) -> list[Layer]:
-        """From K values of each of `parameters()`."""
+        """Build the batched layers from K values of each of `parameters()`."""
         layers: list[Layer] = []
         for weight, bias, activation in zip(
             parameters[::2], parameters[1::2], self._activations, strict=True
@@ -88,7 +88,7 @@ class Stack:
 
 
 def _is_ordinary(linear: nn.Linear) -> bool:
-    """Quantised and other special weights redefine what a product means."""
+    """Tell whether a layer has plain weights: quantised and other special ones redefine the product."""
     tensors = [linear.weight] if linear.bias is None else [linear.weight, linear.bias]
     return [t.ndim for t in tensors] in ([2], [2, 1]) and all(
         type(t) in (nn.Parameter, Tensor) for t in tensors

@@ -20,7 +20,7 @@ class Footprint(NamedTuple):
     per_model: int
 
     def tile(self, models: int, rows: int, run: int, preferred: int, most: int) -> tuple[int, int]:
-        """The models and rows of a tile of about `preferred` numbers, and never more than `most`.
+        """Choose the models and rows of a tile of about `preferred` numbers, and never more than `most`.
 
         It has `run` rows before it has a second model, since long runs of rows vectorise best, unless
         more is gained by sharing each row's work among all models.
@@ -38,7 +38,7 @@ class Footprint(NamedTuple):
 
     @classmethod
     def measure(cls, call: Callable[..., Tensor], theta: Tensor, z: Sample) -> "Footprint":
-        """From `call(theta, *z)` on two rows and on four: what grows with the rows, and what does not."""
+        """Measure `call(theta, *z)` on two rows and on four, to tell what grows with the rows."""
         with torch.inference_mode(False), torch.enable_grad():
             theta = theta.detach().clone().requires_grad_()
             # The first call also counts whatever is set up only once.
@@ -49,12 +49,12 @@ class Footprint(NamedTuple):
 
 
 def _even_share(room: int, whole: int) -> int:
-    """All of `whole` if there is room, else a power of two, which threads and vector lanes divide evenly."""
+    """Take all of `whole` if there is room, else a power of two, which threads and vector lanes divide."""
     return whole if room >= whole else 2 ** (max(1, room).bit_length() - 1)
 
 
 class _Counter(TorchFunctionMode):
-    """Counts the new values that depend on θ, those that do not, and those saved for the backward pass."""
+    """Count the new values that depend on θ, those that do not, and those saved for the backward pass."""
 
     dependent = shared = saved = 0
 
@@ -79,7 +79,7 @@ class _Counter(TorchFunctionMode):
 
 
 def graph_of(values: Tensor) -> Iterator[Any]:
-    """Each node of autograd's graph behind them, once."""
+    """Yield each node of the autograd graph behind `values`, once."""
     waiting, seen = [values.grad_fn], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
@@ -89,7 +89,7 @@ def graph_of(values: Tensor) -> Iterator[Any]:
 
 
 def _saved(values: Tensor) -> int:
-    """The numbers that autograd holds for the backward pass, which include those inside fused operations."""
+    """Count the numbers that autograd saves for the backward pass, those inside fused operations too."""
     held = {
         (tensor.grad_fn or id(tensor), tensor.shape): tensor
         for node in graph_of(values)

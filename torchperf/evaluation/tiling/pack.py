@@ -17,7 +17,7 @@ class Segment(NamedTuple):
 
 
 class Pack:
-    """Short samples are joined, so that they share tiles; a long one stays where it lies, uncopied."""
+    """Join short samples, so that they share tiles. A long one stays where it lies, uncopied."""
 
     def __init__(self, samples: Sequence[Sample], *, short: int = 4096) -> None:
         if len(samples) == 0:

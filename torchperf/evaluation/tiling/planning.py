@@ -23,7 +23,7 @@ _MOST_CPU_ROWS = 2**16  # BLAS adds up a longer product with too much rounding
 
 
 class Planner:
-    """Remembers the tiling of each kind of job, so that one that ran out of memory does not do so again."""
+    """Choose and cache each kind of job's tiling, so that one that ran out of memory does not do so again."""
 
     def __init__(self, rows: RowLosses, dimension: int) -> None:
         self._rows, self._dimension = rows, dimension
@@ -32,7 +32,7 @@ class Planner:
         _retain_freed_memory()
 
     def __call__(self, thetas: Tensor, z: Sample, memory: int | None) -> Tiling:
-        """Any columns of `thetas` beyond θ are a shift, which gives each model rows of its own."""
+        """Choose and cache a job's tiling. Columns of `thetas` beyond θ are a shift of each model's rows."""
         key = (memory, thetas.dtype, thetas.device, thetas.shape, *(part.shape for part in z))
         if key not in self._tilings:
             if len(self._tilings) > 1000:
@@ -61,7 +61,7 @@ class Planner:
 
 @cache
 def _retain_freed_memory() -> None:
-    """glibc hands freed memory back to the system, and each tile would then fault its pages in again.
+    """Stop glibc from handing freed memory back to the system, which makes each tile fault its pages in.
 
     It stops doing so for sizes below the largest block that it has seen freed, up to 32 MiB.
     """

@@ -30,7 +30,7 @@ class Tiling:
     light: bool
 
     def total(self, tile_sum: TileSum, thetas: Tensor, z: Sample, *, single: bool = False) -> Tensor:
-        """(S, K): `tile_sum` added up over all rows, differentiable in `thetas` and `z`. `single`: S is 1."""
+        """Add up `tile_sum` over all rows to (S, K), differentiably in `thetas` and `z`. `single`: S is 1."""
         job = _Job(self, tile_sum, thetas, z)
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (thetas, *z))
         whole = self.light and len(thetas) <= self.models and len(z[0]) <= self.rows
@@ -54,7 +54,7 @@ class Tiling:
 
 
 class _Sum:
-    """A compensated (Kahan) sum, whose error does not grow with the number of terms."""
+    """Accumulate a compensated (Kahan) sum, whose error does not grow with the number of terms."""
 
     def __init__(self) -> None:
         self._total: Tensor | None = None
@@ -94,7 +94,7 @@ class _Job:
         return torch.cat(columns, 1)
 
     def gradients(self, upstream: Tensor | None, needed: Sequence[bool]) -> list[Tensor | None]:
-        """The values, then the gradients of their sum under (S, K) weights in the models and in each part."""
+        """Compute the values, then the gradients of their (S, K)-weighted sum in the models and each part."""
         (groups, runs), differentiable = self._slices(), torch.is_grad_enabled()
         inputs = (self.thetas, *self.z)
         totals = [torch.zeros_like(part) if need else None for part, need in zip(inputs, needed, strict=True)]
@@ -130,7 +130,7 @@ def _gradients(value: Tensor, inputs: list[Tensor], differentiable: bool) -> Seq
 
 
 class _TiledSum(torch.autograd.Function):
-    """Keeps no activations, so the backward pass evaluates each tile again.
+    """Sum over tiles without keeping activations, so that the backward pass evaluates each tile again.
 
     Where each model has one sum, and only the models need gradients, those are found `at_once` instead,
     while the activations are at hand. The backward pass then only scales them.
