@@ -17,7 +17,7 @@ _FORGETTING, _EPSILON = 0.001, 1e-8  # 1 − β₂ and ε of `torch.optim.Adam`,
 
 
 class Descent(Learner):
-    """Deploys, takes one projected step, and deploys again. A subclass says in which `_direction`.
+    """Deploy, take one projected gradient step, and deploy again. A subclass supplies the `_direction`.
 
     Step t has size step_size / sqrt(1 + t / decay); `decay=None` keeps it constant.
     """
@@ -58,7 +58,7 @@ class Descent(Learner):
         self._step(self._direction(theta, z), self._deployments - 1, self.space)
 
     def _direction(self, theta: Tensor, z: Sample) -> Tensor:
-        """The gradient of the mean loss on these rows, as if they stayed where they are."""
+        """Compute the gradient of the mean loss on these rows, ignoring their dependence on θ."""
         with torch.enable_grad():
             probe = theta.clone().requires_grad_()
             risk = self._dpr(probe[None], [z]).sum()
@@ -69,7 +69,7 @@ class Descent(Learner):
         self._theta = space.project(self._theta - self._stride(direction, taken))
 
     def _stride(self, direction: Tensor, taken: int) -> Tensor:
-        """The optimiser's step for a gradient."""
+        """Turn a gradient into the optimiser's step, and update Adam's moments if it is used."""
         if not direction.isfinite().all():
             raise InputError("The gradient of the loss is NaN or infinite on this batch.")
         if self.optimizer == "adam":

@@ -104,7 +104,7 @@ class PerfGD(Descent):
 
     @torch.no_grad()
     def _through_mean(self, thetas: Tensor, means: Tensor, z: Sample) -> Tensor:
-        """The gradient that comes of one class's mean moving. Its rows were seen under the last model."""
+        """Estimate the gradient due to the shift of one class's mean. `z` was seen under `thetas[-1]`."""
         values, losses = self._shifted.values(z), self._dpr.rows(thetas[-1:], z)[0]
         # The least-squares slope of the loss in a whole row is the mean of loss · Σ⁻¹(row − mean).
         slope = _least_squares(values - values.mean(0), losses - losses.mean())[: means.shape[1]]
@@ -137,7 +137,7 @@ class LearnedPerfGD(PerfGD):
 
 
 def _least_squares(matrix: Tensor, target: Tensor, ridge: float = 0.0) -> Tensor:
-    """The pseudo-inverse times `target`, without directions a thousand times shorter than the longest."""
+    """Solve ridge least squares, damping directions a thousand times shorter than the longest."""
     precise = matrix.cpu().double()
     gram = precise.T @ precise
     gram.diagonal().add_(ridge + 1e-6 * gram.trace() + 1e-30)

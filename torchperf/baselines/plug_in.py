@@ -78,7 +78,7 @@ class PlugIn(TwoStage):
         return search.minimize(risk, people, self.space, self._theta[None], self._stream("search")).theta
 
     def _mobility(self) -> Tensor:
-        """Of each row of the base. A best response has x₀ − x = b ⊙ ∇score(x), fitted here in the means."""
+        """Fit each base row's mobility b to the batches' means: a best response has x₀ − x = b ⊙ ∇score."""
         origin, labels = self._base[0], distinct_labels(self._base[1])
         groups = group_of(self._base[1], labels)
         members = nn.functional.one_hot(groups, max(1, len(labels))).to(origin)

@@ -12,7 +12,7 @@ from torchperf.evaluation.flat import live_theta
 
 
 class ConfidenceBounds(nn.Module, ABC):
-    """A lower and an upper bound on the performative risk, PR_LB and PR_UB.
+    """Bound the performative risk from below and above, by PR_LB and PR_UB.
 
     `a & b` is the tighter of two on each side. It holds whenever both do.
     """
@@ -22,7 +22,7 @@ class ConfidenceBounds(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(K, d) -> PR_LB and PR_UB, each (K,)."""
+        """Compute the (K,) lower and upper bounds, PR_LB and PR_UB, of (K, d) models."""
 
     def lower(self, thetas: Tensor) -> Tensor:
         return self(thetas)[0]
@@ -34,7 +34,7 @@ class ConfidenceBounds(nn.Module, ABC):
         return _Intersection(self, other) if isinstance(other, ConfidenceBounds) else NotImplemented
 
     def _unclipped(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds of (K, d) models before they are clipped to `loss_range`."""
+        """Compute the bounds of (K, d) models without clipping them to `loss_range`."""
         return self.forward(thetas)
 
     def _check_module(self, module: nn.Module, dimension: int) -> None:
@@ -42,7 +42,7 @@ class ConfidenceBounds(nn.Module, ABC):
 
 
 class LiveBounds(ConfidenceBounds):
-    """Confidence bounds that also take a live module, one that is being trained, in place of (K, d) models.
+    """Bound the performative risk of (K, d) models, or of a live module: one that is being trained.
 
     For a module they give two scalars whose `backward()` reaches its trainable parameters. Nothing else of
     the module is read. Where such a scalar is clipped to `loss_range` it keeps the gradient of the unclipped
@@ -85,7 +85,7 @@ class _Intersection(LiveBounds):
 
 
 def _straight_through(bound: Tensor, loss_range: tuple[float, float]) -> Tensor:
-    """The value of `bound` clipped to the range, with the gradient of `bound` itself."""
+    """Clip `bound` to the range with a straight-through gradient: that of the unclipped bound."""
     fixed = bound.detach()
     return fixed.clamp(*loss_range) + (bound - fixed).nan_to_num(0.0)  # an infinite bound less itself is NaN
 
@@ -95,7 +95,7 @@ def tighter(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tupl
 
 
 def per_model(name: str, values: Tensor | float, deployed: Tensor) -> Tensor:
-    """(S,) from a number, or from one number per deployed model."""
+    """Broadcast a number, or check one number per deployed model, to an (S,) tensor."""
     vector = torch.as_tensor(values, dtype=deployed.dtype, device=deployed.device)
     if vector.shape not in ((), (len(deployed),)):
         raise InputError(

@@ -61,7 +61,7 @@ class LipschitzBounds(LiveBounds):
             )
 
     def around(self, distances: Tensor, share: float = 1.0) -> tuple[Tensor, Tensor]:
-        """The bounds at (S, K) distances, with this share of the radii, before clipping."""
+        """Compute the unclipped bounds at (S, K) distances, with the radii scaled by `share`."""
         risks = self.risks.to(distances).unsqueeze(1)
         slack = share * self.radii.to(distances).unsqueeze(1) + self.slope * distances
         return (risks - slack).amax(0), (risks + slack).amin(0)

@@ -21,7 +21,7 @@ _ROWS = 256  # on which models are compared, which measures a distance to within
 
 
 class _OnRows(ABC):
-    """The root mean square, over some rows, of the distance between what two models make of a row."""
+    """Measure the root mean square, over some rows, of the distance between two models' results for a row."""
 
     def __init__(self, loss: nn.Module, z: Sequence[Tensor] | Tensor) -> None:
         theta = get_theta(loss)
@@ -39,7 +39,7 @@ class _OnRows(ABC):
         return euclidean(points.to(thetas), self.embed(thetas))
 
     def embed(self, thetas: Tensor) -> Tensor:
-        """(K, d) -> (K, m) points whose Euclidean distances are those of the models."""
+        """Embed (K, d) models as (K, m) points whose Euclidean distances are those of the models."""
         z = [self._placed(part, thetas) for part in self._z]
         return self._of_rows(thetas, *z).flatten(1) / math.sqrt(len(z[0]))
 
@@ -79,7 +79,7 @@ class ResponseDistance(_OnRows):
 
 
 def anchored(distance: Distance, deployed: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """A faster map from (K, d) models to their (S, K) distances from these fixed ones, if there is one."""
+    """Embed the deployed models once, for a faster map from (K, d) models to (S, K) distances, or None."""
     if not isinstance(distance, _OnRows) or deployed.requires_grad:
         return None
     with torch.no_grad():

@@ -30,11 +30,11 @@ class Guarantee:
         return self.kind == "guaranteed"
 
     def scaled(self, confidence_scale: float) -> "Guarantee":
-        """Of the bound whose radii are multiplied by this."""
+        """Downgrade the guarantee to an estimate if the radii are multiplied by less than 1."""
         return self if confidence_scale >= 1 else self & Guarantee.estimated("scaled-down radii suffice")
 
     def __and__(self, other: "Guarantee") -> "Guarantee":
-        """Of a bound that needs both to hold."""
+        """Combine two guarantees into that of a bound which needs both to hold."""
         assumptions = tuple(dict.fromkeys(self.assumptions + other.assumptions))
         return Guarantee(other.kind if self.guaranteed else self.kind, assumptions)
 
@@ -43,7 +43,7 @@ class Guarantee:
 
 
 def sampled_within(loss_range: tuple[float, float]) -> Guarantee:
-    """What every learner's bounds assume."""
+    """State what every learner's bounds assume: independent rows, and a loss within `loss_range`."""
     return Guarantee.given(
         "rows are independent draws from D(θ), which does not change with time",
         "the loss lies in [{:g}, {:g}]".format(*loss_range),

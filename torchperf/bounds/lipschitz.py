@@ -92,12 +92,12 @@ def _spectral_norms(matrices: Tensor) -> Tensor:
 
 
 def moving_parts(loss: nn.Module) -> slice:
-    """The parts of a sample that L_z is about: all but a built-in classifier's labels."""
+    """Select the parts of a sample in which L_z is taken: all but a built-in classifier's labels."""
     return slice(1) if isinstance(losses.unwrap(loss), tuple(_STEEPEST)) else slice(None)
 
 
 def largest_gradients(dpr: DPR, thetas: Tensor, z: Sample, parts: slice) -> Tensor:
-    """(K,) for each model, the greatest norm of a row's gradient in its floating-point values."""
+    """Find, for each of K models, the largest norm of the loss's gradient in a row's floating values."""
     with torch.inference_mode(False), torch.enable_grad():
         z = tuple(part.clone() for part in z)
         moving = [part.requires_grad_() for part in z[parts] if part.is_floating_point()]

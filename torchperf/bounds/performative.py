@@ -109,22 +109,22 @@ class PerformativeBounds(LiveBounds):
             )
 
     def evidence(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """(S, K) decoupled risks and (S, K) distances."""
+        """Compute the (S, K) decoupled risks of K models, and their distances from the deployed ones."""
         thetas = placed(thetas, self._device)
         return self.dpr(thetas, self.samples), self.distances(thetas)
 
     def distances(self, thetas: Tensor) -> Tensor:
-        """(S, K) from the deployed models."""
+        """Compute the (S, K) distances from the deployed models to (K, d) `thetas`."""
         return self._anchored(thetas) if self._anchored else self.distance(self.deployed.to(thetas), thetas)
 
     def slopes(self, thetas: Tensor) -> Tensor | float:
-        """L_z · ε, as (K,) if it depends on the model."""
+        """Compute the slope L_z · ε of the bounds: (K,) if L_z depends on the model, else a number."""
         return self._sensitivity * self._each(placed(thetas, self._device)) if self._each else self.slope
 
     def around(
         self, risks: Tensor, distances: Tensor, share: float = 1.0, slopes: Tensor | float | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The bounds for some `evidence`, with this share of the radii, before clipping."""
+        """Compute the unclipped bounds from the results of `evidence`, with the radii scaled by `share`."""
         radii = share * self.radii.to(risks).unsqueeze(1)
         slopes = self.slope if slopes is None else slopes
         slack = radii + slopes * distances
@@ -139,7 +139,7 @@ class PerformativeBounds(LiveBounds):
         return (risks - slack).amax(0), (risks + slack).amin(0)
 
     def estimate(self, thetas: Tensor) -> Tensor:
-        """(K,) DPR under the nearest deployed model. After a γ-cover it is within γ · L_z · ε of PR."""
+        """Estimate the (K,) risks by DPR under the nearest deployed model: to γ · L_z · ε on a γ-cover."""
         risks, distances = self.evidence(thetas)
         return risks.gather(0, distances.argmin(0, keepdim=True))[0]
 

@@ -40,7 +40,7 @@ class RademacherEstimate:
 
     @property
     def standard_error(self) -> float:
-        """That of `value`, over the draws of the signs, for this sample."""
+        """The standard error of `value` over the draws of the signs, for this sample."""
         return float(self.suprema.detach().std()) / math.sqrt(len(self.suprema))
 
     @property
@@ -108,7 +108,7 @@ def ascend(
 def _signed_weights(
     draws: int, rows: int, centered: bool, like: Tensor, generator: torch.Generator
 ) -> Tensor:
-    """(draws, rows) random signs over the number of rows. Centring them is the same as centring the loss."""
+    """Draw (draws, rows) Rademacher signs, divided by `rows`. Centring them amounts to centring the loss."""
     weights = signs((draws, rows), like, generator) / rows
     return weights - weights.mean(1, keepdim=True) if centered else weights
 
@@ -124,7 +124,7 @@ class Noise(NamedTuple):
 def estimate_noise(
     dpr: DPR, space: Space, theta: Tensor, samples: Sequence[Sample], generator: torch.Generator
 ) -> Noise:
-    """From a few hundred rows of samples whose means may differ: each is centred on its own."""
+    """Estimate the sampling noise from a few hundred rows, centring each sample on its own mean."""
     heads = [take(z, slice(max(4, _NOISE_ROWS // len(samples)))) for z in samples]
     z, sizes = concatenate(heads), [len(head[0]) for head in heads]
     freedom = sum(sizes) - len(sizes)
@@ -152,7 +152,7 @@ def _suprema(
     search: Search,
     generator: torch.Generator,
 ) -> Tensor:
-    """(draws,) sup_θ |weights · losses| over the space, for (draws, n) weights."""
+    """Maximise |weights · losses| over the space, for each row of (draws, n) weights."""
     return _climb(dpr, space, torch.zeros_like(theta), theta, z, weights, search, generator).suprema
 
 
@@ -165,7 +165,7 @@ def _relative_suprema(
     search: Search,
     generator: torch.Generator,
 ) -> Tensor:
-    """(draws,) sup_δ |weights · losses of origin + δ| over the offsets, differentiable in the (d,) origin."""
+    """Maximise |weights · losses of origin + δ| over δ for each draw, differentiably in the (d,) origin."""
     found = _climb(dpr, offsets, origin.detach(), torch.zeros_like(origin), z, weights, search, generator)
     return dpr.paired(origin + found.maximisers, z, weights).abs()
 

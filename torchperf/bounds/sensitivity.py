@@ -27,7 +27,7 @@ class ShownSlope(NamedTuple):
 
 @torch.no_grad()
 def shown_slope(dpr: DPR, distances: Tensor, samples: Sequence[Sample], probes: Tensor) -> ShownSlope:
-    """From the samples of S deployments, (S, S) apart, under the losses of (P, d) probing models."""
+    """Estimate L_z · ε from the losses of (P, d) probing models on S samples, (S, S) `distances` apart."""
     sizes = [len(z[0]) for z in samples]
     freedom, apart = sum(sizes) - len(sizes), distances > 1e-6 * distances.max()
     pairs = int(apart.sum()) // 2

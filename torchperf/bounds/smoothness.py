@@ -23,7 +23,7 @@ _STEEPEST = 15.0  # before the data say anything, the times that the loss may cr
 
 
 class Slope(NamedTuple):
-    """L_z · ε."""
+    """The slope L_z · ε of the bounds, as assumed and as the data show it."""
 
     assumed: float
     shown: float = 0.0  # the least that the data allow
@@ -34,7 +34,7 @@ class Slope(NamedTuple):
 
 
 class Smoothness:
-    """It does not change: a learner keeps the `Slope` that `measure` gives, and hands it back."""
+    """Estimate L_z · ε and build bounds with it. It is stateless: a learner keeps the `Slope` it measures."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Smoothness:
 
     @property
     def prior(self) -> Slope:
-        """Before any rows. What has to be measured starts at zero."""
+        """The slope before any rows. What has to be measured starts at zero."""
         with torch.no_grad():
             own = float(self._spectral(self._start[None])) if self._spectral else self.lipschitz
         return Slope((own or 0.0) * (self.sensitivity or 0.0))
@@ -67,7 +67,7 @@ class Smoothness:
     def measure(
         self, dpr: DPR, deployed: Tensor, samples: Sequence[Sample], best: Tensor, generator: torch.Generator
     ) -> Slope:
-        """From deployments, the latest last, whose samples are in random order."""
+        """Estimate L_z · ε from the deployments, the latest last, whose samples are in random order."""
         heads = [take(z, slice(_ROWS)) for z in samples[-_MOST_MODELS:]]
         deployed, heads = deployed[-_MOST_MODELS:], trimmed(heads, _ROWS)
         probes = torch.cat([best[None], deployed[-1:], self._space.sample(_PROBES - 2, best, generator)])
@@ -88,7 +88,7 @@ class Smoothness:
         return Slope(self.sensitivity * float(each.nan_to_num(0, 0).max()), shown.least)
 
     def warn(self, before: Slope, now: Slope) -> None:
-        """When the data come to contradict a sensitivity that was given."""
+        """Warn when the data first contradict a sensitivity that was given."""
         if self.sensitivity is None or before.contradicted or not now.contradicted:
             return
         needed = f", so at least {self.sensitivity * now.shown / now.assumed:.3g}" if now.assumed else ""
@@ -111,7 +111,7 @@ class Smoothness:
     def black_box(
         self, bounds: PerformativeBounds, samples: Sequence[Sample], radii: Tensor
     ) -> LipschitzBounds:
-        """From each deployment's own risk, within `radii`. By Lemma 1, PR has slope at most L_θ + L_z · ε."""
+        """Build Lipschitz bounds from each deployment's own risk, with Lemma 1's slope L_θ + L_z · ε."""
         assert self.lipschitz_in_theta is not None
         own = [bounds.dpr(theta[None], [z])[0] for theta, z in zip(bounds.deployed, samples, strict=True)]
         slope = self.lipschitz_in_theta + bounds.slope

@@ -18,7 +18,7 @@ _PROBES = 256  # points of the space on which its active share is measured
 
 
 class BanditLearner(BoundedLearner):
-    """A subclass implements `_learn` in place of `_observe`."""
+    """Narrow the bounds from the loss's range by deploying. A subclass has `_learn` for its `_observe`."""
 
     def __init__(self, *problem: Any, **options: Any) -> None:
         super().__init__(*problem, **options)
@@ -48,7 +48,7 @@ class BanditLearner(BoundedLearner):
 
     @abstractmethod
     def _learn(self, theta: Tensor, z: Sample) -> None:
-        """As `_observe`; it may add to `_measures`."""
+        """Learn from checked rows of D(theta), outside autograd. It may add metrics to `_measures`."""
 
     def _observe(self, theta: Tensor, z: Sample) -> None:
         with torch.no_grad():
@@ -66,7 +66,7 @@ class BanditLearner(BoundedLearner):
         ).theta.clone()
 
     def _width(self) -> float:
-        """The length of the loss's range, for a learner that cannot do without one."""
+        """Give the length of the loss's range, and refuse an unbounded loss."""
         if math.isinf(width := self.loss_range[1] - self.loss_range[0]):
             raise InputError(
                 f"{type(self).__name__} needs a bounded loss. Pass a finite loss_range, "

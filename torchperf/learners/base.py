@@ -114,7 +114,7 @@ class Learner(ABC):
         self._elapsed = 0
         self._deployments = 0
         self._pending: tuple[Tensor, int] | None = None
-        self._held: tuple[Tensor, int] | None = None  # the last model told, and for how long it has been out
+        self._held: tuple[Tensor, int] | None = None  # the last model told, and its steps in deployment
         self._example: Sample | None = None  # one row, to hold later samples to the same shapes
 
     @property
@@ -161,7 +161,7 @@ class Learner(ABC):
         return {}
 
     def settings(self) -> dict[str, Any]:
-        """The arguments that define this learner, as numbers and text."""
+        """Give the arguments that define this learner, as numbers and text."""
         return {
             "space": repr(self.space),
             "parameters": len(self._theta),
@@ -195,14 +195,14 @@ class Learner(ABC):
 
     @abstractmethod
     def _propose(self) -> tuple[Tensor, int]:
-        """The next model and the number of steps to hold it."""
+        """Choose the next model and the number of steps to hold it."""
 
     @abstractmethod
     def _observe(self, theta: Tensor, z: Sample) -> None:
         """Learn from checked rows of D(theta). `elapsed` already includes their deployment."""
 
     def _gain(self, current: Tensor, proposed: Tensor) -> float:
-        """How much lower the risk may be hoped to be under the proposed model."""
+        """Estimate, optimistically, how much lower the risk is under the proposed model."""
         return math.inf
 
     @property
@@ -239,7 +239,7 @@ class Learner(ABC):
         return stream(self.seed, self._deployments, purpose)
 
     def _accept(self, z: Sequence[Tensor], theta: Tensor, name: str) -> Sample:
-        """A private copy of the rows, once they have passed every check."""
+        """Validate the rows against the loss and the earlier rows, and return a private copy."""
         return admit(
             self._dpr,
             theta,
@@ -250,7 +250,7 @@ class Learner(ABC):
         )
 
     def _awaited(self, deployment: Deployment, spent: int = 0) -> tuple[Tensor, int]:
-        """Its model and the steps that it has left, of which `spent` more may have been asked for."""
+        """Check that a deployment is the pending one, less up to `spent` steps; give its θ and steps left."""
         if not isinstance(deployment, Deployment):
             raise InputError(f"tell takes the Deployment that ask returned, not {type(deployment).__name__}.")
         if 0 <= deployment.id < self._deployments:
@@ -282,7 +282,7 @@ def _checked_start(theta: Tensor, space: Space) -> Tensor:
 
 
 def _placed(value: Any, like: Tensor) -> Any:
-    """A deep copy of stored state, on the device of `like`."""
+    """Copy stored state deeply onto the device of `like`."""
     if isinstance(value, Tensor):
         fits = value.dtype != torch.float64 or like.device.type != "mps"
         return value.to(like.device if fits else "cpu", copy=True)

@@ -66,7 +66,7 @@ class BoundedLearner(Learner):
         return sampled_within(self.loss_range)
 
     def _informed(self) -> bool:
-        """Whether there are rows to bound the risk by. Until then, the bounds are `loss_range`."""
+        """Tell whether there are rows to bound the risk by. Until then, the bounds are `loss_range`."""
         return True
 
     def _check_shift(self, losses: Tensor, lower: Tensor, upper: Tensor, before: bool) -> dict[str, float]:
@@ -80,7 +80,7 @@ class BoundedLearner(Learner):
 
 
 def risk_metrics(estimate: Tensor, lower: Tensor, upper: Tensor) -> dict[str, float]:
-    """From the (2,) values of the model last told and of the learner's current one."""
+    """Build the risk metrics from (2,) values: of the model last told, and of the learner's current one."""
     values = {
         "estimated": estimate[0],
         "lower_bound": lower[0],

@@ -103,15 +103,15 @@ class Elimination(BanditLearner):
 
     @property
     def phase(self) -> int:
-        """p, for the next deployment."""
+        """The phase p of the next deployment."""
         return self._phase
 
     def tolerance(self, phase: int) -> float:
-        """γ_p = 2^−p, in units of the loss's range."""
+        """Give a phase's tolerance γ_p = 2^−p, times the length of the loss's range."""
         return self._width() * 2.0**-phase
 
     def net_radius(self, phase: int) -> float:
-        """r_p = γ_p / (L_z · ε). While ε is being learned, a net has enough points to show it."""
+        """Give a phase's net radius r_p = γ_p / (L_z · ε), capped while ε is learned so that it shows."""
         radius = self.tolerance(phase) / self._slope[0] if self._slope[0] else math.inf
         return min(radius, self._smoothness.diameter / 3) if self.sensitivity is None else radius
 
@@ -122,7 +122,7 @@ class Elimination(BanditLearner):
             return (self._violation()(thetas.to(self._theta)) <= 0).to(thetas.device)
 
     def best(self) -> Tensor:
-        """The model with the least upper bound, or the best deployed one if rows contradict `sensitivity`."""
+        """Give the model of least upper bound, or the best deployed one if rows contradict `sensitivity`."""
         if self.sensitivity is not None and Slope(*self._slope).contradicted:
             return self._safest_of((theta, z) for _, theta, z, _ in self._visits)
         return super().best()
@@ -135,11 +135,11 @@ class Elimination(BanditLearner):
         return self._net[0], self._hold(self._phase)
 
     def _hold(self, phase: int) -> int:
-        """n_p, the steps after which DPR is γ_p-accurate."""
+        """Count the steps n_p after which a deployment's DPR is accurate to the phase's tolerance γ_p."""
         return max(1, math.ceil((self._accuracy(1) / self.tolerance(phase)) ** 2 / self.samples_per_step))
 
     def _accuracy(self, rows: int, uniform: bool = True) -> float:
-        """Of a mean loss: for all models at once, or for just one."""
+        """Bound the error of a mean loss on so many rows: uniformly over all models, or for just one."""
         deviation = 3 * self.tolerance(0) * math.sqrt(math.log(self.horizon))
         return self.confidence_scale * (2 * self._complexity * uniform + deviation) / math.sqrt(rows)
 
@@ -170,7 +170,7 @@ class Elimination(BanditLearner):
         return self._phase_bounds(phase).minimum(self.space, self._stream("minimum"), Search(steps=60))
 
     def _revise_slope(self) -> None:
-        """Every PR_min rests on the slope and must then be found again, so small changes are put off."""
+        """Estimate L_z · ε again. Small changes are put off, since each means finding every PR_min again."""
         before, generator = Slope(*self._slope), self._stream("slope")
         _, thetas, samples, _ = zip(*self._visits, strict=True)
         fair = [shuffled(subsample(z, 2048, generator), generator) for z in samples]
@@ -184,12 +184,12 @@ class Elimination(BanditLearner):
             self._minima = tuple(float(self._least_upper(p).value) for p in range(len(self._minima)))
 
     def _recommend(self, candidate: Tensor) -> Tensor:
-        """The least upper bound over all phases: a phase that has just begun has seen little."""
+        """Minimise the upper bound over all phases, since a phase that has just begun has seen little."""
         starts = torch.stack([candidate, self._theta])
         return Search(steps=30, rate=0.01).descend(self._bounds().upper, self.space, starts).theta
 
     def _violation(self) -> Objective:
-        """The active set is where this is at most zero.
+        """Build the constraint function, which is at most zero on the active set.
 
         Within a phase PR_LB only rises and PR_min only falls, so its last inequality implies the others.
         Phases 0 and 1 are left out, since their 2γ_p spans the whole range of the loss.
@@ -211,7 +211,7 @@ class Elimination(BanditLearner):
         return violation
 
     def _phase_bounds(self, phase: int) -> PerformativeBounds:
-        """Lines 12 and 13. The radii are zero unless a deployment brought fewer rows than were asked for."""
+        """Build a phase's bounds (lines 12 and 13), whose radii are zero unless too few rows came."""
         visits = [visit for visit in self._visits if visit[0] == phase]
         radii = [max(0.0, accuracy - self.tolerance(phase)) for *_, accuracy in visits]
         return self._bounds_from(visits, radii)
@@ -243,7 +243,7 @@ class Elimination(BanditLearner):
         )
 
     def _pruned(self, net: Tensor) -> Tensor:
-        """Line 15. The active set only shrinks, so points far back in the order can wait for their turn."""
+        """Drop eliminated points from the net's front (line 15). Those behind can wait for their turn."""
         violation, radius, generator = self._violation(), self.net_radius(self._phase), self._stream("prune")
         while len(net):
             front, net = net[:_CHECKED_AT_ONCE], net[_CHECKED_AT_ONCE:]
@@ -268,7 +268,7 @@ class Elimination(BanditLearner):
         return net[order[:most].to(net.device)]
 
     def _check_first_nets(self) -> None:
-        """The first three nets cover the whole space, so their sizes can be bounded before anything runs."""
+        """Refuse a problem whose first three nets, which cover the whole space, are sure to be too large."""
         steps = 0.0
         for phase in range(3):
             points = fewest_points(self.space, self.net_radius(phase), self._theta, self._smoothness.distance)

@@ -8,7 +8,7 @@ _DEPLOYMENTS_TO_DOUBLE = 10_000  # the least hold is t · deployments / this, so
 
 
 def optimism_growth(elapsed: int, dimension: int) -> float:
-    """Optimism grows, so that one unlucky batch cannot hide a region for good.
+    """Give the factor on the exploration weight, which grows so that no unlucky batch hides a region.
 
     With many parameters there is always some other direction to be hopeful about, and it need not.
     """
@@ -17,7 +17,7 @@ def optimism_growth(elapsed: int, dimension: int) -> float:
 
 @dataclass(frozen=True)
 class Pacing:
-    """For a learner that has been told `deployments`, which took `elapsed` steps."""
+    """The schedule of a learner that has been told `deployments`, which took `elapsed` steps."""
 
     horizon: int
     max_deployments: int | None
@@ -31,7 +31,7 @@ class Pacing:
         return self.max_deployments is not None and self.deployments + 1 >= self.max_deployments
 
     def hold(self, known_steps: float) -> int:
-        """Half as long again as a model's risk is known for, and at most half the time so far."""
+        """Choose the steps of a deployment: half of `known_steps`, and at most half the time so far."""
         least = self.elapsed * self.deployments // _DEPLOYMENTS_TO_DOUBLE
         return max(1, min(max(math.ceil(known_steps / 2), least), self.elapsed // 2))
 
@@ -49,7 +49,7 @@ class Pacing:
         return max(1, round(self.elapsed * (growth - 1)))
 
     def wait(self, gain: float, held: int, steps: int) -> int:
-        """The steps to stay with a model `held` so far, if another would `gain` this much in each of `steps`.
+        """Count the steps to keep a model `held` so far, if another would `gain` this in each of `steps`.
 
         A switch is made once it would have paid for itself, as in renting skis until they could have been
         bought, and never if the time that is left cannot repay it. Zero means now.

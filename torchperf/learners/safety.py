@@ -13,12 +13,12 @@ _SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model that fails a ch
 
 
 def on_the_way(out: Tensor, wanted: Tensor) -> list[Tensor]:
-    """The model that is wanted, and then ever nearer ones to the model that is out."""
+    """List the candidates of a backtracking line search, from `wanted` towards the deployed model `out`."""
     return [wanted, *(out.lerp(wanted, share) for share in _SHARES)]
 
 
 class RiskConstraint:
-    """`max_risk`, which lets through the models whose upper bound is at most `level`."""
+    """Enforce `max_risk`, by admitting only the models whose upper bound is at most `level`."""
 
     def __init__(self, max_risk: float) -> None:
         self.max_risk = max_risk
@@ -26,7 +26,7 @@ class RiskConstraint:
 
     @classmethod
     def of(cls, max_risk: float | None, loss_range: tuple[float, float]) -> "RiskConstraint | None":
-        """None if every model is let through."""
+        """Validate `max_risk` and build its constraint, or None if every model would meet it."""
         if max_risk is None:
             return None
         if isinstance(max_risk, bool) or not isinstance(max_risk, numbers.Real) or math.isnan(max_risk):
@@ -38,9 +38,9 @@ class RiskConstraint:
     def first_of(
         self, wanted: Iterable[Tensor], deployed: Sequence[Tensor], upper: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """What to deploy, its upper bound, and the lowest upper bound of the models that were wanted.
+        """Choose the first of the `wanted` models that qualifies, or else the safest `deployed` one.
 
-        That is the first of them that qualifies, or else the safest that was deployed.
+        It also gives that model's upper bound, and the lowest upper bound of those that were wanted.
         """
         lowest = deployed[0].new_tensor(math.inf)
         for theta in wanted:
@@ -55,7 +55,7 @@ class RiskConstraint:
         return {"safety/max_risk": self.max_risk, "safety/staying": float(staying)}
 
     def warn(self, kept: Tensor, lowest: Tensor) -> None:
-        """Given the upper bound of the model that is kept, and the lowest of any that was tried."""
+        """Warn that no model qualifies, given the upper bound of the one kept and the lowest of any tried."""
         warn(
             f"No model is yet known to have a risk of at most max_risk={self.max_risk:g}: the lowest upper "
             f"bound found is {float(lowest.minimum(kept)):.4g}. The learner stays with the deployed model "

@@ -12,14 +12,14 @@ CLEARLY = 3.0  # standard errors
 
 
 class Trial(NamedTuple):
-    """One deployment."""
+    """A deployed model, assessed on its own rows."""
 
     theta: Tensor
     assessed: Assessment
 
     @classmethod
     def of(cls, theta: Tensor, losses: Tensor, weights: Tensor | None = None) -> "Trial":
-        """From its rows' (n,) losses, and any weights that bring those to the labels' present shares."""
+        """Assess θ by its rows' (n,) losses, under any weights that match the labels' present shares."""
         weights = losses.new_ones(()) if weights is None else weights / weights.mean()
         risk = (losses * weights).mean()
         return cls(theta, Assessment(risk, weights * (losses - risk), 0 * losses, losses.new_zeros(1)))

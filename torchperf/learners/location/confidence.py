@@ -20,7 +20,7 @@ _INNER = Search(steps=10, rate=0.2)
 
 
 class ShiftRegression:
-    """Ridge regression of the rows on (1, ψ), where the base counts as rows with ψ = 0.
+    """Fit a ridge regression of the rows on (1, ψ), where the base counts as rows with ψ = 0.
 
     The paper's data are centred and 1-subgaussian, and its θ lies in the unit ball. Here the intercept does
     the centring, so that the error of a finite base's mean is part of the confidence set; the base's
@@ -77,17 +77,17 @@ class ShiftRegression:
         return bool(spread <= self.radius**2)
 
     def leverage(self, features: Tensor) -> Tensor:
-        """(K, p) -> (K,) the squared norm of (1, ψ) in Σ⁻¹."""
+        """Compute the (K,) leverages of (K, p) features ψ: the squared norms of (1, ψ) in Σ⁻¹."""
         regressors = torch.nn.functional.pad(features, (1, 0), value=1.0)
         return (regressors @ self._placed(self._root, features)).square().sum(1)
 
     def predict(self, features: Tensor) -> Tensor:
-        """(K, p) -> (K, m) the estimated shifts."""
+        """Predict the (K, m) shifts for (K, p) features."""
         coefficients = self._placed(self._coefficients, features)
         return coefficients[0] + features @ coefficients[1:]
 
     def ball(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """The (K, m) centres and (K, 1) radii of the balls that the plausible shifts fill.
+        """Give the (K, m) centres and (K, 1) radii of the balls that the plausible shifts fill.
 
         Where the regression says less than ‖μ‖ ≤ M* does, as at the first step, that is used instead.
         """
@@ -97,7 +97,7 @@ class ShiftRegression:
 
 
 class LocationBounds(ConfidenceBounds):
-    """The least and greatest risk over the confidence set, found by search, give or take `radius`."""
+    """Search for the least and greatest risk over the confidence set, and widen them by `radius`."""
 
     guarantee = Guarantee.estimated(
         "the data shift linearly, by at most max_shift",
@@ -132,7 +132,7 @@ class LocationBounds(ConfidenceBounds):
         return self._dpr.shifted(thetas, self._base, self._regression.predict(self._features(thetas)))
 
     def most_optimistic(self, space: Space, start: Tensor, generator: torch.Generator) -> SearchResult:
-        """Line 4: one search over θ and, appended to it, a point of the unit ball that picks the shift."""
+        """Minimise the risk jointly over θ and a point of the unit ball that picks the shift (line 4)."""
         sizes = [len(start), self._directions.shape[1]]
         joint, first = Product([space, self._unit], sizes), torch.nn.functional.pad(start, (0, sizes[1]))
         return _JOINT.minimize(lambda points: self._risk(*points.split(sizes, 1)), joint, first, generator)

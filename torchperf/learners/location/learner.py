@@ -143,7 +143,7 @@ class LocationUCB(BanditLearner):
         }
 
     def _checked_against(self, theta: Tensor, z: Sample, losses: Tensor, base: Sample) -> dict[str, float]:
-        """The base, moved to where the rows' mean is, should have the loss that they have."""
+        """Check that the base sample, shifted to these rows' mean, has the loss that they have."""
         shift = (z[0].mean(0) - base[0].mean(0)).flatten()
         moved = self._dpr.rows(theta[None], (base[0] + shift.view_as(base[0][0]), *base[1:]))[0]
         error = _BASE_ERRORS * moved.std() / len(moved) ** 0.5

@@ -38,7 +38,7 @@ class Audit(NamedTuple):
 
 
 class Acquisition:
-    """The performative bounds, and between them an interpolated estimate if `variances` (S,) are given.
+    """Rate models by the performative bounds and, given (S,) `variances`, an estimate between them.
 
     Searches run on sketches, the first rows of each sample. All rows only judge where they end.
     They end at a model whose upper bound is at most `max_risk`, or else as low as it gets.
@@ -83,7 +83,7 @@ class Acquisition:
         return self._minimize(self._confidence_bound(optimism, unconstrained), generator)
 
     def least_known(self, generator: torch.Generator) -> SearchResult:
-        """The model within `max_risk` whose shift is least known, which is mostly on the way out of it."""
+        """Find the model within `max_risk` whose shift is most uncertain, which is mostly near that limit."""
 
         def uncertainty(thetas: Tensor, risks: Tensor, distances: Tensor) -> Tensor:
             lower, upper = self._around(thetas, risks, distances)
@@ -93,7 +93,7 @@ class Acquisition:
         return self._minimize(uncertainty, generator)
 
     def values(self, thetas: Tensor, optimism: float) -> Tensor:
-        """(K,) what `minimize` minimises, without `max_risk`."""
+        """Evaluate the acquisition function that `minimize` minimises, (K,), without `max_risk`."""
         return self._objective(self._confidence_bound(optimism, unconstrained=True), self._exact)(thetas)
 
     def upper(self, thetas: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class Acquisition:
         return math.isinf(self._max_risk) or bool(self.upper(theta[None]) <= self._max_risk)
 
     def safest(self) -> tuple[Tensor, Tensor]:
-        """The deployed model whose upper bound is lowest, and that bound."""
+        """Give the deployed model whose upper bound is lowest, and that bound."""
         upper, index = self.upper(self._bounds.deployed).min(0)
         return self._bounds.deployed[index], upper
 
@@ -126,7 +126,7 @@ class Acquisition:
         return replace(result, start_values=rough.start_values)
 
     def plan_audit(self, suspect: Tensor, bound: Tensor) -> Audit:
-        """How to test a model whose PR_LB is `bound`.
+        """Plan the deployment that tests a model whose PR_LB is `bound`: its model, rows and price.
 
         A model part of the way there is preferred if it looks cheaper and should lift that bound enough.
         """
@@ -144,7 +144,7 @@ class Acquisition:
         return Audit(path[index], rows, max(1.0, float(cost / promise / 2)))
 
     def deployment_for(self, theta: Tensor, optimism: float) -> tuple[Tensor, float]:
-        """What to deploy for θ, an earlier model if that is as good, and the rows' worth known about it."""
+        """Pick θ, or a deployed model that is as good, and say how many rows' worth is known of its risk."""
         deployed, radii = self._bounds.deployed, self._bounds.radii
         radii = radii if self._black_box is None else radii.minimum(self._black_box.radii)
         nearest = self._bounds.distances(theta[None]).argmin()
@@ -167,7 +167,7 @@ class Acquisition:
         return self._bounds.dpr(thetas, self._bounds.samples)
 
     def _sketch(self, rows: int, anchor: Tensor, exact: Tensor) -> _Risks:
-        """From about `rows` rows, and `exact` at one model, so that only its differences are approximate."""
+        """Approximate the decoupled risks on about `rows` rows, offset to equal `exact` at the `anchor`."""
         dpr, share = self._bounds.dpr, rows / sum(len(z[0]) for z in self._samples)
         heads = Pack(
             [take(z, slice(max(4, math.ceil(share * len(z[0]))))) for z in self._samples], short=rows

@@ -18,7 +18,7 @@ _VARIANCE_PER_SLOPE = 3 / 5  # a Matérn-5/2 process with slopes of size s has v
 
 
 class Kriging:
-    """Gaussian-process regression over φ, with an unknown mean and a Matérn-5/2 kernel.
+    """Fit a Gaussian-process regression over φ, with an unknown mean and a Matérn-5/2 kernel.
 
     Args:
         deployed: (S, d).
@@ -56,7 +56,7 @@ class Kriging:
         self._precision = GaussianProcess(covariances[choice]).precision
 
     def __call__(self, risks: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
-        """(S, K) decoupled risks and distances -> the (K,) estimates and their standard errors."""
+        """Interpolate (S, K) decoupled risks at (S, K) distances to (K,) estimates and standard errors."""
         cross = self._scale * matern(distances.T.to(self._precision) / self._length)
         weights, variances = predict(self._precision, cross, self._scale)
         return (weights * risks.T).sum(1).to(risks), variances.clamp_min(1e-30).sqrt().to(risks)

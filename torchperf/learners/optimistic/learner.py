@@ -231,7 +231,7 @@ class Optimistic(BanditLearner):
         return bounds if black_box is None else bounds & black_box
 
     def _evidence(self) -> tuple[PerformativeBounds, LipschitzBounds | None, Tensor | None]:
-        """Both kinds of bound, and each sample's variance if that is measured."""
+        """Build the performative and any black-box bounds, and give each sample's variance if measured."""
         thetas, samples = zip(*self._points, strict=True)
         rows = self._theta.new_tensor([len(z[0]) for z in samples])
         miss, variances = 1 - self.confidence, None

@@ -18,7 +18,7 @@ _ASSUMED_FREEDOM = 30  # of the noise that the loss's range implies, whose tail 
 
 
 def guaranteed_radii(rows: Tensor, complexity: float, width: float, miss: float) -> tuple[Tensor, Tensor]:
-    """(S,) radii for all models at once, and for the deployed model alone. Each kind takes half of `miss`.
+    """Compute (S,) radii for all models at once, and for the deployed one. Each takes half of `miss`.
 
     Symmetrisation and bounded differences, and Hoeffding's inequality, with a union over the models and
     their sample sizes.
@@ -37,7 +37,7 @@ class MeasuredNoise:
 
     @classmethod
     def of(cls, rows: int, noise: Noise, loss_range: tuple[float, float]) -> "MeasuredNoise":
-        """Inflated while it rests on few rows; from the range before there are any."""
+        """Inflate a noise estimate that rests on few rows. With no rows, take it from the loss's range."""
         if rows == 0:
             width = loss_range[1] - loss_range[0]
             spread = width / 2 if math.isfinite(width) else 1.0
@@ -48,7 +48,7 @@ class MeasuredNoise:
         return cls(inflation * noise.complexity, deviation, noise.degrees_of_freedom)
 
     def variances(self, dpr: DPR, theta: Tensor, samples: Sequence[Sample]) -> Tensor:
-        """(S,) the variance of one row's loss near θ, in each sample."""
+        """Estimate the (S,) variance of one row's loss under θ in each sample, shrunk to the pooled one."""
         heads = [take(z, slice(256)) for z in samples]
         losses = dpr.rows(theta[None], concatenate(heads))[0].split([len(z[0]) for z in heads])
         squares = torch.stack([(own - own.mean()).square().sum() for own in losses])
@@ -57,7 +57,7 @@ class MeasuredNoise:
         return (squares + POOLED_ROWS * pooled) / (freedom + POOLED_ROWS)
 
     def radii(self, rows: Tensor, variances: Tensor, miss: float) -> tuple[Tensor, Tensor]:
-        """As `guaranteed_radii`: a Student tail, and for all models at once the mean of the supremum too."""
+        """Estimate (S,) radii for all models and for one: a Student tail, with and without the supremum."""
         tail = float(stdtrit(self.degrees_of_freedom, 1 - miss / (2 * len(rows)))) * self.deviation
         excess = max(self.complexity - math.sqrt(2 / math.pi) * self.deviation, 0.0)
         noisiness = (variances / variances.median()).sqrt().clamp_min(1)

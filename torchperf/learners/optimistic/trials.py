@@ -22,7 +22,7 @@ Trial = tuple[Tensor, int] | None
 
 @dataclass
 class Trials:
-    """Those open to the learner after one tell. Choosing one updates `spent` and `not_before`."""
+    """The checks open to the learner after one tell. Choosing one updates `spent` and `not_before`."""
 
     acquisition: Acquisition
     optimism: float
@@ -33,7 +33,7 @@ class Trials:
     not_before: int  # the time of the next audit
 
     def audit(self) -> Trial:
-        """Interpolation can miss a dip in the shift that ε allows, so test the minimiser of PR_LB too.
+        """Test the minimiser of PR_LB too, since interpolation can miss a dip in the shift that ε allows.
 
         If the budget could not settle the matter, the next attempt waits until the time has doubled.
         """
@@ -49,9 +49,9 @@ class Trials:
         return None if self._is_rationed(steps) else self._spend(model, steps)
 
     def retest(self, points: Sequence[tuple[Tensor, Sample]]) -> Trial:
-        """An unlucky batch also lowers a learned slope, and together they could hide a model for good.
+        """Redeploy a model that has had fewer than log t steps, if growing optimism would favour it.
 
-        So a model that has had fewer than log t steps gets another, if growing optimism would favour it.
+        An unlucky batch also lowers a learned slope, and together they could hide a model for good.
         """
         acquisition, rows = self.acquisition, math.log(self.pacing.elapsed) * self.samples_per_step
         brief = [theta for theta, z in points if len(z[0]) < rows]
@@ -63,7 +63,7 @@ class Trials:
         return (brief[index], 1) if bound < incumbent else None
 
     def expand(self, hold: int) -> Trial:
-        """The way to a better model beyond the limit may lead through worse ones within it.
+        """Widen the safe set, since a better model beyond `max_risk` may lie behind worse ones within it.
 
         A model that the estimate has hopes for is worth more steps than one that only ε leaves room for.
         """
@@ -82,7 +82,7 @@ class Trials:
         return None
 
     def _is_rationed(self, steps: int) -> bool:
-        """Whether `max_deployments` would make so short a trial last much longer."""
+        """Tell whether `max_deployments` would make so short a trial last much longer."""
         return self.pacing.least_steps > 2 * steps
 
     def _spend(self, model: Tensor, steps: int) -> Trial:

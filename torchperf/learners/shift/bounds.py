@@ -18,7 +18,7 @@ _OVERFIT = 2.0  # deviations of the loss, for each parameter in a row: Akaike's 
 
 
 class ShiftBounds(ConfidenceBounds):
-    """They reach so many standard `errors` to each side."""
+    """Bound the risk by so many standard `errors` to each side of a forecast."""
 
     guarantee = GUARANTEE
 
@@ -42,7 +42,7 @@ class ShiftBounds(ConfidenceBounds):
 
 @torch.no_grad()
 def _misfit(forecast: Forecast, dpr: DPR, errors: float) -> Tensor:
-    """The variance of the deployed models' own losses around the forecast, beyond what chance explains.
+    """Estimate the variance of the deployed models' own losses around the forecast, beyond chance.
 
     It is at least enough for the worst of them to lie within so many standard `errors`.
     """

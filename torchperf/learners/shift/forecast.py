@@ -62,28 +62,28 @@ class Forecast:
         return len(self._base[0])
 
     def widened(self, errors: float) -> "Forecast":
-        """Under the largest shift that the batches allow, to within so many standard errors."""
+        """Copy the forecast with the largest shift that the batches allow, within so many standard errors."""
         wide = copy.copy(self)
         wide.model = self.model.widened(errors)
         return wide
 
     def deviations(self, thetas: Tensor) -> Tensor:
-        """(K,) of one row's loss."""
+        """Compute the (K,) standard deviations of one row's loss, under each model's predicted shift."""
         return self._risk.rows(thetas, self._few, self._shift(thetas)[0][:, None]).std(1, correction=0)
 
     def doubt(self, thetas: Tensor) -> Tensor:
-        """(K,) the standard error of the shift, in standard deviations of a row."""
+        """Give the (K,) largest standard errors of the shift, in standard deviations of a row."""
         return self.model.predict(thetas / self._scale)[1].amax(1)
 
     def curvature_cost(self, thetas: Tensor, errors: float) -> Tensor:
-        """(K,) what the risk gains on average, if the shift is off by so many standard errors either way."""
+        """Estimate the (K,) mean rise in risk, if the shift is off by so many standard errors either way."""
         (mean, error), z = self._shift(thetas), self._sketch
         blur = errors * error[:, None] * normal(tuple(self._risk.moving(z).shape), mean, stream(0, "blur"))
         up, down, level = (self._risk.rows(thetas, z, mean[:, None] + sign * blur) for sign in (1, -1, 0))
         return ((up + down) / 2 - level).mean(1)
 
     def swings(self, thetas: Tensor, errors: Sequence[float]) -> Tensor:
-        """(E, K) the change in the risk, as the shift is off by so many standard errors the steepest way."""
+        """Compute the (E, K) changes in risk, if the shift is off by these `errors` the steepest way."""
         (mean, error), z = self._shift(thetas), self._few
         _, slope = value_and_gradient(lambda shifts: self._risk(thetas.detach(), z, shifts), mean)
         steepest = error * nn.functional.normalize(slope * error.detach() + 1e-12, dim=1, eps=1e-30)
@@ -92,11 +92,11 @@ class Forecast:
         )
 
     def known_rows(self, theta: Tensor) -> float:
-        """The rows under a model that would show its shift as well as it is known."""
+        """Give the effective sample size: the rows under θ that would show its shift as well as is known."""
         return float(self.model.predict(theta[None] / self._scale)[1].square().mean().reciprocal())
 
     def minimize(self, optimism: float, start: Tensor, generator: torch.Generator) -> SearchResult:
-        """One search over θ and, appended to it, a point of the unit ball that picks a plausible shift."""
+        """Minimise the risk jointly over θ and a point of the unit ball that picks a plausible shift."""
         sizes = [len(start), len(self._deviation)]
         joint, first = Product([self._space, Ball(1.0)], sizes), nn.functional.pad(start, (0, sizes[1]))
 
@@ -124,7 +124,7 @@ class Forecast:
 
 
 def _adjusted_means(risk: ShiftedRisk, summaries: Sequence[BatchSummary]) -> tuple[Tensor, Tensor]:
-    """(S, m) means of the moving part, less the noise that covariates explain, and a row's deviation."""
+    """Compute the moving part's (S, m) means, adjusted for covariates, and a row's standard deviation."""
     m, means = risk.moving(summaries[0].some).shape[1], torch.stack([batch.mean for batch in summaries])
     batches = [risk.values(batch.some) for batch in summaries]
     centred = torch.cat([batch - batch.mean(0) for batch in batches])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class GaussianProcess:
-    """A batch of them, given the (..., S, S) covariances of S observations with their noise.
+    """Factorise a batch of Gaussian processes, from (..., S, S) covariances of S noisy observations.
 
     The constant's prior is flat, so it is eliminated, not carried at a size that would swamp the rest.
     """
@@ -19,12 +19,12 @@ class GaussianProcess:
         self._information = self._ones.square().sum(-2, keepdim=True)
 
     def residuals(self, values: Tensor) -> Tensor:
-        """(..., S, C) observations, whitened and less their constant. Their squares add up to the misfit."""
+        """Whiten (..., S, C) observations and remove their constant. The squares add up to the misfit."""
         values = self._whitened(values)
         return values - self._ones * (self._ones * values).sum(-2, keepdim=True) / self._information
 
     def log_volume(self) -> Tensor:
-        """(...) what, added to the misfit, gives twice the negative log evidence."""
+        """Compute the log-determinant term which, with the misfit, is twice the negative log evidence."""
         return 2 * self._factors.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self._information[..., 0, 0].log()
 
     @cached_property
@@ -36,8 +36,8 @@ class GaussianProcess:
 
 
 def predict(precision: Tensor, cross: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """For K new points with (..., K, S) covariances and prior variances: the observations' weights in each
-    posterior mean, and the (..., K) posterior variances.
+    """Compute the observations' weights in the posterior means of K new points, and the (..., K) posterior
+    variances, from (..., K, S) `cross` covariances and `prior` variances.
     """
     local, level = cross @ precision, precision.sum(-2, keepdim=True)
     rest, information = 1 - local.sum(-1), level.sum(-1)
@@ -46,6 +46,6 @@ def predict(precision: Tensor, cross: Tensor, prior: Tensor) -> tuple[Tensor, Te
 
 
 def matern(distances: Tensor) -> Tensor:
-    """The Matérn-5/2 kernel, at distances in units of its length."""
+    """Evaluate the Matérn-5/2 kernel at distances in units of its length scale."""
     scaled = math.sqrt(5) * distances
     return (1 + scaled * (1 + scaled / 3)) * torch.exp(-scaled)

@@ -159,7 +159,7 @@ class ShiftLearner(BoundedLearner):
         )
 
     def _checked_against(self, forecast: Forecast) -> dict[str, float]:
-        """The first and the latest batch are the farthest apart, so no one shift may suit both."""
+        """Check the forecast on the first and the latest batch, which one shift is least likely to suit."""
         found = self._measures
         for batch in (forecast.summaries[0], forecast.summaries[-1]):
             theta, before = batch.theta[None], bool(found.get("shift/contradicted"))
@@ -171,7 +171,7 @@ class ShiftLearner(BoundedLearner):
         return found
 
     def _bearable(self, forecast: Forecast, wanted: Tensor, hoped: Tensor) -> Tensor:
-        """Models on the way back from one that is wanted, from the first that cannot throw the rows too far.
+        """List models from `wanted` back to the deployed one, from the first whose shift is safe to try.
 
         Where the loss is linear in the rows, a shift of unknown size costs nothing on average, and that is
         the wanted model itself.
@@ -187,7 +187,7 @@ class ShiftLearner(BoundedLearner):
     def _admitted(
         self, constraint: RiskConstraint, forecast: Forecast, path: Tensor, optimism: float
     ) -> tuple[Tensor, Tensor]:
-        """The most promising model that qualifies, or else the safest deployed one, and its upper bound.
+        """Choose the most promising model within `max_risk`, or else the safest deployed, with its bound.
 
         The way to a wanted model may lead uphill into the limit, so the opposite way is tried too.
         """
@@ -224,7 +224,7 @@ class ShiftLearner(BoundedLearner):
         return self._measures["risk/estimated"] - self._measures.get("risk/hoped", -math.inf)
 
     def _probe(self, start: Tensor, direction: Tensor) -> Tensor:
-        """The second model: a move long enough to show how the shift slopes, and too short to be ruinous."""
+        """Choose the second model: far enough to show how the shift slopes, and too near to be ruinous."""
         shortest, longest = (share * self.space.scale(start).norm() for share in _FIRST_MOVE)
         if direction.norm() < _NO_DIRECTION * shortest:
             direction = 1e-3 * (self.space.sample(1, start, self._stream("probe"))[0] - start)

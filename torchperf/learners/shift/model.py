@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
 
 
 class ShiftModel:
-    """Fitted on the CPU in float64. `predict` follows the device of its argument.
+    """Fit the data's mean as a function of θ, on the CPU in float64. `predict` runs on any device.
 
     Args:
         points: (S, d) deployed models, in units of the space's scale.
@@ -61,7 +61,7 @@ class ShiftModel:
         self._settle()
 
     def widened(self, errors: float) -> "ShiftModel":
-        """With the largest sizes that are within so many standard errors of the most probable ones."""
+        """Copy the model with the largest prior sizes within so many standard errors of the likeliest."""
         wide, most = copy.copy(self), self._cost(self.sizes) + errors**2 / 2
         trials = (Sizes(*(size + step for size in self.sizes)) for step in _WIDENINGS)
         *_, wide.sizes = self.sizes, *takewhile(lambda sizes: self._cost(sizes) <= most, trials)
@@ -70,7 +70,7 @@ class ShiftModel:
         return wide
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """(K, d) -> the (K, m) means and their standard errors."""
+        """Predict the (K, m) means of the data at (K, d) points, and their standard errors."""
         precise = points if points.device.type == "mps" else points.double()
         origin, known, inverse, weights, level = (
             self._placed(part, precise)
@@ -91,7 +91,7 @@ class ShiftModel:
         return (level + mean.T).to(points), error.T.to(points)
 
     def _terms(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...] | None]:
-        """The linear and the curved kernel, and each value's own parameter as (m, points, 1) columns."""
+        """Compute the linear and the curved kernel, and each value's own parameter as (m, points, 1)."""
         dimension, own = left.shape[1], None
         if self._units is not None:
             units = self._placed(self._units, left)
@@ -105,7 +105,7 @@ class ShiftModel:
         return covariance if self._own is None else covariance + own * self._own[0] @ self._own[0].mT
 
     def _fit(self, sizes: Sizes) -> tuple[GaussianProcess, float, float, float]:
-        """The process, the negative log evidence, and the common rate with its variance."""
+        """Fit the process; give it, the negative log evidence, and the common rate with its variance."""
         process = GaussianProcess(self._covariance(sizes))
         if process.failed.any():
             return process, math.inf, 0.0, 0.0
