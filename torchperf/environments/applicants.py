@@ -25,7 +25,7 @@ from torchperf.spaces import Space
 
 
 class Applicants(ABC):
-    """A subclass says how *people* respond: rows of the population with its `_traits` appended."""
+    """Simulate a finite population. A subclass says how *people*, rows with `_traits` appended, respond."""
 
     _traits: Sample
 
@@ -65,7 +65,7 @@ class Applicants(ABC):
     @in_plain_modes
     @torch.no_grad()
     def draw(self, theta: Tensor, n: int, generator: torch.Generator) -> Sample:
-        """As `sample`, but only those who are drawn respond. That is faster where no `risk` is asked for."""
+        """Draw `n` rows and let only those respond, which beats `sample` where no `risk` is asked for."""
         x, *rest = self._respond(
             theta.to(self._start), resample(self._people, whole_number("n", n), generator)
         )
@@ -99,7 +99,7 @@ class Applicants(ABC):
         steps: int = 300,
         seed: int = 0,
     ) -> Tensor:
-        """(d,) the best model found from random restarts and `starts` (K, d), or else the starting model."""
+        """Search for the (d,) optimum from random restarts and (K, d) `starts`, or the starting model."""
         starts = self._start[None] if starts is None else starts
         rate = training_rate(space, self._start, self._dpr.is_network)
         level = Level.of(self._loss, self._predictor, self._start, self.population)
@@ -107,7 +107,7 @@ class Applicants(ABC):
         return search.minimize(self._risks, self._people, space, starts, stream(seed, "optimum")).theta
 
     def metrics(self, theta: Tensor) -> dict[str, float]:
-        """How far the population moves under a model, and what that does to a classifier's accuracy."""
+        """Measure how far the population moves under a model, and the accuracy before and after gaming."""
         (x, y, *rest), moved = self.population, self._responded(theta)[0]
         metrics = {"shift/true_distance": float((moved - x).norm(dim=1).mean())}
         score = self._predictor.score(theta.detach().to(x), rest)
@@ -120,7 +120,7 @@ class Applicants(ABC):
         return {"population": len(self._gamers), "gamers": int(self._gamers.sum()), "wants": self._wants}
 
     def some(self, people: Tensor | slice) -> Self:
-        """The same environment with only these of its people, each with the habits that they had."""
+        """Restrict a copy of the environment to these people, who keep their response parameters."""
         part = copy.copy(self)
         part.population, part._traits = take(self.population, people), take(self._traits, people)
         part._last, part._optima = None, {}
@@ -128,7 +128,7 @@ class Applicants(ABC):
 
     @property
     def _gamers(self) -> Tensor:
-        """(n,) who can move at all. By default the first trait is a mobility."""
+        """The (n,) mask of those who can move at all. By default the first trait is a mobility."""
         return self._traits[0].any(1)
 
     def _exact_risks(self, thetas: Tensor, people: Sample, models: Tensor) -> Tensor:
@@ -141,13 +141,13 @@ class Applicants(ABC):
 
     @abstractmethod
     def _respond(self, theta: Tensor, people: Sample) -> Sample:
-        """Their rows under one model."""
+        """Compute the rows of these people once they have responded to one (d,) model."""
 
     @abstractmethod
     def _risks(
         self, thetas: Tensor, people: Sample, steps: int | None, models: Tensor | None = None
     ) -> Tensor:
-        """(K,) their mean loss under each model. Given `steps`, it is approximate and differentiable.
+        """Compute the (K,) risks on these people. Given `steps`, they are approximate and differentiable.
 
         With `models`, they still respond to `thetas`, but those are the ones scored.
         """
@@ -156,7 +156,7 @@ class Applicants(ABC):
 def each_mobility(
     mobility: Tensor | Sequence[float] | float, gamers: Tensor | float | None, z: Sample
 ) -> Tensor:
-    """(n, features) for the people of these rows, with none for those who are not among the `gamers`."""
+    """Broadcast `mobility` to (n, features), with zeros for the rows that are not among the `gamers`."""
     x, y = z[:2]
     values = torch.as_tensor(mobility, dtype=x.dtype, device=x.device).detach()
     values = values.flatten() if values.ndim > 1 and values.numel() == x.shape[1] else values  # of an image
@@ -171,7 +171,7 @@ def each_mobility(
 
 
 def who_games(gamers: Tensor | float | None, y: Tensor) -> Tensor:
-    """(n,) from a label, a mask, or None for everyone."""
+    """Build the (n,) mask of those who game, from a label, a mask, or None for everyone."""
     if gamers is None:
         return y.new_ones(len(y), dtype=torch.bool)
     if isinstance(gamers, Tensor) and gamers.ndim > 0:

@@ -73,7 +73,7 @@ class Choosers(Applicants):
         return (losses * chances.flatten(1)).sum(1) / len(x)
 
     def _utilities(self, score: Score, rows: Tensor, costs: Tensor) -> Tensor:
-        """(K, options, n) from rows with features along a fourth axis."""
+        """Compute the (K, options, n) utilities of (K, options, n, features) rows, net of their costs."""
         scores = _on_options(score, costs[0].T)(rows.flatten(1, 2)).view_as(costs)
         if self._cutoff is None:
             return -scores - costs
@@ -82,5 +82,5 @@ class Choosers(Applicants):
 
 
 def _on_options(score: Score, costs: Tensor) -> Score:
-    """For the rows of all people under one option, then under the next, and so on."""
+    """Extend a score to take the rows of all people under one option, then under the next, and so on."""
     return score.at(torch.arange(costs.numel(), device=costs.device))

@@ -16,7 +16,7 @@ Draw = Callable[[Tensor, int, torch.Generator], Sample]
 
 
 class ClosedForm:
-    """`risk` maps a (d,) model to PR, and `optimum` minimises that over the scenario's space."""
+    """Simulate data whose `risk`, from a (d,) model to PR, and `optimum` in the space are known exactly."""
 
     def __init__(
         self, loss: nn.Module, draw: Draw, risk: Callable[[Tensor], Tensor], optimum: Tensor
@@ -41,7 +41,7 @@ class ClosedForm:
 def gaussians(
     means: Callable[[Tensor], Tensor], deviations: Sequence[float] = (1.0,), weights: Sequence[float] = (1.0,)
 ) -> Draw:
-    """A mixture of spherical Gaussians, whose `means` map a (d,) model to (components, m)."""
+    """Build a sampler of a mixture of spherical Gaussians, whose `means` map θ to (components, m)."""
     spreads, shares = (torch.tensor(part, device="cpu") for part in (deviations, weights))
 
     def draw(theta: Tensor, n: int, generator: torch.Generator) -> Sample:

@@ -23,7 +23,7 @@ class HeldOut:
         self.risk, self.metrics = self.judged.risk, self.judged.metrics
 
     def optimal_risk(self, space: Space) -> float:
-        """That of the best model which a search with the true response finds among the applicants."""
+        """Compute the held-out risk of the best model found on the applicants, with the true response."""
         return self.risk(self.optimum(space))
 
     def settings(self) -> dict[str, Any]:

@@ -53,12 +53,12 @@ class LocationFamily:
     def estimate_risk(
         self, theta: Tensor, n: int, generator: torch.Generator, model: Tensor | None = None
     ) -> Tensor:
-        """PR(θ) on `n` rows, or DPR(θ, model), differentiable through the data too."""
+        """Estimate PR(θ), or DPR(θ, model), on `n` rows, differentiably through the data too."""
         thetas, models = (each.to(self._start)[None] for each in (theta, theta if model is None else model))
         return self._dpr.shifted(models, resample(self.base, n, generator), self._shift(thetas)).sum()
 
     def risks(self, thetas: Tensor) -> Tensor:
-        """(K, d) -> (K,) PR, differentiable."""
+        """Compute the (K,) performative risks of (K, d) models, differentiably."""
         self._dpr.check_thetas(thetas)
         thetas = thetas.to(self._start)
         return self._dpr.shifted(thetas, self.base, self._shift(thetas))
@@ -67,7 +67,7 @@ class LocationFamily:
         return float(self.risks(theta.detach()[None]))
 
     def optimal_risk(self, space: Space) -> float:
-        """The lowest risk that a multi-start search with the true shift finds."""
+        """Find the lowest risk in a space by a multi-start search with the true shift."""
         theta, generator = self._start, stream(0, "optimum")
         for rate in (0.1, 0.05, 0.02, 0.02, 0.01, 0.002):
             search = Search(steps=40, restarts=8, neighbours=8, candidates=512, rate=rate)

@@ -13,9 +13,7 @@ from torchperf.core.randomness import normal
 from torchperf.errors import InputError, whole_number
 from torchperf.responses.rows import Preference, check_preference, feature_mask
 
-_EDITED = (
-    0.4  # the chance that an option of a random menu changes any one column, beside the one that it must
-)
+_EDITED = 0.4  # the chance that a random menu's option changes any one column, beside the one that it must
 _STEP, _TAIL = 0.35, 0.005  # in quantiles: the deviation of an edit, and what is beyond reach at each end
 _FIXED_COST, _WAY_COST = 0.1, 2.0
 _TRICK_COST = 0.1  # of each further trick on a list, which keeps the order and stays below acceptance's worth
@@ -93,7 +91,7 @@ class Menu(NamedTuple):
         return Menu(self.columns, self.values[people], self.costs[people])
 
     def rows(self, x: Tensor) -> Tensor:
-        """(options, n, features) the people's rows x under each option."""
+        """Apply each option to the people's rows `x`, giving (options, n, features)."""
         rows = x.repeat(self.costs.shape[1], 1, 1)
         rows[..., self.columns] = self.values.transpose(0, 1).to(x)
         return rows

@@ -82,7 +82,7 @@ def _settled(score: Score, start: Tensor, mobility: Tensor, steps: int | None) -
 
 
 def reach(score: Score, origin: Tensor, mobility: Tensor, target: float) -> tuple[Tensor, Tensor]:
-    """(K, n, features) the cheapest rows with the `target` score, and their cost: infinite if not found."""
+    """Find the cheapest (K, n, features) rows with the `target` score, and their cost: infinite if none."""
     with torch.no_grad():
         x = origin.clone()
         rows = ((score(x) > target).any(0) & mobility.any(1)).nonzero()[:, 0]
@@ -97,7 +97,7 @@ def reach(score: Score, origin: Tensor, mobility: Tensor, target: float) -> tupl
 
 
 def _nearest(score: Score, origin: Tensor, mobility: Tensor, target: float) -> Tensor:
-    """By Newton steps that must each lower cost + price · |score − target| (Zhang and Der Kiureghian 1995).
+    """Take Newton steps that each lower cost + price · |score − target| (Zhang and Der Kiureghian 1995).
 
     Unchecked steps cycle where the score bends, and a network learns to bend it so that nobody gets in.
     """
@@ -121,14 +121,14 @@ def _nearest(score: Score, origin: Tensor, mobility: Tensor, target: float) -> T
 def _newton(
     origin: Tensor, x: Tensor, excess: Tensor, gradient: Tensor, mobility: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The cheapest rows with no excess, for the score as it is linear at x, and how steep that is."""
+    """Take a Newton step: the cheapest rows on target for the score linearised at x, and its steepness."""
     ease = (mobility * gradient.square()).sum(-1).clamp_min(1e-6)
     excess = excess + (gradient * (origin - x)).sum(-1)
     return origin - (excess / ease).unsqueeze(-1) * mobility * gradient, ease.sqrt()
 
 
 def slope(score: Score, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The scores and their gradients in the rows, both differentiable in the model while autograd is on."""
+    """Compute the scores and their gradients in the rows, differentiably in the model if autograd is on."""
     if not torch.is_grad_enabled():
         return score.with_gradient(x)
     values = score(x := x.detach().requires_grad_())

@@ -55,12 +55,12 @@ class PaperExample:
     def estimate_risk(
         self, theta: Tensor, n: int, generator: torch.Generator, model: Tensor | None = None
     ) -> Tensor:
-        """PR(θ) on `n` rows, or DPR(θ, model), differentiable through the data too."""
+        """Estimate PR(θ), or DPR(θ, model), on `n` rows, differentiably through the data too."""
         (z,) = self.sample(torch.zeros_like(theta), n, generator)
         return _loss(self.c, theta if model is None else model, z + self.alpha * theta).mean()
 
     def risks(self, thetas: Tensor) -> Tensor:
-        """(K, 1) -> (K,) PR, differentiable."""
+        """Compute the (K,) performative risks of (K, 1) models, differentiably."""
         return _loss(self.c, thetas[:, 0], self.alpha * thetas[:, 0])
 
     def risk(self, theta: Tensor) -> float:

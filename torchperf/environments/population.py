@@ -24,7 +24,7 @@ _SOFTNESS = 0.1  # in the search for the optimum, the width over which a yes or 
 
 
 class Population(Applicants):
-    """Simulate `Strategic`'s agents with habits, which may be combined. `seed` fixes each person's.
+    """Simulate `Strategic`'s agents with other behaviours, which combine. `seed` fixes each person's.
 
     Args:
         idle: the share who never game.
@@ -103,7 +103,7 @@ class Population(Applicants):
         return losses.mean(1)
 
     def _outcomes(self, thetas: Tensor, people: Sample, steps: int | None) -> tuple[Tensor, ...]:
-        """(K, n, features) where each would go and, if some stay instead, the (K, n) smoothed yes or no."""
+        """Find the (K, n, features) moved rows and, with a cutoff, the (K, n) smoothed chance of moving."""
         origin, (mobility, gain, _) = people[0].expand(len(thetas), -1, -1), people[-3:]
         score, chance = minimised(self._predictor.score(thetas, people[2:-3]), self._wants), []
         start = origin if self._categories is None else self._switch(score, origin, mobility.any(1))

@@ -54,9 +54,8 @@ class ResampleIfRejected:
             1, max(2, len(x)), (len(x), _DONORS), generator=stream(seed, "donors"), device="cpu"
         )
         donors = send((torch.arange(len(x), device="cpu").unsqueeze(1) + offsets) % len(x), x)
-        self._redrawn = torch.where(
-            feature_mask(features, x) > 0, x[donors], x.unsqueeze(1)
-        )  # (n, donors, F)
+        # (n, donors, features)
+        self._redrawn = torch.where(feature_mask(features, x) > 0, x[donors], x.unsqueeze(1))
         self._optima: dict[Space, float] = {}
 
     @in_plain_modes
@@ -75,13 +74,13 @@ class ResampleIfRejected:
     def estimate_risk(
         self, theta: Tensor, n: int, generator: torch.Generator, model: Tensor | None = None
     ) -> Tensor:
-        """A redraw cannot be reparameterised, so its probability is differentiated instead."""
+        """Estimate PR(θ), or DPR(θ, model), on `n` rows, differentiably through the chance of a redraw."""
         rows = resample((*self.population, self._redrawn), n, generator)
         models = None if model is None else model.to(self._start)[None]
         return self._risks(theta.to(self._start)[None], rows, models=models).sum()
 
     def optimal_risk(self, space: Space) -> float:
-        """The lowest risk that a multi-start search with the true map finds."""
+        """Find the lowest risk in a space by a multi-start search with the true distribution map."""
         if space not in self._optima:
             search = MultiStart(
                 steps=300, restarts=3, rate=training_rate(space, self._start, self._dpr.is_network)

@@ -103,7 +103,7 @@ class Swayed(Strategic):
         return (losses * weights).sum((1, 2)) / weights.sum((1, 2))
 
     def _weights(self, thetas: Tensor, z: Sample) -> Tensor:
-        """(K, n, classes) with which each person comes, and has each label."""
+        """Compute the (K, n, classes) weights with which each person takes part and has each label."""
         x, y, *rest = z
         outputs = self._predictor.score(thetas, rest).outputs(x.expand(len(thetas), -1, -1))
         own = one_hot(y.flatten().long(), self._classes).to(x)

@@ -12,7 +12,7 @@ _WHOLE_SHARE = 0.9  # of a column's values; the rest may be gaps, filled with a 
 
 
 class OwnUnits:
-    """Rounds moved rows in the table's units, where feature = (value, or its signed log1p − mean) / scale.
+    """Round moved rows in the table's units, where feature = (value, or its signed log1p − mean) / scale.
 
     A column of whole numbers stays whole, one of two values keeps within them, and one that is never negative
     stays so. That is read from the rows `x`.
@@ -28,7 +28,7 @@ class OwnUnits:
         self._rules = torch.stack([whole.to(low), low, torch.where(flag, most.round(), math.inf)])
 
     def __call__(self, origin: Tensor, moved: Tensor) -> Tensor:
-        """The legal rows nearest to `moved`. The gradient passes straight through the rounding."""
+        """Round `moved` to the nearest legal rows, with a straight-through gradient."""
         whole, low, high = self._placed(self._rules, moved)
         before, wanted = self.values(origin.detach()), self.values(moved.detach())
         values = torch.where(whole > 0, wanted.round(), wanted).clamp(low, high)
@@ -38,12 +38,12 @@ class OwnUnits:
         return torch.where(unmoved, origin, legal) + (moved - moved.detach()) * within
 
     def features(self, values: Tensor) -> Tensor:
-        """The inverse of `values`."""
+        """Standardise rows in the table's own units into features, which undoes `values`."""
         mean, scale, log = self._placed(self._scaling, values)
         return (torch.where(log > 0, values.sign() * values.abs().log1p(), values) - mean) / scale
 
     def values(self, x: Tensor) -> Tensor:
-        """Rows of features, in the table's own units."""
+        """Convert rows of standardised features to the table's own units."""
         mean, scale, log = self._placed(self._scaling, x)
         values = x * scale + mean
         return torch.where(log > 0, values.sign() * values.abs().clamp_max(80).expm1(), values)

@@ -36,7 +36,7 @@ def paper(
     c: list[float] | None = None,
     alpha: float | None = None,
 ) -> Scenario:
-    """The paper's example and its harder relatives. `c` and `alpha` change the example; ε is then |α|."""
+    """Build the paper's example or a harder relative. `c` and `alpha` change the example; ε is then |α|."""
     chosen = PROBLEMS[problem]()
     if c is None and alpha is None:
         return chosen
@@ -59,7 +59,7 @@ def strategic(
     model: Factory | None = None,
     loss: Factory | None = None,
 ) -> Scenario:
-    """A network fitted to 30% of a real table, whose other rows best-respond to it."""
+    """Fit a network to 30% of a real table, and let the other rows best-respond to it."""
     dataset, chosen = _dataset(table, data), GAMING[gaming]
     chosen = chosen if strength is None else replace(chosen, strength=strength)
     own = model(features=len(dataset.features)) if model else None
@@ -81,7 +81,7 @@ def population(
     loss: Factory | None = None,
     samples_per_step: int = 500,
 ) -> Scenario:
-    """The tables and network of `strategic` for 52 weeks, with people who game as real ones do."""
+    """Build the problem of `strategic` for 52 weeks, with people who game as real ones do."""
     habits = POPULATIONS[people]
     dataset = _dataset(table, data, married=habits.category)
     history, others = split(tuple(part.to(resolve_device(device)) for part in dataset.tensors()), seed)
@@ -102,7 +102,7 @@ def swayed(
     data: Path | None = None,
     hidden: tuple[int, ...] = (16,),
 ) -> Scenario:
-    """The tables and network of `strategic` for 20 weeks, where the score sways labels or who comes.
+    """Build the problem of `strategic` for 20 weeks, with an outcome shift or selection by the score.
 
     `effect` is the chance at the highest scores. Under label shift, the temperature is 1 − effect.
     """
@@ -124,7 +124,7 @@ def resample_if_rejected(
     delta: float = 0.1,
     hidden: tuple[int, ...] = (16,),
 ) -> Scenario:
-    """The tables and network of `strategic`, with rejected applicants redrawing their movable features."""
+    """Build the problem of `strategic`, with rejected applicants redrawing their movable features."""
     dataset = _dataset(table, data)
     start = _gamed(dataset, device, GAMING["label1-3"], Network(hidden), seed)
     rows, features = start.environment.population, dataset.movable_columns
@@ -142,7 +142,7 @@ def gradual(
     rate: float = 0.3,
     hidden: tuple[int, ...] = (16,),
 ) -> Scenario:
-    """A `strategic` problem in which a share `rate` of the agents adapt at each step."""
+    """Build a `strategic` problem in which a share `rate` of the agents adapt at each step."""
     start = strategic(seed, device, table, data, gaming, hidden=hidden)
     environment = Gradual(
         start.environment, start.environment.population, rate=rate, samples_per_step=samples_per_step
@@ -151,7 +151,7 @@ def gradual(
 
 
 def perdomo_credit(device: str, data: Path | None = None, sensitivity: float = 100.0) -> Scenario:
-    """Logistic regression on the credit table, where columns 0, 5 and 7 move by −ε·w (Perdomo et al. 2020).
+    """Build Perdomo et al.'s (2020) logistic regression on credit, where columns 0, 5 and 7 move by −ε·w.
 
     It starts at the exact fit to the rows before they move. That fit's risk is also min PR, since
     the bias can undo a shift that is the same for everyone.
@@ -179,7 +179,7 @@ def custom(
     model: Factory | None = None,
     known: dict[str, Any] | None = None,
 ) -> Scenario:
-    """Your own parts. Each gets those of `seed`, `device`, `loss` and `space` that it has arguments for.
+    """Assemble your own parts. Each gets those of `seed`, `device`, `loss` and `space` that it takes.
 
     The environment's `base`, if it has one, is known to the learners.
     """

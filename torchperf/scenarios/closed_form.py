@@ -22,7 +22,7 @@ _TAIL = 7.0  # standard deviations that no draw exceeds, for the range of a loss
 
 
 class _Linear(nn.Module):
-    """sign · θ·z."""
+    """Compute the loss sign · θ·z."""
 
     def __init__(self, start: Tensor, sign: float = 1.0) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class _Linear(nn.Module):
 
 
 class _Cosine(nn.Module):
-    """cos z. It depends on θ only through the data."""
+    """Compute the loss cos z, which depends on θ only through the data."""
 
     def __init__(self, start: Tensor) -> None:
         super().__init__()
@@ -50,7 +50,7 @@ def _vector(*values: float) -> Tensor:
 def _on_the_interval(
     means: Callable[[Tensor], Tensor], optimum: float, slope: float, start: float, *mixture: Any
 ) -> Scenario:
-    """The loss θ·z over θ in [−1, 1], where the means move at `slope` at most."""
+    """Build a scenario with the loss θ·z over θ in [−1, 1], whose means move at `slope` at most."""
     loss, (deviations, weights) = _Linear(_vector(start)), mixture or ((1.0,), (1.0,))
 
     def risk(theta: Tensor) -> Tensor:
@@ -64,12 +64,12 @@ def _on_the_interval(
 
 
 def linear_mean(a0: float = 0.5, a1: float = 1.0, start: float = 0.9) -> Scenario:
-    """z ~ N(a₀ + a₁θ, 1). The optimum is −a₀/(2a₁) and the stable point −a₀/a₁."""
+    """Simulate z ~ N(a₀ + a₁θ, 1). The optimum is −a₀/(2a₁) and the stable point −a₀/a₁."""
     return _on_the_interval(lambda theta: (a0 + a1 * theta)[None], -a0 / (2 * positive("a1", a1)), a1, start)
 
 
 def sqrt_mean(a0: float = 1.0, a1: float = 1.0, start: float = 0.9) -> Scenario:
-    """z ~ N(√(a₀ + a₁θ), 1). The optimum is −2a₀/(3a₁) and the stable point −a₀/a₁ (Izzo et al. 2021).
+    """Simulate z ~ N(√(a₀ + a₁θ), 1): optimum −2a₀/(3a₁), stable point −a₀/a₁ (Izzo et al. 2021).
 
     The root has no finite slope at 0. The ε that learners are told holds except in the last twentieth of
     the interval.
@@ -83,7 +83,7 @@ def sqrt_mean(a0: float = 1.0, a1: float = 1.0, start: float = 0.9) -> Scenario:
 
 
 def mixture(weight: float = 0.5, start: float = 0.9) -> Scenario:
-    """z ~ N(θ − 0.5, 1) with probability `weight`, else N(1 − 0.3θ, 0.5²) (Izzo et al. 2021)."""
+    """Simulate z ~ N(θ − 0.5, 1) with probability `weight`, else N(1 − 0.3θ, 0.5²) (Izzo et al. 2021)."""
     level, slope = 1 - 1.5 * probability("weight", weight), 1.3 * weight - 0.3  # of the overall mean
     optimum = -level / (2 * slope) if slope > 0 else -math.copysign(1, level)
     components = ((1.0, 0.5), (weight, 1 - weight))
@@ -97,7 +97,7 @@ def mixture(weight: float = 0.5, start: float = 0.9) -> Scenario:
 
 
 def cosine(a1: float = 1.0, start: float = 1.0) -> Scenario:
-    """The loss cos z with z ~ N(a₁θ, 1), θ in [−5, 5]. Every model is stable; the optima are ±π/a₁."""
+    """Simulate the loss cos z, z ~ N(a₁θ, 1), θ in [−5, 5]. Every model is stable; the optima are ±π/a₁."""
     loss, optimum = _Cosine(_vector(start)), _vector(math.pi / positive("a1", a1))
     draw = gaussians(lambda theta: a1 * theta[None])
     environment = ClosedForm(loss, draw, lambda theta: (a1 * theta).cos() / math.e**0.5, optimum)
@@ -106,7 +106,7 @@ def cosine(a1: float = 1.0, start: float = 1.0) -> Scenario:
 
 
 def pricing(seed: int, dimension: int = 100, elasticity: float = 1.5) -> Scenario:
-    """The loss −θ·z with demand z ~ N(μ₀ − εθ, I), for prices in [0, 5] (Izzo et al. 2021).
+    """Simulate the loss −θ·z with demand z ~ N(μ₀ − εθ, I), for prices in [0, 5] (Izzo et al. 2021).
 
     μ₀ is uniform in [6, 7], and the start in the space. The optimum is μ₀/(2ε), the stable point μ₀/ε.
     """
@@ -131,7 +131,7 @@ def pricing(seed: int, dimension: int = 100, elasticity: float = 1.5) -> Scenari
 
 
 def regression(seed: int, dimension: int = 20, sensitivity: float = 1.0, noise: float = 1.0) -> Scenario:
-    """Least squares on y = β·x + μ·θ + noise, with ‖μ‖ = `sensitivity` (Miller et al. 2021).
+    """Simulate least squares on y = β·x + μ·θ + noise, with ‖μ‖ = `sensitivity` (Miller et al. 2021).
 
     The features have variances from 0.2 to 1. β is a random vector of norm 2, and μ lies at 45° to it on
     average, so that the stable point β is well away from the optimum.

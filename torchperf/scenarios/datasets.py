@@ -34,7 +34,7 @@ class Dataset:
         return [self.features.index(name) for name in self.movable]
 
     def tensors(self) -> Sample:
-        """(x, y), with every feature passed through log1p and then standardised."""
+        """Convert the table to (x, y), with every feature passed through log1p and then standardised."""
         x = self._logarithms
         return _tensors((x - x.mean(0)) / x.std(0), self.frame[self.target].to_numpy())
 
@@ -48,7 +48,7 @@ class Dataset:
 
 
 def loans(married: bool = False) -> Dataset:
-    """1,989 mortgage applications from Boston and whether each was rejected: Wooldridge's `loanapp`."""
+    """Load Wooldridge's `loanapp`: 1,989 mortgage applications from Boston, and which were rejected."""
     features = ["loanamt", "appinc", "liq", "lines", "hrat", "obrat", "loanprc", "cons", "mortg", "pubrec"]
     flags = ("married",) * married
     frame = wooldridge.data("loanapp")[[*features, *flags, "reject"]].dropna().reset_index(drop=True)
@@ -56,21 +56,21 @@ def loans(married: bool = False) -> Dataset:
 
 
 def credit(path: Path | None = None) -> Dataset:
-    """Kaggle's Give Me Some Credit: every complete row that defaulted, and the first 10,000 others."""
+    """Load Kaggle's Give Me Some Credit: every complete row that defaulted, and the first 10,000 others."""
     frame, kept = _credit_table(path)
     features = frame.columns.drop(_DEFAULTED)
     return Dataset(frame[kept].reset_index(drop=True), _DEFAULTED, tuple(features[[0, 2, 5, 6, 7]]))
 
 
 def perdomo_rows(path: Path | None = None) -> Sample:
-    """The rows of `credit` as in Perdomo et al. (2020): standardised among all complete rows, no log."""
+    """Load the rows of `credit` as in Perdomo et al. (2020): standardised among all complete rows, no log."""
     frame, kept = _credit_table(path)
     x = frame.drop(columns=_DEFAULTED)
     return _tensors(((x - x.mean()) / x.std(ddof=0))[kept].to_numpy(), frame[_DEFAULTED][kept].to_numpy())
 
 
 def _credit_table(path: Path | None) -> tuple[pd.DataFrame, pd.Series]:
-    """The complete rows, and which of them are used."""
+    """Read the credit table's complete rows, and mark those that are used."""
     path = path or Path(os.environ.get(CREDIT_VARIABLE, ""))
     wanted = "Kaggle's Give Me Some Credit training table (CSV, or a zip of it)"
     if not path.is_file():

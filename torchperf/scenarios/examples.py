@@ -22,7 +22,7 @@ _Draw = Callable[[worlds.Score, int, torch.Generator], Sample]
 
 
 class _Ridge(nn.Module):
-    """½ (θx − y)² + (5/3) θ²."""
+    """Compute the loss ½ (θx − y)² + (5/3) θ²."""
 
     def __init__(self, start: Tensor) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class _Ridge(nn.Module):
 
 
 class _Policy(nn.Module):
-    """Minus the effect y of treating someone, times the chance that the model gives them of it."""
+    """Compute minus the effect y of treating someone, times the chance that the model treats them."""
 
     loss_range = (-torch.inf, torch.inf)
 
@@ -46,19 +46,19 @@ class _Policy(nn.Module):
 
 
 def prices(seed: int, demand: worlds.Demand = "linear") -> Scenario:
-    """A network sets each customer's price, which starts near 1. There is no history."""
+    """Build a scenario in which a network sets each customer's price, at first near 1, with no history."""
     loss = Revenue(_nearly_constant(1.0, seed))
     return Scenario(loss, Ball(6.0), _under_scores(loss, partial(worlds.sales, demand=demand)), 30, 500)
 
 
 def travel_times(seed: int) -> Scenario:
-    """A network forecasts travel times, which drivers then change. It starts near 3, with no history."""
+    """Build a scenario where drivers react to a network's travel times, at first near 3, with no history."""
     loss = SquaredError(_nearly_constant(3.0, seed))
     return Scenario(loss, Ball(6.0), _under_scores(loss, worlds.trips), 30, 500)
 
 
 def echo(seed: int) -> Scenario:
-    """Ridge regression in one weight, whose labels rise with its predictions (Izzo, Ying and Zou 2021)."""
+    """Build a ridge regression in one weight, whose labels rise with its predictions (Izzo et al. 2021)."""
     loss = _Ridge(2 + 2 * torch.rand(1, generator=stream(seed, "start"), device="cpu"))
 
     def risk(theta: Tensor) -> float:
@@ -70,7 +70,7 @@ def echo(seed: int) -> Scenario:
 
 
 def policy(seed: int) -> Scenario:
-    """Choosing whom to treat, where people pick the level that gets them treated (Chen, Chen and Li 2024).
+    """Build a treatment policy problem, where people pick a level to get treated (Chen, Chen and Li 2024).
 
     Learners are told which columns move, and that people want a high score.
     """
@@ -86,7 +86,7 @@ def policy(seed: int) -> Scenario:
 
 
 def causal(seed: int, world: worlds.World = "line") -> Scenario:
-    """A linear classifier, where moving one of two columns changes the label (Horowitz and Rosenfeld 2023).
+    """Build Horowitz and Rosenfeld's (2023) linear problem: moving one of two columns changes the label.
 
     Learners are told that people want a high score.
     """

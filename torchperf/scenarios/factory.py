@@ -12,14 +12,14 @@ class Factory:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __call__(self, *arguments: Any, **offers: Any) -> Any:
-        """Of `offers`, it passes on those that `build` names and `options` do not."""
+        """Call `build` with `options`, and with those `offers` that it names and `options` do not set."""
         named, _ = parameters_of(self.build)
         taken = {name: value for name, value in offers.items() if name in named}
         return self.build(*arguments, **taken | dict(self.options))
 
 
 def parameters_of(build: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:
-    """What a class or function takes by name, and whether it takes other names too.
+    """Find the parameters that a class or function takes by name, and whether it takes other names too.
 
     A class's `**options` are taken to go to its base class.
     """

@@ -25,10 +25,7 @@ PopulationName = Literal[
 
 @dataclass(frozen=True)
 class Habits:
-    ease: tuple[float, float] = (
-        1.0,
-        1.0,
-    )  # for each label, a factor on its mobility, or the share who try tricks
+    ease: tuple[float, float] = (1.0, 1.0)  # by label, a factor on mobility, or the share who try tricks
     idle: float = 0.0
     dispersion: float = 0.0
     whole: bool = False
@@ -36,10 +33,8 @@ class Habits:
     rumour: bool = False
     category: bool = False
     improving: bool = False
-    edits: Literal["menu", "tricks"] | None = (
-        None  # that people choose among; None if they follow the gradient
-    )
-    catching_up: float = 1.0  # the share who hear of the model that is out, in each time step
+    edits: Literal["menu", "tricks"] | None = None  # that people choose among; None: they follow the gradient
+    catching_up: float = 1.0  # the share who hear of the deployed model, in each time step
 
 
 POPULATIONS: dict[PopulationName, Habits] = {

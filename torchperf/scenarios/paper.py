@@ -19,7 +19,7 @@ def _scenario(loss: nn.Module, space: Box, environment: Any, **known: float) -> 
 
 
 def example(c: tuple[float, ...], alpha: float, sensitivity: float) -> Scenario:
-    """`sensitivity` is the ε that a learner is given."""
+    """Build the paper's example as a scenario. `sensitivity` is the ε that a learner is given."""
     world = PaperExample(c, alpha)
     known = {"lipschitz": world.lipschitz, "sensitivity": sensitivity}
     slope = risk_lipschitz(lipschitz_in_theta=world.lipschitz_in_theta, **known)
@@ -27,18 +27,18 @@ def example(c: tuple[float, ...], alpha: float, sensitivity: float) -> Scenario:
 
 
 def _ackley(u: Tensor) -> Tensor:
-    """In [0, 1], with slope at most 0.95 / √d."""
+    """Evaluate the Ackley function, scaled to [0, 1] with slope at most 0.95 / √d."""
     bowl = 20 * (1 - torch.exp(-0.2 * (u.square().mean(-1) + 1e-12).sqrt()))
     return (bowl + math.e - torch.cos(2 * math.pi * u).mean(-1).exp()) / 22.4
 
 
 def _rastrigin(u: Tensor) -> Tensor:
-    """In [0, 1] while |u| ≤ 6, with slope at most 1.34 / √d."""
+    """Evaluate the Rastrigin function, scaled to [0, 1] while |u| ≤ 6, with slope at most 1.34 / √d."""
     return (u.square() + 10 * (1 - torch.cos(2 * math.pi * u))).mean(-1) / 56
 
 
 class _Landscape(nn.Module):
-    """0.8 · shape(θ − z) + 0.2 · (mean z + 2) / 4. The second term rewards steering the shift."""
+    """Compute 0.8 · shape(θ − z) + 0.2 · (mean z + 2) / 4. The second term rewards steering the shift."""
 
     def __init__(self, shape: Callable[[Tensor], Tensor], dimension: int) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ class _Landscape(nn.Module):
 
 
 def landscape(shape: Callable[[Tensor], Tensor], slope: float, dimension: int) -> Scenario:
-    """θ in [−4, 4]^d, and z_j = c_j + 0.5 · sin(θ_{j+1} / 2) + Uniform(−0.3, 0.3), so that ε = 0.25."""
+    """Simulate z_j = c_j + 0.5 · sin(θ_{j+1} / 2) + Uniform(−0.3, 0.3) for θ in [−4, 4]^d, so ε = 0.25."""
     loss = _Landscape(shape, dimension)
     centre = torch.linspace(-0.7, 1.1, dimension, device="cpu")
     base = centre + 0.6 * spread(512, dimension, centre, stream(0, "base")) - 0.3

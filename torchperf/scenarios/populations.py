@@ -42,7 +42,7 @@ def population_of(
     cutoff: float,
     seed: int,
 ) -> Applicants:
-    """Those who improve do so in the movable columns that say most about the label."""
+    """Build a table's population. Any who improve do so in the movable columns most tied to the label."""
     if habits.category and not columns.category:
         raise InputError("The population 'category' needs a table with a categorical column.")
     (x, y), movable = people, list(columns.movable)
@@ -73,7 +73,7 @@ def population_of(
 
 
 def slowed(world: Any, unmoved: Sample, habits: Habits, samples_per_step: int) -> Any:
-    """The environment, with people who take as long to hear of a model as their habits say."""
+    """Wrap an environment in `Gradual`, if its people take more than a step to hear of a model."""
     if habits.catching_up == 1:
         return world
     return Gradual(world, unmoved, rate=habits.catching_up, samples_per_step=samples_per_step)
@@ -82,7 +82,7 @@ def slowed(world: Any, unmoved: Sample, habits: Habits, samples_per_step: int) -
 def _menu(
     people: Sample, columns: Columns, gaming: Gaming, habits: Habits, ease: Tensor, generator: torch.Generator
 ) -> Menu:
-    """Edits of the values in the table's own units, as features. A trick goes the way of the wanted label."""
+    """Build a menu of edits in the table's own units, as features. Tricks go the wanted label's way."""
     (x, y), movable = people, list(columns.movable)
     values, strength = columns.units.values(x), positive("The strength", gaming.strength, or_zero=True)
     if habits.edits == "tricks":

@@ -13,7 +13,7 @@ from torchperf.spaces import Space
 
 @dataclass(frozen=True)
 class Scenario:
-    """`known` is what a learner may be told, under the name of the argument that takes it."""
+    """A benchmark problem. `known` is what a learner may be told, by the argument that takes it."""
 
     loss: nn.Module
     space: Space
@@ -25,7 +25,7 @@ class Scenario:
     switch_cost: float | None = None  # the regret that a change of model adds; None leaves it to each learner
 
     def facts(self, learner: Callable[..., Any]) -> dict[str, Any]:
-        """What this kind of learner is offered. A black-box one's `lipschitz` is that of the risk."""
+        """Give the facts offered to this kind of learner. A black-box one's `lipschitz` is the risk's."""
         facts = {**self.known, "horizon": self.horizon, "samples_per_step": self.samples_per_step}
         if learner is Zooming:
             facts["lipschitz"] = facts.get("risk_lipschitz")
@@ -33,5 +33,5 @@ class Scenario:
         return facts if self.switch_cost is None else facts | {"switch_cost": self.switch_cost}
 
     def learner(self, kind: Callable[..., Any], **options: Any) -> Any:
-        """A learner for this problem, given the facts that it has arguments for, or else these options."""
+        """Build a learner with the facts that it has arguments for, which `options` override."""
         return Factory(kind, options)(self.loss, self.space, **self.facts(kind))

@@ -71,7 +71,7 @@ def strategic_problem(
 
 
 def split(table: Sample, seed: int, largest_population: int | None = None) -> tuple[Sample, Sample]:
-    """The history and the population."""
+    """Split a table at random into the history and the population."""
     order = torch.randperm(len(table[0]), generator=stream(seed, "split"), device="cpu").to(table[0].device)
     cut = round(HISTORY_SHARE * len(order))
     return take(table, order[:cut]), take(table, order[cut:][:largest_population])
@@ -90,7 +90,7 @@ def starting_loss(
 
 
 def mobility_of(x: Tensor, movable: Sequence[int], strength: float) -> Tensor:
-    """(features,) evenly from half to one and a half times the strength, over the movable columns."""
+    """Spread (features,) mobilities evenly from 0.5 to 1.5 times the strength, over the movable columns."""
     mobility = x.new_zeros(x.shape[1])
     ease = torch.linspace(0.5, 1.5, len(movable), dtype=x.dtype, device=x.device) if len(movable) > 1 else 1.0
     mobility[list(movable)] = positive("The strength", strength, or_zero=True) * ease
