@@ -12,7 +12,7 @@ from torchperf.errors import InputError, TorchperfWarning
 
 
 def main() -> None:
-    """Bad input ends in one message and exit status 2."""
+    """Run the command line. Bad input ends in one message and exit status 2."""
     atexit.register(gc.freeze)  # the last collection of torch's objects would take about a second
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a plain terminal

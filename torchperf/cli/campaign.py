@@ -196,7 +196,7 @@ def extend(
 
 
 def _show(campaign: "Campaign", model: str | None, heading: str) -> None:
-    """What the last step did, under a heading with a place for its rows, and where that leaves things."""
+    """Print the last step under `heading`, formatted with its row count, then the status and next step."""
     now = campaign.status()
     assert now.last is not None
     say(

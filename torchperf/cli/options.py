@@ -125,7 +125,7 @@ def read(file: Path, column: str | None, flags: dict[str, Any]) -> "Table":
 
 
 def columns(flags: Names, known: Collection[str]) -> list[str]:
-    """A flag may be repeated or hold a list. A column whose own name has a comma is not split."""
+    """Split a repeated or comma-separated flag into names. A known column's name with a comma stays whole."""
     whole = {name.lower() for name in known}
     names = (name for flag in flags or () for name in ([flag] if flag.lower() in whole else flag.split(",")))
     return [name.strip() for name in names if name.strip()]

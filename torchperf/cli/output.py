@@ -19,7 +19,7 @@ def say(*lines: str, file: TextIO | None = None) -> None:
 
 
 def write_data(text: str) -> None:
-    """To standard output. A file or a pipe gets UTF-8, whatever the system's own code page is."""
+    """Write text to standard output. A file or a pipe gets UTF-8, whatever the system's code page is."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
     print(text, end="")

@@ -59,7 +59,7 @@ def report(
 
 
 def _evidence(folder: Path, model: str | None, needed: bool) -> "Evidence | None":
-    """None for a folder that gets no page, unless one is `needed`."""
+    """Gather what a report page shows of a folder. If it can have no page, give None, unless `needed`."""
     from torchperf.running.sweeps.folder import SUMMARY_FILE
     from torchperf.storage.files import MODEL_FILE
     from torchperf.tables.campaigns.folder.store import RECORD_FILE

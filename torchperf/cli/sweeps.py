@@ -26,7 +26,7 @@ def check(config: Path, overrides: Sequence[str]) -> None:
 
 
 def run(config: Path, overrides: Sequence[str], out: Path, workers: int, scheduler: str | None) -> int:
-    """Gives the exit status."""
+    """Run a sweep with a progress bar, print its leaderboard, and return the exit status."""
     console, errors, sweep = plain_console(), plain_console(stderr=True), Sweep(config, overrides)
     bar, total = progress_bar(True), len(sweep.tasks)
     task = bar.add_task(config.name, total=total)

@@ -49,7 +49,7 @@ _SECTIONS: Dashboard = {
 
 
 class _Charts(ABC):
-    """One TensorBoard run, whose step is the time step."""
+    """Write the charts of one TensorBoard run, whose step is the time step."""
 
     def __init__(self, feature_names: Sequence[str]) -> None:
         self._names = [re.sub(r"[^\w.-]+", "_", name)[:100] for name in feature_names]
@@ -60,7 +60,7 @@ class _Charts(ABC):
         self.say("config", json.dumps(config, indent=2, default=str, ensure_ascii=False), 0)
 
     def arrange(self, layout: Dashboard) -> None:
-        """The Custom Scalars tab, which TensorBoard reads only once for each run."""
+        """Lay out the Custom Scalars tab, which TensorBoard reads only once for each run."""
         self._add(summary.custom_scalars(layout), 0)
 
     def say(self, tag: str, text: str, step: int) -> None:
@@ -78,7 +78,7 @@ class _Charts(ABC):
     def _add(self, entry: Any, step: int | None = None) -> None: ...
 
     def named(self, tag: str) -> str:
-        """A learner knows features by number: put in the user's name for one."""
+        """Replace a feature's number at the end of a tag with the user's name for it."""
         match = re.fullmatch(r"(.*/)feature_(\d+)", tag)
         if match and int(match[2]) < len(self._names):
             return match[1] + self._names[int(match[2])]
@@ -86,7 +86,7 @@ class _Charts(ABC):
 
 
 class Monitor(_Charts):
-    """Writes a run as it goes.
+    """Write a run to TensorBoard as it goes.
 
     A run that goes on after the step `resume` replaces whatever the last one there logged later, and takes
     over its `regret`. Otherwise a folder that already holds events is left as it is and the run goes to a
@@ -146,7 +146,7 @@ class Monitor(_Charts):
 
 
 class Recording(_Charts):
-    """The content of one event file, to be written whole.
+    """Collect the content of one event file, to be written whole.
 
     A TensorBoard that is running when the file appears drops what it had from `step` on.
     """
@@ -171,7 +171,7 @@ class Recording(_Charts):
 
 
 def _restart(step: int) -> list[Any]:
-    """The events that make TensorBoard drop what it has from `step` on. It ignores a run's first such."""
+    """Make the events on which TensorBoard drops its data from `step` on: two, as it ignores the first."""
     return [Event(step=step, session_log=SessionLog(status=SessionLog.START)) for _ in range(2)]
 
 
@@ -199,7 +199,7 @@ def restate_regret(
 
 
 def logged(logdir: Path, *tags: str) -> list[dict[int, float]]:
-    """For each tag, its value at each step in order, without the steps that a resumed run had lost."""
+    """Read each tag's values by step, in order, without the steps that a resumed run had lost."""
     series: dict[str, dict[int, float]] = {tag: {} for tag in tags}
     for event in chain.from_iterable(map(_events, _event_files(logdir))):
         if event.session_log.status == SessionLog.START:

@@ -22,7 +22,7 @@ _ELIMINATED = "#d9534f"
 def draw_band(
     axes: Axes, thetas: Tensor, lower: Tensor, upper: Tensor, eliminated: Tensor | None = None
 ) -> None:
-    """Bounds over (n,) values of one parameter, with the eliminated ones shaded."""
+    """Draw the bounds over (n,) values of one parameter, and shade the eliminated values."""
     x = thetas.numpy()
     axes.fill_between(x, lower.numpy(), upper.numpy(), color="0.8", linewidth=0, label="confidence bounds")
     if eliminated is not None:
@@ -33,7 +33,7 @@ def draw_band(
 
 
 def draw_scores(scores: Scores) -> Figure:
-    """The scores around the cutoff, of people who have not seen the model and of those who have."""
+    """Draw histograms of the scores around the cutoff, before and after people have seen the model."""
     figure = Figure(figsize=(6.4, 3.2), dpi=90)
     axes = figure.add_axes((0.1, 0.16, 0.87, 0.73))  # laying it out would take longer than drawing it
     before, after = (100 * np.array(shares) for shares in (scores.before, scores.after))
@@ -55,7 +55,7 @@ def pixels(figure: Figure) -> np.ndarray:
 
 
 class BoundsPlotter:
-    """Pictures of a learner with bounds and at most two parameters; with one, beside the true risk if known.
+    """Draw a learner's bounds over at most two parameters; over one, beside the true risk if known.
 
     There is one for each of the first hundred deployments, and then one whenever the time has grown by 5%.
     """
@@ -66,7 +66,7 @@ class BoundsPlotter:
         self._drawn_at = 0
 
     def add(self, theta: Tensor) -> Figure | None:
-        """Note a deployment that has been told, and give its picture if one is due."""
+        """Record a deployment that has been told, and draw its picture if one is due."""
         learner = self._learner
         if not isinstance(learner, BanditLearner) or len(theta) > 2:
             return None
@@ -125,7 +125,7 @@ class BoundsPlotter:
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, fontsize=7)
 
     def _image(self, values: Tensor) -> np.ndarray:
-        """Values on the grid as pixels, blank outside the space."""
+        """Arrange values on the grid as pixels, blank outside the space."""
         outside = ~self._learner.space.contains(self._grid).cpu()
         return values.float().masked_fill(outside, torch.nan).view(_SIDE, _SIDE).T.numpy()
 

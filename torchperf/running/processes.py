@@ -30,7 +30,7 @@ def usable_cores() -> int:
 
 
 class Worker:
-    """A process that lives as long as we hold its lifeline, so it cannot outlast us even if we are killed."""
+    """Run jobs in a process that ends when its pipe to us closes, so that it dies even if we are killed."""
 
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
@@ -46,7 +46,7 @@ class Worker:
 def distribute(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int
 ) -> Generator[tuple[tuple[Any, ...], Future[Any]], None, None]:
-    """Each job with the future of `function(*job)`, as it ends.
+    """Run `function(*job)` in worker processes, and yield each job with its future as it ends.
 
     Each worker is a pool of its own, so that one which crashes fails its own job and no other.
     """

@@ -51,7 +51,7 @@ class Result:
         return float(curve[-1]) if len(curve) else None
 
     def regret_curve(self) -> np.ndarray:
-        """The regret so far after every time step; empty if the risks are unknown."""
+        """Compute the cumulative regret after every time step. It is empty if the risks are unknown."""
         if self.risks is None or self.optimal_risk is None:
             return np.empty(0)
         per_step = np.repeat(np.array(self.risks) - self.optimal_risk, self.steps)

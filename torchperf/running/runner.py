@@ -23,7 +23,7 @@ from torchperf.running.result import Result
 
 
 class Environment(Protocol):
-    """May also have `risk(theta)`, `optimal_risk(space)`, `metrics(theta)` and `settings()`."""
+    """Draw rows. It may also have `risk(theta)`, `optimal_risk(space)`, `metrics(theta)` and `settings()`."""
 
     def sample(self, theta: Tensor, n: int, generator: torch.Generator) -> Sequence[Tensor]: ...
 
@@ -94,7 +94,7 @@ def run(
 
 
 def deployments(learner: Learner, environment: Environment) -> Iterator[tuple[Deployment, float]]:
-    """The bare loop: each deployment once it has been told, and the seconds that the learner spent on it."""
+    """Run the ask-and-tell loop, and yield each deployment once told, with the learner's seconds on it."""
     while not learner.done:
         started = time.perf_counter()
         deployment = learner.ask()
@@ -107,7 +107,7 @@ def deployments(learner: Learner, environment: Environment) -> Iterator[tuple[De
 
 
 class _RegretTracker:
-    """The true risks of a run: the one place that asks the simulator for them."""
+    """Track a run's true risks and regret. It is the one place that asks the simulator for them."""
 
     def __init__(
         self, environment: Environment, learner: Learner, optimal_risk: float | None, switch_cost: float

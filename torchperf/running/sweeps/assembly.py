@@ -46,7 +46,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def build_scenario(cell: Cell, files: Mapping[str, Path], bundle: Bundle) -> Scenario:
-    """Building may take longer than a run, so it is kept for the next, unless users' code could alter it."""
+    """Build a cell's scenario, which can be slow, or reuse the last if users' code cannot have altered it."""
     variant = cell.scenario
     key = json.dumps(
         [variant.name, variant.options, cell.seed, cell.device, cell.threads, bundle.digest], default=str
@@ -72,7 +72,7 @@ def build_scenario(cell: Cell, files: Mapping[str, Path], bundle: Bundle) -> Sce
 
 
 def build_learner(cell: Cell, scenario: Scenario, files: Mapping[str, Path]) -> tuple[Any, bool]:
-    """The learner, told what it takes of what the scenario knows, and whether it is an oracle."""
+    """Build a cell's learner from the scenario's facts that it takes, and tell whether it is an oracle."""
     with _blaming(f"learner {cell.learner.title}, on {cell.scenario.title}"):
         build = look_up(cell.learner.name, "learner", LEARNERS)
         named, takes_any = parameters_of(build)
@@ -94,7 +94,7 @@ def build_learner(cell: Cell, scenario: Scenario, files: Mapping[str, Path]) -> 
 
 
 class LearnerAdapter:
-    """A learner that has only `ask`, `tell`, `best` and `done`, with the rest of what a run reads."""
+    """Extend a learner that has only `ask`, `tell`, `best` and `done` with the rest of what a run reads."""
 
     def __init__(self, learner: Any, scenario: Scenario, seed: int) -> None:
         self.learner, self.space, self.seed, self.elapsed = learner, scenario.space, seed, 0

@@ -41,7 +41,7 @@ def update_board(results: SweepResults, out: Path) -> None:
 
 
 def _tags(scenario: str, curve: str) -> list[str]:
-    """Those of the mean, and of its band's edges, which have a section of their own."""
+    """Name the tags of a curve's mean and of its band's edges, which have a section of their own."""
     name = re.sub(r"[^\w.=-]+", "_", slug(scenario))
     return [f"{curve}/{name}", f"standard_error/{curve}/{name}/lower", f"standard_error/{curve}/{name}/upper"]
 
@@ -58,7 +58,7 @@ def _draw(recording: Recording, scenario: str, standing: Standing) -> None:
 
 
 def _replace_events(logdir: Path, content: bytes) -> None:
-    """A running TensorBoard reads only files with later names, and would stall if one vanished."""
+    """Write a later event file and empty the earlier ones, since TensorBoard would stall if one vanished."""
     logdir.mkdir(parents=True, exist_ok=True)
     earlier = sorted(logdir.glob("events.out.tfevents.*.sweep"))
     write_whole(logdir / f"events.out.tfevents.{len(earlier):010d}.sweep", content)

@@ -26,13 +26,13 @@ class Bundle:
 
     @cached_property
     def digest(self) -> str:
-        """Of the contents, wherever they were found."""
+        """The SHA-256 of the files' contents, wherever they were found."""
         contents = [*(self.code[name] for name in sorted(self.code)), *self.data.values()]
         return hashlib.sha256(b"".join(hashlib.sha256(content).digest() for content in contents)).hexdigest()
 
     @contextmanager
     def unpacked(self) -> Iterator[dict[str, Path]]:
-        """Makes the code importable for a while, and gives the place of each data file."""
+        """Make the code importable for a while, and give the path of each data file."""
         tops = {PurePosixPath(name).parts[0].removesuffix(".py") for name in self.code}
 
         def unload() -> dict[str, Any]:
@@ -64,7 +64,7 @@ def is_path(key: str, value: Any) -> bool:
 
 
 class Collector:
-    """Finds the files that options name, relative to the config's folder. Each is read once."""
+    """Bundle the files that options name, relative to the config's folder. Each is read once."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -82,7 +82,7 @@ class Collector:
         return self._bundles[modules, data]
 
     def _code(self, modules: list[str]) -> dict[str, bytes]:
-        """The modules and packages beside the config, with those there that they import."""
+        """Read these modules and packages beside the config, and those there that they import."""
         code: dict[str, bytes] = {}
         for module in modules:  # which grows
             if module in ("torch", "torchperf"):  # a checkout there must not replace what is running

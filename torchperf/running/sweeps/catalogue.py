@@ -31,7 +31,7 @@ _PARTS = _by_name(tp.Ball, tp.Box, tp.losses, tp.responses, tp.environments)
 
 
 def look_up(name: str, what: str, catalogue: Catalogue) -> Callable[..., Any]:
-    """A built-in by its name, or anything of the user's as `module:Class`."""
+    """Resolve the name of a built-in, or import anything of the user's as `module:Class`."""
     if name in catalogue:
         return catalogue[name]
     if not REFERENCE.fullmatch(name):
@@ -92,7 +92,7 @@ def _with_files(key: str, value: Any, files: Mapping[str, Path]) -> Any:
 
 
 def _checked(key: str, value: Any, annotation: Any) -> Any:
-    """The value, if it fits a plain annotation. Where there is none, the class must judge it."""
+    """Validate a value against a plain annotation. Where there is none, the class must judge it."""
     if annotation is inspect.Parameter.empty or isinstance(annotation, str):
         return value
     try:

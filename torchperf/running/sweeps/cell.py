@@ -36,7 +36,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a cell sets the process's threads, generato
 
 @contextmanager
 def isolated(cell: Cell, bundle: Bundle) -> Iterator[tuple[dict[str, Path], list[warnings.WarningMessage]]]:
-    """The same conditions in any process. Gives the data files, and a list that collects warnings."""
+    """Set up the same conditions in any process. Yield the data files, and a list that collects warnings."""
     with (
         _ONE_AT_A_TIME,
         bundle.unpacked() as files,
@@ -51,7 +51,7 @@ def isolated(cell: Cell, bundle: Bundle) -> Iterator[tuple[dict[str, Path], list
 
 
 def run_cell(cell: Cell, bundle: Bundle, folder: Path) -> str | None:
-    """Leaves a result, written last, or else an error, whose first line it returns."""
+    """Run a cell, and write its result last. If it fails, write the error and return its first line."""
     clear(folder)
     try:
         with isolated(cell, bundle) as (files, caught):
@@ -70,7 +70,7 @@ def run_cell(cell: Cell, bundle: Bundle, folder: Path) -> str | None:
 
 
 def run_remotely(cell: Cell, bundle: Bundle, version: str) -> tuple[str | None, dict[str, bytes]]:
-    """As `run_cell`, on a machine that shares no disk with ours: also gives the files."""
+    """Run a cell on a machine that shares no disk with ours, and return any error and the cell's files."""
     with tempfile.TemporaryDirectory(prefix="torchperf-") as scratch:
         folder = Path(scratch, "cell")
         if version == release():
@@ -136,7 +136,7 @@ def _run(cell: Cell, scenario: Scenario, learner: Any, oracle: bool, folder: Pat
 
 @torch.no_grad()
 def _landscape(scenario: Scenario, result: Result, seed: int) -> dict[str, Any]:
-    """DPR between the models along the path, on the same random numbers for each."""
+    """Compute DPR between the models along the path, on the same random numbers for each."""
     times, thetas = zip(*result.path, strict=True)
     world = getattr(scenario.environment, "long_run", scenario.environment)
     dpr, models = DPR(scenario.loss), torch.stack(thetas)

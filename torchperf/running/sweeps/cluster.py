@@ -38,7 +38,7 @@ def connected(address: str, notify: Callable[[str], None]) -> Iterator[Any]:
 
 
 def on_cluster(tasks: Sequence[Task], runs: Path, client: Any) -> Finished:
-    """Dask runs a cell again elsewhere if its worker is lost, up to its `allowed-failures`."""
+    """Run cells on Dask, which retries one elsewhere if its worker is lost, up to `allowed-failures`."""
     from distributed import KilledWorker, as_completed
 
     # As tasks, not scattered data, so that they too survive the loss of a worker.

@@ -77,7 +77,7 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def _override(content: dict[str, Any], override: str) -> None:
-    """`key=value`, `scenario.key=value` for all of them, or `scenario.NAME.key=value`; so too `learner`."""
+    """Apply one `--set`: `key=value`, or `KIND[.NAME].key=value` for all scenarios or learners, or one."""
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not key:
         raise InputError(f"--set takes key=value, such as horizon=100, not {override!r}.")
@@ -105,7 +105,7 @@ def _override(content: dict[str, Any], override: str) -> None:
 
 
 def _assign(entry: dict[str, Any], path: list[str], value: Any) -> None:
-    """A value replaces a sweep of the same key, and a sweep replaces a value."""
+    """Set a key of an entry. A value replaces a sweep of the same key, and a sweep replaces a value."""
     swept = _flattened(entry.get("sweep", {}))
     if path[0] == "sweep" and len(path) > 1:
         key = ".".join(path[1:])
@@ -118,7 +118,7 @@ def _assign(entry: dict[str, Any], path: list[str], value: Any) -> None:
 
 
 def table_at(options: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
-    """The inner table, which is first replaced by a copy. A bare name becomes a table with that name."""
+    """Walk to an inner table, copying each on the way. A bare name becomes a table with that name."""
     for part in path:
         inner = options.get(part, {})
         options[part] = dict(inner) if isinstance(inner, dict) else {"name": inner}
@@ -127,14 +127,14 @@ def table_at(options: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
 
 
 def value_at(options: Any, key: str) -> Any:
-    """Of a key such as `environment.effect`, or None."""
+    """Look up a dotted key such as `environment.effect`, giving None if it is absent."""
     for part in key.split("."):
         options = options.get(part) if isinstance(options, Mapping) else None
     return options
 
 
 def _flattened(sweep: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads `environment.effect = [1, 2]` as a table in a table."""
+    """Flatten nested tables to dotted keys, since TOML reads `environment.effect = [1, 2]` as nested."""
     flat: dict[str, Any] = {}
     for key, value in sweep.items():
         is_table = isinstance(value, dict) and value
@@ -143,7 +143,7 @@ def _flattened(sweep: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _chosen(entries: list[dict[str, Any]], wanted: Any) -> list[Any]:
-    """`--set learner=rgd` keeps the entries of that name or label, or makes one."""
+    """Select the entries of each name or label, as for `--set learner=rgd`, or make one if there is none."""
     chosen = []
     for name in wanted if isinstance(wanted, list) else [wanted]:
         found = [entry for entry in entries if name in (entry["name"], entry.get("label"))]

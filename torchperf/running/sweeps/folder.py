@@ -76,7 +76,7 @@ def _is_finished(out: Path, task: Task) -> bool:
 
 
 class SweepResults:
-    """What a sweep's folder holds so far. All runs of a scenario and seed share one reference for regret."""
+    """Read a sweep's results so far. All runs of a scenario and seed share one reference for regret."""
 
     def __init__(self, out: Path) -> None:
         self.cells: list[str] = read_stored(out / CONFIG_FILE)["cells"]
@@ -105,7 +105,7 @@ class SweepResults:
 
 
 def regrets(run: RunRecord) -> list[float]:
-    """Of each deployment, with the cost of switching to it."""
+    """Compute each deployment's regret, with the cost of switching to it."""
     switched, floor = set(run.get("switched", ())), run["optimal_risk"]
     return [
         steps * (risk - floor) + (run["switch_cost"] if index in switched else 0.0)

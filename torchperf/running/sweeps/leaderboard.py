@@ -45,7 +45,7 @@ class Standing:
         return describe(self.runs[0].get("settings", {}))
 
     def measure(self, name: str) -> tuple[float, float]:
-        """The mean and its standard error; NaN where there is none."""
+        """Compute a measure's mean over the seeds and its standard error; NaN where there is none."""
         values = np.array(
             [math.nan if run.get(name) is None else run[name] for run in self.runs], dtype=float
         )
@@ -54,7 +54,7 @@ class Standing:
 
 
 def standings(runs: Sequence[RunRecord]) -> dict[str, list[Standing]]:
-    """For each scenario, every learner and setting, from the least regret to the most."""
+    """Rank every learner and setting in each scenario, from the least regret to the most."""
     groups: dict[str, dict[tuple[str, str], list[RunRecord]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         one = Standing([run])
@@ -68,7 +68,7 @@ def standings(runs: Sequence[RunRecord]) -> dict[str, list[Standing]]:
 
 
 def best_settings(ranked: Sequence[Standing]) -> list[Standing]:
-    """Each learner's best setting in hindsight, among those that finished the most seeds."""
+    """Select each learner's best setting in hindsight, among those that finished the most seeds."""
     chosen: dict[str, Standing] = {}
     for standing in ranked:
         if standing.learner not in chosen or len(standing.runs) > len(chosen[standing.learner].runs):
@@ -77,7 +77,7 @@ def best_settings(ranked: Sequence[Standing]) -> list[Standing]:
 
 
 def cells_of(standing: Standing) -> list[str]:
-    """A line of the table: the learner, its setting, the seeds, and each of the measures."""
+    """Format a row of the table: the learner, its setting, the seeds, and each of the measures."""
     measures = (figure(*standing.measure(name)) for name in MEASURES)
     return [standing.title, standing.setting, str(len(standing.runs)), *measures]
 
@@ -86,7 +86,7 @@ HEADINGS = ("learner", "setting", "seeds", *(name.replace("_", " ") for name in 
 
 
 def figure(mean: float, error: float) -> str:
-    """To the second significant digit of the error, and to no more than five of the mean."""
+    """Format mean ± error to two significant digits of the error, and no more than five of the mean."""
     if math.isnan(mean):
         return "n/a"
     most = 4 - math.floor(math.log10(abs(mean))) if mean else 0
@@ -109,7 +109,7 @@ def as_markdown(board: dict[str, list[Standing]]) -> str:
 
 
 def as_csv(board: dict[str, list[Standing]]) -> str:
-    """Every setting, not only the best."""
+    """Format the leaderboard as CSV, with every setting and not only the best."""
     text = io.StringIO()
     writer = csv.writer(text)
     errors = [column for name in MEASURES for column in (name, f"{name}_error")]

@@ -69,7 +69,7 @@ Task = tuple[Cell, Bundle]
 
 
 def plan(config: Config, folder: Path) -> list[Task]:
-    """Cells of one scenario and seed are neighbours, so that a worker can keep the scenario that it built."""
+    """List a sweep's cells, those of one scenario and seed together so that a worker can reuse its build."""
     for entry in config.learner:
         if entry.scenarios == []:
             raise InputError(
@@ -105,7 +105,7 @@ def plan(config: Config, folder: Path) -> list[Task]:
 
 
 def check_scenario_lists(config: Config, built_in: Iterable[str]) -> None:
-    """A learner may list a built-in scenario that this config lacks, but not a misspelt name."""
+    """Refuse a misspelt scenario in a learner's list. A built-in one that this config lacks is allowed."""
     known = {
         *built_in,
         *(entry.name for entry in config.scenario),
@@ -126,7 +126,7 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 
 def slug(title: str) -> str:
-    """A name that is safe as a file's on any system, and differs for different titles."""
+    """Turn a title into a file name that is safe on any system, and differs for different titles."""
     plain = title.replace(" (", ",").replace(", ", ",").removesuffix(")")
     safe = re.sub(r"[^a-z0-9_=,.-]+", "_", plain.lower()).strip(".-")[:80]
     if safe == plain and not re.fullmatch(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", safe):
@@ -173,7 +173,7 @@ def _refuse_twins(kind: str, variants: list[Variant]) -> None:
 
 
 def _columns(scenarios: list[Variant], learners: list[Variant]) -> dict[str, bool]:
-    """Each swept key, and whether it is always a number. TensorBoard takes its columns from any one run."""
+    """Tell for each swept key whether it is always a number: TensorBoard takes its columns from one run."""
     numeric: dict[str, bool] = {}
     for prefix, variants in (("scenario.", scenarios), ("", learners)):
         for variant in variants:

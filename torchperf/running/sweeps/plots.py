@@ -19,7 +19,7 @@ _DECADE = 10  # the ratio of an axis's ends from which it is logarithmic
 
 
 def regret_curves(scenario: str, ranked: Sequence[Standing], order: Sequence[str]) -> Figure:
-    """`order` gives a learner one colour throughout."""
+    """Plot the cumulative regrets over time. `order` gives a learner one colour throughout."""
     figure, axes, ends = _over_time(scenario, ranked, order, "regret")
     if min(ends) > 0 and max(ends) > _DECADE * min(ends):
         axes.set(yscale="log", ylim=(min(ends) / 5, 2 * max(ends)))
@@ -37,7 +37,7 @@ def against_swept(
     lines: Mapping[tuple[str, str], Mapping[Any, Sequence[float]]],
     order: Sequence[str],
 ) -> Figure:
-    """`lines` has, for each learner and legend text, the metric of every seed at each swept value."""
+    """Plot a metric against a swept key. `lines` maps (learner, legend) to each swept value's seeds."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     axes, values = figure.subplots(), list(dict.fromkeys(value for own in lines.values() for value in own))
     is_numeric = all(type(value) in (int, float) and np.isfinite(value) for value in values)
@@ -62,7 +62,7 @@ def against_swept(
 def _over_time(
     scenario: str, ranked: Sequence[Standing], order: Sequence[str], curve: str
 ) -> tuple[Figure, Axes, list[float]]:
-    """Also gives the last mean of each curve."""
+    """Plot each learner's curve over time, and give the figure, its axes and each curve's last mean."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     axes, ends = figure.subplots(), []
     name, value_at = CURVES[curve]
@@ -77,7 +77,7 @@ def _over_time(
 
 
 def _band(axes: Axes, places: np.ndarray, seeds: Sequence[np.ndarray], style: Mapping[str, Any]) -> None:
-    """The mean over the seeds at each place, in a band of one standard error."""
+    """Plot the mean over the seeds at each place, in a band of one standard error."""
     mean, lower, upper = band(seeds)
     axes.plot(places, mean, **style)
     axes.fill_between(places, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
@@ -99,7 +99,7 @@ def _colour(learner: str, order: Sequence[str]) -> Any:
 
 
 def landscapes(scenario: str, shown: Sequence[tuple[str, RunRecord]]) -> Figure:
-    """For each run, DPR between the models on its path. The diagonal is the performative risk."""
+    """Plot, for each run, DPR between the models on its path. The diagonal is the performative risk."""
     columns = min(_COLUMNS, len(shown))
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(max(6, 3.3 * columns), 2.8 * rows + 0.9), layout="constrained")

@@ -38,7 +38,7 @@ class SweepReport:
 
     @classmethod
     def of(cls, folder: Path) -> "SweepReport":
-        """Of a sweep, or of what `demo` or `train` wrote."""
+        """Read and rank the runs of a sweep's folder, or of what `demo` or `train` wrote."""
         try:
             runs, notes = _read(folder)
             board = standings(runs)
@@ -49,7 +49,7 @@ class SweepReport:
         return cls(folder, board, notes)
 
     def write(self, out: Path, formats: Sequence[str] = (), metrics: Sequence[str] = ()) -> None:
-        """The `metrics` are drawn against each swept value: any of the `MEASURES`, or a TensorBoard tag."""
+        """Write the tables and figures. `metrics`, `MEASURES` or tags, are plotted by each swept value."""
         if unknown := [name for name in formats if name not in _FORMATS]:
             raise InputError(f"--figures takes png, pdf or svg, not {unknown[0]!r}.")
         measured = {name: self._measured(name) for name in metrics}
@@ -68,7 +68,7 @@ class SweepReport:
             ) from error
 
     def _measured(self, metric: str, needed: bool = True) -> list[tuple[RunRecord, float]]:
-        """The runs that have a metric, each with its last value."""
+        """List the runs that have a metric, each with its last value."""
         runs = [run for ranked in self.board.values() for standing in ranked for run in standing.runs]
         if metric in MEASURES:
             found = [(run, run[metric]) for run in runs if run.get(metric) is not None]
@@ -100,7 +100,7 @@ class SweepReport:
 
 
 def _swept_lines(values: Sequence[tuple[RunRecord, float]]) -> dict[tuple[str, str], dict[Any, Any]]:
-    """For each scenario and swept key, the `lines` of `against_swept`. All other settings are held."""
+    """Group values by scenario and swept key into the `lines` of `against_swept`, other settings fixed."""
     charts: dict[tuple[str, str], dict[Any, Any]] = defaultdict(
         lambda: defaultdict(lambda: defaultdict(list))
     )

@@ -26,7 +26,7 @@ _UPDATES = 10  # of the summary and of TensorBoard while a sweep runs, each of w
 
 
 class Sweep:
-    """Building one reads and checks the config. Nothing is written before `run`."""
+    """Read and check a config, and plan its runs. Nothing is written before `run`."""
 
     def __init__(self, path: Path, overrides: Sequence[str] = ()) -> None:
         self.config = read_config(path, overrides)
