@@ -8,7 +8,7 @@ from torchperf.tables.campaigns.status import Status
 
 
 def checked_status(folder: Path) -> Status:
-    """It also checks every file that the next step needs."""
+    """Read a campaign's status, check every file that the next step needs, and update its TensorBoard."""
     store = Store(folder)
     with store.opened(to_read=True) as record:
         for name in record.files:

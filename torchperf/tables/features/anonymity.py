@@ -11,7 +11,7 @@ _MANY_VALUES = 20
 
 
 def could_be_people(values: pd.Series) -> bool:
-    """Whether each value might stand for one person: there are many, and more than a typical one has rows."""
+    """Tell whether each value might be one person: there are many, and more than a typical one has rows."""
     counts = values.value_counts()
     return len(counts) > max(_MANY_VALUES, counts.median() if len(counts) else 0)
 

@@ -46,7 +46,7 @@ def codes_outside(values: np.ndarray, low: float, high: float) -> list[float]:
 
 
 def is_made_up(code: float) -> bool:
-    """Whether a code's own digits show that it is no real amount."""
+    """Tell whether a code's own digits show that it is no real amount."""
     return code in range(-9, 1) or code in _DEFAULT_YEARS or _has_code_digits(code)
 
 
@@ -57,7 +57,7 @@ def _has_code_digits(value: float) -> bool:
 
 
 def _negative(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A few small whole numbers below a column that is otherwise never negative."""
+    """Flag as codes a few small negative whole numbers in a column that is otherwise never negative."""
     below, none = distinct < 0, np.zeros(len(distinct), bool)
     codes, rest = distinct[below], counts[~below]
     if not 0 < len(codes) <= _MOST_CODES or len(rest) < 2 or counts[below].sum() < 2:
@@ -71,7 +71,7 @@ def _negative(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _greatest(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The last few values, if a gap parts them from the others."""
+    """Flag as codes the few greatest values, if a gap parts them from the others."""
     least = next(
         (value for value in distinct[:_MOST_CODES] if value > 0 or not _has_code_digits(value)), distinct[0]
     )
@@ -92,7 +92,7 @@ def _least(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A 0 among years, or a few among scores that start far above it, as from 300 to 850."""
+    """Flag as a code a 0 among years, or a rare 0 among scores that start far above it, as at 300."""
     least, greatest = distinct[[1, -1]]
     are_years = least in _YEARS and greatest in _YEARS
     are_scores = greatest < min(3 * least, _TOP_SCORE) and len(distinct) > _VARIED
@@ -101,7 +101,7 @@ def _lone_zero(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _default_year(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The year of a blank date, which comes more often than the first real one, and long before it."""
+    """Flag as a code the year of a blank date, which is commoner than the first real one, and far earlier."""
     are_years = distinct[-1] in _YEARS and not (distinct % 1).any()
     is_apart = distinct[1] - distinct[0] > max(_GENERATION, np.diff(distinct[1:]).max())
     is_default = distinct[0] in _DEFAULT_YEARS and counts[0] > counts[1]
@@ -109,7 +109,7 @@ def _default_year(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _filled_in(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A value of many digits, such as a mean, that keeps coming where others hardly repeat."""
+    """Flag an imputed value: one of many digits, such as a mean, that recurs where others hardly do."""
     counts = counts * (distinct != 0)
     second, most = np.sort(counts)[-2:]
     value = distinct[counts.argmax()]

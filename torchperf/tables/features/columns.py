@@ -48,7 +48,7 @@ class Numeric:
 
     @classmethod
     def fit(cls, name: str, amounts: np.ndarray, always_log: bool) -> "Numeric":
-        """`amounts` are NaN at gaps and codes."""
+        """Fit the median, transform and scaling of a column's `amounts`, which are NaN at gaps and codes."""
         known = amounts[~np.isnan(amounts)]
         helps = len(np.unique(known)) > 2 and _skew(known) > max(_SKEWED, _skew(_signed_log(known)))
         low, median, high = np.quantile(known, [0.25, 0.5, 0.75])
@@ -58,7 +58,7 @@ class Numeric:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """Of the amounts that are taken as they are."""
+        """The least and the greatest amount that are taken as they are."""
         low, high = self.ends
         return 2 * low - high, 2 * high - low
 
@@ -110,7 +110,7 @@ class Numeric:
         return np.sign(values) * np.expm1(np.abs(values).clip(max=200)) if self.log else values
 
     def _rescaling(self, values: np.ndarray, percent: bool) -> float:
-        """12% may come back as 12 or as 0.12. A factor of 100 is too large to mistake for a shift."""
+        """Find the factor that undoes a change in how percentages are written, as from 12% to 0.12."""
         if percent == self.percent or not np.nansum(np.abs(values)):
             return 1.0
         then = float(np.abs(self.in_own_units(np.array([-1.0, 1.0]))).mean())
@@ -139,7 +139,7 @@ class Categorical:
         return []
 
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
-        """(rows, categories), and what the user should know."""
+        """Encode the column as (rows, categories) one-hot indicators, and give notes for the user."""
         cells, known = table.cells(self.name), with_synonyms(self.categories)
         loose = {category_key(each): index for each, index in known.items()}
         # Releases up to 0.6 learned text that a file did not mark as such in the form b'rent'.
@@ -158,7 +158,7 @@ class Categorical:
 
 
 def stated_codes(roles: Roles, name: str) -> list[str]:
-    """Those that --code gives a column, each in one spelling."""
+    """List the special codes that --code gives a column, each in one spelling."""
     given = for_column(roles.code, name)
     return [*dict.fromkeys(spelled(n[0]) if (n := numbers_among([code])) else fold(code) for code in given)]
 
@@ -166,7 +166,7 @@ def stated_codes(roles: Roles, name: str) -> list[str]:
 def read_amounts(
     table: Table, name: str, na: Collection[str], codes: Sequence[str], unit: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (rows,) numbers, NaN at gaps and codes, and (rows, codes) which code each row holds."""
+    """Read the (rows,) numbers, NaN at gaps and codes, and a (rows, codes) mask of each row's code."""
     values = table.numbers(name, [*na, *(code for code in codes if not numbers_among([code]))], unit)
     coded, cells = np.zeros((len(table), len(codes)), bool), table.cells(name)
     for index, code in enumerate(codes):

@@ -54,7 +54,7 @@ _NEARLY_ALL = 0.9
 
 
 def holds_dates(cells: Cells, na: Collection[str], are_numbers: bool) -> bool:
-    """Numbers may be such as 203403, 032034 and 20340315, or a clock's count under a name that says so."""
+    """Detect dates: text, numbers such as 203403 or 20340315, or timestamps under a name that says so."""
     if not are_numbers:
         return bool(cells.text(na).dropna().str.fullmatch(_WRITTEN).mean() > _NEARLY_ALL)
     forms = (
@@ -108,7 +108,7 @@ def _digits(cells: Cells, na: Collection[str]) -> pd.Series:
 
 
 def _days(text: pd.Series, **how: object) -> pd.Series:
-    """NaN where a cell is no date of these centuries."""
+    """Parse dates to days since 1970, with NaN where a cell is no date from 1900 to 2200."""
     with warnings.catch_warnings():  # that pandas had to guess the format
         warnings.simplefilter("ignore")
         dates = pd.to_datetime(text, errors="coerce", utc=True, **how)  # type: ignore[call-overload]

@@ -14,7 +14,7 @@ Groups = Mapping[str, Sequence[Any]]
 
 
 def groups_of(table: Table, names: Iterable[str], places: Tensor, na: Collection[str] = ()) -> Groups:
-    """Of the rows at these places. A column that the table lacks is left out."""
+    """Extract the groups of the rows at these places. A column that the table lacks is left out."""
     found = {}
     for name in filter(table.has, names):
         cells = table.cells(name)
@@ -25,6 +25,6 @@ def groups_of(table: Table, names: Iterable[str], places: Tensor, na: Collection
 
 
 def members(groups: Groups, name: str, rows: int) -> np.ndarray:
-    """(rows,) each one's value, and "" where it is not known."""
+    """Give each row's value in a group column, and "" where it is not known."""
     values, codes = groups.get(name, ([""], torch.zeros(rows, dtype=torch.long)))
     return np.array(values, dtype=object)[codes.numpy()]

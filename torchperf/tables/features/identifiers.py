@@ -11,7 +11,7 @@ from torchperf.tables.io.table import Table
 
 
 def identifiers(table: Table, column: str) -> np.ndarray:
-    """(rows,) int64 digests. An ID is the same with or without the zeros that a spreadsheet adds or drops."""
+    """Hash the IDs to (rows,) int64, ignoring the zeros that a spreadsheet adds or drops."""
     table.check_single(column)
     cells = table.cells(column)
     text = canonical(cells.written.str.strip()).str.replace(r"^0+(\d+)$", r"\1", regex=True)
@@ -21,7 +21,7 @@ def identifiers(table: Table, column: str) -> np.ndarray:
 
 
 def listed(table: Table, column: str, rows: np.ndarray) -> str:
-    """The first few IDs of the flagged rows, for an error. Notes are stored and shown, so they name none."""
+    """List the flagged rows' first few IDs, for an error only: notes are stored, so they name none."""
     cells = table.cells(column)
     codes = list(dict.fromkeys(cells.codes[rows].tolist()))
     return ", ".join(repr(cells.written[code][:40]) for code in codes[:3]) + ", ..." * (len(codes) > 3)
@@ -29,7 +29,7 @@ def listed(table: Table, column: str, rows: np.ndarray) -> str:
 
 @dataclass(frozen=True)
 class Lottery:
-    """Accepts a `share` of the rejected. Each one's luck follows from their ID and a campaign's `secret`."""
+    """Accept a `share` of the rejected. Each one's luck follows from their ID and a campaign's `secret`."""
 
     share: float
     column: str
@@ -37,7 +37,7 @@ class Lottery:
     secret: str
 
     def winners(self, table: Table, predicted: np.ndarray) -> np.ndarray:
-        """(rows,) who is accepted although the model predicts the unwanted label."""
+        """Flag the rows that are accepted at random although the model predicts the unwanted label."""
         keys = (f"{self.secret} {each}".encode() for each in identifiers(table, self.column).tolist())
         return (predicted == self.rejected) & (_digests(keys) / 2.0**64 + 0.5 < self.share)
 

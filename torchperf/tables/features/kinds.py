@@ -69,14 +69,14 @@ def is_unnamed_index(name: str) -> bool:
 
 
 def person_codes(table: Table, column: str) -> np.ndarray:
-    """(rows,) a number for each ID. A row without one is a person of its own."""
+    """Number the rows by their ID. A row without one is a person of its own."""
     cells = table.cells(column, unused=True)
     codes = cells.codes if cells.is_numeric else cells.per_row(pd.factorize(cells.text())[0], -1)
     return np.where(codes < 0, len(table) + np.arange(len(table)), codes)
 
 
 def people_in(table: Table, key: str | None = None) -> list[np.ndarray]:
-    """Whose each row may be: by the `key` column, and by others named like IDs that could be people."""
+    """Number the rows by person, once for `key` and for each column named like an ID that could be people."""
     named = [person_codes(table, name) for name in table.names if is_named_like_a_key(name)]
     stated = [person_codes(table, key)] if key and table.has(key) else []
     return stated + [codes for codes in named if could_be_people(pd.Series(codes))]
@@ -85,7 +85,7 @@ def people_in(table: Table, key: str | None = None) -> list[np.ndarray]:
 def categories_of(
     table: Table, name: str, na: Collection[str], people: Sequence[np.ndarray], is_stated: bool
 ) -> tuple[list[str], int, int]:
-    """The commonest that a crowd shares, in the order of the alphabet; and the rows with another, or none."""
+    """List alphabetically the commonest k-anonymous categories, and count the rows with another, or none."""
     cells = table.cells(name)
     counts = cells.counts(cells.text(na, cells.signs))
     if len(counts) > limits.CATEGORIES:
@@ -99,7 +99,7 @@ def categories_of(
 
 
 def _numbers_rows(table: Table, name: str) -> bool:
-    """Whole numbers, nearly all different, that leave no gaps or are named like a serial number."""
+    """Detect a row number: whole numbers, nearly all different, without gaps or named like a serial."""
     cells = table.cells(name)
     if len(cells.distinct) < _NEARLY_ALL * len(table) or len(table) <= 20:
         return False
@@ -112,7 +112,7 @@ def _numbers_rows(table: Table, name: str) -> bool:
 
 
 def _refuse_quantities(table: Table, name: str, na: Collection[str]) -> None:
-    """Many different numbers must not become categories because they have a unit, or words among them."""
+    """Refuse many different numbers that would become categories because of a unit or words among them."""
     cells = table.cells(name)
     text = cells.text(na)
     measured = text.str.fullmatch(r"[<>~+-]?\d[\d.,]* ?[^\d\s]{0,12}").fillna(False)

@@ -34,7 +34,7 @@ class Outcome:
 
     @classmethod
     def fit(cls, table: Table, name: str, roles: Roles, stated: str | None) -> tuple["Outcome", list[str]]:
-        """`stated` is numeric or categorical, if the user has said which."""
+        """Fit the target's encoding, with notes. `stated` is numeric or categorical, if the user has said."""
         table.check_single(name)
         cells = table.cells(name)
         pending = _matched("--pending", roles.pending, [*_tidied(cells, (), MISSING).dropna()], strict=False)
@@ -80,7 +80,7 @@ class Outcome:
 
     @property
     def outputs(self) -> int:
-        """Of a network that predicts it."""
+        """The number of outputs of a network that predicts this target."""
         return len(self.classes) if self.task == "multiclass" else 1
 
     @property
@@ -91,7 +91,7 @@ class Outcome:
         )
 
     def read(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
-        """(rows,) labels, NaN where there is none, and what the user should know."""
+        """Read the (rows,) labels, NaN where there is none, and give notes for the user."""
         table.check_single(self.name)
         table = table.as_first_read({self.name: [*self.classes, *self.states, *map(fold, na)]})
         if not self.classes:
@@ -115,7 +115,7 @@ class Outcome:
 
 
 def _tidy(text: pd.Series) -> pd.Series:
-    """Without the stops and quotes around a label."""
+    """Strip the punctuation and quotes around each label."""
     tidied = [re.sub(_WRAPPED, r"\1", value) if isinstance(value, str) else None for value in text]
     return canonical(pd.Series(tidied, dtype=TEXT))
 
@@ -139,7 +139,7 @@ def _holds_amounts(table: Table, name: str, roles: Roles, stated: str | None) ->
 
 
 def _blank_classes(cells: Cells, roles: Roles, stated: str | None) -> list[str]:
-    """A dash or "none" is a class where it is needed as the second, is named, or stands among many."""
+    """List the dashes and "none" that are classes here: needed as the second, named, or among many."""
     others = _tidied(cells, [*roles.na, *roles.pending], ()).dropna()
     named = [*map(fold, _parts(roles.positive or ()))]
     if stated or others.nunique() == 1:
@@ -153,7 +153,7 @@ def _parts(flags: str | Sequence[str]) -> list[str]:
 
 
 def _matched(flag: str, given: str | Sequence[str], values: list[str], strict: bool) -> list[str]:
-    """The values that a flag names. It may hold a list, and a class whose name has a comma is not split.
+    """Find the classes that a flag names. It may hold a list; a class's name with a comma is not split.
 
     Unless `strict`, one that no row has yet is let through, if it is not merely a misspelling.
     """
@@ -168,7 +168,7 @@ def _matched(flag: str, given: str | Sequence[str], values: list[str], strict: b
 
 
 def _refuse_slips(cells: Cells, text: pd.Series, counts: pd.Series) -> None:
-    """Two classes and a few stray cells are not a task of many classes."""
+    """Refuse a few stray cells beside two classes, which would otherwise make a task of many classes."""
     strays = counts.iloc[2:]
     if strays.max() < max(_FEWEST_ROWS, _RARE * counts.sum()) and counts.iloc[1] > strays.max():
         cells.refuse_any(

@@ -18,7 +18,7 @@ _INFORMATIVE = 0.03  # the share of the outcome's variance that an older model's
 
 
 def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> str:
-    """A note on a column, given its numbers or the indices of its categories, or else nothing."""
+    """Check a column's numbers or category indices for target leakage, and give a note on it or ""."""
     rows = np.flatnonzero(~np.isnan(labels))
     values, y = (each[rows[:: 1 + len(rows) // _MOST_ROWS]] for each in (values, labels))
     if len(y) < _FEWEST_ROWS:
@@ -40,14 +40,14 @@ def leak_in(name: str, values: np.ndarray, labels: np.ndarray, classes: int) -> 
 
 
 def _picks_out(own: np.ndarray, others: np.ndarray) -> bool:
-    """Whether the others all have one value, or a gap, and many of one class do not, as with recoveries."""
+    """Tell whether the others all have one value or a gap, and many of one class do not, as in recoveries."""
     if min(len(own), len(others)) < _FEWEST_ROWS or len(usual := np.unique(others)) > 1:
         return False
     return bool(1 - np.isclose(own, usual[0], rtol=0, atol=0, equal_nan=True).mean() > _TELLS_ON)
 
 
 def _explained(values: np.ndarray, y: np.ndarray) -> float:
-    """The adjusted R² of (rows, k) outcomes on the column's bands. Gaps are a band of their own."""
+    """Compute the adjusted R² of (rows, k) outcomes on the column's bins. Gaps are a bin of their own."""
     most, column = min(_BANDS, len(y) // _ROWS_PER_BAND), pd.Series(values)
     bands = column if column.nunique() <= most else np.ceil(column.rank(pct=True) * most)
     groups = pd.DataFrame(y).groupby(bands, dropna=False)

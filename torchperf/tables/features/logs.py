@@ -33,7 +33,7 @@ class Logs(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, score: str, date: str | None, version: str | None, roles: Roles) -> "Logs":
-        """What is left out or guessed is added to the table's notes."""
+        """Read a table as logs, and add what is left out or guessed to its notes."""
         for column in filter(None, (score, date, version)):
             table.check_single(column)
         scores, is_coded = read_scores(table, score, roles)
@@ -79,7 +79,7 @@ def are_chances(scores: np.ndarray) -> bool:
 
 
 def without_placeholders(table: Table, target: str, y: np.ndarray, margins: np.ndarray) -> Table:
-    """Blank the outcomes that `are_placeholders`, and say so in the table's notes."""
+    """Blank the outcomes of the rejected if they are placeholders, and say so in the table's notes."""
     if not (blank := are_placeholders(y, margins)).any():
         return table
     table.notes.append(PLACEHOLDERS.format(target))

@@ -39,12 +39,12 @@ class Policy:
 
     @property
     def probability(self) -> float:
-        """Above which label 1 is predicted: the cutoff given, else the one that is cheapest on average."""
+        """The probability above which label 1 is predicted: as given, else the cheapest on average."""
         return self.cutoff or self.costs[0] / sum(self.costs)
 
     @property
     def threshold(self) -> float:
-        """The same as a score."""
+        """The score, in log-odds, above which label 1 is predicted."""
         return math.log(self.probability / (1 - self.probability))
 
     def risk_name(self, task: Task) -> str:
@@ -59,7 +59,7 @@ class Policy:
             )
 
     def notes(self, scores: "Tensor", y: "Tensor") -> list[str]:
-        """Given the starting model's scores on a history of two classes."""
+        """Note how often the starting model predicts label 1, if a policy is stated or that is lopsided."""
         predicted, actual = float((scores > self.threshold).float().mean()), float(y.mean())
         lopsided = predicted < _FEW * actual or 1 - predicted < _FEW * (1 - actual)
         if self == Policy() and not lopsided:

@@ -59,7 +59,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """The features are each column's own in turn, and then the indicators of gaps and codes."""
+    """Encode a table as each column's own features in turn, and then the indicators of gaps and codes."""
 
     columns: list[Numeric | Categorical]
     outcome: Outcome
@@ -76,7 +76,7 @@ class Preprocessing:
         indicators: bool = True,
         **roles: Any,
     ) -> tuple["Preprocessing", list[str]]:
-        """The rules for a table's labelled rows, and a line for the user about each choice made.
+        """Fit the rules to a table's labelled rows, and give a note for the user on each choice made.
 
         `roles` are the fields of `Roles`.
         """
@@ -103,7 +103,7 @@ class Preprocessing:
 
     @property
     def numeric(self) -> dict[int, Numeric]:
-        """By the index of its feature."""
+        """The numeric columns, by the index of their feature."""
         return {own[0]: column for column, own, _ in self.places if isinstance(column, Numeric)}
 
     @property
@@ -141,19 +141,19 @@ class Preprocessing:
         return list(zip(self.columns, own, indicators, strict=True))
 
     def has_amounts(self, x: Tensor) -> Tensor:
-        """(rows, features) false where an amount stands in for a gap or a code."""
+        """Build a (rows, features) mask that is false where an amount stands in for a gap or a code."""
         present = torch.ones_like(x, dtype=torch.bool)
         for index, indicators in self.gaps.items():
             present[:, index] = x[:, indicators].sum(1) == 0
         return present
 
     def features_of(self, names: Sequence[str]) -> list[int]:
-        """Those of the named columns, of either kind."""
+        """List the indices of the features of the named columns, numeric or categorical."""
         spans = {column.name: own for column, own, _ in self.places}
         return list(dict.fromkeys(i for name in names for i in spans[find_column(spans, name, "The model")]))
 
     def names_of(self, features: Collection[str]) -> list[str]:
-        """The columns that these features come from."""
+        """Name the columns that these features come from."""
         return [each.name for each in self.columns if {*each.features, *each.indicators} & {*features}]
 
     def gamed(self, finding: Finding, before: Tensor, after: Tensor, y: Tensor) -> Gamed:
@@ -169,7 +169,7 @@ class Preprocessing:
         return "any" if label is None or not self.classes else self.classes[int(label)]
 
     def movable(self, names: Sequence[str] | None, how: str = "movable") -> list[int]:
-        """The features of the named numeric columns, or of every one."""
+        """List the indices of the features of the named numeric columns, or of every one."""
         numeric = {column.name: index for index, column in self.numeric.items()}
         if not numeric:
             raise InputError("The table has no numeric column, so there is nothing that agents could move.")
@@ -224,7 +224,7 @@ class Preprocessing:
         ]
 
     def labels(self, frame: Table | pd.DataFrame) -> Tensor:
-        """(rows,) float32: the index of a class or a standardised number, and NaN where there is none."""
+        """Read (rows,) float32 labels: a class index or a standardised number, and NaN where missing."""
         return torch.from_numpy(self.outcome.read(read_table(frame), self.na)[0].astype(np.float32))
 
     def rows(self, table: Table, *, unlabelled: bool = False, clip: bool = True) -> Rows:
@@ -251,7 +251,7 @@ class Preprocessing:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Preprocessing":
-        """What an earlier format lacks has its default."""
+        """Rebuild the rules from `to_json`'s result. What an earlier format lacks has its default."""
         kinds: dict[str, Any] = {"numeric": Numeric, "categorical": Categorical}
         columns = [kinds[c["kind"]](**{k: v for k, v in c.items() if k != "kind"}) for c in stored["columns"]]
         outcome = {key: stored[key] for key in ("classes", "states", "mean", "scale") if key in stored}

@@ -40,7 +40,7 @@ class Survey:
 def survey(
     table: Table, target: str | None, roles: Roles, always_log: bool = False, indicators: bool = True
 ) -> Survey:
-    """The descriptions cover every row, and numbers are standardised on those that have a label.
+    """Describe every column from all rows, and fit its rule, standardising on the rows with a label.
 
     Without `indicators`, a gap only takes the median, and a code is an amount.
     """
@@ -97,7 +97,7 @@ def survey(
 def _numbers(
     table: Table, name: str, roles: Roles, is_stated: bool, indicators: bool, people: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, str, list[str]]:
-    """A column's amounts, its gaps, its unit and its codes. In one that is stated, no codes are guessed."""
+    """Read a column's amounts, gaps, unit and codes. No codes are guessed if it was stated to be numeric."""
     cells, numerals = table.cells(name), table.numerals(name)
     unit = numerals.common_unit if is_stated and numerals.share(roles.na) <= 0.5 else ""
     try:
@@ -121,7 +121,7 @@ def _ends(amounts: np.ndarray) -> list[float]:
 
 
 def _numbered(table: Table, name: str, words: Sequence[str]) -> dict[str, Any]:
-    """The index of each word under the number whose value label it is, as a later file may have only that."""
+    """Map each number whose value label is one of `words` to its index, as a later file may lack labels."""
     labels = table.value_labels.get(name, {})
     found = {
         spelled(float(n)): words.index(fold(w))
@@ -132,7 +132,7 @@ def _numbered(table: Table, name: str, words: Sequence[str]) -> dict[str, Any]:
 
 
 def _spellings(table: Table, name: str, categories: Sequence[str]) -> dict[str, int]:
-    """Those numbers, and any letters that are folded by more than their case, which ONNX cannot do."""
+    """Index the categories' other spellings: their numbers, and non-ASCII text, which ONNX cannot fold."""
     cells, places = table.cells(name), {category: index for index, category in enumerate(categories)}
     pairs = zip(cells.written.tolist(), cells.folded.tolist(), strict=True)
     odd = {own.strip(): places[folded] for own, folded in pairs if folded in places and not own.isascii()}
@@ -140,7 +140,7 @@ def _spellings(table: Table, name: str, categories: Sequence[str]) -> dict[str, 
 
 
 def _check_named_columns(table: Table, spellings: Sequence[str]) -> None:
-    """COLUMN=VALUE with a misspelt column would do nothing, unless some cell holds that very text."""
+    """Refuse a COLUMN=VALUE whose column is misspelt, unless some cell holds that very text."""
     for each in spellings:
         if (column := each.rpartition("=")[0]) and not table.has(column):
             texts = (table.cells(name, unused=True) for name in table.names)

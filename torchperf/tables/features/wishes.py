@@ -16,7 +16,7 @@ _UNWELCOME = re.compile(
 
 
 def last_class(classes: Sequence[str], wants: str | None) -> str:
-    """Of several: the one named, else one whose name says that it is sought or shunned, else the last."""
+    """Choose the class to score: the one named, else one whose name is sought or shunned, else the last."""
     if wants is not None and fold(wants) in classes:
         return fold(wants)
     telling = (name for words in (_WELCOME, _UNWELCOME) for name in classes if words.fullmatch(name))
@@ -24,7 +24,7 @@ def last_class(classes: Sequence[str], wants: str | None) -> str:
 
 
 def wish(target: str, classes: Sequence[str], wants: str) -> str:
-    """In words, after "people want"."""
+    """Describe the wanted prediction, in words that follow "people want"."""
     if len(classes) > 2:
         return f"a {wants} probability of {target} = {classes[-1]!r}"
     if classes:
@@ -37,7 +37,7 @@ def subject_of(target: str, classes: Sequence[str], wants: str) -> str:
 
 
 def direction(target: str, classes: Sequence[str], wants: str | None) -> Literal["low", "high"]:
-    """The score that people want: as stated, else as the names say, else a low one."""
+    """Decide whether people want a low or a high score: as stated, else as the names say, else low."""
     if wants is None:
         name = re.sub(r"^(is|was|loan)[ _]?", "", fold(target)) if classes and classes[-1] in YES else ""
         sought = any(_WELCOME.fullmatch(text) for text in (name, *classes[-1:]))

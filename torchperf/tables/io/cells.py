@@ -20,14 +20,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 def fold(text: str) -> str:
-    """The form in which names, labels and categories are compared."""
+    """Normalise text's case, spacing and Unicode form, for comparing names, labels and categories."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
     return " ".join(text.lower().split())
 
 
 def spelled(value: Any) -> str:
-    """A value as text. A true number never comes out as 1.234, which could also be thousands."""
+    """Convert a value to text. A number never comes out as 1.234, which could also be thousands."""
     if isinstance(value, bytes):  # text that a file did not mark as such, unless it is no text at all
         return text if "\ufffd" not in (text := value.decode(errors="replace")) else str(value)
     if not isinstance(value, float):
@@ -37,7 +37,7 @@ def spelled(value: Any) -> str:
 
 
 class Cells:
-    """Row i holds distinct value `codes[i]`, or nothing if that is -1."""
+    """Factorise a column: row i holds distinct value `codes[i]`, or nothing if that is -1."""
 
     def __init__(self, column: pd.Series) -> None:
         self.column, self.name = column, str(column.name)
@@ -64,19 +64,19 @@ class Cells:
         return replaced(self.written, unfolded, [fold(value) for value in self.written[unfolded].tolist()])
 
     def text(self, na: Collection[str] = (), kept: Collection[str] = ()) -> pd.Series:
-        """`folded`, with NA for every spelling of a missing value. Those that are `kept` are values here."""
+        """Give the normalised values, with NA for every spelling of a missing one that is not `kept`."""
         return self.folded.mask(
             self.folded.isin([each for each in MISSING if each not in kept]) | self.is_among(na)
         )
 
     def is_among(self, spellings: Collection[str]) -> pd.Series:
-        """Which distinct values are among those that a flag such as --na names."""
+        """Flag the distinct values that are among those which a flag such as --na names."""
         spellings = for_column(spellings, self.name)
         found, numbers = self.folded.isin([*map(fold, spellings)]), [*map(spelled, numbers_among(spellings))]
         return found | canonical(self.folded).isin(numbers) if numbers else found
 
     def are_among(self, values: np.ndarray, numbers: Collection[float]) -> np.ndarray:
-        """Which of its values are these numbers, though either may have been rounded to float32."""
+        """Flag the `values` that are among these numbers, though either may have been rounded to float32."""
         is_single = str(self.column.dtype).lower().startswith("float32")
         loose = [number for number in numbers if is_single or number % 1]
         with np.errstate(over="ignore"):
@@ -86,23 +86,23 @@ class Cells:
 
     @property
     def signs(self) -> list[str]:
-        """A dash is a value where a plus is one."""
+        """The dashes that are values and not gaps, as they are in a column that has a plus."""
         return ["-", "--", "–"] if self.folded.isin(["+", "++"]).any() else []
 
     def counts(self, text: pd.Series) -> pd.Series:
-        """The rows that hold each value of `text`, from the commonest down, and then by the alphabet."""
+        """Count the rows that hold each value of `text`, from the commonest down, and then alphabetically."""
         return pd.Series(self.weights).groupby(text).sum().sort_values(ascending=False, kind="stable")
 
     def per_row(self, values: np.ndarray, absent: Any) -> np.ndarray:
-        """From one value for each distinct cell."""
+        """Expand one value for each distinct cell to one for each row, with `absent` for empty cells."""
         return np.append(values, absent)[self.codes]
 
     def row_by_row(self, text: pd.Series) -> pd.Series:
-        """`per_row` for text, with NA for an empty cell."""
+        """Expand one text for each distinct cell to one for each row, with NA for empty cells."""
         return pd.Series(text.array.take(self.codes, allow_fill=True))
 
     def refuse_any(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
-        """`wrong` flags distinct values."""
+        """Refuse the first row whose distinct value is flagged in `wrong`, if there is one."""
         if wrong.any():
             self.refuse(int(self.per_row(np.asarray(wrong, dtype=bool), False).argmax()), problem)
 
@@ -113,18 +113,18 @@ class Cells:
 
 
 def loosely(name: str) -> str:
-    """The form in which columns' names are compared, where case and spacing do not tell them apart."""
+    """Normalise a column's name for comparison, ignoring case, spaces and underscores."""
     return "".join(fold(name).replace("_", " ").split())
 
 
 def for_column(spellings: Collection[str], name: str) -> list[str]:
-    """Each spelling is for every column, and one of the form COLUMN=VALUE gives that column a VALUE too."""
+    """List the spellings for a column: all of them, and the VALUE of each COLUMN=VALUE that names it."""
     pairs = (each.rpartition("=") for each in spellings)
     return [*spellings, *(value for column, _, value in pairs if column and loosely(column) == loosely(name))]
 
 
 def numbers_among(spellings: Collection[str]) -> list[float]:
-    """The values of those that are numbers, so that -9 also finds -9.0."""
+    """Parse those spellings that are numbers, so that -9 also finds -9.0."""
     texts = (fold(spelling).replace(",", ".").replace("−", "-") for spelling in spellings)
     return [float(text) for text in texts if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text)]
 
@@ -138,18 +138,18 @@ def replaced(text: pd.Series, which: np.ndarray, values: list[str]) -> pd.Series
 
 
 def canonical(text: pd.Series) -> pd.Series:
-    """Folded text in which 2.0 is 2, as a program that knows only floats may have saved it."""
+    """Strip a zero fraction from whole numbers, since a program that knows only floats saves 2 as 2.0."""
     return text.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
 
 
 def category_key(value: Any) -> str:
-    """The form in which a category is the same whatever type a program gave it: "01", 1, 1.0 or True."""
+    """Normalise a category, so that it is the same whatever type a program gave it: "01", 1, 1.0 or True."""
     text = fold(spelled(value))
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0*$", "", {"true": "1", "false": "0"}.get(text, text))
 
 
 def with_synonyms(known: list[str]) -> dict[str, int]:
-    """The index of each known value, and of other words for yes and no where those are what is known."""
+    """Index the known values and, if they are a yes and a no, the other words for those too."""
     places = {value: index for index, value in enumerate(known)}
     yes, no = ([value for value in known if value in words] for words in (YES, NO))
     if len(known) == 2 and len(yes) == len(no) == 1:

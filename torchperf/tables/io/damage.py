@@ -15,7 +15,7 @@ OF_ARCHIVES = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, NotImplementedErr
 
 @contextmanager
 def refusing(problem: str, *errors: type[Exception], advice: str = "Save it again") -> Iterator[None]:
-    """State the `problem` if reading meets bad bytes, for which one library may have its own `errors`."""
+    """Refuse with the `problem` if reading meets bad bytes, for which a library may have its own `errors`."""
     errors += _OF_ANY_FORMAT
     try:
         yield

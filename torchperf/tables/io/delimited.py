@@ -18,7 +18,7 @@ _ALIGNED = re.compile(r" *\S+( +\S+)*( {2,}[-\d.?]+){2}")  # numbers set out in 
 
 
 def delimited_table(source: str, text: str, reading: Reading) -> Table:
-    """Cells keep the spaces that they begin with, as in pandas, unless those part cells or precede quotes."""
+    """Parse delimited text. As in pandas, leading spaces stay, unless they part cells or precede quotes."""
     file, delimiter = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8"), reading.delimiter
     start = list(islice(file, _LINES_TO_SNIFF)) or [""]
     if (hint := start[0].lstrip('"'))[:4].lower() == "sep=" and len(hint) > 5:  # as Excel writes it
@@ -33,7 +33,7 @@ def delimited_table(source: str, text: str, reading: Reading) -> Table:
 
 
 def _sniffed(lines: list[str]) -> str:
-    """Spaces also stand within cells, so they count only where nothing else parts the lines."""
+    """Guess the delimiter. Spaces also stand within cells, so they count only where nothing else fits."""
     best, half = max("\t;|,", key=lambda candidate: _agreement(lines, candidate)), _written(lines) / 2
     spaced, width = _agreement([*map(_spaced, lines)], " ")
     if spaced <= half or (width == 2 and not re.search(r"\d", lines[-1] + lines[len(lines) // 2])):
@@ -54,7 +54,7 @@ def _spaced(line: str) -> str:
 
 
 def _agreement(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """How many lines a delimiter splits into one same number of cells, and into how many."""
+    """Count the lines that a delimiter splits into the commonest number of cells, and give that number."""
     try:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -78,7 +78,7 @@ def _rows(source: str, lines: Iterator[str], delimiter: str, skips_spaces: bool)
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether a cell of several lines goes on with what looks like a whole row."""
+    """Tell whether a cell of several lines goes on with what looks like a whole row."""
     later = (line for cell in cells for line in cell.split("\n")[1:])
     return any(
         line.count(delimiter) >= max(1, len(cells) - 1) and f"{delimiter} " not in line for line in later

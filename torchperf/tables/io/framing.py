@@ -29,8 +29,8 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|totaal
 def arrange(
     source: str, rows: Iterator[Row], header_row: int | None, unit: str, ragged: bool
 ) -> tuple[pd.DataFrame, list[str], list[int]]:
-    """A frame of text whose index, named `unit`, holds the rows' numbers; what was skipped; and the
-    places of its columns among the cells.
+    """Extract the table from a file's rows: a frame of text whose index, named `unit`, holds their numbers;
+    notes on what was skipped; and the places of its columns among the cells.
 
     With `ragged`, rows may leave out their last cells.
     """
@@ -91,7 +91,7 @@ def arrange(
 
 
 def _batches(rows: Iterator[Row], size: int, width: int, unit: str, notes: list[str]) -> Iterator[list[Row]]:
-    """The last rows are held back until it is known that they are the last, and so may be no data."""
+    """Yield the rows in batches, holding back the last few so that totals and footnotes can be dropped."""
     held: list[Row] = []
     while batch := list(islice(rows, size)):
         held += batch
@@ -103,7 +103,7 @@ def _batches(rows: Iterator[Row], size: int, width: int, unit: str, notes: list[
 
 
 def _is_heading(cells: list[str], rows: list[Row]) -> bool:
-    """Whether a first cell that stands alone is words, unlike those of the whole rows."""
+    """Tell whether a first cell that stands alone is a heading: words, unlike those of the whole rows."""
     usual, text = [other[0].strip() for _, other in rows if filled_cells(other) > 1], cells[0].strip()
     if text in usual or not re.search(r"[^\W\d_]{2}|^[-=*#_]{3}", text):
         return False

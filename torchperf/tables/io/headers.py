@@ -19,7 +19,7 @@ def has_number(cells: Sequence[str]) -> bool:
 
 
 def header_index(rows: list[list[str]]) -> int:
-    """The first row that names most columns, unless a fuller row of words follows it."""
+    """Find the header: the first row that names most columns, unless a fuller row of words follows it."""
     lower = rows[len(rows) // 2 :]
     used = max(Counter(map(filled_cells, lower)).items(), key=lambda entry: entry[::-1])[0]
     for index, (cells, below) in enumerate(pairwise(rows)):
@@ -36,7 +36,7 @@ def header_index(rows: list[list[str]]) -> int:
 
 
 def holds_units(rows: list[list[str]]) -> bool:
-    """Whether the first row has words where the rest have numbers, and nothing in common with them."""
+    """Detect a first row of units: words where the rest have numbers, with nothing in common with them."""
     first, rest = rows[0], rows[1:]
     if len(rest) < 3 or has_number(first):
         return False
@@ -67,7 +67,7 @@ def column_names(header: list[str], body: list[list[str]], ragged: bool) -> list
 
 
 def is_data(first: list[str], rest: list[list[str]]) -> bool:
-    """Whether a row is like those below: a number over numbers, and a category over categories."""
+    """Tell whether a row is like those below: a number over numbers, and a category over categories."""
     first, rest = [cell.strip() for cell in first], [row for row in rest if row != first]
     counting = [cell for cell in first if cell]
     if len(counting) > 2 and any(counting == [str(n + k) for k in range(len(counting))] for n in (0, 1)):

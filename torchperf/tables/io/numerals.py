@@ -37,13 +37,13 @@ _ADVICE = "Correct it, or name it in --na if it means missing"
 
 
 class Numerals:
-    """The cells may end in a `unit`. With `fractions`, a bare 0.25 among percentages is known to be 25%."""
+    """Parse cells as numbers, perhaps with a `unit`. With `fractions`, 0.25 among percentages is 25%."""
 
     def __init__(self, cells: Cells, unit: str = "", fractions: bool = False) -> None:
         self._cells, self._unit, self._fractions = cells, unit, fractions
 
     def share(self, na: Collection[str] = ()) -> float:
-        """The share of numbers among the cells that are not missing, or among their distinct values."""
+        """Compute the share of numbers among the cells not missing or, if greater, their distinct values."""
         if self._cells.is_numeric:
             return 1.0
         present, weights = self._present(na), self._cells.weights
@@ -69,7 +69,7 @@ class Numerals:
         return not self._cells.is_numeric and bool(self._unclear.any())
 
     def likely_mark(self, delimiter: str | None) -> str:
-        """For a table in which every separator is followed by three digits. It may refuse to guess."""
+        """Guess the decimal mark where every separator is followed by three digits, or refuse to."""
         unclear = self._bare[self._unclear]
         used, other = ".," if "." in unclear.iloc[0] else ",."
         usual = {";": ",", ",": "."}.get(delimiter or ",")
@@ -114,7 +114,7 @@ class Numerals:
         return str(words.iloc[0]) if words.nunique() == 1 else ""
 
     def _in_one_unit(self, values: np.ndarray) -> np.ndarray:
-        """Among percentages, bare numbers are fractions if they are about a hundred times smaller."""
+        """Convert bare numbers among percentages to percent, if they are about a hundred times smaller."""
         marked, sized = self._cells.folded.str.contains("%", regex=False).to_numpy(bool), np.abs(values) > 0
         if not ((sized & marked).any() and (sized & ~marked).any()):
             return values
@@ -129,7 +129,7 @@ class Numerals:
 
     @cached_property
     def _bare(self) -> pd.Series:
-        """Without anything but a sign, digits and separators, where the cell is a number."""
+        """The distinct cells, with numbers stripped to their sign, digits and separators."""
         text = self._cells.folded
         text = text.str.removesuffix(self._unit).str.strip() if self._unit else text
         dressed = (text.str.contains(r"\d") & ~text.str.fullmatch(r"-?[\d.,]+")).to_numpy(dtype=bool)

@@ -24,7 +24,7 @@ _ADVICE = "Save it as UTF-8, or name its --encoding"
 
 
 def read_table(source: Source, reading: Reading | None = None, *, column: str | None = None) -> Table:
-    """A data frame, or a file in any of the formats of docs/tables.md, perhaps compressed or in parts.
+    """Read a data frame, or a file in any format of docs/tables.md, perhaps compressed or in parts.
 
     `column` is one that the table should have, by which it is found among a workbook's sheets.
     """
@@ -43,7 +43,7 @@ def read_table(source: Source, reading: Reading | None = None, *, column: str | 
 
 
 def _folder(path: Path, reading: Reading, column: str | None) -> Table:
-    """The part files that Spark, Dask and the like write. A folder called KEY=VALUE adds a column."""
+    """Read the part files that Spark, Dask and the like write. A folder called KEY=VALUE adds a column."""
     inside = (each.relative_to(path) for each in sorted(path.rglob("*")) if each.is_file())
     names = [name for name in inside if not any(part.startswith(("_", ".")) for part in name.parts)]
     if not names:

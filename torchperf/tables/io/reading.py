@@ -11,7 +11,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "point": "."
 
 @dataclass(frozen=True)
 class Reading:
-    """Whatever is None is recognised from the file. Each is also a flag of the command line."""
+    """Options for reading a file, each also a flag. Whatever is None is recognised from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -41,7 +41,7 @@ class Reading:
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> "Reading":
-        """Its own keys are removed from the options."""
+        """Build the reading options from their keys in `options`, and remove those keys."""
         return cls(**{field.name: options.pop(field.name, None) for field in fields(cls)})
 
     @classmethod

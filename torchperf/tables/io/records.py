@@ -23,7 +23,7 @@ _ARFF = re.compile(r"(?:\s*+%.*+)*+\s*+@relation\s", re.IGNORECASE)
 
 
 def record_table(source: str, text: str, reading: Reading) -> Table | None:
-    """The table, if the text is in one of these formats."""
+    """Parse JSON, JSON Lines or ARFF, and give None for any other text."""
     start = io.StringIO(text[: 2**16], None).read()
     if _ARFF.match(start):
         return Table(_arff(source, io.StringIO(text, None)), source, reading)
@@ -71,12 +71,12 @@ def _flattened(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _whole(text: str) -> str:
-    """JSON can hold half of an emoji, which is no character."""
+    """Replace lone surrogates, since JSON can hold half of an emoji, which is no character."""
     return text if text.isascii() else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _without_tabs(line: str) -> str:
-    """Weka lets tabs part the words of the header, and the values of a row."""
+    """Replace the tabs with which Weka lets ARFF part the words of the header, and the values of a row."""
     pieces = _QUOTED.split(line.strip()) if "\t" in line else [line.strip()]
     parting = " " if line.lstrip().startswith(("@", "{")) or any("," in each for each in pieces[::2]) else ","
     pieces[::2] = [re.sub(r" *\t\s*", parting, each) for each in pieces[::2]]

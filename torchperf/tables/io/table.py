@@ -26,7 +26,7 @@ ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 class Table:
-    """`notes` say what reading it left out or guessed. Its index places each row in the `source`.
+    """Hold a table's raw cells, indexed by their rows in the `source`, with `notes` on what was guessed.
 
     A format that `omits_gaps` may lack a column that is empty. `value_labels` are the words that it gives
     to a column's numbers. They replace those if each has its own: an age with 99 = refused stays numbers.
@@ -65,7 +65,7 @@ class Table:
         return len(self._frame)
 
     def find(self, wanted: str) -> str:
-        """The name of the column called `wanted`, in any case."""
+        """Find the exact name of the column called `wanted`, in any case."""
         return wanted if wanted in self._places else find_column(self.names, wanted, self.source)
 
     def check_single(self, wanted: str) -> None:
@@ -81,7 +81,7 @@ class Table:
             return False
 
     def cells(self, name: str, *, unused: bool = False) -> Cells:
-        """Formulas that were never worked out are refused, unless the column is `unused`."""
+        """Give a column's cells. Formulas with no stored value are refused, unless the column is `unused`."""
         if (name := self.find(name)) not in self._cells:
             self._cells[name] = Cells(self._frame.iloc[:, self._places[name]].rename(name))
         cells = self._cells[name]
@@ -93,7 +93,7 @@ class Table:
         return cells
 
     def take(self, rows: np.ndarray) -> "Table":
-        """Some of its rows, whose numbers are read as those of the whole are."""
+        """Select some rows as a table, whose numbers are read with the whole one's decimal mark."""
         reading = self._reading
         if self._is_text and not reading.decimal and len(rows) < len(self):
             reading = replace(reading, decimal=self._common_mark)
@@ -104,7 +104,7 @@ class Table:
         return part
 
     def as_first_read(self, known: Mapping[str, Collection[str]]) -> "Table":
-        """For a later table, given the words that were `known` in each column of the first.
+        """Reread a later table to match the first, given the words that were `known` in each column there.
 
         A value label counts where it is one of those, and otherwise the number does.
         """
@@ -126,7 +126,7 @@ class Table:
 
     @classmethod
     def joined(cls, source: str, parts: Sequence["Table"], added: Sequence[Mapping[str, str]]) -> "Table":
-        """The parts of one table, each with the constant columns that are `added` to it."""
+        """Concatenate the parts of one table, each with the constant columns that are `added` to it."""
         first = parts[0]
         if other := next((each for each in parts if {*each.names} != {*first.names}), None):
             raise InputError(
@@ -147,7 +147,7 @@ class Table:
         return cls(frame, source, first._reading, notes, is_workbook=first._is_workbook, pandas=by_pandas)
 
     def blanked(self, name: str, rows: np.ndarray) -> "Table":
-        """The same, with gaps in the flagged rows of one column."""
+        """Copy the table, with gaps in the flagged rows of one column."""
         table, name = copy.copy(self), self.find(name)
         table._frame, table._numbered = (frame.copy() for frame in (self._frame, self._numbered))
         for frame in (table._frame, table._numbered):
@@ -156,7 +156,7 @@ class Table:
         return table
 
     def label(self, name: str) -> Hashable:
-        """What pandas calls a column, which may begin with a space, or be no text."""
+        """Give pandas' label for a column, which may begin with a space, or be no text."""
         given = self._frame.columns[self._places[name := self.find(name)]]
         return given if str(given).strip() == name else name
 
@@ -197,11 +197,11 @@ class Table:
         return self._numerals[key]
 
     def numbers(self, name: str, na: Collection[str] = (), unit: str = "") -> np.ndarray:
-        """float64 values, NaN where missing. Anything else is refused, with its place."""
+        """Read a column as float64, NaN where missing. Any other cell is refused, with its place."""
         return self.numerals(name, unit).values(self._mark(name, unit), na)
 
     def _mark(self, name: str, unit: str = "") -> str:
-        """A column's decimal mark."""
+        """Decide a column's decimal mark, and add a note if that is a guess."""
         numerals, reading = self.numerals(name, unit), self._reading
         mark = reading.decimal or numerals.shown_mark
         if mark is None and numerals.is_unclear:
@@ -242,7 +242,7 @@ class Table:
         return marks.pop() if len(marks) == 1 else None
 
     def _name_columns(self) -> None:
-        """Of identical twins one is kept. Others are numbered, as pandas would."""
+        """Name the columns. Of identical duplicates one is kept; others are numbered, as pandas would."""
         given = [str(name).strip() or f"Unnamed: {index}" for index, name in enumerate(self._frame.columns)]
         for place, name in enumerate(given):
             if name not in self._places:
@@ -275,7 +275,7 @@ def label_in(frame: pd.DataFrame, name: str) -> Hashable:
 
 
 def find_column(names: Iterable[str], wanted: str, source: str = "The table") -> str:
-    """Case, and spaces for underscores, do not matter unless they tell two columns apart."""
+    """Find a column's name, ignoring case, spaces and underscores unless they tell two columns apart."""
     known = list(names)
     for form in (str, fold, loosely):
         key = form(wanted)

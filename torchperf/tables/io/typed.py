@@ -22,7 +22,7 @@ _NAMES = {"parquet": "Parquet", "stata": "Stata", "sas": "SAS", "xport": "SAS tr
 
 
 def typed_table(source: str, kind: str, content: bytes, reading: Reading) -> Table:
-    """Its index numbers the rows from 1."""
+    """Read a Parquet, Stata, SAS or SPSS file, and number its rows from 1."""
     labels: ValueLabels = {}
     problem = f"{source} cannot be read as {_NAMES[kind]}"
     if kind == "parquet":
@@ -76,7 +76,7 @@ def _parquet(source: str, content: bytes) -> pd.DataFrame:
 
 
 def _stata(content: bytes, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
-    """Before Stata 14 a file does not name its encoding, and pandas takes that to be Latin-1."""
+    """Read a Stata file and its value labels. Before Stata 14, `encoding` replaces pandas' Latin-1."""
     encoding = None if _UNICODE_STATA.match(content) else encoding
 
     def recoded(value: Any) -> Any:

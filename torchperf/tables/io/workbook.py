@@ -89,13 +89,13 @@ def _xlsx(content: bytes) -> list[Sheet]:
 
     @cache
     def formulas(title: str) -> set[str]:
-        """It takes a second reading, so this is looked at only once a cell may lack its value."""
+        """Find the cells with formulas. It takes a second reading, so it waits until it is needed."""
         rows = opened(values=False)[title].iter_rows()
         return {cell.coordinate for row in rows for cell in row if cell.data_type == "f"}
 
     @cache
     def placeholders(title: str) -> set[str]:
-        """Some programs store 0 for every formula, and ask Excel to work them out."""
+        """Find the formulas for which a program stored only 0, and asked Excel to work them out."""
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
             if not (
@@ -144,7 +144,7 @@ def _xls(source: str, content: bytes) -> list[Sheet]:
 
 
 def _shown(number: float, number_format: str) -> str:
-    """A percentage is read as it is shown, which is also how it would be saved as CSV."""
+    """Write a cell's number as text, and a percentage as it is shown or would be saved as CSV."""
     if "%" in number_format and "%" in _LITERAL.sub("", number_format):
         return spelled(float(f"{100 * number:.15g}")) + "%"
     return spelled(number)

@@ -70,7 +70,7 @@ class TableModel:
 
     @torch.no_grad()
     def outputs(self, x: torch.Tensor) -> torch.Tensor:
-        """(rows, outputs) of the network, on the CPU."""
+        """Run the network on encoded rows, and give its (rows, outputs) on the CPU."""
         like = next(self.network.parameters())
         return torch.cat([self.network(rows.to(like)).cpu() for rows in x.split(2**16)])
 
@@ -79,7 +79,7 @@ class TableModel:
         return (outputs.softmax(1) if outputs.shape[1] > 1 else outputs.sigmoid()[:, 0]).numpy()
 
     def predictions(self, x: torch.Tensor) -> np.ndarray:
-        """`score` for rows that are encoded."""
+        """Give probabilities or predicted numbers, as `score` does, for rows that are already encoded."""
         if self.classes:
             return self.probabilities(x)
         return self.preprocessing.outcome.in_own_units(self.outputs(x)[:, 0].numpy())
@@ -128,7 +128,7 @@ class TableModel:
 
 
 def is_safetensors(path: Path) -> bool:
-    """Such a file starts with the length of a JSON header, and then that header."""
+    """Tell whether a file starts as safetensors does: with the length of a JSON header, then that header."""
     try:
         with path.open("rb") as file:
             return file.read(9)[5:] == b"\0\0\0{"

@@ -26,7 +26,7 @@ class Architecture:
     numbers: Numbers = "plain"
 
     def holding(self, weights: Mapping[str, Tensor], features: int, outputs: int) -> nn.Sequential:
-        """The network of a `state_dict`."""
+        """Build this architecture's network, and load a `state_dict` into it."""
         is_stepped = self.numbers == "steps"
         width = len(weights["0.bias"]) if is_stepped else features
         network = perceptron(width, self.hidden, self.activation, torch.Generator(), outputs)
@@ -41,7 +41,7 @@ class Architecture:
 
 
 def soft_steps(x: Tensor, present: Tensor, numeric: Collection[int]) -> nn.Sequential:
-    """A fixed layer that cuts each numeric feature at its quantiles, as a tree would, but smoothly.
+    """Build a fixed layer that cuts each numeric feature at its quantiles, as a tree would, but smoothly.
 
     It lets a small network bend where the rows are dense, and ignore how far out an outlier lies.
     """
@@ -62,7 +62,7 @@ def soft_steps(x: Tensor, present: Tensor, numeric: Collection[int]) -> nn.Seque
 
 
 def behind(first: nn.Sequential, rest: nn.Sequential) -> nn.Sequential:
-    """One flat stack, which is what the evaluator is fastest on."""
+    """Join two networks into one flat stack, which is what the evaluator is fastest on."""
     return nn.Sequential(*first, *rest)
 
 

@@ -27,7 +27,7 @@ _BLANK = r"[\s\pZ\x{feff}\x{200b}\x{200e}\x{200f}\x{2060}]"
 
 
 def onnx_bytes(network: nn.Module, rules: Preprocessing, cutoff: float) -> bytes:
-    """Each column is an input of shape (rows,): float64 with NaN for a gap, or a string."""
+    """Export a model as ONNX. Each column is a (rows,) input: float64 with NaN for a gap, or a string."""
     onnx = from_extra("onnx", "onnx", "Writing ONNX")
     from_extra("onnxscript", "onnx", "Writing ONNX")
     model = onnx.compose.add_prefix(_exported(network, len(rules.features)), f"{_INNER}network/")
@@ -69,7 +69,7 @@ def _exported(network: nn.Module, features: int) -> Any:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporter remarks on packages that it could also have used."""
+    """Silence the ONNX exporter, which remarks on packages that it could also have used."""
     log = logging.getLogger("torch.onnx")
     level = log.level
     try:
@@ -82,7 +82,7 @@ def _quietly() -> Iterator[None]:
 
 
 class _Graph:
-    """Values are known by name. It does what `Numeric.encode` and `Categorical.encode` do."""
+    """Build ONNX nodes, by name, that do what `Numeric.encode` and `Categorical.encode` do."""
 
     def __init__(self, onnx: Any) -> None:
         self._onnx, self._types = onnx, onnx.TensorProto
@@ -162,7 +162,7 @@ class _Graph:
 
 
 def _pattern(words: Sequence[str]) -> str:
-    """In RE2's syntax: any of the words, in any case and spacing, with accents composed or not."""
+    """Build an RE2 pattern for any of the words, in any case and spacing, with accents composed or not."""
     forms = []
     spaced = (each for word in words for each in (fold(word), " ".join(word.split())))
     for word in (unicodedata.normalize(form, word) for word in spaced for form in ("NFC", "NFD")):

@@ -19,7 +19,7 @@ Builder = str | Callable[..., nn.Module]
 
 
 class OwnNetwork(nn.Module):
-    """(n, features) -> (n, outputs). Two classes have one, though the user's module may give two."""
+    """Wrap a user's network as (n, features) -> (n, outputs). Two classes get one output, even from two."""
 
     def __init__(self, builder: Builder, features: int, outcome: Outcome, seed: int = 0) -> None:
         super().__init__()
@@ -58,7 +58,7 @@ def name_of(builder: Builder) -> str:
 
 
 def takes_indicators(builder: Builder | None) -> bool:
-    """A network of a fixed width has no room for the indicators of gaps and codes."""
+    """Tell whether a network has room for the indicators of gaps and codes. One of fixed width has not."""
     return not isinstance(builder, nn.Module) and (
         builder is None or "features" in parameters_of(_resolved(builder))[0]
     )

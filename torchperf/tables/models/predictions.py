@@ -43,7 +43,7 @@ def cutoff_notes(chances: np.ndarray, model: TableModel) -> list[str]:
 
 
 def _said(table: Table, predictions: np.ndarray, model: TableModel) -> dict[str, Any]:
-    """Under a lottery, `accepted_at_random` is 1 for those who are to be accepted all the same."""
+    """Format the output columns. Under a lottery, `accepted_at_random` is 1 for its winners."""
     if not model.classes:
         return {"prediction": [f"{value:.9g}" for value in predictions.tolist()]}
     if len(model.classes) == 2:

@@ -13,21 +13,21 @@ from torchperf.tables.features.policy import Policy, Task
 
 
 def judging_loss(network: nn.Module, task: Task, policy: Policy) -> PredictionLoss:
-    """That which a learner minimises, and whose mean is called the risk."""
+    """Build the loss that a learner minimises, and whose mean is called the risk."""
     if task != "binary":
         return fitting_loss(network, task)
     return Decision(network, *policy.costs, threshold=policy.threshold) if policy.decides else Brier(network)
 
 
 def fitting_loss(network: nn.Module, task: Task) -> PredictionLoss:
-    """The negative log-likelihood, which gives calibrated predictions whatever they are judged by."""
+    """Build the negative log-likelihood, which gives calibrated predictions whatever they are judged by."""
     if task == "regression":
         return SquaredError(network)
     return Logistic(network) if task == "binary" else CrossEntropy(network)
 
 
 def constant_outputs(y: Tensor, task: Task, outputs: int) -> Tensor:
-    """(outputs,) of the best model that ignores the features."""
+    """Compute the (outputs,) of the best model that ignores the features."""
     if task == "multiclass":
         return (y.long().bincount(minlength=outputs) / len(y)).clamp_min(1e-12).log()
     return y.mean()[None] if task == "regression" else y.mean().logit(1e-7)[None]
@@ -40,7 +40,7 @@ def calibrated(points: Tensor, y: Tensor) -> Tensor:
 
 
 def auc(scores: np.ndarray, is_one: np.ndarray) -> float | None:
-    """The chance that a row of label 1 scores above one of label 0. It needs both."""
+    """Compute the chance that a row of label 1 scores above one of label 0, or None without both."""
     ones = int(is_one.sum())
     if ones in (0, len(is_one)):
         return None
@@ -48,7 +48,7 @@ def auc(scores: np.ndarray, is_one: np.ndarray) -> float | None:
 
 
 def merit(outputs: Tensor, y: Tensor, task: Task) -> str:
-    """The figure that people usually ask for."""
+    """Format the task's usual metric: R², accuracy or AUC."""
     if task == "regression":
         return f"R² {1 - float((outputs[:, 0] - y).square().mean() / y.var(correction=0)):.3f}"
     if task == "multiclass":

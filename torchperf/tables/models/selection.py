@@ -75,7 +75,7 @@ class _Fit(NamedTuple):
         return float(get_theta(self.network).norm())
 
     def excess_over(self, other: "_Fit") -> float:
-        """In standard errors."""
+        """Measure by how many standard errors its held-out loss exceeds that of another fit."""
         excess = self.losses - other.losses
         return float(excess.mean() / excess.std().clamp_min(1e-12)) * math.sqrt(len(excess))
 
@@ -88,7 +88,7 @@ def choose(
     seed: int,
     own: Builder | None = None,
 ) -> Choice:
-    """A user's `own` network is only fitted, by default within a ball that holds it as it was built."""
+    """Choose and fit the first model. A user's `own` is only fitted, by default in a ball that holds it."""
     if own is None:
         return _cross_validated(history, rules, stated, policy, seed)
     network = OwnNetwork(own, history[0].shape[1], rules.outcome, seed).to(history[0])
@@ -101,7 +101,7 @@ def choose(
 def _cross_validated(
     history: Sample, rules: Preprocessing, stated: Stated, policy: Policy, seed: int
 ) -> Choice:
-    """The supported norm leaves room for any weaker decay that was not clearly worse."""
+    """Cross-validate the candidates. The supported norm allows any weaker decay that is not clearly worse."""
     trial = _Trial(subsample(history, _MOST_ROWS, stream(seed, "selection")), rules, seed)
     best = None
     for architecture in stated.candidates():
@@ -122,7 +122,7 @@ def _best(path: list[_Fit]) -> _Fit:
 
 
 class _Trial:
-    """Folds that each have their share of every class."""
+    """Cross-validate networks on folds that are stratified by class."""
 
     def __init__(self, z: Sample, rules: Preprocessing, seed: int) -> None:
         (x, y), self._rules, self._seed = z, rules, seed

@@ -54,7 +54,7 @@ class Model(nn.Module):
         self.network.load_state_dict(weights, assign=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        """(rows, features) -> probabilities, or predicted numbers."""
+        """Map (rows, features) to probabilities, or to predicted numbers."""
         output = self.network(x)
         if not isinstance(output, Tensor):
             output = output["logits"] if isinstance(output, Mapping) else getattr(output, "logits", output[0])
@@ -82,7 +82,7 @@ class Model(nn.Module):
         return self(self.encode(rows))
 
     def _features(self, column: dict[str, Any], row: Mapping[str, Any]) -> tuple[list[float], list[float]]:
-        """A column's own features, and the indicators of its codes and gaps."""
+        """Encode one cell as its column's own features, and the indicators of its codes and gaps."""
         cell = row[column["name"]] if column["name"] in row else row[_fold(column["name"])]
         if column["kind"] == "categorical":
             same = {text := _fold(cell), text.removesuffix(".0")} - {"none" if cell is None else ""}
@@ -104,7 +104,7 @@ class Model(nn.Module):
 
 
 def load(path: str | Path | None = None, network: nn.Module | None = None) -> Model:
-    """A safetensors file is the length of a JSON header, that header, and then the numbers."""
+    """Load the model from a safetensors file: the length of a JSON header, that header, and the numbers."""
     content = Path(path or Path(__file__).with_suffix(".safetensors")).read_bytes()
     start = 8 + int.from_bytes(content[:8], "little")
     header = json.loads(content[8:start])
@@ -129,7 +129,7 @@ def _loosely(name: str) -> str:
 
 
 def _value(cell: Any) -> float | str:
-    """A number if it is one, so that -9 and -9.0 are the same."""
+    """Parse a cell as a number if it is one, so that -9 and -9.0 are the same."""
     try:
         return text if (text := _fold(cell)) in MISSING else float(cell)
     except ValueError:

@@ -31,7 +31,7 @@ def burden_of(evidence: Evidence, people: People) -> tuple[np.ndarray, np.ndarra
 def efforts(
     score: Score, origin: Tensor, mobility: Tensor, target: float, limits: LegalValues | None = None
 ) -> np.ndarray:
-    """(n,) √Σ δ² / mobility of a steepest descent δ to the target score; infinite if it never gets there.
+    """Measure the (n,) efforts √Σ δ² / mobility of a steepest descent δ to the target score, or infinity.
 
     This is the social burden of Milli et al. (2019). Under a linear model the move is the shortest one.
     """
@@ -53,7 +53,7 @@ def efforts(
 
 
 def _mobility(evidence: Evidence) -> tuple[Tensor, str]:
-    """As learned, with 1 for the easiest column. Until gaming is seen, all movable columns are alike."""
+    """Give the learned mobilities, scaled so the largest is 1, and their unit. Without any, all are 1."""
     rules = evidence.model.preprocessing
     mobility = torch.zeros(len(rules.features))
     for each in evidence.gamed:

@@ -55,7 +55,7 @@ def risk_over_time(holds: Sequence[Hold], rivals: Mapping[str, Sequence[Hold]], 
 
 
 def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
-    """Bands are even in the score, and one edge is the cutoff."""
+    """Draw histograms of the scores, in bins that are even in the score and have the cutoff as an edge."""
     axes, outcome, cutoff = _axes(8.4, 3.0), evidence.model.preprocessing.outcome, evidence.threshold
     low, high = np.quantile(np.concatenate(samples) - cutoff, [_TAIL, 1 - _TAIL])
     band = _BAND * 2.0 ** np.ceil(np.log2(max(high - low, 1e-3) / (2 * _BINS * _BAND)))
@@ -73,7 +73,7 @@ def scores(evidence: Evidence, samples: Sequence[np.ndarray]) -> str:
 
 
 def calibration(evidence: Evidence, judged: Scored) -> str:
-    """Rows with an outcome are sorted by their prediction, into bins of equal size."""
+    """Draw a reliability diagram: the rows with an outcome, sorted by prediction into bins of equal size."""
     axes, outcome = _axes(4.6, 4.0), evidence.model.preprocessing.outcome
     known = np.flatnonzero(judged.weights)
     known = known[judged.scores[known].argsort()]
@@ -106,7 +106,7 @@ def around_the_cutoff(
     are_chances: bool,
     y: np.ndarray | None = None,
 ) -> str:
-    """How many rows each bin has for its width or, given their outcomes y, the mean of those."""
+    """Draw each bin's rows for its width around the cutoff or, given their outcomes y, the mean of those."""
     axes, edges, middle, margins = _axes(8.4, 2.8), bins.edges, bins.middle, to_margins(scores)
     is_share = y is not None and np.isin(y[~np.isnan(y)], [0, 1]).all()
     places = np.digitize(margins, edges) - 1
@@ -136,7 +136,7 @@ def around_the_cutoff(
 
 
 def histogram(column: Numeric, samples: Sequence[np.ndarray]) -> str:
-    """Bars are even in the feature, and so in the logarithm of a skewed column. Labels are in own units."""
+    """Draw a column's histograms, with bins even in the feature, perhaps a logarithm, and own-unit labels."""
     axes, every = _axes(3.0, 1.35), np.concatenate(samples)
     ends = np.quantile(every, [_TAIL, 1 - _TAIL], method="nearest")
     ends = ends if ends[0] < ends[1] else np.array([every.min(), every.max() + 1e-3])

@@ -25,7 +25,7 @@ def columns_section(
     shifted: Collection[str],
     times: tuple[str, str],
 ) -> Section | None:
-    """Of up to two samples, which are described by the `times`."""
+    """Build the section that shows each column in up to two samples, which the `times` describe."""
     if not (samples and rules.columns):
         return None
     after = f", and the blue line is {times[1]}" if samples[1:] else ""
@@ -37,7 +37,7 @@ def columns_section(
 def _cards(
     rules: Preprocessing, samples: list[Tensor], gamed: Collection[str], shifted: Collection[str]
 ) -> list[Card]:
-    """The gamed come first, then the shifted, and then those that have changed most."""
+    """Build a card for each column: the gamed first, then the shifted, then those that have changed most."""
     change = ((samples[-1].mean(0) - samples[0].mean(0)) / samples[0].std(0).clamp_min(1e-6)).abs()
     features = rules.features
 
@@ -69,7 +69,7 @@ def _cards(
 
 
 def _averages(column: Numeric, amounts: list[np.ndarray]) -> list[tuple[str, ...]]:
-    """A median is one person's amount, so it is rounded."""
+    """Format each sample's median and mean. A median is one person's amount, so it is coarsely rounded."""
     values = [column.in_own_units(own) for own in amounts]
     medians = (
         figure(coarse(np.median(own), iqr(own) or own.std() or 1e-3) + 0.0) if len(own) else ""

@@ -15,7 +15,7 @@ class Estimate(NamedTuple):
 
 
 def share_of(holds: np.ndarray, weights: np.ndarray) -> Estimate | None:
-    """With Wilson's interval, at Kish's effective number of rows. None if no row counts."""
+    """Estimate a weighted share with Wilson's interval, at Kish's effective sample size, or None if empty."""
     if not weights.any():
         return None
     share, rows = float(weights @ holds / weights.sum()), float(weights.sum() ** 2 / (weights @ weights))
@@ -26,7 +26,7 @@ def share_of(holds: np.ndarray, weights: np.ndarray) -> Estimate | None:
 
 
 def mean_of(values: np.ndarray, least: float = -np.inf) -> Estimate | None:
-    """With Student's interval. None for fewer than two values."""
+    """Estimate a mean with Student's interval, or give None for fewer than two values."""
     if len(values) < 2:
         return None
     mean = float(values.mean())

@@ -92,6 +92,6 @@ class Evidence:
         return (scores > self.threshold) == (self.wants == "high")
 
     def deserves(self, y: np.ndarray) -> np.ndarray:
-        """Whose outcome is the one that people want to have predicted. False where there is none."""
+        """Flag the outcomes that are the one people want to have predicted. False where there is none."""
         is_high = y == len(self.model.classes) - 1 if self.model.classes else y > 0
         return (is_high == (self.wants == "high")) & ~np.isnan(y)

@@ -35,7 +35,7 @@ Standing = dict[str, Estimate | None]
 def groups_section(
     evidence: Evidence, names: Sequence[str], table: Table | None
 ) -> tuple[Section | None, list[str]]:
-    """Also give a sentence for each figure in which two groups' intervals do not overlap."""
+    """Build the section on groups, and a sentence for each figure where two intervals do not overlap."""
     rules, unmoved = evidence.model.preprocessing, evidence.before
     judged, source = evidence.judged, evidence.judged_as
     if table is None:
@@ -87,7 +87,7 @@ def groups_section(
 
 
 def _standing(evidence: Evidence, judged: Scored, rows: np.ndarray, spent: np.ndarray) -> Standing:
-    """Rates are those of the `judged`. Effort is `spent` by people who have yet to respond to the model."""
+    """Estimate a group's rates among the `judged`, and the effort `spent` by those yet to respond."""
     accepted, deserves = evidence.is_accepted(judged.scores), evidence.deserves(judged.y)
     weights = judged.weights * rows
     two_sided = weights * (not judged.is_one_sided)

@@ -43,7 +43,7 @@ def risk_section(
     lines: str,
     rows: Sequence[Sequence[str]],
 ) -> Section:
-    """`lines` says what those of the chart are."""
+    """Build the section on the risk over time. `lines` explains the lines of its chart."""
     meaning = Aside(
         f"Risk is the model's average error ({risk_name}) on people who have had the chance to respond to "
         f"it. Each step of the line is one deployed model. {lines}"

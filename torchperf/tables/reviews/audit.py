@@ -1,4 +1,4 @@
-"""Whether a model that has been out was gamed, from its logs."""
+"""Whether a deployed model was gamed, from its logs."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -184,7 +184,7 @@ def _reading(logs: Logs, rule: Rule, name: str) -> str:
 
 
 def _sample(people: np.ndarray, logs: Logs, most: int, seed: int) -> np.ndarray:
-    """About so many rows, of whole people. The history is first, and then they are in time order."""
+    """Sample about `most` rows, by whole people, ordered with the history first and then by time."""
     draws = np.random.default_rng(whole_number("seed", seed, 0)).random(people.max() + 1)[people]
     rows = np.flatnonzero(draws < most / len(people))
     has_dates = not np.array_equal(logs.times, np.arange(len(people)))
@@ -192,14 +192,14 @@ def _sample(people: np.ndarray, logs: Logs, most: int, seed: int) -> np.ndarray:
 
 
 def _periods(is_scored: np.ndarray, is_timed: bool) -> list[np.ndarray]:
-    """The history and then stretches of time, if there are two or more to compare."""
+    """Split the rows into the history and stretches of time, or give none if fewer than two result."""
     stretches = np.array_split(np.flatnonzero(is_scored), _PERIODS if is_timed else 1)
     parts = [own for own in (np.flatnonzero(~is_scored), *stretches) if len(own) >= _FEWEST_ROWS]
     return parts if len(parts) > 1 else []
 
 
 def _have_changed(x: torch.Tensor, y: np.ndarray | None, periods: list[np.ndarray]) -> np.ndarray:
-    """(features,) within the labels y, if there are any."""
+    """Flag the features that have changed across the periods, within the labels y if there are any."""
     labels = torch.zeros(len(x)) if y is None else torch.from_numpy(y)
     samples: list[Sample] = [(x[own], labels[own]) for own in periods]
     return (changes_of(samples, [] if y is None else [0, 1], spread_of(x)) > CHANGED).numpy()
@@ -219,7 +219,7 @@ def _changes(
     periods: list[np.ndarray],
     outcome: Outcome | None,
 ) -> list[str]:
-    """Of the scores while one version was out, and of the outcomes."""
+    """Describe any change over time in the scores under one model version, and in the outcomes."""
     lines, ranks = [], np.zeros(len(margins))
     for own in (versions == each for each in np.unique(versions[versions >= 0])):
         ranks[own] = rankdata(margins[own]) / own.sum()
@@ -238,7 +238,7 @@ def _changes(
 
 
 def _surprise(chances: np.ndarray, y: np.ndarray, outcome: Outcome) -> list[str]:
-    """Whether the accepted turned out otherwise than predicted. Gaming does that, but so does overfitting."""
+    """Say if the accepted turned out otherwise than predicted. Gaming does that, but so does overfitting."""
     chances, y = chances[~np.isnan(y)], y[~np.isnan(y)]
     if not abs((y - chances).sum()) > _CLEARLY * np.sqrt((chances * (1 - chances)).sum() + 1):
         return []

@@ -32,7 +32,7 @@ _KINDS = (
 
 @dataclass
 class BlackBox:
-    """Whatever the model raises, or gives in place of one finite score for each row, is one `InputError`."""
+    """Score rows with any model, turning a failure or anything but finite scores into one `InputError`."""
 
     model: Any
     name: str = "The model"

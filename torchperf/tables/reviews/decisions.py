@@ -23,7 +23,7 @@ _CLEAR_TREND = 2.0  # standard errors
 
 @dataclass(frozen=True)
 class Losses:
-    """Of some decisions. The loss and the cost are per row with an outcome, and None if there is none."""
+    """The losses of some decisions. The loss and cost are per row with an outcome, or None with none."""
 
     accepted: float
     brier: float | None
@@ -31,7 +31,7 @@ class Losses:
 
 
 class Rule(NamedTuple):
-    """A score at the cutoff is accepted, to the precision of a sum in float32."""
+    """A decision rule. A score at the cutoff is accepted, to the precision of a sum in float32."""
 
     cutoff: float
     wants: Preference
@@ -52,12 +52,12 @@ class Rule(NamedTuple):
         return rule
 
     def margins(self, scores: np.ndarray) -> np.ndarray:
-        """By how much each is rejected."""
+        """Compute by how much each score is rejected. At most 0 is accepted."""
         is_level = np.isclose(scores, self.cutoff, rtol=1e-6, atol=0)
         return np.where(is_level, 0.0, (scores - self.cutoff) * (1 if self.wants == "low" else -1))
 
     def smooth_margins(self, scores: np.ndarray) -> np.ndarray:
-        """The same, but for probabilities in log-odds, in which their density is smoother."""
+        """Compute the margins, in log-odds for probabilities, where their density is smoother."""
         margins = self.margins(scores)
         return (
             np.sign(margins) * abs(log_odds(scores) - log_odds(self.cutoff)) if self.are_chances else margins
@@ -67,7 +67,7 @@ class Rule(NamedTuple):
         return self.cutoff + margins * (1 if self.wants == "low" else -1)
 
     def costs(self, margins: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of each decision, where high scores go with label 1. NaN where y is."""
+        """Compute the cost of each decision, where high scores go with label 1. It is NaN where y is."""
         false_positive, false_negative = self.policy.costs
         return np.where((margins > 0) == (self.wants == "low"), false_positive * (1 - y), false_negative * y)
 

@@ -46,14 +46,14 @@ class EditSearch:
         return Edits(rows, np.stack([move.origin[rows] for move in self.moves]), margins.copy())
 
     def alone(self, start: Edits, index: int) -> Edits:
-        """By one of the moves."""
+        """Search for each row's best edit by the one move at `index`."""
         edits = Edits(start.rows, start.values.copy(), start.margins.copy())
         for share, count in _ALONE:
             self._improve(edits, _nearest(edits, share), index, count)
         return edits
 
     def together(self, singles: Sequence[Edits]) -> Edits:
-        """By any mix of the moves, given the best of each `alone`."""
+        """Search for each row's best edit by any mix of the moves, given the best of each `alone`."""
         rows, columns = singles[0].rows, range(len(self.moves))
         best = np.stack([self._rank(each) for each in singles]).argmin(0)
         values = np.take_along_axis(np.stack([each.values for each in singles]), best[None, None], 0)[0]
@@ -111,6 +111,6 @@ class EditSearch:
 
 
 def _nearest(edits: Edits, share: float) -> np.ndarray:
-    """The places of a share of those who are still rejected."""
+    """Select the places of the `share` of those still rejected who are nearest to the cutoff."""
     left = np.flatnonzero(~edits.flipped)
     return left[edits.margins[left].argsort(kind="stable")[: max(_FEW, round(share * len(left)))]]

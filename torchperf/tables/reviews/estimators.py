@@ -27,7 +27,7 @@ def own_columns(model: Any, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def categories_of(model: Any, rows: pd.DataFrame) -> dict[Hashable, Categories]:
-    """For each column of the rows that the model, or a step inside it, takes for categories."""
+    """Find the categories of each column that the model, or a step inside it, takes for categorical."""
     found: dict[Hashable, Categories] = {}
     for part in _parts(model, set()):
         with suppress(InputError):  # a later step has columns of its own
@@ -67,7 +67,7 @@ def _parts(model: Any, seen: set[int]) -> Iterator[Any]:
 
 
 def _of_lightgbm(booster: Any, rows: pd.DataFrame) -> dict[Hashable, Categories]:
-    """It keeps the lists of categories in order, but for ordered or unused ones not whose they are."""
+    """Match LightGBM's lists of categories to columns, which it does not name for ordered or unused ones."""
     lists, described = booster.pandas_categorical, booster.dump_model(num_iteration=1)["feature_infos"]
     labels = {name: label_in(rows, name) for name in booster.feature_name()}
     keys = [{*map(category_key, known)} for known in lists]

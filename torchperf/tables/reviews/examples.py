@@ -34,7 +34,7 @@ class Example:
 def examples_of(
     search: EditSearch, edits: Edits, rule: Rule, margins: np.ndarray, people: list[np.ndarray]
 ) -> list[Example]:
-    """From those just beyond the cutoff to those far beyond it, by their `margins` before any edit."""
+    """Build examples of groups that get in, from near the cutoff to far, by `margins` before any edit."""
     flipped = np.flatnonzero(edits.flipped)
     flipped, examples = flipped[margins[edits.rows[flipped]].argsort(kind="stable")], []
     changed = np.array(

@@ -195,7 +195,7 @@ class Exposure(Review):
         return Section("remedies", "The remedies", [meaning, Grid(rows)]) if rows[1:] else None
 
     def _compared(self, change: float, cost: float | None = None) -> str:
-        """As a share of what keeping the model costs on the same rows, by default under gaming."""
+        """Format a change as a share of what keeping the model costs, by default under gaming."""
         cost = self.remedies[0].gamed.cost if cost is None else cost
         size = f"{abs(change / cost):.0%}" if cost else f"{abs(change):.3f} per row"
         return f"{size} {'less' if change < 0 else 'more'}"

@@ -19,7 +19,7 @@ _UNSEEN = 100.0  # added to the effort of a value beyond all that were seen, so 
 
 
 def move_of(column: pd.Series, stated: Any, holds_codes: bool) -> "Move":
-    """`stated` is an amount such as "+50%", "-2" or "+-10", or "any", or a list of categories.
+    """Parse a `stated` move: an amount such as "+50%", "-2" or "+-10", or "any", or a list of categories.
 
     A column of numbers that `holds_codes` is one of categories.
     """
@@ -42,7 +42,7 @@ def move_of(column: pd.Series, stated: Any, holds_codes: bool) -> "Move":
 
 @dataclass(frozen=True)
 class Amount:
-    """A number may go anywhere up to so far. Gaps and codes stay, as do whole numbers and a floor of 0."""
+    """A move of a number by up to so much. Gaps and codes stay, as do whole numbers and a floor of 0."""
 
     column: pd.Series
     text: str
@@ -55,12 +55,12 @@ class Amount:
         return pd.to_numeric(self.column).to_numpy(float, na_value=np.nan)
 
     def only(self, way: float) -> "Amount":
-        """As far, but only up if `way` is positive, and otherwise only down."""
+        """Copy the move at its full length, but only up if `way` is positive, and otherwise only down."""
         size = max(self.down, self.up)
         return replace(self, down=size if way < 0 else 0.0, up=size if way > 0 else 0.0)
 
     def options(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-        """(options, rows) the ends, and others spread over the values seen, as the splits of trees are."""
+        """Draw (options, rows) values: the ends, and others spread over those seen, as trees' splits are."""
         (low, high), seen, ranks = self._ends[:, rows], self._seen, np.arange(len(self._seen))
         first, last = np.interp([low, high], seen, ranks)
         draws = np.arange(count)[:, None] + generator.random((count, len(rows)))
@@ -72,7 +72,7 @@ class Amount:
         return np.sort(np.vstack([values.clip(low, high), low, high, self.origin[rows]]), 0)
 
     def effort(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The share of the allowed move that reaching the values takes."""
+        """Compute the share of the allowed move that the values take, plus a penalty beyond those seen."""
         origin = self.origin[rows]
         share = np.abs(values - origin) / np.abs(self._ends[:, rows] - origin).max(0).clip(min=1e-300)
         return np.nan_to_num(share) + _UNSEEN * self.is_unseen(rows, values)
@@ -81,7 +81,7 @@ class Amount:
         return ((values < self._seen[0]) | (values > self._seen[-1])) & (values != self.origin[rows])
 
     def cells(self, values: np.ndarray) -> Any:
-        """As the model is to get them."""
+        """Convert values to the type in which the model is to get this column."""
         if isinstance(self.column.iloc[int(self.column.notna().argmax())], Decimal):
             return [Decimal(repr(each)) if each == each else None for each in values.tolist()]
         is_integer = pd.api.types.is_integer_dtype(self.column) and not np.isnan(values).any()
@@ -101,7 +101,7 @@ class Amount:
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        """(2, rows) the least and the greatest value that each can reach."""
+        """The (2, rows) least and greatest value that each row can reach."""
         origin, seen = self.origin, self._seen
         unit = np.abs(origin) if self.is_relative else 1.0
         low, high = origin - self.down * unit, origin + self.up * unit
@@ -115,7 +115,7 @@ class Amount:
 
 @dataclass(frozen=True)
 class Switch:
-    """A category may become one of some others. Values are places among the column's `categories`."""
+    """A move from one category to some others. Values are places among the column's `categories`."""
 
     column: pd.Series
     text: str
@@ -141,7 +141,7 @@ class Switch:
         return cls(column, ", ".join(names), codes.astype(float), categories, allowed)
 
     def options(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-        """(options, rows) one's own, and every category that is allowed."""
+        """List the (options, rows) values to try: each row's own category, and every allowed one."""
         return np.vstack([self.origin[rows], np.tile(np.array(self.allowed)[:, None], len(rows))])
 
     def effort(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -151,7 +151,7 @@ class Switch:
         return np.zeros(values.shape, bool)
 
     def cells(self, values: np.ndarray) -> Any:
-        """As the model is to get them, in the column's own type."""
+        """Convert places among the categories to cells of the column's own type, for the model."""
         examples = np.unique(self.origin, return_index=True)
         return self.column.array.take(examples[1][np.searchsorted(examples[0], values)])
 

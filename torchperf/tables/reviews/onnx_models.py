@@ -13,7 +13,7 @@ from torchperf.tables.io.table import label_in
 
 
 class OnnxModel:
-    """Its inputs are named after columns, or it has one matrix of all of them in order."""
+    """Run an ONNX model whose inputs are named after columns, or are one matrix of all of them in order."""
 
     def __init__(self, path: Path) -> None:
         onnx, runtime = (
@@ -40,7 +40,7 @@ class OnnxModel:
         self.cutoff = float(described["cutoff"]) if self.is_ours else None
 
     def __call__(self, rows: pd.DataFrame) -> np.ndarray:
-        """torch exports a model for the number of rows in its example, unless it is told otherwise."""
+        """Run the model in padded batches, since torch by default exports one for a fixed number of rows."""
         fed, size = {entry.name: self._fed(entry, rows) for entry in self._inputs}, self._inputs[0].shape[0]
         size, parts = size if isinstance(size, int) else len(rows), []
         for start in range(0, len(rows), size):

@@ -53,7 +53,7 @@ def price_remedies(
     seed: int,
     progress: bool,
 ) -> tuple[list[Remedy], TableModel]:
-    """Given the model's `margins` before and after gaming, on the table that `search` edits."""
+    """Price each remedy and harden a network, given the model's `margins` before and after gaming."""
     if outcome is None or np.isnan(y).all():
         raise InputError("Remedies are priced on outcomes, so they need a target that the rejected have too.")
     known = np.random.default_rng(seed).permutation(np.flatnonzero(~np.isnan(y)))
@@ -107,7 +107,7 @@ def price_remedies(
 
 
 def _options(search: EditSearch, rules: Preprocessing, rows: np.ndarray) -> list[Tensor]:
-    """For each move, (rows, options, features) what its options add to the rows' features."""
+    """Compute, for each move, the (rows, options, features) that its options add to the rows' features."""
     origin = search.unedited(rows, np.zeros(len(rows))).values
     x, options = rules.encode(search.edited(rows, origin)), []
     for index, move in enumerate(search.moves):
@@ -120,7 +120,7 @@ def _options(search: EditSearch, rules: Preprocessing, rows: np.ndarray) -> list
 def _hardened(
     network: nn.Module, norm: float, z: Sample, options: list[Tensor], rule: Rule, seed: int
 ) -> nn.Module:
-    """Adversarial training: column by column, each row takes the option that the slope rewards most."""
+    """Train adversarially: column by column, each row takes the option that the gradient rewards most."""
     predictor, start = Predictor(loss := Logistic(network)), get_theta(loss)
     sign, generator = 1 if rule.wants == "low" else -1, stream(seed, "hardening")
 

@@ -17,7 +17,7 @@ FORMAT = 1  # of the JSON
 
 
 class Review(ABC):
-    """A dataclass that prints its `findings`, and can be written as JSON or as a page."""
+    """Present a dataclass's `findings` as text, as JSON or as a page."""
 
     @property
     @abstractmethod
@@ -41,13 +41,13 @@ class Review(ABC):
         return str(self.findings)
 
     def _derived(self) -> dict[str, Any]:
-        """What the JSON holds beside the fields."""
+        """Give the values that the JSON holds beside the fields."""
         return {}
 
 
 @contextmanager
 def stages(count: int, shown: bool) -> Iterator[Callable[[str], None]]:
-    """Gives a function to call as each stage begins. A terminal shows them in a bar."""
+    """Yield a function to call as each stage begins. A terminal shows the stages in a progress bar."""
     with progress_bar(shown) as bar:
         task = bar.add_task("", total=count, completed=-1)
         yield lambda name: bar.update(task, description=printable(name), advance=1)

@@ -182,7 +182,7 @@ def _moves(
 
 
 def _wrong_way(search: EditSearch, move: Move, start: Edits, worse: np.ndarray) -> tuple[float, str | None]:
-    """The share who get in by as long a move towards `worse` values, and which way those lie."""
+    """Find the share who get in by as long a move towards `worse` values, and which way those lie."""
     if not isinstance(move, Amount) or abs(way := trend(move.origin, worse)) <= _CLEAR_TREND:
         return 0.0, None
     probe = EditSearch(search.frame, [move.only(way)], search.margin, search.generator)

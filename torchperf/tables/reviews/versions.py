@@ -34,7 +34,7 @@ _APART = 1e7  # in a key, between the patterns of a column's indicators, which n
 
 @dataclass(frozen=True)
 class Versions:
-    """Those that have a model, in time order. `rows` are places in the `frame`."""
+    """The versions in the logs that have a model, in time order. `rows` are places in the `frame`."""
 
     frame: pd.DataFrame
     history: np.ndarray
@@ -53,7 +53,7 @@ class Versions:
         sample: np.ndarray,
         logged: np.ndarray,
     ) -> "Versions":
-        """The `table` holds the `sample` of the logs' rows, and `logged` are their margins."""
+        """Pair models with versions. `table` holds the logs' `sample`, whose margins are `logged`."""
         if not isinstance(models, Mapping | None):
             raise InputError("models must map each version to its model, as in {'v1': first, 'v2': second}.")
         given = {fold(spelled(name)): model for name, model in (models or {}).items()}
@@ -139,7 +139,7 @@ def _spread(rows: np.ndarray) -> np.ndarray:
 
 
 def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer:
-    """The model as margins. It may have another scale than the logs, or the opposite direction."""
+    """Convert a model's scores to margins. It may have another scale than the logs, or the opposite sign."""
     given = scorer(rows)
     gives_chances = are_chances(given)
     agreement = pd.DataFrame({"given": given, "logged": logged}).rank().corr().to_numpy()[0, 1]
@@ -157,7 +157,7 @@ def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer
 
 
 def _decoder(rules: Preprocessing, frame: pd.DataFrame, x: Tensor) -> Callable[[Tensor], pd.DataFrame]:
-    """From features back to raw rows. Each cell is copied from the row of x that is nearest in its column."""
+    """Build a map from features to raw rows, which copies each cell from the nearest row of x by column."""
 
     def keys(rows: Tensor) -> list[np.ndarray]:
         found = []

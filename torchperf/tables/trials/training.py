@@ -229,7 +229,7 @@ class Training:
 
 
 def _units(x: Tensor, preprocessing: Preprocessing) -> OwnUnits:
-    """An indicator is its own unit."""
+    """Build the features' units in the table. An indicator is its own unit."""
     rules = map(preprocessing.numeric.get, range(x.shape[1]))
     return OwnUnits(
         x, *zip(*((r.mean, r.scale, r.log) if r else (0.0, 1.0, False) for r in rules), strict=True)
@@ -237,12 +237,12 @@ def _units(x: Tensor, preprocessing: Preprocessing) -> OwnUnits:
 
 
 def _set_threads(count: int) -> None:
-    """In a worker of ours, which imports this module meanwhile."""
+    """Set the number of torch's threads in a worker of ours, which imports this module meanwhile."""
     torch.set_num_threads(count)
 
 
 def _run_baselines(message: bytes) -> bytes:
-    """In a worker of ours. As bytes, because torch would pass tensors through shared memory."""
+    """Run the baselines in a worker. It passes bytes, as torch would send tensors through shared memory."""
     training, optimal_risk, out = pickle.loads(message)
     return pickle.dumps(training.run_baselines(optimal_risk, out, False))
 

@@ -14,7 +14,7 @@ _CONTRADICTION = "{}: {} contradict an outcome that was told before"
 
 @dataclass
 class Ledger:
-    """An outcome goes to the latest row with its ID, or waits for the first. IDs are int64 digests."""
+    """Match an outcome to the latest row with its ID, or keep it for the first. IDs are int64 digests."""
 
     ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # of every row told
     labels: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))

@@ -22,7 +22,7 @@ class Risk(BaseModel):
         return f"{self.estimate:.4f} (95% bounds, estimated: {self.bounds})"
 
     def signed(self) -> str:
-        """For a difference between two risks."""
+        """Format the estimate and its bounds with their signs, as for a difference between two risks."""
         return f"{self.estimate:+.4f} (95% bounds: {self.lower:+.4f} to {self.upper:+.4f})"
 
 
@@ -131,7 +131,7 @@ class Telling(BaseModel):
     """A step that can be undone: `rows`, late `outcomes`, the `end` of a hold, or a `confirm`."""
 
     kind: Literal["rows", "outcomes", "end", "confirm"] = "rows"
-    deployment: int | None = None  # that was out
+    deployment: int | None = None  # that was awaiting rows
     steps: int = 0
     source: str = ""
     rows: int = 0
@@ -178,11 +178,11 @@ class Record(BaseModel):
     undone: list[Telling] = []
 
     def batches(self, number: int | None = None) -> list[Telling]:
-        """The rows that were told, for one deployment or for all."""
+        """List the journal's batches of rows, for one deployment or for all."""
         return [each for each in self.journal if each.kind == "rows" and number in (None, each.deployment)]
 
     def is_set_aside(self, entry: Telling) -> bool:
-        """Whether it looked like an accident, and the next step did not confirm it."""
+        """Tell whether an entry looked like an accident, and the next step did not confirm it."""
         later = (each.kind for each in self.journal if each.revision > entry.revision)
         return entry.accident is not None and next(later, None) != "confirm"
 
@@ -215,7 +215,7 @@ class Record(BaseModel):
 
     @property
     def files(self) -> list[str]:
-        """Those that the next step may need."""
+        """The stored files that the next step may need."""
         told = (name for each in self.journal for name in (each.batch, each.ids, each.groups))
         states = (self.start, self.state, *(each.state for each in self.deployments if not each.abandoned))
         return [

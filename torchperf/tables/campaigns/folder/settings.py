@@ -60,7 +60,7 @@ class Settings(BaseModel):
     @field_validator("ranges", mode="before")
     @classmethod
     def _open_ends(cls, ranges: Any) -> Any:
-        """TOML has inf, but no None; JSON has None, but no inf."""
+        """Store infinite ends of ranges as None: TOML has inf but no None, and JSON the reverse."""
         try:
             return {
                 name: [None if end in (-inf, inf) else end for end in ends] for name, ends in ranges.items()

@@ -33,7 +33,7 @@ class Store:
 
     @contextmanager
     def opened(self, *, to_read: bool = False) -> Iterator[Record]:
-        """The record, with the lock held. A folder that cannot be written can still be read."""
+        """Lock the folder and yield its record. A folder that cannot be written can still be read."""
         if not (self.folder / RECORD_FILE).is_file():
             self._refuse_remains()
             raise InputError(f"There is no campaign in {self.folder}. `torchperf campaign init` starts one.")
@@ -51,7 +51,7 @@ class Store:
             yield
 
     def check_unused(self) -> None:
-        """What an interrupted start left behind is no obstacle, and nor are the user's own files."""
+        """Refuse a folder that a new campaign would overwrite. Leftovers and the user's files may stay."""
         if (self.folder / RECORD_FILE).exists():
             raise InputError(
                 f"{self.folder} already holds a campaign, which is left as it is. Choose another folder."

@@ -17,7 +17,7 @@ _RULE_OF_THREE = 3  # rows with the worst loss may be this rare and not have sho
 
 @torch.no_grad()
 def observed(loss: nn.Module, z: Sample, wants: Preference, cutoff: float, task: Task) -> Observed:
-    """Rows with an outcome stand for all that had a chance of one. The others' outcomes may be anything."""
+    """Estimate a deployment's risk by inverse probability weighting, with worst-case bounds for the rest."""
     assert isinstance(loss, PredictionLoss)
     if task != "binary":
         return _plainly_observed(loss, labelled(z), task)
@@ -31,7 +31,7 @@ def observed(loss: nn.Module, z: Sample, wants: Preference, cutoff: float, task:
     losses = if_0.lerp(if_1, y)[known]
 
     def risk_if(chances: Tensor) -> list[float]:
-        """The estimate and its bounds."""
+        """Estimate the risk and its bounds, given each row's chance of having an outcome."""
         weights = 1 / chances[known]
         mean, error = weights @ losses / weights.sum(), _RULE_OF_THREE * loss.loss_range[1] * weights.max()
         margin = (error + _QUANTILE * (weights * (losses - mean)).norm()) / weights.sum()
@@ -50,7 +50,7 @@ def observed(loss: nn.Module, z: Sample, wants: Preference, cutoff: float, task:
 
 
 def _plainly_observed(loss: PredictionLoss, z: Sample, task: Task) -> Observed:
-    """Where nobody is accepted or rejected, the rows with an outcome are taken to be typical."""
+    """Estimate the risk where nobody is accepted or rejected, taking the rows with an outcome as typical."""
     x, y = z
     if len(y) == 0:
         return Observed(outcomes=0)

@@ -47,6 +47,6 @@ def _are_individual(rows: np.ndarray) -> bool:
 
 
 def _fingerprints(z: Sample) -> np.ndarray:
-    """Rounded, so that a file saved again with fewer digits is mostly still known."""
+    """Hash each row after rounding, so that a file saved again with fewer digits mostly still matches."""
     values = torch.cat([z[0], *(y[:, None] for y in z[1:])], 1).mul(2**12).round().long().numpy()
     return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
