@@ -13,6 +13,9 @@ from population import aiming_at, untidy
 from torch import nn
 
 import torchperf as tp
+from torchperf.tables.features.preprocessing import Preprocessing
+from torchperf.tables.io.cells import NO, YES
+from torchperf.tables.models.model import TableModel
 
 
 class Residual(nn.Module):
@@ -69,6 +72,17 @@ def test_every_export_predicts_alike(command, tmp_path, target, options):
     )
     alone = runpy.run_path("c/export/model.py")["load"]()
     np.testing.assert_allclose(alone.score(rows.to_dict("records")), expected, **close)
+
+
+@pytest.mark.parametrize("first", [("yes", "no"), ("ja", "nein"), ("yes", "-1")])
+def test_the_exported_code_knows_every_word_for_yes_and_no(tmp_path, first):
+    rules = Preprocessing.fit(pd.DataFrame({"insured": first * 50, "default": [0, 0, 1, 1] * 25}), "default")[
+        0
+    ]
+    TableModel(nn.Sequential(nn.Linear(2, 1)), "tanh", rules).export(tmp_path)
+    rows = pd.DataFrame({"insured": sorted(YES | NO)})
+    alone = runpy.run_path(tmp_path / "model.py")["load"]()
+    assert alone.encode(rows.to_dict("records")).equal(rules.encode(rows))
 
 
 @pytest.mark.long

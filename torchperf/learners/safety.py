@@ -12,9 +12,9 @@ from torchperf.errors import InputError, SafetyWarning, warn
 _SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model that fails a check, tried in its place
 
 
-def on_the_way(out: Tensor, wanted: Tensor) -> list[Tensor]:
-    """List the candidates of a backtracking line search, from `wanted` towards the deployed model `out`."""
-    return [wanted, *(out.lerp(wanted, share) for share in _SHARES)]
+def backtracked(deployed: Tensor, wanted: Tensor) -> list[Tensor]:
+    """List the candidates of a backtracking line search, from `wanted` towards the `deployed` model."""
+    return [wanted, *(deployed.lerp(wanted, share) for share in _SHARES)]
 
 
 class RiskConstraint:

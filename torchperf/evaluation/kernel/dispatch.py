@@ -22,14 +22,14 @@ _FEWEST_CELLS = 2**18  # model-row pairs. Fewer would never repay the seconds of
 _TOLERANCES = (1e-5, 1e-3)  # in outputs and gradients. Rounding may put a ReLU on the other side of its kink
 
 
-class Verdict(NamedTuple):
+class KernelChoice(NamedTuple):
     """What a trial found."""
 
     is_used: bool
     reason: str
 
 
-verdicts: dict[tuple[Any, ...], Verdict] = {}
+verdicts: dict[tuple[Any, ...], KernelChoice] = {}
 """By architecture, device, the rough numbers of models and rows, and whether gradients are taken."""
 
 
@@ -77,7 +77,7 @@ def _modes_allow_kernel(x: Tensor) -> bool:
     return not (is_special or is_transformed() or torch.compiler.is_compiling())
 
 
-def _trial(kernel: "FusedStack", layers: Sequence[Layer], rows: Tensor) -> Verdict:
+def _trial(kernel: "FusedStack", layers: Sequence[Layer], rows: Tensor) -> KernelChoice:
     """Compare with torch in float64 on two models, and time both on all. Under autograd, in both passes.
 
     The numbers are random, since the caller's could hide an error behind zeros.
@@ -102,14 +102,14 @@ def _trial(kernel: "FusedStack", layers: Sequence[Layer], rows: Tensor) -> Verdi
     except Exception as error:  # Triton has no one class for a missing compiler or an old chip
         if is_out_of_memory(error):
             raise
-        return Verdict(False, f"it does not run: {error!r}")
+        return KernelChoice(False, f"it does not run: {error!r}")
     ends = slice(None, None, max(1, len(models) - 1))
     expected = by_torch(models[ends].double(), x.double())
     for found, right, tolerance in zip(results, expected, _TOLERANCES, strict=False):
         if not (gap := float((found[ends] - right).norm() / right.norm())) <= tolerance:
-            return Verdict(False, f"its relative error is {gap:.1e}")
+            return KernelChoice(False, f"its relative error is {gap:.1e}")
     ours, theirs = _seconds(by_kernel), _seconds(lambda: by_torch(models, x))
-    return Verdict(ours < theirs, f"it takes {1000 * ours:.2f} ms, and torch {1000 * theirs:.2f}")
+    return KernelChoice(ours < theirs, f"it takes {1000 * ours:.2f} ms, and torch {1000 * theirs:.2f}")
 
 
 def _seconds(call: Callable[[], list[Tensor]]) -> float:

@@ -31,7 +31,7 @@ _Value = Callable[[Tensor, Tensor, Tensor], Tensor]
 """(K, d) models with their (S, K) decoupled risks and distances -> (K,)."""
 
 
-class Audit(NamedTuple):
+class BoundCheck(NamedTuple):
     model: Tensor
     rows: float  # that tell the suspect's bound from the incumbent's risk
     price: float  # at least 1; more where the test looks far costlier than the most it could gain
@@ -125,7 +125,7 @@ class Acquisition:
         result = _FINE.descend(exact, self._space, finalists[best, None], estimate=estimate)
         return replace(result, start_values=rough.start_values)
 
-    def plan_audit(self, suspect: Tensor, bound: Tensor) -> Audit:
+    def plan_audit(self, suspect: Tensor, bound: Tensor) -> BoundCheck:
         """Plan the deployment that tests a model whose PR_LB is `bound`: its model, rows and price.
 
         A model part of the way there is preferred if it looks cheaper and should lift that bound enough.
@@ -141,7 +141,7 @@ class Acquisition:
         cost, index = (estimate(path) - level).masked_fill(~suffices, math.inf).min(0)
         promise = (level - bound).clamp_min(1e-12)
         rows = max(1.0, float(_AUDIT_ERRORS**2 * self._variances.median() / promise.square()))
-        return Audit(path[index], rows, max(1.0, float(cost / promise / 2)))
+        return BoundCheck(path[index], rows, max(1.0, float(cost / promise / 2)))
 
     def deployment_for(self, theta: Tensor, optimism: float) -> tuple[Tensor, float]:
         """Pick θ, or a deployed model that is as good, and say how many rows' worth is known of its risk."""

@@ -15,7 +15,7 @@ from torchperf.errors import InputError, optional, positive, probability, whole_
 from torchperf.learners.bandit import BanditLearner
 from torchperf.learners.optimistic.acquisition import Acquisition
 from torchperf.learners.optimistic.radii import MeasuredNoise, guaranteed_radii
-from torchperf.learners.optimistic.trials import Trial, Trials
+from torchperf.learners.optimistic.trials import Probe, Trials
 from torchperf.learners.safety import RiskConstraint
 from torchperf.optim.geometry import Distance
 from torchperf.spaces import Space
@@ -161,7 +161,7 @@ class Optimistic(BanditLearner):
         if self.radii == "estimated":
             self._measures["rademacher/complexity"] = self._rademacher[1]
 
-    def _trial(self, acquisition: Acquisition) -> Trial:
+    def _trial(self, acquisition: Acquisition) -> Probe:
         trials = Trials(
             acquisition, self._optimism, self._pacing, self.samples_per_step, self._stream, *self._audits
         )

@@ -16,7 +16,7 @@ _EXPANSIONS = 2.0  # times t^(2/3), the steps that may go to widening the set of
 _INSTALMENTS = 8  # in which an audit is paid, since most suspects fail long before its end
 _EXPANSION_STEPS = 16  # the deployments over which the budget for widening is spread
 
-Trial = tuple[Tensor, int] | None
+Probe = tuple[Tensor, int] | None
 """A model and its steps, if one is worth it."""
 
 
@@ -32,7 +32,7 @@ class Trials:
     spent: int  # the steps of earlier trials
     not_before: int  # the time of the next audit
 
-    def audit(self) -> Trial:
+    def audit(self) -> Probe:
         """Test the minimiser of PR_LB too, since interpolation can miss a dip in the shift that ε allows.
 
         If the budget could not settle the matter, the next attempt waits until the time has doubled.
@@ -48,7 +48,7 @@ class Trials:
         steps = math.ceil(rows / _INSTALMENTS / self.samples_per_step)
         return None if self._is_rationed(steps) else self._spend(model, steps)
 
-    def retest(self, points: Sequence[tuple[Tensor, Sample]]) -> Trial:
+    def retest(self, points: Sequence[tuple[Tensor, Sample]]) -> Probe:
         """Redeploy a model that has had fewer than log t steps, if growing optimism would favour it.
 
         An unlucky batch also lowers a learned slope, and together they could hide a model for good.
@@ -62,7 +62,7 @@ class Trials:
         incumbent = acquisition.values(acquisition.incumbent[None], self.optimism)
         return (brief[index], 1) if bound < incumbent else None
 
-    def expand(self, hold: int) -> Trial:
+    def expand(self, hold: int) -> Probe:
         """Widen the safe set, since a better model beyond `max_risk` may lie behind worse ones within it.
 
         A model that the estimate has hopes for is worth more steps than one that only ε leaves room for.
@@ -85,6 +85,6 @@ class Trials:
         """Tell whether `max_deployments` would make so short a trial last much longer."""
         return self.pacing.least_steps > 2 * steps
 
-    def _spend(self, model: Tensor, steps: int) -> Trial:
+    def _spend(self, model: Tensor, steps: int) -> Probe:
         self.spent, self.not_before = self.spent + steps, 0
         return model, steps

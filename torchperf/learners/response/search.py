@@ -11,7 +11,7 @@ from torch import Tensor
 from torchperf.core.devices import send
 from torchperf.core.samples import Sample, concatenate, resample, subsample, take
 from torchperf.learners.response.judging import Judge
-from torchperf.learners.safety import on_the_way
+from torchperf.learners.safety import backtracked
 from torchperf.learners.trials import CLEARLY
 from torchperf.optim.adam import LARGEST_ROTATION
 from torchperf.optim.fitting import fit_ignoring, minimize_mean, training_rate
@@ -93,7 +93,7 @@ class Successor:
         """
         if self._passes(wanted):
             yield wanted
-        others, size = [*on_the_way(self.deployed, wanted)[1:], self.deployed], self.gamed.fitted.people.size
+        others, size = [*backtracked(self.deployed, wanted)[1:], self.deployed], self.gamed.fitted.people.size
         if self._moves:
             others.append(self._remedy)
         some = torch.arange(0, size, 1 + size // (4 * _BATCH), device=wanted.device)

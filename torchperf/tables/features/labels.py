@@ -23,7 +23,7 @@ _BLANK_CLASSES = ("-", "–", "none")  # which usually mean a missing value
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TargetColumn:
     """How the column `name` becomes labels: the index of a class, or a standardised number."""
 
     name: str
@@ -33,7 +33,9 @@ class Outcome:
     scale: float = 1.0
 
     @classmethod
-    def fit(cls, table: Table, name: str, roles: Roles, stated: str | None) -> tuple["Outcome", list[str]]:
+    def fit(
+        cls, table: Table, name: str, roles: Roles, stated: str | None
+    ) -> tuple["TargetColumn", list[str]]:
         """Fit the target's encoding, with notes. `stated` is numeric or categorical, if the user has said."""
         table.check_single(name)
         cells = table.cells(name)

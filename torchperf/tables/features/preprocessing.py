@@ -14,7 +14,7 @@ from torch import Tensor
 from torchperf.errors import InputError, TorchperfWarning, warn
 from torchperf.responses.report import Finding
 from torchperf.tables.features.columns import Categorical, Numeric
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.survey import survey
 from torchperf.tables.findings import Gamed
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
         rows.notes.append(f"{int(lacks.sum()):,} rows without a label left out")
         return rows
 
-    def check_trainable(self, outcome: Outcome) -> None:
+    def check_trainable(self, outcome: TargetColumn) -> None:
         y = self.y[~self.y.isnan()]
         if len(y) < _FEWEST_ROWS and not outcome.classes:
             raise InputError(f"The table has {len(y)} labelled rows. Training needs at least {_FEWEST_ROWS}.")
@@ -62,7 +62,7 @@ class Preprocessing:
     """Encode a table as each column's own features in turn, and then the indicators of gaps and codes."""
 
     columns: list[Numeric | Categorical]
-    outcome: Outcome
+    outcome: TargetColumn
     na: list[str] = field(default_factory=list)  # further spellings of a missing value
     twins: list[str] = field(default_factory=list)  # the names that several columns had in the first table
 
@@ -256,5 +256,5 @@ class Preprocessing:
         columns = [kinds[c["kind"]](**{k: v for k, v in c.items() if k != "kind"}) for c in stored["columns"]]
         outcome = {key: stored[key] for key in ("classes", "states", "mean", "scale") if key in stored}
         return cls(
-            columns, Outcome(stored["target"], **outcome), stored.get("na", []), stored.get("twins", [])
+            columns, TargetColumn(stored["target"], **outcome), stored.get("na", []), stored.get("twins", [])
         )

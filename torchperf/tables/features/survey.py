@@ -12,7 +12,7 @@ from torchperf.tables.features.anonymity import CROWD, coarse, shared
 from torchperf.tables.features.codes import find_codes, is_made_up
 from torchperf.tables.features.columns import Categorical, Numeric, read_amounts, stated_codes
 from torchperf.tables.features.kinds import LEFT_OUT, MOST_CATEGORIES, Kind, categories_of, kind_of, people_in
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.leaks import leak_in
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.cells import fold, spelled
@@ -21,7 +21,7 @@ from torchperf.tables.io.table import Table
 
 @dataclass
 class Survey:
-    outcome: Outcome | None = None
+    outcome: TargetColumn | None = None
     columns: list[Numeric | Categorical] = field(default_factory=list)
     described: dict[str, dict[str, Any]] = field(default_factory=dict)  # each one's kind, missing and mean
     notes: list[str] = field(default_factory=list)
@@ -52,7 +52,7 @@ def survey(
         if stated.get(target) == "group":
             raise InputError(f"The target {target!r} cannot be a --group.")
         kind = stated.get(target)
-        found.outcome, said = Outcome.fit(table, target, roles, None if kind == "ignored" else kind)
+        found.outcome, said = TargetColumn.fit(table, target, roles, None if kind == "ignored" else kind)
         labels = found.outcome.read(table, roles.na)[0]
         numbered = _numbered(table, target, found.outcome.classes)
         found.outcome = replace(found.outcome, states=numbered | found.outcome.states)

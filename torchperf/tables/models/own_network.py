@@ -12,7 +12,7 @@ from torchperf.evaluation.predictor import log_odds
 from torchperf.losses import predictions
 from torchperf.scenarios.factory import Factory, parameters_of
 from torchperf.storage.references import found_here
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 
 Builder = str | Callable[..., nn.Module]
 """`module:Class`, or the class itself. It is given `features` and `outputs`, if it asks for them."""
@@ -21,7 +21,7 @@ Builder = str | Callable[..., nn.Module]
 class OwnNetwork(nn.Module):
     """Wrap a user's network as (n, features) -> (n, outputs). Two classes get one output, even from two."""
 
-    def __init__(self, builder: Builder, features: int, outcome: Outcome, seed: int = 0) -> None:
+    def __init__(self, builder: Builder, features: int, outcome: TargetColumn, seed: int = 0) -> None:
         super().__init__()
         if isinstance(builder, nn.Module):
             raise InputError(

@@ -24,7 +24,8 @@ from torch import Tensor, nn
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "softplus": nn.Softplus, "gelu": nn.GELU, "silu": nn.SiLU}
 DTYPES = {"F32": torch.float32, "I64": torch.int64, "I32": torch.int32, "U8": torch.uint8, "BOOL": torch.bool}
 MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "?", "-", "--", ".", "–", "—"}
-YES, NO = {"1", "yes", "y", "true", "t"}, {"0", "no", "n", "false", "f"}
+YES = {"1", "yes", "y", "true", "t", "ja", "oui", "wahr"}
+NO = {"0", "-1", "no", "n", "false", "f", "nein", "non", "falsch"}
 
 
 class Model(nn.Module):
@@ -89,7 +90,7 @@ class Model(nn.Module):
             if len(column["categories"]) == 2 and all(
                 words & set(column["categories"]) for words in (YES, NO)
             ):
-                same |= YES if same & YES else NO if same & NO else set()
+                same |= YES if same & YES else NO if same & (NO - {"-1"}) else set()
             same |= {column["categories"][i] for own, i in column.get("spellings", {}).items() if own in same}
             return [float(category in same) for category in column["categories"]], []
         value, codes = _value(cell), [_value(code) for code in column.get("codes", [])]

@@ -18,7 +18,7 @@ from torchperf.responses.signs.repeats import reapplying
 from torchperf.responses.signs.verdict import Sign, Signs
 from torchperf.storage.text import argument
 from torchperf.tables.features.kinds import person_codes
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.logs import Logs
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.roles import Roles
@@ -95,7 +95,7 @@ def audit(
         rows = _sample(people, logs, min(_MOST_ROWS, _MOST_CELLS // len(whole.names)), seed)
         roles = replace(roles, ignore=[*map(str, named.values()), *roles.ignore])
         found = survey(sample := whole.take(rows), None, roles)
-        rules = Preprocessing(found.columns, outcome or Outcome("", []), [*roles.na])
+        rules = Preprocessing(found.columns, outcome or TargetColumn("", []), [*roles.na])
         x, is_own = rules.encode(sample), is_scored[rows]
         tests["repeats"], moved = Sign("This test needs a column of IDs."), list[str]()
         if id:
@@ -151,7 +151,7 @@ def audit(
 
 
 def _around_the_cutoff(
-    rule: Rule, scores: np.ndarray, y: np.ndarray, outcome: Outcome | None
+    rule: Rule, scores: np.ndarray, y: np.ndarray, outcome: TargetColumn | None
 ) -> Section | None:
     if (bins := Bins.of(rule.smooth_margins(scores))) is None:
         return None
@@ -217,7 +217,7 @@ def _changes(
     versions: np.ndarray,
     y: np.ndarray,
     periods: list[np.ndarray],
-    outcome: Outcome | None,
+    outcome: TargetColumn | None,
 ) -> list[str]:
     """Describe any change over time in the scores under one model version, and in the outcomes."""
     lines, ranks = [], np.zeros(len(margins))
@@ -237,7 +237,7 @@ def _changes(
     return lines
 
 
-def _surprise(chances: np.ndarray, y: np.ndarray, outcome: Outcome) -> list[str]:
+def _surprise(chances: np.ndarray, y: np.ndarray, outcome: TargetColumn) -> list[str]:
     """Say if the accepted turned out otherwise than predicted. Gaming does that, but so does overfitting."""
     chances, y = chances[~np.isnan(y)], y[~np.isnan(y)]
     if not abs((y - chances).sum()) > _CLEARLY * np.sqrt((chances * (1 - chances)).sum() + 1):

@@ -22,7 +22,7 @@ from torchperf.tables.models.own_network import Builder
 from torchperf.tables.reviews import estimators
 from torchperf.tables.reviews.onnx_models import OnnxModel
 
-Scorer = Callable[[pd.DataFrame], np.ndarray]
+FrameScorer = Callable[[pd.DataFrame], np.ndarray]
 
 _KINDS = (
     "A model is a stored torchperf model, an .onnx file, or module:function, where the function takes a data "

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from torchperf.errors import InputError, real_number
 from torchperf.responses.rows import Preference, check_preference
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.logs import are_chances, without_placeholders
 from torchperf.tables.features.policy import Policy
 from torchperf.tables.features.roles import Roles
@@ -91,13 +91,13 @@ def trend(x: np.ndarray, y: np.ndarray) -> float:
 
 def outcomes_of(
     table: Table, target: str, scores: np.ndarray, rule: Rule, roles: Roles, scored: Sequence[str] = ()
-) -> tuple[Table, Outcome, np.ndarray]:
+) -> tuple[Table, TargetColumn, np.ndarray]:
     """Give the table without any placeholders for the outcomes of the rejected, and its labels.
 
     Of two classes, label 1 is the one that is stated, or that the model says is `scored`, or that high scores
     go with. A model's 0 and 1 do not say, since it may have been trained on the opposite question.
     """
-    outcome = Outcome.fit(table, table.find(target), roles, None)[0]
+    outcome = TargetColumn.fit(table, table.find(target), roles, None)[0]
     if outcome.task == "multiclass":
         raise InputError(
             f"{target!r} has more than two classes. List those that a high score predicts in --positive."

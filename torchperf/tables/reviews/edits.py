@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchperf.tables.reviews.black_box import Scorer
+from torchperf.tables.reviews.black_box import FrameScorer
 from torchperf.tables.reviews.moves import Move
 
 _ALONE = ((1.0, 10), (0.25, 40))  # passes over one column: the share of the rows left, and the values tried
@@ -39,7 +39,7 @@ class EditSearch:
 
     frame: pd.DataFrame
     moves: Sequence[Move]
-    margin: Scorer
+    margin: FrameScorer
     generator: np.random.Generator
 
     def unedited(self, rows: np.ndarray, margins: np.ndarray) -> Edits:

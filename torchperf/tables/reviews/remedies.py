@@ -15,7 +15,7 @@ from torchperf.losses import Logistic
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.search import Search
 from torchperf.spaces import Ball
-from torchperf.tables.features.labels import Outcome
+from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.preprocessing import Preprocessing
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.io.table import Table
@@ -44,7 +44,7 @@ class Remedy:
 
 def price_remedies(
     table: Table,
-    outcome: Outcome | None,
+    outcome: TargetColumn | None,
     y: np.ndarray,
     roles: Roles,
     search: EditSearch,

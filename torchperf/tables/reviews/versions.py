@@ -23,7 +23,7 @@ from torchperf.tables.findings import Gamed
 from torchperf.tables.io.cells import fold, spelled
 from torchperf.tables.io.table import Table, label_in
 from torchperf.tables.models.own_network import Builder
-from torchperf.tables.reviews.black_box import BlackBox, Scorer, inputs_for
+from torchperf.tables.reviews.black_box import BlackBox, FrameScorer, inputs_for
 from torchperf.tables.reviews.decisions import log_odds
 
 _AGREES = 0.9  # the least rank correlation of a model with the scores that were logged for it
@@ -39,7 +39,7 @@ class Versions:
     frame: pd.DataFrame
     history: np.ndarray
     rows: list[np.ndarray]
-    margins: list[Scorer]  # in log-odds, if the model gives probabilities
+    margins: list[FrameScorer]  # in log-odds, if the model gives probabilities
     notes: list[str]
 
     @classmethod
@@ -138,7 +138,7 @@ def _spread(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int)]
 
 
-def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> Scorer:
+def _aligned(scorer: BlackBox, rows: pd.DataFrame, logged: np.ndarray) -> FrameScorer:
     """Convert a model's scores to margins. It may have another scale than the logs, or the opposite sign."""
     given = scorer(rows)
     gives_chances = are_chances(given)
@@ -178,5 +178,7 @@ def _decoder(rules: Preprocessing, frame: pd.DataFrame, x: Tensor) -> Callable[[
     return decoded
 
 
-def _on_features(margin: Scorer, decoded: Callable[[Tensor], pd.DataFrame]) -> Callable[[Tensor], Tensor]:
+def _on_features(
+    margin: FrameScorer, decoded: Callable[[Tensor], pd.DataFrame]
+) -> Callable[[Tensor], Tensor]:
     return lambda x: torch.from_numpy(margin(decoded(x.detach().flatten(0, -2)))).to(x).view(x.shape[:-1])
