@@ -233,6 +233,20 @@ def test_equal_gaming_under_one_linear_model_is_estimated_alike_in_both_directio
     assert fitted.report().share > 0.9 and lower < world.risk(tp.get_theta(loss)) < upper < lower + 0.1
 
 
+def test_a_value_that_many_share_need_not_be_moved_to_the_last_digit():
+    """Under like models, people with a count of 0 end a hair apart, and not quite as any formula has it."""
+
+    def rows(seed, shift):
+        x, y = table(1000, seed)
+        x[:, 0] = (x[:, 0] - 0.5).ceil().relu() - shift
+        return x, y
+
+    line = tp.with_theta(nn.Linear(3, 1), torch.tensor([1.0, 1, 1, 0]))
+    log = [(copy.deepcopy(line), rows(seed, 1 + seed / 1000)) for seed in range(1, 5)]
+    fitted = tp.fit_response([(None, rows(0, 0.0)), *log])
+    assert fitted.report().fits and fitted.error < 0.2
+
+
 def test_more_of_label_1_does_not_pass_for_a_wish_for_a_high_score():
     loss, _, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)
     x, y = table(6000, 5)

@@ -266,9 +266,9 @@ class ResponseLearner(EstimatingLearner):
 
     @property
     def _awaits_a_witness(self) -> bool:
-        """Whether one batch alone, which may be faulty, shows an outcome that nobody expected to change."""
+        """Whether one batch alone, which may be faulty, shows an unexpected change in outcomes alone."""
         first, *later = self._judge.log.entries
-        is_unexpected = is_best_response(self._response) and first.model is None
+        is_unexpected = is_best_response(self._response) and first.model is None and not self.report().share
         return self._judge.is_regressed and is_unexpected and len(later) == self._deployments == 1
 
     @property

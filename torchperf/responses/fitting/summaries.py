@@ -21,6 +21,7 @@ from torchperf.responses.stages.form import WeightedRows
 
 _QUANTILES = (0.005, 0.08, 0.25, 0.5, 0.75, 0.92, 0.995)  # at which the ramps meet
 _NEAR_CUTOFF = (-0.6, -0.3, -0.15, 0.0, 0.15, 0.3, 0.6)  # the same in the score, so that a pile-up shows
+_NARROWEST = 0.05  # of a ramp, as a share of all its block's
 _FEWEST_ROWS = 8  # of a group in an entry
 _RIDGE = 0.006  # on the variance of each ramp, which lies in [0, 1]
 
@@ -126,9 +127,14 @@ class Summaries:
         return knots
 
     def _ramps(self, values: Tensor, knots: Tensor) -> Tensor:
-        """Evaluate the ramps at (..., blocks, n) values, as (..., blocks · ramps, n)."""
+        """Evaluate the ramps at (..., blocks, n) values, as (..., blocks · ramps, n).
+
+        None is very steep. Where many people share a value, the least error in their move would carry them
+        all across it.
+        """
         low, width = knots[..., :-1, None], knots.diff()[..., None]
-        slope = (1 / width).where(width > 1e-6 * (1 + low.abs()), 0.0)
+        least = _NARROWEST * width.sum(-2, keepdim=True)
+        slope = (1 / width.maximum(least)).where(width > 1e-6 * (1 + low.abs()), 0.0)
         return (
             torch.addcmul(-low * slope, values.contiguous()[..., None, :], slope).clamp_(0, 1).flatten(-3, -2)
         )
