@@ -80,7 +80,14 @@ class Estimator:
         return self.fitted.people.size - self.fitted.state["trained"] >= FEWEST_ROWS
 
     def _margin(self, assessed: Assessment, width: float) -> Tensor:
-        return assessed.margin(self.fitted.state["report"]["confidence"], self.fitted.error, width)
+        """Give an interval's half-width, which allows for the response's error.
+
+        That error is a share of the whole shift, so it is larger beside the part that the response explains.
+        """
+        explained = max(1 - self.fitted.state["error"] ** 2, 0.1) ** 0.5
+        return assessed.margin(
+            self.fitted.state["report"]["confidence"], self.fitted.error / explained, width
+        )
 
     @torch.no_grad()
     def _complexity(self) -> RademacherEstimate:
