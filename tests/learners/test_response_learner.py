@@ -89,7 +89,7 @@ def test_counts_give_their_mobility_away():
 def test_features_and_wants_are_respected():
     problem = gaming_problem(wants="high")
     learner = learner_for(problem, response=tp.responses.BestResponse([0, 2], wants="high"), effort=0.5)
-    advance(learner, problem[3], 3)
+    advance(learner, tp.environments.Strategic(problem[0], table(40_000, 2), [2.0, 0, 1], wants="high"), 3)
     findings = learner.report().findings
     assert [finding.name for finding in findings] == ["feature 0", "feature 2"] * 2
     assert all(0 < f.low < truth < f.high for f, truth in zip(findings, [2, 1, 2, 1], strict=True))
