@@ -14,7 +14,7 @@ _SHARES = (0.7, 0.45, 0.25, 0.12, 0.05)  # of the way to a model that fails a ch
 
 def backtracked(deployed: Tensor, wanted: Tensor) -> list[Tensor]:
     """List the candidates of a backtracking line search, from `wanted` towards the `deployed` model."""
-    return [wanted, *(deployed.lerp(wanted, share) for share in _SHARES)]
+    return [deployed.lerp(wanted, share) for share in _SHARES]
 
 
 class RiskConstraint:

@@ -93,7 +93,7 @@ class Successor:
         """
         if self._passes(wanted):
             yield wanted
-        others, size = [*backtracked(self.deployed, wanted)[1:], self.deployed], self.gamed.fitted.people.size
+        others, size = [*backtracked(self.deployed, wanted), self.deployed], self.gamed.fitted.people.size
         if self._moves:
             others.append(self._remedy)
         some = torch.arange(0, size, 1 + size // (4 * _BATCH), device=wanted.device)

@@ -47,10 +47,12 @@ def _leaves_the_wish_open(log: Log, response: nn.Module) -> bool:
 
 
 def _wanting(wanted: int | None, response: nn.Module) -> nn.Module:
-    """Give a copy of a response in which people want that class, if any."""
+    """Give a copy of a response in which people want that class; with None, the response itself."""
+    if wanted is None:
+        return response
     move = stages_of(response := snapshot(response)).move
-    if wanted is not None and isinstance(move, BestResponse):
-        move.wants = wanted
+    assert isinstance(move, BestResponse)
+    move.wants = wanted
     return response
 
 

@@ -99,7 +99,7 @@ class Pooling:
         for index, entry in enumerate(self.log.entries):
             z = (entry := entry.labelled()).z
             rows = torch.arange(len(z[0]), device="cpu")[-passed % stride :: stride]
-            passed = passed + len(z[0])
+            passed += len(z[0])
             if len(rows):
                 x, *rest = (entry := entry.take(rows.repeat_interleave(members))).z
                 origin, traits = (

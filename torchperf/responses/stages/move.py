@@ -163,10 +163,10 @@ class BestResponse(nn.Module):
         stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
         """
         x, own, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
-        mobility, push, stops, _, _, room, _ = self._plan(own, (guess[None], *z[1:]), traits, values)
-        exact = (x[None] - push + mobility * own.with_gradient(x)[1].nan_to_num())[0]
-        exact = exact if room is None else exact.lerp(guess, room)
-        if stops is not None:
+        plan = self._plan(own, (guess[None], *z[1:]), traits, values)
+        exact = (x[None] - plan.push + plan.mobility * own.with_gradient(x)[1].nan_to_num())[0]
+        exact = exact if plan.room is None else exact.lerp(guess, plan.room)
+        if (stops := plan.stops) is not None:
             has_stopped = stops[:, 0] & (guess != x).any(1)
             exact = guess.where(stops, exact)
             traits = traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan))
