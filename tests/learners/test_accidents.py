@@ -117,6 +117,14 @@ def test_a_sure_accident_stays_one_however_often_it_comes():
     assert learner.trusted_rows == [None, None]
 
 
+def test_unclipped_rows_that_are_not_those_of_the_tells_are_refused():
+    learner, z = started(), table(300, 2)
+    learner.watch_columns(["debt", "age", "cards"], unclipped=[z[0], z[0]])
+    with pytest.raises(tp.InputError, match="unclipped must have the rows of each tell"):
+        learner.tell(learner.ask(), z)
+    assert not learner.trusted_rows
+
+
 def test_late_outcomes_are_held_back_until_they_are_confirmed():
     learner, (x, y) = started(partial_labels=True), table(300, 2)
     learner.tell(learner.ask(), (x, y * torch.nan))

@@ -11,6 +11,10 @@ from torchperf.evaluation import DPR, Predictor, Score
 from torchperf.optim.levels import Level
 from torchperf.optim.multistart import MultiStart
 from torchperf.responses import BestResponse
+from torchperf.responses.fitting.problem import Problem
+from torchperf.responses.fitting.setting import Setting
+from torchperf.responses.logs.log import Log
+from torchperf.responses.logs.reading import read_entries, timed
 from torchperf.responses.stages.form import Traits
 from torchperf.responses.stages.habits import Habits
 
@@ -62,6 +66,21 @@ def test_who_has_not_moved_would_stop_where_the_others_were_seen_to():
     moved = tp.PerformativeLoss(stricter, fitted).respond(x, *rest)
     scores = stricter.model(moved[(moved != x).any(1)])
     assert len(scores) > 200 and scores.median().item() == pytest.approx(-0.1, abs=0.01)
+
+
+@pytest.mark.parametrize("steepness", [0.1, 5.0])
+@torch.no_grad()
+def test_the_threshold_is_found_on_any_scale_and_a_refit_starts_from_it(steepness):
+    loss, (x, y) = line(*[steepness] * 3), table(300, 2)
+    way = x.sum(1)
+    x[:, 0] -= (way + 0.01) * ((way > 0) & (way < 2))
+    fitted = tp.fit_response(log := [(None, table(600, 1)), (loss, (x, y))], trusted=True)
+    habits = fitted.response.habits
+    assert habits.aim == "cutoff" and fitted.state["error"] < 0.1
+    assert habits.threshold / steepness == pytest.approx(-0.01, abs=0.01)
+    problem = Problem(Setting(Log(timed(read_entries(log), 300), 0.0), fitted.response))
+    start, _ = problem.priors.start(*problem.setting.priors["move"].starts[:1])
+    assert problem.values(start[None])["move"][0, -1] == pytest.approx(habits.threshold)
 
 
 @pytest.mark.parametrize(("overrun", "expected"), [(0.0, [0, 0, 0]), (1.0, [-torch.inf, -torch.inf, -1])])

@@ -2,6 +2,8 @@
 
 import pickle
 import warnings
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +14,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchperf as tp
+from torchperf.core.samples import concatenate
 from torchperf.environments import Swayed
 from torchperf.responses import BestResponse, Chain, Outcome, Participation
 
@@ -107,6 +110,22 @@ def test_the_default_response_finds_the_right_stage_and_no_column(effects, chang
     assert not report.gamed and not report.share and (report.change, report.suggestion) == (change, name)
     _, lower, upper = tp.PerformativeLoss(loss, fitted).estimate()
     assert lower < world.risk(tp.get_theta(loss)) < upper < lower + 0.045
+
+
+@pytest.mark.long
+def test_no_later_stage_patches_up_a_move_that_leaves_every_outcome_as_it_was(credit_path, monkeypatch):
+    """The scoreboard's `tied` people, whose edits the move cannot describe, under three retrained models."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    trial = import_module("trials").Trial("credit, tied", 1)
+    log, loss = [(None, trial.history)], trial.loss
+    for first in (0, 3, 6):
+        rows = concatenate([trial.rows(tp.get_theta(loss), first + week) for week in range(3)])
+        log.append((loss, rows))
+        loss = tp.fit(loss, trial.space, rows)
+    with warnings.catch_warnings(action="ignore", category=tp.MisfitWarning):
+        fitted = tp.fit_response(log, trusted=True)
+    assert fitted.report().share and fitted.state["error"] > 0.2
+    assert fitted.response.outcome is None and fitted.response.participation is None
 
 
 @pytest.mark.parametrize(("echo", "change"), [(0.4, "labels"), (0.0, None)])

@@ -166,9 +166,10 @@ class HoldingLearner(BoundedLearner):
             return [each for index, each in enumerate(tells) if index not in self._aside]
 
         before = [*(entry.z for entry in self._feedback.earlier), *trusted(told)]
-        if columns:
-            is_current = len(columns.unclipped) == len(told) + 1
-            columns = columns._replace(unclipped=trusted(columns.unclipped) if is_current else ())
+        if columns and columns.unclipped:
+            if [len(x) for x in columns.unclipped] != [len(z[0]) for z in (*told, new)]:
+                raise InputError("unclipped must have the rows of each tell so far, and then of this one.")
+            columns = columns._replace(unclipped=trusted(columns.unclipped))
         last = Accident(*self._suspect[0]) if self._suspect else None
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
         entries = [*self._feedback.earlier, *(self._feedback.entry([part]) for part in self._parts)]

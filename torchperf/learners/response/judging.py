@@ -74,8 +74,7 @@ class Judge:
         began = sum(entry.steps for entry in self.feedback.earlier)
         for run in () if posterior.has("lag") else deployments(parts):
             entry = self.log.with_selection(self.feedback.entry(run).some(SORTED_ROWS))
-            z, selection = labelled(entry.z), entry.selection
-            if len(z[0]) >= FEWEST_ROWS and not (selection.follows_score or selection.awaits_outcomes):
+            if len((z := labelled(entry.z))[0]) >= FEWEST_ROWS and entry.selection.is_fair:
                 then, now = posterior.offsets([began + (run[0].start + run[-1].end) / 2, self.log.ends[-1]])[
                     1
                 ][0]

@@ -19,8 +19,8 @@ class Priors:
     """The priors of all unknowns, as arrays."""
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.spread, self.centre, self.low, self.high = (
-            np.array([each[1:] for each in unknowns]).reshape(-1, 4).T
+        self.spread, self.centre, self.low, self.high, self._guess = (
+            np.array([each[1:] for each in unknowns]).reshape(-1, 5).T
         )
         self._always = np.array([each.switch is None for each in unknowns], bool)
         self.members = {
@@ -36,7 +36,7 @@ class Priors:
     def start(self, values: dict[str, Any]) -> tuple[np.ndarray, frozenset[Switch]]:
         """Give the point at which the named ones have these values, and no other is on."""
         on = frozenset(switch for switch in self.members if switch.name in values and switch.cost < np.inf)
-        coordinates = self.centre * self._always
+        coordinates = np.where(np.isnan(self._guess), self.centre, self._guess) * self._always
         for switch in on:
             coordinates[self.members[switch]] = values[switch.name]
         return coordinates, on

@@ -5,7 +5,6 @@ Or the simulation pools the labels, and those are then regressed on what each pe
 """
 
 from torch import nn
-from torch.nn.functional import one_hot
 
 from torchperf.evaluation.flat import snapshot
 from torchperf.responses.fitting.design import Design
@@ -13,9 +12,8 @@ from torchperf.responses.fitting.pilot import wanted_in
 from torchperf.responses.fitting.posterior import Posterior, posterior_of
 from torchperf.responses.fitting.regression import with_regression
 from torchperf.responses.fitting.setting import Setting
-from torchperf.responses.logs.changes import CHANGED, changes_of
-from torchperf.responses.logs.log import SAMPLE_ROWS, Log
-from torchperf.responses.rows import group_of, spread_of
+from torchperf.responses.logs.changes import CHANGED
+from torchperf.responses.logs.log import Log
 from torchperf.responses.stages.chain import is_best_response, stages_of
 from torchperf.responses.stages.curves import STAGE_COST
 from torchperf.responses.stages.move import BestResponse
@@ -91,12 +89,14 @@ def _expects_regression(log: Log, response: nn.Module) -> bool:
 
 def _leaves_doubt(log: Log, posterior: Posterior) -> bool:
     """Tell whether a fit without the regression may have missed something that it would find."""
-    if _is_random(log) or _has_failed(posterior):
+    if _is_random(log):
         return True
+    if _rows_have_changed(log) and _has_failed(posterior):
+        return log.outcome_change() > CHANGED
     if _rows_have_changed(log):
         return posterior.has("mobility") and _outcomes_have_changed(log)
     has_curves = posterior.has("outcome") or posterior.has("presence")
-    return log.classes != [0, 1] or (not has_curves and _outcomes_have_changed(log))
+    return _has_failed(posterior) or log.classes != [0, 1] or (not has_curves and _outcomes_have_changed(log))
 
 
 def _is_credible(log: Log, regressed: Posterior, simulated: Posterior) -> bool:
@@ -132,13 +132,5 @@ def _rows_have_changed(log: Log) -> bool:
 
 def _outcomes_have_changed(log: Log) -> bool:
     """Test for a change in the outcomes of the fair samples, which does not rest on one of several."""
-    samples = []
-    for entry in log.entries:
-        if entry is log.entries[0] or not (entry.selection.follows_score or entry.selection.awaits_outcomes):
-            y = entry.some(SAMPLE_ROWS).labelled().z[1]
-            y = one_hot(group_of(y, log.classes), len(log.classes)) if log.classes else y.reshape(len(y), -1)
-            samples.append((y.float(), y[:, 0]))
-    subsets = (
-        [samples[:k] + samples[k + 1 :] for k in range(1, len(samples))] if len(samples) > 2 else [samples]
-    )
-    return all(changes_of(own, [], spread_of(samples[0][0])).max() > CHANGED for own in subsets)
+    fair = [entry for entry in log.entries[1:] if entry.selection.is_fair]
+    return min(map(log.outcome_change, fair if len(fair) > 1 else [None])) > CHANGED

@@ -86,7 +86,7 @@ def posterior_of(setting: Setting, seed: int) -> Posterior:
             [Descent(problem, *problem.priors.start(own)) for own in move.starts], moving, switches
         )
     best = min(descents, key=lambda each: each.energy + _MOVE_COST * _moves(each) + _suspicion(each))
-    return _summarised(_without_doubtful_ease(best, switches), generator)
+    return _summarised(_without_doubtful_ease(best), generator)
 
 
 def _best_draw(problem: Problem, generator: np.random.Generator) -> Descent:
@@ -100,7 +100,8 @@ def _best_draw(problem: Problem, generator: np.random.Generator) -> Descent:
 def _with_a_move(starts: list[Descent], moving: list[Switch], switches: list[Switch]) -> list[Descent]:
     """Take the best start to its end, first with the `moving` switches alone and then with all.
 
-    If that leaves a later stage under suspicion, also give the end that drift alone would have.
+    If that leaves a later stage under suspicion, also give the end that drift alone would have. A real stage
+    changes how many have each outcome, so where that has not happened, give only this second end.
     """
     heats = [each.advanced(moving, 2) if _moves(each.advanced(moving, 1)) else each for each in starts]
     if not _moves(best := min(heats, key=lambda each: each.energy)):
@@ -109,7 +110,8 @@ def _with_a_move(starts: list[Descent], moving: list[Switch], switches: list[Swi
     if not _suspicion(best.advanced(switches, _STEPS)):
         return [best]
     drifting = [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
-    return [best, Descent(best.problem, coordinates, on).advanced(moving + drifting, _STEPS)]
+    plain = Descent(best.problem, coordinates, on).advanced(moving + drifting, _STEPS)
+    return [plain] if best.problem.log.keeps_outcomes else [best, plain]
 
 
 def _suspicion(descent: Descent) -> float:
@@ -117,16 +119,18 @@ def _suspicion(descent: Descent) -> float:
 
     Their curves can fit any real effect of that kind, and can also half mimic a move. So they have to fit.
     """
-    if not any(own.cost and own.name.startswith(("outcome", "presence")) for own in descent.solution.on):
-        return 0.0
-    return descent.excess
+    return descent.excess if any(map(_is_unnamed_stage, descent.solution.on)) else 0.0
 
 
-def _without_doubtful_ease(descent: Descent, switches: list[Switch]) -> Descent:
+def _is_unnamed_stage(switch: Switch) -> bool:
+    return bool(switch.cost) and switch.name.startswith(("outcome", "presence"))
+
+
+def _without_doubtful_ease(descent: Descent) -> Descent:
     """Let all labels move alike, if the wanted one is ahead by less than twice the fit's relative error.
 
     Such a lead can stand in for a habit that the family lacks. A model would then sort people by how far they
-    move, and fail.
+    move, and fail. No further stage may take its place.
     """
     (on, coordinates, _, _), members = descent.solution, descent.problem.priors.members
     if (ease := next((switch for switch in on if switch.name == "ease"), None)) is None:
@@ -136,7 +140,8 @@ def _without_doubtful_ease(descent: Descent, switches: list[Switch]) -> Descent:
     if not 0 < [-leads.sum(), *leads][min(wanted, len(leads))] < 2 * _unexplained(descent)[1]:
         return descent
     alike = Descent(descent.problem, coordinates * ~members[ease], on - {ease})
-    return alike.advanced([switch for switch in switches if switch != ease], _STEPS)
+    allowed = [own for own in descent.allowed if own != ease and (own in on or not _is_unnamed_stage(own))]
+    return alike.advanced(allowed, _STEPS)
 
 
 def _moves(descent: Descent) -> bool:
@@ -157,6 +162,7 @@ def _summarised(descent: Descent, generator: np.random.Generator) -> Posterior:
         model = descent.linearised([*plausible])
     centre, covariance = model.solve(plausible).coordinates, model.covariance(plausible)
     deviations = generator.multivariate_normal(0 * mode, covariance, 256, "ignore", method="eigh")
+    deviations *= priors.free(plausible)  # or rounding errors would switch on every stage and habit
     draws = centre + np.stack([deviations, -deviations], 1).reshape(2 * len(deviations), len(mode))
     move = problem.values(draws).get("move", torch.zeros(2, 0, device="cpu")).double()
     draws = draws[:DRAWS] * _widening(model, descent, covariance)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchperf.core.devices import send
 from torchperf.core.randomness import stream
@@ -16,9 +17,9 @@ from torchperf.errors import InputError
 from torchperf.evaluation import Score
 from torchperf.evaluation.predictor import log_odds
 from torchperf.evaluation.shapes import Shape
-from torchperf.responses.logs.changes import changes_of
+from torchperf.responses.logs.changes import CHANGED, changes_of
 from torchperf.responses.logs.selection import Selection, is_known, labelled
-from torchperf.responses.rows import distinct_labels, rows_at_once, spread_of
+from torchperf.responses.rows import distinct_labels, group_of, rows_at_once, spread_of
 
 SAMPLE_ROWS = 8192  # of an entry, wherever a sample of it will do
 SORTED_ROWS = 2**16  # of an entry, where rare rows must not be missed
@@ -112,6 +113,21 @@ class Log:
         """
         rows = [entry.some(SAMPLE_ROWS // 2).z for entry in self.entries if not entry.selection.truncated]
         return changes_of(rows, self.labels, self.spread)
+
+    def outcome_change(self, without: Entry | None = None) -> float:
+        """Give, in standard errors, how clearly the outcomes of the fair samples differ from the first."""
+        samples = []
+        for entry in self.entries:
+            if entry is self.entries[0] or (entry.selection.is_fair and entry is not without):
+                y, classes = entry.some(SAMPLE_ROWS).labelled().z[1], self.classes
+                y = one_hot(group_of(y, classes), len(classes)) if classes else y.reshape(len(y), -1)
+                samples.append((y.float(), y[:, 0]))
+        return float(changes_of(samples, [], spread_of(samples[0][0])).max())
+
+    @cached_property
+    def keeps_outcomes(self) -> bool:
+        """Whether every later entry is a fair sample, and chance explains how many have each outcome."""
+        return all(entry.selection.is_fair for entry in self.entries[1:]) and self.outcome_change() < CHANGED
 
     @cached_property
     def classes(self) -> list[float]:

@@ -56,6 +56,11 @@ class Selection(NamedTuple):
         return self.below != self.above
 
     @property
+    def is_fair(self) -> bool:
+        """Whether the known outcomes are a fair sample of everyone's."""
+        return not (self.follows_score or self.awaits_outcomes)
+
+    @property
     def excludes_some(self) -> bool:
         """Whether rows are seen, on one side, of which none has an outcome."""
         return self.follows_score and min(self.below, self.above) == 0 and not self.truncated

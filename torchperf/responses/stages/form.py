@@ -78,6 +78,7 @@ class Unknown(NamedTuple):
     centre: float = 0.0
     low: float = -math.inf
     high: float = math.inf
+    guess: float = math.nan  # where a fit starts it if it has no switch; by default at the centre
 
 
 class Prior(NamedTuple):

@@ -64,8 +64,8 @@ class Habits:
 HABITS = [each.name for each in fields(Habits)]
 
 
-def habit_unknowns(threshold: float, deviation: float, fitted: Container[str]) -> list[Unknown]:
-    """List the priors on the `Habits`, in their order, for scores with this standard `deviation`.
+def habit_unknowns(deviation: float, fitted: Container[str]) -> list[Unknown]:
+    """List the priors on the `Habits` before the threshold, for scores with this standard `deviation`.
 
     No evidence switches on any but the `fitted` ones.
     """
@@ -89,7 +89,7 @@ def habit_unknowns(threshold: float, deviation: float, fitted: Container[str]) -
     unknowns = {name: prior._replace(switch=switch(name)) for name, prior in priors.items()}
     if "noise" in fitted:  # without any, a small change in a price would change nobody's choice
         unknowns["noise"] = Unknown(None, deviation / 4, centre=deviation / 8, low=deviation / 32)
-    return [*unknowns.values(), Unknown(None, 0.3, centre=threshold)]
+    return [*unknowns.values()]
 
 
 def random_effects(kind: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,7 +106,7 @@ class BestResponse(nn.Module):
         guess = None if self.mobility is None else self.mobility.detach().cpu() * movable
         self.labels, self.extent, self.cutoff = survey.labels, extent_of(survey.x), survey.cutoff
         self.legal = self.stated(survey.x).narrowed(survey.x, survey.later, movable)
-        return move_prior(survey, movable, self.legal, survey.cutoff - 0.1 * self._sign, guess, self.habits)
+        return move_prior(survey, movable, self.legal, self._sign, guess, self.habits)
 
     def values(self) -> Tensor:
         """Give the (parameters,) on the CPU: the mobility, and then the habits."""

@@ -17,7 +17,7 @@ def move_prior(
     survey: Survey,
     movable: Tensor,
     legal: LegalValues,
-    threshold: float,
+    sign: int,
     guess: Tensor | None,
     habits: Habits,
 ) -> Prior:
@@ -25,7 +25,7 @@ def move_prior(
     other columns, on each label's ease, and on the habits.
 
     Args:
-        threshold: the score at which people who stop are expected to.
+        sign: 1 if people want a low score, and −1 otherwise.
         guess: a (labels, features) mobility from which to start, together with the `habits`.
     """
     variances = survey.spread.square()
@@ -38,13 +38,15 @@ def move_prior(
     basis = torch.stack([*units.values(), survey.pilot * movable * is_other])
     columns, others = [*units], max(1, len(survey.labels)) - 1
     size = max(1.0, float((survey.pilot * movable / variances.where(is_other, basis.sum(0))).max()) / 2)
+    threshold = survey.cutoff - sign * survey.deviation / 20  # people are expected to stop just past it
     barred = {"lag": len(survey.later) < 2, "noise": not legal.categories}
     fitted = [name for name in HABITS if columns and not barred.get(name)]
     unknowns = [
         *(Unknown(Switch(f"mobility {j}", _COLUMN_COST), 2 * size, size, 0.0) for j in columns),
         Unknown(Switch("mobility", _COLUMN_COST), 1.0, 1.0, 0.0),
         *[Unknown(Switch("ease", 2 * _COLUMN_COST), 1.0, 0.0, -1.0, others)] * others,
-        *habit_unknowns(threshold, survey.deviation, fitted),
+        *habit_unknowns(survey.deviation, fitted),
+        Unknown(None, survey.deviation / 5, threshold, guess=habits.threshold or threshold),
     ]
     starts = _starts(survey, units, guess, vars(habits))
 
