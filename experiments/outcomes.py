@@ -15,7 +15,7 @@ from torchperf.running.runner import deployments
 from torchperf.scenarios import examples
 from torchperf.scenarios.worlds import expected_sales, sales
 
-FIRST_SEED = 810  # those below are for development
+FIRST_SEED = 820  # those below are for development
 DEMANDS, WORLDS = ("linear", "curved", "purchases"), ("line", "xor")
 TEST_STEPS, JITTERS = (1, 2, 3, 5), (0.25, 0.5, 1.0, 1.5)  # the price test's grid
 STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.3)  # that of PerfGD and of retraining

@@ -126,7 +126,9 @@ def _parameters(pooling: Pooling, move: Custom, confidence: float) -> list[Findi
 def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evident: bool) -> list[Finding]:
     """Give each mobility's interval. It excludes zero only if the column follows the model as no trend would.
 
-    Where gaming `is_evident`, from its signs or from another column, it is enough not to have drifted.
+    Where gaming `is_evident`, from its signs or from another column, it is enough not to have drifted. If
+    only a move can have changed a column, someone moves it, however unsure the fit is of how far. The lower
+    end for the clearest label is then taken on a log scale.
     """
     log, posterior, setting = pooling.log, pooling.posterior, pooling.setting
     estimates = move.unpacked(posterior.values["move"])[0][0]
@@ -138,8 +140,11 @@ def _mobilities(pooling: Pooling, move: BestResponse, confidence: float, is_evid
     margins = quantile * deviations.hypot(errors)
     is_separate, has_changed = setting.separation > quantile, log.changes > CHANGED
     is_evident = is_evident or bool((is_separate & has_changed & estimates.any(0)).any())
-    follows = has_changed & (is_separate | (~posterior.drift[0].any(0) & is_evident))
-    lows = ((centres - margins).minimum(estimates).relu() * follows).tolist()
+    is_moved = has_changed & ~posterior.drift[0].any(0) & is_evident
+    ratios = (margins / estimates).where(estimates > 0, torch.inf)
+    is_clearest = is_moved & (ratios == ratios.amin(0)) & (not _effects(pooling))
+    ends = (centres - margins).minimum(estimates).relu() * (is_moved | (has_changed & is_separate))
+    lows = ends.where((ends > 0) | ~is_clearest, estimates * (-ratios).exp()).tolist()
     highs = (centres.relu() + margins).maximum(estimates).tolist()
     return [
         Finding(name_of(j), label, estimate[j], low[j], high[j], j)
