@@ -119,7 +119,7 @@ def test_a_wrong_family_warns_once_and_leans_on_real_rows():
     ) as caught:
         result = tp.run(learner, environment)
     refitted = tp.fit(problem[0], problem[1], environment.sample(None, 5000, rng(1)))
-    assert len(caught) == 1 and not learner.report().fits
+    assert len(caught) == 1 and not learner.report().fits and not learner.report().share
     assert result.final_risk < environment.risk(tp.get_theta(refitted)) + 0.01
     lower, upper = learner.bounds(result.theta[None])
     assert lower <= result.final_risk <= upper + 0.003  # the error of that risk itself, on 20,000 rows

@@ -12,9 +12,10 @@ from torch.utils._pytree import tree_map_only
 from torchperf.core.randomness import stream
 from torchperf.responses.fitting.descent import Descent
 from torchperf.responses.fitting.evidence import LinearModel
-from torchperf.responses.fitting.problem import Problem
+from torchperf.responses.fitting.problem import TEMPERATURE, Problem
 from torchperf.responses.fitting.setting import Setting
 from torchperf.responses.fitting.simulation import as_tensor
+from torchperf.responses.stages.curves import STAGE_COST
 from torchperf.responses.stages.custom import Custom
 from torchperf.responses.stages.form import Switch
 from torchperf.responses.stages.pipeline import Values
@@ -70,7 +71,7 @@ def posterior_of(setting: Setting, seed: int) -> Posterior:
     """Fit every stage at once, from two starts that then compete.
 
     At one, nobody moves. At the other, the move has first been fitted alone, since presence or drift would
-    soak up its early errors.
+    soak up its early errors. If the winner is refuted, only drift is left.
     """
     problem, move = Problem(setting), setting.priors.get("move")
     generator = np.random.default_rng(stream(seed, "posterior").initial_seed())
@@ -86,6 +87,8 @@ def posterior_of(setting: Setting, seed: int) -> Posterior:
             [Descent(problem, *problem.priors.start(own)) for own in move.starts], moving, switches
         )
     best = min(descents, key=lambda each: each.energy + _MOVE_COST * _moves(each) + _suspicion(each))
+    if _is_refuted(best):
+        best = Descent(problem, *problem.priors.start({})).advanced(_drifting(switches), _STEPS)
     return _summarised(_without_doubtful_ease(best), generator)
 
 
@@ -109,8 +112,7 @@ def _with_a_move(starts: list[Descent], moving: list[Switch], switches: list[Swi
     on, coordinates, _, _ = best.advanced(moving, _STEPS).allow_for_misfit().solution
     if not _suspicion(best.advanced(switches, _STEPS)):
         return [best]
-    drifting = [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
-    plain = Descent(best.problem, coordinates, on).advanced(moving + drifting, _STEPS)
+    plain = Descent(best.problem, coordinates, on).advanced(moving + _drifting(switches), _STEPS)
     return [plain] if best.problem.log.keeps_outcomes else [best, plain]
 
 
@@ -120,6 +122,26 @@ def _suspicion(descent: Descent) -> float:
     Their curves can fit any real effect of that kind, and can also half mimic a move. So they have to fit.
     """
     return descent.excess if any(map(_is_unnamed_stage, descent.solution.on)) else 0.0
+
+
+def _is_refuted(descent: Descent) -> bool:
+    """Tell whether a fit predicts differences between the deployed models' rows that are not there.
+
+    A response can mimic a shift that is the same under every model. It then errs on those differences by
+    over twice as much, in χ², as to suppose that there are none.
+    """
+    summaries, columns = descent.problem.summaries, len(descent.problem.columns)
+    used = summaries.used[..., None]
+
+    def between_models(differences: np.ndarray) -> float:
+        common = (differences * used).sum(2, keepdims=True) / used.sum(2, keepdims=True).clip(1)
+        return descent.squares((differences - common) * used)[:columns].sum() / (2 * TEMPERATURE)
+
+    return between_models(descent.differences) > 2 * between_models(summaries.change) + STAGE_COST
+
+
+def _drifting(switches: list[Switch]) -> list[Switch]:
+    return [switch for switch in switches if switch.name.startswith(("drift", "jumps"))]
 
 
 def _is_unnamed_stage(switch: Switch) -> bool:
