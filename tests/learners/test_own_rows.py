@@ -7,6 +7,8 @@ from torch import nn
 
 import torchperf as tp
 from torchperf.learners.trials import Trial, clearly_better
+from torchperf.running.runner import deployments
+from torchperf.scenarios import examples
 
 
 def trial(model, risk):
@@ -91,3 +93,12 @@ def test_a_sensitivity_that_the_rows_contradict_does_not_choose_the_model_to_kee
     with pytest.warns(tp.SensitivityWarning):
         result = tp.run(learner, Market(), optimal_risk=0)
     assert result.final_risk < min(result.risks) + 0.003
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::torchperf.errors.TorchperfWarning")
+def test_an_untried_cutoff_is_not_recommended_because_nobody_moved_under_the_last_one():
+    scenario = examples.causal(822, "xor")
+    learner, risk = scenario.learner(tp.ResponseLearner, seed=822), scenario.environment.risk
+    deployed = [risk(each.theta) for each, _ in deployments(learner, scenario.environment)]
+    assert risk(learner.best()) < min(deployed) + 0.05

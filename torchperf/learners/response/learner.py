@@ -221,12 +221,8 @@ class ResponseLearner(EstimatingLearner):
         if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
         has_cliffs = self._judge.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
-        if (
-            self.done
-            and has_cliffs
-            and self.report().share
-            and len(trials := self._judge.trials(self._parts)) > 2
-        ):
+        can_move = self.report().habits or self.report().share  # though none may under the last model
+        if self.done and has_cliffs and can_move and len(trials := self._judge.trials(self._parts)) > 2:
             return safest(trials).theta.clone()
         assessed = self._judge.assessed(self._theta)  # optimism costs at most what it takes off the bound
         is_hopeful = self._optimism * assessed.posterior_error > _NEGLIGIBLE * assessed.influence.std()

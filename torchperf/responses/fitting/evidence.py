@@ -19,9 +19,10 @@ class Priors:
     """The priors of all unknowns, as arrays."""
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.spread, self.centre, self.low, self.high, self._guess = (
+        self.spread, self.centre, self.low, self.high, guess = (
             np.array([each[1:] for each in unknowns]).reshape(-1, 5).T
         )
+        self._first: np.ndarray = np.nan_to_num(guess) + self.centre * np.isnan(guess)
         self._always = np.array([each.switch is None for each in unknowns], bool)
         self.members = {
             switch: np.array([each.switch == switch for each in unknowns])
@@ -36,7 +37,7 @@ class Priors:
     def start(self, values: dict[str, Any]) -> tuple[np.ndarray, frozenset[Switch]]:
         """Give the point at which the named ones have these values, and no other is on."""
         on = frozenset(switch for switch in self.members if switch.name in values and switch.cost < np.inf)
-        coordinates = np.where(np.isnan(self._guess), self.centre, self._guess) * self._always
+        coordinates = self._first * self._always
         for switch in on:
             coordinates[self.members[switch]] = values[switch.name]
         return coordinates, on
