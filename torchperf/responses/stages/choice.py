@@ -24,9 +24,9 @@ class Choice(BestResponse):
 
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
-    ) -> tuple[Tensor, Traits]:
+    ) -> list[tuple[Tensor, Traits]]:
         """Keep the guess, since an edit follows from a person's kind and not from where they started."""
-        return self._with_tastes(score, z, traits, values, guess)
+        return [self._with_tastes(score, z, traits, values, guess)]
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None

@@ -156,11 +156,12 @@ class BestResponse(nn.Module):
 
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
-    ) -> tuple[Tensor, Traits]:
-        """Find where rows that were observed under one model came from, given a `guess`.
+    ) -> list[tuple[Tensor, Traits]]:
+        """Propose where rows that were observed under one model came from: by solving, and as in a `guess`.
 
-        The first-order condition undoes a climb exactly, unless a value was rounded or stopped. Those who
-        stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
+        The first-order condition undoes a climb exactly, unless a value was rounded or stopped. On a steep
+        score it throws a row far away that is not quite at rest, and the guess is then the better one. Those
+        who stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
         """
         x, own, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
         plan = self._plan(own, (guess[None], *z[1:]), traits, values)
@@ -170,7 +171,8 @@ class BestResponse(nn.Module):
             has_stopped = stops[:, 0] & (guess != x).any(1)
             exact = guess.where(stops, exact)
             traits = traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan))
-        return self._with_tastes(score, z, traits, values, guess.where(legal.is_bound(x), exact))
+        origins = (guess.where(legal.is_bound(x), exact), guess)
+        return [self._with_tastes(score, z, traits, values, origin) for origin in origins]
 
     def _with_tastes(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
