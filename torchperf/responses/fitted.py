@@ -161,6 +161,11 @@ class FittedResponse(nn.Module):
         """The relative error for a new model. A fit to few models can be more wrong than its log shows."""
         return math.hypot(self.state["error"], _UNTRIED / max(1, self.state["models"]))
 
+    @property
+    def can_move(self) -> bool:
+        """Whether people may change their features under some model, though none may under the last."""
+        return bool(self.state["report"]["habits"] or self.state["report"]["share"])
+
     def report(self, feature_names: Sequence[str] | None = None) -> Report:
         """Report which features are gamed, by whom and how cheaply, under any `feature_names` for x."""
         return Report.restored(self.state["report"]).named(feature_names, self.people.z[0].shape[1])

@@ -36,6 +36,11 @@ class Judge:
         """Whether the outcome is a regression on the prediction or price."""
         return self.gamed.response.is_regressed
 
+    @property
+    def can_move(self) -> bool:
+        """Whether people may change their features."""
+        return self.gamed.fitted.can_move
+
     def model(self, theta: Tensor) -> Candidates:
         return Candidates.flat(self.dpr, self.feedback.predictor, theta)
 

@@ -177,7 +177,7 @@ class ResponseLearner(EstimatingLearner):
         judge, deployed = self._judge, self._deployed
         better = clearly_better(trials := judge.trials(self._ended_parts))
         # One failed price shows its slope, so the search goes on, from the better model.
-        is_price = judge.is_regressed and not self.report().share
+        is_price = judge.is_regressed and not judge.can_move
         is_lesson = is_price and exploration and clearly_better(trials[:-1]) is None
         if (better is not None and not is_lesson) or self._awaits_a_witness:
             accepted, metrics = iter([deployed[-1] if better is None else better]), {_HELD_BACK: 1.0}
@@ -221,8 +221,8 @@ class ResponseLearner(EstimatingLearner):
         if not (self._informed() and self._judge.gamed.fitted.people.traits):
             return super().best()
         has_cliffs = self._judge.is_regressed or isinstance(unwrap(self._dpr.loss), Decision)
-        can_move = self.report().habits or self.report().share  # though none may under the last model
-        if self.done and has_cliffs and can_move and len(trials := self._judge.trials(self._parts)) > 2:
+        needs_a_trial = self.done and has_cliffs and self._judge.can_move
+        if needs_a_trial and len(trials := self._judge.trials(self._parts)) > 2:
             return safest(trials).theta.clone()
         assessed = self._judge.assessed(self._theta)  # optimism costs at most what it takes off the bound
         is_hopeful = self._optimism * assessed.posterior_error > _NEGLIGIBLE * assessed.influence.std()
@@ -264,7 +264,7 @@ class ResponseLearner(EstimatingLearner):
     def _awaits_a_witness(self) -> bool:
         """Whether one batch alone, which may be faulty, shows an unexpected change in outcomes alone."""
         first, *later = self._judge.log.entries
-        is_unexpected = is_best_response(self._response) and first.model is None and not self.report().share
+        is_unexpected = is_best_response(self._response) and first.model is None and not self._judge.can_move
         return self._judge.is_regressed and is_unexpected and len(later) == self._deployments == 1
 
     @property

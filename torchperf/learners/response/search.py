@@ -64,7 +64,7 @@ class Successor:
             return self.gamed.values(models, people.take(person), person, steps).mean(1)
 
         starts = [self.deployed, self._remedy] if budget.restarts else [self.deployed]
-        if budget.restarts and self._moves and len(self.deployed) > _LARGE:
+        if budget.restarts and self.judge.can_move and len(self.deployed) > _LARGE:
             starts, budget = [*starts, self._retrained_in_simulation()], replace(budget, restarts=0)
         everyone = (torch.arange(state["trained"], device=self.deployed.device),)
         return budget.minimize(objective, everyone, self.space, torch.stack(starts), self.stream("search"))
@@ -94,7 +94,7 @@ class Successor:
         if self._passes(wanted):
             yield wanted
         others, size = [*backtracked(self.deployed, wanted), self.deployed], self.gamed.fitted.people.size
-        if self._moves:
+        if self.judge.can_move:
             others.append(self._remedy)
         some = torch.arange(0, size, 1 + size // (4 * _BATCH), device=wanted.device)
         others.sort(key=lambda theta: float(self._objective(theta, some).mean() + self._doubt(theta)))
@@ -145,10 +145,6 @@ class Successor:
         gain = self.judge.assessed(self.deployed).less(self.judge.assessed(theta))
         return 2 * max(0.0, 1 - self.exploration) * gain.posterior_error
 
-    @property
-    def _moves(self) -> bool:
-        return bool(self.gamed.fitted.report().share)
-
     @cached_property
     def _remedy(self) -> Tensor:
         people, log = self.gamed.fitted.people, self.judge.log
@@ -175,7 +171,7 @@ class Successor:
         )
         if not people.traits:
             return MultiStart(steps, 0, rate, 4 * batch)
-        if weights > LARGEST_ROTATION and not self._moves:
+        if weights > LARGEST_ROTATION and not self.judge.can_move:
             steps *= 2
         restarts = int(len(log.entries) <= 3 or len(log.entries) % 3 == 2)
         level = Level.of(dpr.loss, self.judge.feedback.predictor, self.deployed, log.base)

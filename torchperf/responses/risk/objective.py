@@ -62,8 +62,7 @@ class Objective(NamedTuple):
 
     def _penalty(self, change: Tensor) -> Tensor:
         """Discount what the response changes in each row's loss, and put a price on the rest."""
-        state = self.fitted.state
-        distrust = min(1.0, _DISTRUST * state["error"] ** 2) if state["report"]["share"] else 0.0
+        distrust = min(1.0, _DISTRUST * self.fitted.state["error"] ** 2) if self.fitted.can_move else 0.0
         return (1 - distrust) * _PRICE * self.fitted.error * change.abs() - distrust * change
 
     def _doubt(self, models: Candidates, plausible: Tensor, person: Tensor, like: Tensor) -> Tensor:
