@@ -1,5 +1,7 @@
 """Broken exports, told from Python."""
 
+import copy
+
 import pytest
 import torch
 from helpers import rng, same, table
@@ -107,6 +109,26 @@ def test_people_who_pile_up_at_the_end_of_a_range_are_no_accident():
     floor = table(1000, 1)[0][:, 1].min()
     learner.tell(learner.ask(), (column(x, x[:, 1].where(torch.arange(300) < 90, floor)), y))
     assert learner.accident is None
+
+
+@pytest.mark.parametrize(("wants", "rewarded"), [("low", 0.0), ("high", 1.0)])
+def test_a_flag_that_all_come_to_set_is_judged_by_what_people_were_found_to_want(wants, rewarded):
+    def flagged(n, seed):
+        x, y = table(n, seed)
+        return column(x, 1.0 * (x[:, 1] > 0)), y
+
+    loss = tp.fit(tp.losses.Brier(nn.Linear(3, 1)), SPACE, history := flagged(2000, 1), steps=100)
+    learner = tp.ResponseLearner(loss, SPACE, base=history, horizon=20, samples_per_step=600, effort=0.2)
+    first, second = (
+        tp.environments.Strategic(loss, flagged(600, n), [1.0, 0, 0], wants=wants) for n in (2, 3)
+    )
+    learner.tell(out := learner.ask(), first.respond(out.theta))
+    x, y = second.respond((out := learner.ask()).theta)
+    twin = copy.deepcopy(learner)
+    learner.tell(out, (column(x, 0 * y + rewarded), y))
+    assert learner.accident is None
+    with pytest.warns(tp.AccidentWarning, match="feature 1 is the same in every row"):
+        twin.tell(out, (column(x, 0 * y + 1 - rewarded), y))
 
 
 def test_a_sure_accident_stays_one_however_often_it_comes():

@@ -22,7 +22,7 @@ from torchperf.learners.response.judging import Judge, guarantee_of
 from torchperf.learners.response.monitoring import contradiction
 from torchperf.losses import Intervention, unwrap
 from torchperf.responses.fitted import VALIDATION, FittedResponse
-from torchperf.responses.fitting.explaining import setting_of
+from torchperf.responses.fitting.explaining import setting_of, wanting
 from torchperf.responses.fitting.posterior import Posterior
 from torchperf.responses.logs.log import SORTED_ROWS, Entry, Log
 from torchperf.responses.logs.models import entry_under, is_model
@@ -53,6 +53,7 @@ class EstimatingLearner(HoldingLearner):
 
     confidence: float
     exploration: float
+    _response: nn.Module
     _cutoff: float
     _shape: tuple[int, ...]  # of one row of x
     _start: Tensor  # the starting model
@@ -124,6 +125,12 @@ class EstimatingLearner(HoldingLearner):
     @property
     def _feedback(self) -> Feedback:
         return Feedback(self._predictor, self._start, self._earlier, self._cutoff, self._shape)
+
+    @property
+    def _known_response(self) -> nn.Module:
+        return wanting(
+            Posterior.restored(self._posterior).wanted if self._posterior else None, self._response
+        )
 
     def _informed(self) -> bool:
         return bool(self._earlier or self._deployments)

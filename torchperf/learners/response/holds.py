@@ -31,11 +31,10 @@ _SECOND_WITNESS = " If the next are like them, those are taken to be real."
 class HoldingLearner(BoundedLearner):
     """Keeps all that it is told, watches the deployed model, and calls `_observe` when a hold ends.
 
-    A subclass sets `_response`, and starts `_batches` with the history, which may be empty.
+    A subclass starts `_batches` with the history, which may be empty.
     """
 
     _state: ClassVar[tuple[str, ...]] = ("_batches", "_times", "_breach", "_aside", "_suspect")
-    _response: nn.Module
     _watched = Columns()
     _aside: tuple[int, ...] = ()  # the tells that are stored but not learned from, counted from 0
     _suspect: tuple[Any, ...] | None = None  # the last tell's accident, and any outcomes that it held back
@@ -174,7 +173,8 @@ class HoldingLearner(BoundedLearner):
         score = self._feedback.predictor.score(self._pending[0] if self._pending else self._theta)
         entries = [*self._feedback.earlier, *(self._feedback.entry([part]) for part in self._parts)]
         first, previous = (each.model and each.model() for each in (entries[0], entries[-1]))
-        if not (found := accident_in(new, before, (first, previous, score), columns, last, self._response)):
+        found = accident_in(new, before, (first, previous, score), columns, last, self._known_response)
+        if not found:
             self._suspect = None
             return False
         self._suspect = (tuple(found), None)
@@ -195,6 +195,11 @@ class HoldingLearner(BoundedLearner):
     @property
     @abstractmethod
     def _feedback(self) -> Feedback: ...
+
+    @property
+    @abstractmethod
+    def _known_response(self) -> nn.Module:
+        """The response that was given, with what people have been found to want."""
 
     @abstractmethod
     def _fit(self) -> None:

@@ -25,7 +25,7 @@ def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Poster
     If the columns' means point to a class that people want, and they are found to move, that fit is kept.
     """
     if _leaves_the_wish_open(log, response) and (wanted := wanted_in(log)) is not None:
-        setting, posterior = _in_the_better_form(log, _wanting(wanted, response), seed)
+        setting, posterior = _in_the_better_form(log, wanting(wanted, response), seed)
         if posterior.has("mobility"):
             return setting, posterior._replace(wanted=wanted)
     return _in_the_better_form(log, response, seed)
@@ -33,7 +33,7 @@ def explained(log: Log, response: nn.Module, seed: int) -> tuple[Setting, Poster
 
 def setting_of(posterior: Posterior, log: Log, response: nn.Module) -> Setting:
     """Give the setting in which a stored posterior was fitted."""
-    return Setting(log.pooled if posterior.regression else log, _wanting(posterior.wanted, response))
+    return Setting(log.pooled if posterior.regression else log, wanting(posterior.wanted, response))
 
 
 def _leaves_the_wish_open(log: Log, response: nn.Module) -> bool:
@@ -44,7 +44,7 @@ def _leaves_the_wish_open(log: Log, response: nn.Module) -> bool:
     return 2 < len(log.labels) <= log.width or (move.may_want_high and log.width <= 2)
 
 
-def _wanting(wanted: int | None, response: nn.Module) -> nn.Module:
+def wanting(wanted: int | None, response: nn.Module) -> nn.Module:
     """Give a copy of a response in which people want that class; with None, the response itself."""
     if wanted is None:
         return response
