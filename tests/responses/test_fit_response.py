@@ -255,6 +255,15 @@ def test_more_of_label_1_does_not_pass_for_a_wish_for_a_high_score():
     assert fitted.response.wants == "low" and not fitted.report().share
 
 
+@pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")
+def test_a_heap_is_sought_on_the_low_side_where_people_want_class_0():
+    model, (x, y) = tp.with_theta(nn.Linear(3, 2), torch.eye(8)[3]), table(1500, 2)  # its score is column 0
+    x[:, 0] = x[:, 0].where((x[:, 0] < 0) | (x[:, 0] > 0.5), -0.1 * x[:, 0])
+    log = [(None, table(1500, 1)), (model, (x, y))]
+    report = tp.fit_response(log, tp.responses.BestResponse([0], wants=0)).report()
+    assert report.signs.show_gaming and report.pile_up > 0.1
+
+
 @pytest.mark.filterwarnings("ignore::torchperf.MisfitWarning")  # of the response that is told otherwise
 def test_by_default_it_finds_that_people_want_a_high_score():
     loss, space, history, _ = gaming_problem(model=nn.Linear(3, 1), rows=3000)

@@ -23,7 +23,7 @@ def report_of(pooling: Pooling, confidence: float) -> Report:
     log = pooling.log
     posterior = pooling.posterior
     move = pooling.setting.stages.move
-    wants = pooling.setting.wants
+    wants = pooling.setting.wants or "low"  # to want class 0 is to want low log-odds of the last class
     signs, last, tracer = signs_in(log, wants), log.entries[-1], pooling.tracer
     findings: list[Finding] = []
     if isinstance(move, BestResponse):
