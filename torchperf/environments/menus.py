@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchperf.core.devices import send
 from torchperf.core.randomness import normal
 from torchperf.errors import InputError, whole_number
-from torchperf.responses.rows import Preference, check_preference, feature_mask
+from torchperf.responses.rows import Preference, check_preference, feature_mask, sign_of
 
 _EDITED = 0.4  # the chance that a random menu's option changes any one column, beside the one that it must
 _STEP, _TAIL = 0.35, 0.005  # in quantiles: the deviation of an edit, and what is beyond reach at each end
@@ -82,7 +82,9 @@ class Menu(NamedTuple):
             least, most = x.new_tensor([trick.get(column, (1.0, 1.0)) for column in columns]).T
             effort = send(torch.rand(len(x), 1, generator=generator, device="cpu"), x)
             factors.append(least * (most / least) ** effort)
-        factors = [torch.ones_like(own), *factors, *[torch.stack(factors).prod(0)] * (len(tricks) > 1)]
+        if len(tricks) > 1:
+            factors.append(torch.stack(factors).prod(0))
+        factors = [torch.ones_like(own), *factors]
         costs = _TRICK_COST * torch.arange(len(factors)).to(x) * 3 / max(3, len(tricks))
         costs = torch.where(willing[:, None] | (costs == 0), costs, math.inf)
         return cls(columns, own[:, None] * torch.stack(factors, 1), costs)
@@ -108,7 +110,7 @@ class Menu(NamedTuple):
         `score` maps any number of rows to one score each, and needs no gradient. With a `cutoff`, acceptance
         alone is worth 1.
         """
-        rows, sign = self.rows(x), 1 if check_preference(wants) == "low" else -1
+        rows, sign = self.rows(x), sign_of(check_preference(wants))
         scores = sign * score(rows.flatten(0, 1)).view(rows.shape[:2])
         gains = -scores if cutoff is None else (scores <= sign * cutoff).to(scores)
         best = (gains - self.costs.T.to(scores)).argmax(0)

@@ -24,6 +24,11 @@ def check_preference(wants: Preference) -> Preference:
     return wants
 
 
+def sign_of(wants: Preference | int) -> int:
+    """Give the factor that turns a score into one that people want low."""
+    return 1 if wants == "low" else -1
+
+
 def minimised(score: Score, wants: Preference | int) -> Score:
     """Give the score that people minimise. If `wants` is a number, it is the class that they want."""
     if isinstance(wants, int):

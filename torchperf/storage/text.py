@@ -64,5 +64,11 @@ def listing(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def quoted(values: Sequence[str], most: int = 12) -> str:
+    """List the first few of a user's values for a message, each in quotes and cut short."""
+    shown = [repr(value[:60]) for value in values[:most]]
+    return ", ".join([*shown, "..."] if len(values) > most else shown)
+
+
 def snake_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()

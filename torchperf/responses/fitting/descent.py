@@ -70,8 +70,8 @@ class Descent:
             self.model, kept = model, model.solve(on)
             self.solution = self.solution._replace(complexity=kept.complexity)
             before, chosen = self.energy, model.select(on, self.allowed)
-            trials = [(chosen, 1.0), (chosen, 0.4), *[(kept, 0.7)] * (chosen.on != on), (kept, 0.15)]
-            for goal, share in trials:
+            unswitched = [(kept, 0.15)] if chosen.on == on else [(kept, 0.7), (kept, 0.15)]
+            for goal, share in [(chosen, 1.0), (chosen, 0.4), *unswitched]:
                 coordinates = np.where(
                     self.problem.priors.free(goal.on), start + share * (goal.coordinates - start), 0
                 )

@@ -16,7 +16,7 @@ from torchperf.responses.logs.changes import CHANGED, changes_of
 from torchperf.responses.logs.log import Entry
 from torchperf.responses.logs.models import entry_under, is_model
 from torchperf.responses.logs.selection import labelled
-from torchperf.responses.rows import distinct_labels, spread_of
+from torchperf.responses.rows import distinct_labels, sign_of, spread_of
 from torchperf.responses.stages.chain import is_best_response, stages_of
 
 FEWEST_ROWS = 30  # that say anything of a model
@@ -66,7 +66,7 @@ def without_private_information(entries: Sequence[Entry], response: nn.Module) -
     def checked(entry: Entry) -> Entry:
         own = entry.labelled()
         errors, y = own.scores() - own.scores(own.z), own.z[1].reshape(len(own.z[1]), -1)[:, 0].to(own.z[0])
-        sign = 1 if stages_of(response).wants == "low" else -1
+        sign = sign_of(stages_of(response).wants)
         return entry._replace(is_random=bool(sign * errors @ (y - y.mean()) < 0))
 
     return [checked(each) if each.is_random and is_best_response(response) else each for each in entries]

@@ -6,6 +6,7 @@ import torch
 from torchperf.core.randomness import stream
 from torchperf.core.samples import Sample, subsample
 from torchperf.responses.logs.log import SAMPLE_ROWS, SORTED_ROWS, Entry, Log
+from torchperf.responses.rows import Preference, sign_of
 from torchperf.responses.signs.cutoff import bunching, calibration_step
 from torchperf.responses.signs.verdict import FALSE_ALARMS, Signs
 from torchperf.responses.signs.versions import advantage
@@ -15,14 +16,14 @@ _MOST_FEATURES = 64  # for a regression on all of them, which takes the square o
 _VERSIONS = 4  # the latest, whose rows are scored under each other
 
 
-def signs_in(log: Log, wants: str | int) -> Signs:
+def signs_in(log: Log, wants: Preference | int) -> Signs:
     """Test a log for signs of gaming. Those at a cutoff need two classes, and the rejected's rows."""
     whole = [each for each in log.entries if each.model and not each.selection.truncated]
     if not whole or log.labels != [0, 1]:
         return Signs({}, None)
 
     def margins(entry: Entry, z: Sample | None = None) -> np.ndarray:
-        return (entry.scores(z).cpu().double().numpy() - log.cutoff) * (1 if wants == "low" else -1)
+        return (entry.scores(z).cpu().double().numpy() - log.cutoff) * sign_of(wants)
 
     whole = [each.some(SORTED_ROWS) for each in whole]
     rows = [each.z for each in whole]

@@ -13,7 +13,7 @@ from torchperf.core.devices import send
 from torchperf.core.samples import Sample
 from torchperf.errors import InputError, optional, real_number, whole_number
 from torchperf.evaluation import Score
-from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised
+from torchperf.responses.rows import Preference, check_preference, feature_mask, group_of, minimised, sign_of
 from torchperf.responses.stages.form import Prior, Survey, Traits, WeightedRows
 from torchperf.responses.stages.habits import HABITS, Habits
 from torchperf.responses.stages.legal import LegalValues
@@ -106,7 +106,7 @@ class BestResponse(nn.Module):
         guess = None if self.mobility is None else self.mobility.detach().cpu() * movable
         self.labels, self.extent, self.cutoff = survey.labels, extent_of(survey.x), survey.cutoff
         self.legal = self.stated(survey.x).narrowed(survey.x, survey.later, movable)
-        return move_prior(survey, movable, self.legal, self._sign, guess, self.habits)
+        return move_prior(survey, movable, self.legal, sign_of(self.wants), guess, self.habits)
 
     def values(self) -> Tensor:
         """Give the (parameters,) on the CPU: the mobility, and then the habits."""
@@ -143,7 +143,7 @@ class BestResponse(nn.Module):
         if room is not None and self.extent is not None:
             end = end.lerp(contracted(start, end, send(self.extent, origin)), room)
         if stops is not None:
-            short, arrives = stopped(score, start, end, threshold, self._sign * (self.cutoff or 0.0))
+            short, arrives = stopped(score, start, end, threshold, sign_of(self.wants) * (self.cutoff or 0.0))
             end, goes = short.where(stops, end), arrives.where(stops[:, 0], 1.0)
         end = legal(start, end)
         if not torch.is_grad_enabled():
@@ -170,7 +170,7 @@ class BestResponse(nn.Module):
         if (stops := plan.stops) is not None:
             has_stopped = stops[:, 0] & (guess != x).any(1)
             exact = guess.where(stops, exact)
-            traits = traits._replace(stop=(self._sign * own(x)).where(has_stopped, math.nan))
+            traits = traits._replace(stop=(sign_of(self.wants) * own(x)).where(has_stopped, math.nan))
         origins = (guess.where(legal.is_bound(x), exact), guess)
         return [self._with_tastes(score, z, traits, values, origin) for origin in origins]
 
@@ -184,10 +184,6 @@ class BestResponse(nn.Module):
         chooser = self._plan(minimised(score, self.wants), (origin[None], *z[1:]), traits, values).chooser
         origin, taste = chooser.anchored(origin, z[0])
         return origin, traits._replace(taste=taste)
-
-    @property
-    def _sign(self) -> int:
-        return 1 if self.wants == "low" else -1
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None
@@ -217,7 +213,7 @@ class BestResponse(nn.Module):
         mobility = self._where_present(mobility[traits.member, group_of(y, self.labels)], origin)
         known = self.legal.categories if self.legal else ()
         categories = [own for own in known if mobilities[..., own[0]].any()]
-        return planned(score, origin, mobility, habits, traits, categories, self._sign)
+        return planned(score, origin, mobility, habits, traits, categories, sign_of(self.wants))
 
     def _where_present(self, mobility: Tensor, x: Tensor) -> Tensor:
         """Take away the mobility of absent values."""

@@ -120,7 +120,7 @@ def _read(folder: Path) -> tuple[list[RunRecord], list[str]]:
     if (folder / CONFIG_FILE).is_file() and "cells" in read_stored(folder / CONFIG_FILE):
         results = SweepResults(folder)
         done, planned = len(results.runs), len(results.cells)
-        notes = [f"Partial: {done} of {planned} runs have finished."] * (done < planned)
+        notes = [f"Partial: {done} of {planned} runs have finished."] if done < planned else []
         return results.runs, notes + [f"{f['folder']} failed: {f['error']}" for f in results.failures]
     if not (folder / SUMMARY_FILE).is_file():
         raise InputError(

@@ -73,7 +73,8 @@ class Numeric:
 
     @property
     def indicators(self) -> list[str]:
-        return [f"{self.name}={code}" for code in self.codes] + [f"{self.name} is missing"] * self.has_gaps
+        codes = [f"{self.name}={code}" for code in self.codes]
+        return [*codes, f"{self.name} is missing"] if self.has_gaps else codes
 
     def encode(self, table: Table, na: Collection[str]) -> tuple[np.ndarray, list[str]]:
         """Give (rows, 1 + indicators) features, not yet clipped to the `limits`, and notes for the user."""
@@ -93,7 +94,8 @@ class Numeric:
             seen = "{:g} to {:g}".format(*self.ends)
             which = "1 value lies" if far == 1 else f"{far:,} values lie"
             notes.append(f"{which} far beyond the first table's {seen}; the nearer end is used")
-        return np.column_stack([x.clip(-FARTHEST, FARTHEST), coded, *[gaps] * self.has_gaps]), notes
+        indicators = [coded, gaps] if self.has_gaps else [coded]
+        return np.column_stack([x.clip(-FARTHEST, FARTHEST), *indicators]), notes
 
     def new_codes(self, table: Table, na: Collection[str]) -> list[str]:
         """Find the values of a later table that look like codes, and are nevertheless read as amounts."""

@@ -75,7 +75,7 @@ def times_of(table: Table, name: str, na: Collection[str]) -> tuple[np.ndarray, 
     cells = table.cells(name)
     if pd.api.types.is_datetime64_any_dtype(cells.column):
         return cells.per_row(_days(pd.Series(cells.distinct)).to_numpy(float), np.nan), []
-    if are_numbers := table.numerals(name).share(na) > 0.5:
+    if are_numbers := table.numerals(name).prevail(na):
         text = _digits(cells, na)
         if (
             not text.dropna().str.fullmatch(_YEAR_LAST).all()

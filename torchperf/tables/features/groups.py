@@ -18,8 +18,8 @@ def groups_of(table: Table, names: Iterable[str], places: Tensor, na: Collection
     found = {}
     for name in filter(table.has, names):
         cells = table.cells(name)
-        are_words = bool(table.numerals(name).share(na) <= 0.5)  # among which "None" is an answer
-        values = cells.written.str.strip().mask(cells.text(na, ["none"] * are_words).isna(), "").tolist()
+        kept = [] if table.numerals(name).prevail(na) else ["none"]  # which among words is an answer
+        values = cells.written.str.strip().mask(cells.text(na, kept).isna(), "").tolist()
         found[name] = ([*values, ""], torch.from_numpy(cells.codes % (len(values) + 1))[places])
     return found
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchperf.storage.text import quoted
 from torchperf.tables.io.cells import canonical
 from torchperf.tables.io.table import Table
 
@@ -23,8 +24,7 @@ def identifiers(table: Table, column: str) -> np.ndarray:
 def listed(table: Table, column: str, rows: np.ndarray) -> str:
     """List the flagged rows' first few IDs, for an error only: notes are stored, so they name none."""
     cells = table.cells(column)
-    codes = list(dict.fromkeys(cells.codes[rows].tolist()))
-    return ", ".join(repr(cells.written[code][:40]) for code in codes[:3]) + ", ..." * (len(codes) > 3)
+    return quoted(cells.written[[*dict.fromkeys(cells.codes[rows].tolist())]].tolist(), 3)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def kind_of(table: Table, name: str, na: Collection[str]) -> Kind:
         counts = cells.counts(cells.text(na, cells.signs))
         if counts.empty or (len(counts) == 1 and counts.sum() == len(table)):
             return "constant"
-    numeric, distinct = table.numerals(name).share(na) > 0.5, len(cells.distinct)
+    numeric, distinct = table.numerals(name).prevail(na), len(cells.distinct)
     is_varied = distinct > min(MOST_CATEGORIES, len(table) / 2)
     if _INDEX.fullmatch(name) or (
         _ID.search(name) and (is_varied or could_be_people(pd.Series(cells.codes)))

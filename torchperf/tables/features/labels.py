@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchperf.errors import InputError
+from torchperf.storage.text import quoted
 from torchperf.tables.features.policy import Task, task_of
 from torchperf.tables.features.roles import Roles
 from torchperf.tables.features.wishes import last_class
@@ -51,11 +52,12 @@ class TargetColumn:
         if len(values) > 2 and set(values) <= (YES | NO) - {"-1"}:  # the commonest spelling stands for each
             values = [spellings[0] for words in (NO, YES) if (spellings := [v for v in values if v in words])]
         if not 2 <= len(values) <= _MOST_CLASSES:
+            found = f"{len(values):,}: {quoted(values)}" if values else "0"
             raise InputError(
                 f"The target {name!r} must be a number or have from 2 to {_MOST_CLASSES} classes, but has "
-                f"{len(values):,}" + f": {_listed(values)}" * bool(values) + "."
+                f"{found}."
             )
-        notes = [f"no outcome yet for {_listed(pending)}"] if pending else []
+        notes = [f"no outcome yet for {quoted(pending)}"] if pending else []
         if roles.positive:
             ones = _matched("--positive", roles.positive, values, strict=True)
             if not (zeros := [value for value in values if value not in ones]):
@@ -71,7 +73,7 @@ class TargetColumn:
             classes.sort(key=last_class(classes, roles.wants).__eq__)
             advice = "for two, list those of label 1 in --positive and any with no outcome yet in --pending"
             return cls(name, classes, waiting), [
-                f"{len(classes)} classes, {_listed(classes)}; {advice}",
+                f"{len(classes)} classes, {quoted(classes)}; {advice}",
                 *notes,
             ]
         return cls(name, classes, waiting), [f"label 1 is {classes[1]!r}, label 0 is {classes[0]!r}", *notes]
@@ -103,7 +105,7 @@ class TargetColumn:
         tidy = dict(zip(_tidy(pd.Series([*known], dtype=TEXT)), known.values(), strict=True))
         text = exact.where(exact.isin([*known]), _tidy(exact))
         advice = "Correct it, or name it in --na if it means no outcome"
-        known_as = " nor ".join(map(repr, self.classes)) if self.task == "binary" else _listed(self.classes)
+        known_as = " nor ".join(map(repr, self.classes)) if self.task == "binary" else quoted(self.classes)
         cells.refuse_any(
             text.notna() & ~text.isin([*known, *tidy]),
             f"is {'neither' if self.task == 'binary' else 'none of'} {known_as}. {advice}",
@@ -147,7 +149,8 @@ def _blank_classes(cells: Cells, roles: Roles, stated: str | None) -> list[str]:
     if stated or others.nunique() == 1:
         return list(_BLANK_CLASSES)
     is_graded = others.nunique() > 2 and not others.isin([*YES, *NO]).all() and not others.str.isdigit().all()
-    return [*cells.signs, *(each for each in _BLANK_CLASSES if each in named), *["none"] * is_graded]
+    blanks = [*cells.signs, *(each for each in _BLANK_CLASSES if each in named)]
+    return [*blanks, "none"] if is_graded else blanks
 
 
 def _parts(flags: str | Sequence[str]) -> list[str]:
@@ -164,7 +167,7 @@ def _matched(flag: str, given: str | Sequence[str], values: list[str], strict: b
         for part in [whole] if fold(whole) in known else whole.split(","):
             (text,) = _tidy(pd.Series([fold(part)], dtype=TEXT))
             if text not in known and (strict or difflib.get_close_matches(text, values, cutoff=0.8)):
-                raise InputError(f"{flag} names {part.strip()!r}, but the classes are {_listed(values)}.")
+                raise InputError(f"{flag} names {part.strip()!r}, but the classes are {quoted(values)}.")
             found.append(values[known[text]] if text in known else text)
     return list(dict.fromkeys(found))
 
@@ -175,14 +178,10 @@ def _refuse_slips(cells: Cells, text: pd.Series, counts: pd.Series) -> None:
     if strays.max() < max(_FEWEST_ROWS, _RARE * counts.sum()) and counts.iloc[1] > strays.max():
         cells.refuse_any(
             text.isin(strays.index),
-            f"is a class of its own in a target that is otherwise {_listed([*counts.index[:2]])}. Correct "
+            f"is a class of its own in a target that is otherwise {quoted([*counts.index[:2]])}. Correct "
             "it, name it in --pending if it means no outcome, or name the target in --categorical to keep it",
         )
 
 
 def _natural(value: str) -> tuple[float, str]:
     return (float(value) if re.fullmatch(r"-?\d+(\.\d+)?", value) else np.inf), value
-
-
-def _listed(values: Sequence[str]) -> str:
-    return ", ".join(repr(value[:60]) for value in values[:12]) + ", ..." * (len(values) > 12)

@@ -64,7 +64,7 @@ class Policy:
         lopsided = predicted < _FEW * actual or 1 - predicted < _FEW * (1 - actual)
         if self == Policy() and not lopsided:
             return []
-        advice = ". --cutoff, --false-positive-cost and --false-negative-cost change that" * lopsided
+        advice = ". --cutoff, --false-positive-cost and --false-negative-cost change that" if lopsided else ""
         return [
             f"at a cutoff of {self.probability:.3g}, the first model predicts label 1 for {predicted:.1%} "
             f"of the history, where {actual:.1%} have it{advice}"

@@ -99,7 +99,7 @@ def _numbers(
 ) -> tuple[np.ndarray, np.ndarray, str, list[str]]:
     """Read a column's amounts, gaps, unit and codes. No codes are guessed if it was stated to be numeric."""
     cells, numerals = table.cells(name), table.numerals(name)
-    unit = numerals.common_unit if is_stated and numerals.share(roles.na) <= 0.5 else ""
+    unit = numerals.common_unit if is_stated and not numerals.prevail(roles.na) else ""
     try:
         amounts, coded = read_amounts(table, name, roles.na, given := stated_codes(roles, name), unit)
     except InputError as error:

@@ -45,12 +45,11 @@ def arrange(
         body, header = top[start:], []
         width = len(column_names(top[start][1], [cells for _, cells in body], ragged))
         names, first = [f"column_{index + 1}" for index in range(width)], unit
-        notes = [
-            f"no header, so the columns are named column_1 to column_{width}"
-            + f"; if {unit} {line} does name them, give --header-row {line}" * (header_row is None)
-        ]
+        notes = [f"no header, so the columns are named column_1 to column_{width}"]
+        if header_row is None:
+            notes[0] += f"; if {unit} {line} does name them, give --header-row {line}"
     else:
-        notes, first = [f"the header is on {unit} {line}"] * bool(start), f"the header on {unit}"
+        notes, first = [f"the header is on {unit} {line}"] if start else [], f"the header on {unit}"
         if header_row is None and 2 * sum(has_number([cell]) for cell in header) >= len(header):
             notes.append(f"{unit} {line} is taken to name the columns; if it is a row, give --header-row 0")
         if holds_units([cells for _, cells in body]):
@@ -77,7 +76,8 @@ def arrange(
         batch = [row for row in batch if "".join(row[1][1:]).strip() or not is_heading(*row)]
         cells = [own if len(own) == len(names) else fitted(number, own) for number, own in batch]
         numbers.append(np.array([number for number, _ in batch], dtype=np.int64))
-        pieces += [[pa.array(column, pa.large_string()) for column in zip(*cells, strict=True)]] * bool(cells)
+        if cells:
+            pieces.append([pa.array(column, pa.large_string()) for column in zip(*cells, strict=True)])
         limits.check_shape(source, count := count + len(cells), len(names))
     if count == 0:
         raise InputError(f"{source} has no rows under a header.")

@@ -52,6 +52,10 @@ class Numerals:
             return 0.0
         return max(weights[numbers].sum() / weights[present].sum(), numbers.sum() / present.sum())
 
+    def prevail(self, na: Collection[str] = ()) -> bool:
+        """Tell whether most cells are numbers, so that this is a column of numbers."""
+        return bool(self.share(na) > 0.5)
+
     @property
     def is_percentage(self) -> bool:
         return not self._cells.is_numeric and bool(self._cells.folded.str.contains("%", regex=False).any())

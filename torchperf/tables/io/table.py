@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from torchperf.errors import InputError
+from torchperf.storage.text import quoted
 from torchperf.tables.io import limits
 from torchperf.tables.io.cells import UNCOMPUTED, Cells, fold, for_column, loosely, numbers_among
 from torchperf.tables.io.numerals import Numerals
@@ -180,7 +181,7 @@ class Table:
         for name in names:
             cells = self.cells(name)
             values: Any = cells.column.array
-            if not (cells.is_declared or name in as_text) and self.numerals(name).share(na) > 0.5:
+            if not (cells.is_declared or name in as_text) and self.numerals(name).prevail(na):
                 values = self.numbers(name, na)
                 values = (
                     values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**53)).all() else values
@@ -210,7 +211,8 @@ class Table:
             note = (
                 f"{self.find(name)}: the decimal mark is taken to be a {word}; if not, give --decimal {other}"
             )
-            self.notes += [note] * (self._common_mark is None and note not in self.notes)
+            if self._common_mark is None and note not in self.notes:
+                self.notes.append(note)
         return mark or "."
 
     @cached_property
@@ -219,7 +221,7 @@ class Table:
             frame = self._pandas()
         elif self._is_text:
             marks = {}
-            for name in (name for name in self.names if self.numerals(name).share() > 0.5):
+            for name in (name for name in self.names if self.numerals(name).prevail()):
                 with suppress(InputError):  # pandas has no doubts
                     marks[name] = self._mark(name)
             columns = {self.label(n): _inferred(self.cells(n).column, marks.get(n, ".")) for n in self.names}
@@ -238,7 +240,7 @@ class Table:
     def _common_mark(self) -> str | None:
         """The decimal mark of the columns that show one, if they agree."""
         columns = (Numerals(self.cells(name, unused=True)) for name in self.names)
-        marks = {numerals.shown_mark for numerals in columns if numerals.share() > 0.5} - {None}
+        marks = {numerals.shown_mark for numerals in columns if numerals.prevail()} - {None}
         return marks.pop() if len(marks) == 1 else None
 
     def _name_columns(self) -> None:
@@ -283,8 +285,7 @@ def find_column(names: Iterable[str], wanted: str, source: str = "The table") ->
             return matches.pop()
     near = difflib.get_close_matches(wanted, known, 1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    listed = ", ".join(map(repr, known[:30])) + (", ..." if len(known) > 30 else "")
     raise InputError(
-        f"{source} has no column {wanted!r}.{hint} Its columns are {listed}."
+        f"{source} has no column {wanted!r}.{hint} Its columns are {quoted(known, 30)}."
         + ("" if near else " If those are not its names, give the right --header-row or --encoding.")
     )

@@ -118,7 +118,8 @@ class _Graph:
             size = self.add("Log", self.add("Add", self.add("Abs", value), 1.0))
             value = self.add("Mul", self.add("Sign", value), size)
         value = self.add("Div", self.add("Sub", value, column.mean), column.scale)
-        return [self.add("Clip", value, -FARTHEST, FARTHEST), *codes, *[gap] * column.has_gaps]
+        features = [self.add("Clip", value, -FARTHEST, FARTHEST), *codes]
+        return [*features, gap] if column.has_gaps else features
 
     def categorical(self, column: Categorical) -> list[str]:
         text = self._input(column.name, self._types.STRING)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchperf.evaluation import Predictor, Score, get_theta
 from torchperf.losses import SquaredError
-from torchperf.responses.rows import minimised
+from torchperf.responses.rows import minimised, sign_of
 from torchperf.responses.stages.legal import LegalValues
 from torchperf.storage.text import figure
 from torchperf.tables.pages.evidence import Evidence, People
@@ -22,7 +22,7 @@ def burden_of(evidence: Evidence, people: People) -> tuple[np.ndarray, np.ndarra
     if not len(x):
         return deserving, np.empty(0), unit
     score = minimised(Predictor(loss := SquaredError(model.network)).score(get_theta(loss)), evidence.wants)
-    target = evidence.threshold * (1 if evidence.wants == "low" else -1)
+    target = evidence.threshold * sign_of(evidence.wants)
     mobility = mobility * model.preprocessing.has_amounts(x)
     return deserving, efforts(score, x, mobility, target, evidence.limits), unit
 

@@ -55,14 +55,14 @@ def _cards(
         if isinstance(column, Numeric):
             amounts = [x[x[:, indicators].sum(1) == 0, own[0]].numpy() for x in samples]
             chart = charts.histogram(column, amounts) if order < _MOST_CHARTS else ""
-            labels = [*(f"code {code}" for code in column.codes), *["missing"] * column.has_gaps]
+            labels = [f"code {code}" for code in column.codes] + (["missing"] if column.has_gaps else [])
             lines = _averages(column, amounts) + _shares(labels, [x[:, indicators] for x in samples])
         else:
             counts = samples[0][:, own].sum(0).numpy()  # an old model may know categories that few share
             shown = sorted(i for i in np.argsort(-counts)[:_MOST_CATEGORIES].tolist() if counts[i] >= CROWD)
             lines = _shares([column.categories[i] for i in shown], [x[:, own][:, shown] for x in samples])
             rest = [1 - x[:, own][:, shown].sum(1, keepdim=True) for x in samples]
-            lines += _shares(["(other or missing)"], rest) * any(each.any() for each in rest)
+            lines += _shares(["(other or missing)"], rest) if any(each.any() for each in rest) else []
         grid = Grid([("", "before", "after")[: 1 + len(samples)], *lines])
         found.append(Card(column.name, verdict(own + indicators), chart, grid))
     return found

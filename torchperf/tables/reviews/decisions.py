@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import logit
 
 from torchperf.errors import InputError, real_number
-from torchperf.responses.rows import Preference, check_preference
+from torchperf.responses.rows import Preference, check_preference, sign_of
 from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.logs import are_chances, without_placeholders
 from torchperf.tables.features.policy import Policy
@@ -54,7 +54,7 @@ class Rule(NamedTuple):
     def margins(self, scores: np.ndarray) -> np.ndarray:
         """Compute by how much each score is rejected. At most 0 is accepted."""
         is_level = np.isclose(scores, self.cutoff, rtol=1e-6, atol=0)
-        return np.where(is_level, 0.0, (scores - self.cutoff) * (1 if self.wants == "low" else -1))
+        return np.where(is_level, 0.0, (scores - self.cutoff) * sign_of(self.wants))
 
     def smooth_margins(self, scores: np.ndarray) -> np.ndarray:
         """Compute the margins, in log-odds for probabilities, where their density is smoother."""
@@ -64,7 +64,7 @@ class Rule(NamedTuple):
         )
 
     def scores(self, margins: np.ndarray) -> np.ndarray:
-        return self.cutoff + margins * (1 if self.wants == "low" else -1)
+        return self.cutoff + margins * sign_of(self.wants)
 
     def costs(self, margins: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Compute the cost of each decision, where high scores go with label 1. It is NaN where y is."""

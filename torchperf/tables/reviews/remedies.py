@@ -14,6 +14,7 @@ from torchperf.evaluation import Predictor, get_theta, with_theta
 from torchperf.losses import Logistic
 from torchperf.optim.fitting import training_rate
 from torchperf.optim.search import Search
+from torchperf.responses.rows import sign_of
 from torchperf.spaces import Ball
 from torchperf.tables.features.labels import TargetColumn
 from torchperf.tables.features.preprocessing import Preprocessing
@@ -122,7 +123,7 @@ def _hardened(
 ) -> nn.Module:
     """Train adversarially: column by column, each row takes the option that the gradient rewards most."""
     predictor, start = Predictor(loss := Logistic(network)), get_theta(loss)
-    sign, generator = 1 if rule.wants == "low" else -1, stream(seed, "hardening")
+    sign, generator = sign_of(rule.wants), stream(seed, "hardening")
 
     def risk(thetas: Tensor, batch: Sample) -> Tensor:
         x, y, *changes = batch

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from torchperf.errors import InputError, TorchperfWarning, warn, whole_number
-from torchperf.responses.rows import Preference, check_preference
+from torchperf.responses.rows import Preference, check_preference, sign_of
 from torchperf.storage.text import listing
 from torchperf.tables.features.kinds import people_in
 from torchperf.tables.features.logs import are_chances
@@ -108,7 +108,7 @@ def stress(
     before, classes = rule.margins(scores), outcome.classes if outcome else []
     start = search.unedited(rejected := np.flatnonzero(before > 0), before[before > 0])
     # Which way is wrong is said by the outcomes, or else by the model's own trend.
-    worse = before if outcome is None else y * (1 if wants == "low" else -1)
+    worse = before if outcome is None else y * sign_of(wants)
 
     def shares(edits: Edits) -> tuple[float, dict[str, float]]:
         own = {name: edits.flipped[y[rejected] == label] for label, name in enumerate(classes)}

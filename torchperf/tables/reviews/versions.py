@@ -98,7 +98,7 @@ class Versions:
         labels = torch.from_numpy(y).float() if rules.classes else torch.linspace(0.1, 0.9, len(y))
         scores = [_on_features(each, decoded) for each in self.margins]
         entries = [*zip(scores, self.rows, strict=True)][-_FITTED:]
-        history = [(None, _spread(self.history))] * (len(self.history) >= _FEWEST_ROWS)
+        history = [(None, _spread(self.history))] if len(self.history) >= _FEWEST_ROWS else []
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", TorchperfWarning)  # the sentences say how well it fits

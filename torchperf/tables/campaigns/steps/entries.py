@@ -12,7 +12,7 @@ from torchperf.errors import FeedbackWarning, MisfitWarning, SafetyWarning
 from torchperf.evaluation import with_theta
 from torchperf.evaluation.predictor import log_odds
 from torchperf.learners.response.learner import ResponseLearner
-from torchperf.responses.rows import Preference
+from torchperf.responses.rows import Preference, sign_of
 from torchperf.tables.campaigns.folder.record import Telling
 from torchperf.tables.campaigns.status import set_aside
 from torchperf.tables.campaigns.steps.findings import findings_of
@@ -88,7 +88,7 @@ def _turned(
     record, report = learning.record, learner.report()
     if record.wants_stated or (report.habits and report.fits):
         return None
-    network, sign = learning.blueprint.network(theta), 1 if record.wants == "low" else -1
+    network, sign = learning.blueprint.network(theta), sign_of(record.wants)
     then, now = (sign * log_odds(network(x[: 2**16])) for x in (learning.history[0], z[0]))
     moved_away = now.mean() - then.mean() > _CLEARLY * then.std() * (1 / len(then) + 1 / len(now)) ** 0.5
     unsupported = record.wants != record.settings.wants and not report.habits

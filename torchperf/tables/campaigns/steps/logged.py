@@ -10,6 +10,7 @@ from torch import Tensor
 from torchperf.errors import InputError
 from torchperf.evaluation import Predictor
 from torchperf.optim.imitation import imitate
+from torchperf.responses.rows import sign_of
 from torchperf.responses.signs.cutoff import bunching, calibration_step
 from torchperf.responses.signs.verdict import Signs
 from torchperf.tables.campaigns.steps.learning import Blueprint, Logged
@@ -52,7 +53,7 @@ def past_of(logs: Logs, older: Older, rows: Rows, blueprint: Blueprint, start: T
     if unused := len(versions) - before - len(y):
         notes.append(f"{unused:,} rows of other versions train only the first model")
     margins = torch.cat(scores).double().numpy() - settings.policy.threshold
-    margins *= 1 if settings.wants == "low" else -1
+    margins *= sign_of(settings.wants)
     signs = Signs({"bunching": bunching(margins)[0], "calibration": calibration_step(margins, y)}, None)
     if signs.show_gaming:
         notes.append(f"in the logs: {' '.join(signs.sentences)}")

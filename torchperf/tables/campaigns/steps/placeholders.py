@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torchperf.responses.rows import sign_of
 from torchperf.tables.campaigns.steps.learning import Learning
 from torchperf.tables.features.logs import are_placeholders
 from torchperf.tables.io.table import Table
@@ -24,7 +25,7 @@ def placeholders_in(
         chances, is_judged = model.probabilities(x), (owners == number) & ~np.isnan(y)
         if model.lottery:  # whose winners have real outcomes
             is_judged &= ~model.lottery.winners(table, chances > model.cutoff)
-        margins[is_judged] = (chances - model.cutoff)[is_judged] * (1 if wants == "low" else -1)
+        margins[is_judged] = (chances - model.cutoff)[is_judged] * sign_of(wants)
     if (found := are_placeholders(y, margins)).any():
         is_bad, accepted = y == (wants == "low"), margins <= 0
         found &= is_bad[found].mean() <= 0.5 and np.cov(margins[accepted], is_bad[accepted])[0, 1] > 0

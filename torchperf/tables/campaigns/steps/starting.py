@@ -12,6 +12,7 @@ from torchperf.errors import InputError
 from torchperf.evaluation import Predictor, get_theta
 from torchperf.optim.imitation import imitate, incumbent_of
 from torchperf.responses.logs.selection import labelled
+from torchperf.responses.rows import sign_of
 from torchperf.spaces import around
 from torchperf.storage.packing import pack
 from torchperf.storage.settings import validated
@@ -79,7 +80,7 @@ class Start:
         settings.wants = direction(rules.target, rules.classes, wants)
         older = Older(seen, table, rules, settings) if seen else None
         if older and isinstance(seen, str) and is_binary and are_chances(older.values):  # as the cutoff is
-            margins = (older.values - settings.policy.probability) * (1 if settings.wants == "low" else -1)
+            margins = (older.values - settings.policy.probability) * sign_of(settings.wants)
             table = without_placeholders(table, rules.target, rules.labels(table).numpy(), margins)
         rows = rules.rows(table, unlabelled=True)
         guessed, unseen = unseen_in(rows, settings, older) if is_binary and not own else (None, [])

@@ -9,6 +9,7 @@ from torchperf.core.samples import Sample, subsample
 from torchperf.losses import Logistic
 from torchperf.optim.fitting import fit
 from torchperf.responses.logs.selection import Selection, labelled
+from torchperf.responses.rows import sign_of
 from torchperf.spaces import Ball
 from torchperf.tables.campaigns.folder.settings import Settings
 from torchperf.tables.campaigns.steps.older import Older
@@ -54,7 +55,7 @@ def unseen_in(rows: Rows, settings: Settings, older: Older | None) -> tuple[Samp
         return None, []
     if not settings.keeps_unlabelled:
         return None, [_LEFT_OUT.format(int(unseen.sum()))]
-    score = torch.tensor(settings.policy.threshold + (_MARGIN if settings.wants == "low" else -_MARGIN))
+    score = torch.tensor(settings.policy.threshold + sign_of(settings.wants) * _MARGIN)
     return labelled((x, y.where(~unseen, score.sigmoid()))), [_BY_FEATURES.format(int(unseen.sum()))]
 
 
