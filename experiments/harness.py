@@ -20,7 +20,7 @@ from torchperf.storage.files import write_json
 from torchperf.storage.release import release
 
 ROOT = Path(__file__).parents[1]
-FIRST_SEED = 800  # those below are for development
+FIRST_SEED = 820  # those below are for development
 Cell = tuple[Any, ...]
 
 

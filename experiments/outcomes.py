@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import torch
-from harness import arguments, mean_and_error, print_table, run_cells, run_keyed
+from harness import FIRST_SEED, arguments, mean_and_error, print_table, run_cells, run_keyed
 from trials import data_file
 
 import torchperf as tp
@@ -15,7 +15,6 @@ from torchperf.running.runner import deployments
 from torchperf.scenarios import examples
 from torchperf.scenarios.worlds import expected_sales, sales
 
-FIRST_SEED = 820  # those below are for development
 DEMANDS, WORLDS = ("linear", "curved", "purchases"), ("line", "xor")
 TEST_STEPS, JITTERS = (1, 2, 3, 5), (0.25, 0.5, 1.0, 1.5)  # the price test's grid
 STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.3)  # that of PerfGD and of retraining

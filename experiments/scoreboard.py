@@ -37,9 +37,9 @@ LEGEND = dict(
 )
 
 
-def options_of(description, first_seed=FIRST_SEED):
+def options_of(description):
     parser = arguments(description, "scoreboard", seeds=3)
-    parser.add_argument("--first-seed", type=int, default=first_seed, help="lower ones are for development")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="lower ones are for development")
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="rows whose name holds one")
     return parser
 
@@ -146,7 +146,7 @@ def print_totals(runs, earlier):
 
 
 def main():
-    parser = options_of(__doc__, first_seed=820)
+    parser = options_of(__doc__)
     parser.add_argument("--slice", action="store_true", help="only a few rows, for steering")
     parser.add_argument("--named", action="store_true", help="tell the learner the kind of shift")
     parser.add_argument(
