@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -237,6 +238,19 @@ def test_demand_that_collapses_under_a_new_price_is_no_accident():
         learner.tell(deployment, (x, (500 - 40 * prices + x[:, 0]).relu()), steps=1)
         assert learner.accident is None
     assert tp.with_theta(loss, learner.best()).model.bias.item() < 10
+
+
+@pytest.mark.parametrize(("sold", "is_accident"), [(0.0, False), (-999.0, True)])
+def test_selling_nothing_at_a_new_price_is_believed_and_a_code_is_not(sold, is_accident):
+    (old, x), usual = (customers(300, seed) for seed in (0, 1)), line(0, 0, 0, bias=10)
+    loss, base = tp.losses.Revenue(line(0, 0, 0, bias=19)), (old, 100 + old[:, 0])
+    learner = tp.ResponseLearner(
+        loss, base=base, incumbent=usual, horizon=3, samples_per_step=300, effort=0.3
+    )
+    with pytest.warns(tp.AccidentWarning, match="wild") if is_accident else nullcontext():
+        learner.tell(learner.ask(), (x, torch.full((300,), sold)))
+    assert (learner.accident is not None) == is_accident
+    assert is_accident or tp.with_theta(loss, learner.ask().theta).model(x).mean() < 15
 
 
 def test_people_weigh_every_level_of_a_category():

@@ -75,7 +75,7 @@ def accident_in(
     may_jump = sum([is_named, is_number, first is not None]) > 1 and _has_changed(previous, score, new)
     score = minimised(score, stages_of(response).wants)
     suspects = in_features(new, before, score, columns) if columns else []
-    labels = in_labels(new, before, score)
+    labels = in_labels(new, before, score, may_jump)
     if may_jump:
         suspects += [each for each in labels if each.is_sure and each.topic.endswith(("wild", "units"))]
     else:
@@ -113,8 +113,13 @@ def without_accidents(entries: Sequence[Entry], response: nn.Module) -> list[Ent
     return kept
 
 
-def in_labels(new: Sample, before: Sequence[Sample], score: Score) -> list[Accident]:
-    """Find accidents in the labels. `before` is the history and then each batch."""
+def in_labels(
+    new: Sample, before: Sequence[Sample], score: Score, may_vanish: bool = False
+) -> list[Accident]:
+    """Find accidents in the labels. `before` is the history and then each batch.
+
+    If outcomes `may_vanish`, as demand does under a new price, their range is taken to reach zero.
+    """
     new, before = labelled(new), [z for z in map(labelled, before) if len(z[0])]
     if not (before and len(new[0])) or new[1][0].numel() > 1:
         return []
@@ -124,7 +129,8 @@ def in_labels(new: Sample, before: Sequence[Sample], score: Score) -> list[Accid
 
     own, *earlier = _some_of(new, before)
     few = _FEW if len(new[1]) >= _FEWEST_ROWS else 1.0  # as no other test would see a small batch move
-    old, wild = scored(concatenate(earlier)), _wild(new[1], [z[1] for z in before], _WILD_LABEL, few)
+    seen = [z[1] for z in before] + ([0 * new[1][:1]] if may_vanish else [])
+    old, wild = scored(concatenate(earlier)), _wild(new[1], seen, _WILD_LABEL, few)
     found = _newly(lambda z: _in_labels(scored(z), old), own, earlier)
     return [_about("the outcome", _WILD), *found] if wild else found
 
