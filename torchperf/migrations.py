@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchperf.errors import InputError
 
-STATE_FORMAT, FITTED_FORMAT, MOVE_FORMAT = 7, 5, 2
+STATE_FORMAT, FITTED_FORMAT, MOVE_FORMAT = 7, 6, 2
 
 _AIMS = ["climb", "rumour", "near", "cutoff", "choice"]
 _HABITS = "idle dispersion scatter near room focus curvature rumour step noise lag threshold".split()  # noqa: SIM905
@@ -185,16 +185,18 @@ def add_pickled_paths() -> None:
 def fitted_state(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Tensor]) -> dict[str, Any]:
     """Upgrade the state of a fitted response. Up to format 4, real rows stand in for people's latest ones.
 
+    Up to format 5, people have no distance, so they keep their whole residual under every model.
     `nearest_kinds` maps (n, 2) uniform draws to the kinds of people whose effort is most like theirs.
     """
     if _checked_format(state, FITTED_FORMAT, "This fitted response") == FITTED_FORMAT:
         return dict(state)
     state = _fitted_format_4(state, nearest_kinds) if state["format"] < 4 else state
-    return {**state, "format": FITTED_FORMAT} | {
-        name: (z, (*observed, observed[0]), traits)
-        for name in ("people", "ensemble")
-        for z, observed, traits in [state[name]]
-    }
+    upgraded = {**state, "format": FITTED_FORMAT}
+    for name in ("people", "ensemble"):
+        z, observed, traits = state[name]
+        latest, distance = observed[3:] or observed[:1], torch.zeros_like(z[0][:, :1])
+        upgraded[name] = (z, (*observed[:3], *latest), traits and (*traits, distance))
+    return upgraded
 
 
 def _fitted_format_4(state: Mapping[str, Any], nearest_kinds: Callable[[Tensor], Tensor]) -> dict[str, Any]:

@@ -8,12 +8,9 @@ from torch.testing import assert_close
 
 import torchperf as tp
 from torchperf.environments import Strategic
-from torchperf.evaluation import Predictor, Score
+from torchperf.evaluation import Predictor
 from torchperf.responses import BestResponse
-from torchperf.responses.stages.form import Traits
-from torchperf.responses.stages.inverse import unmoved
 from torchperf.responses.stages.moving.solver import best_response
-from torchperf.responses.stages.pipeline import Stages
 
 MOBILITY = torch.tensor([2.0, 0.0, 0.5])
 
@@ -57,17 +54,6 @@ def test_gradcheck_in_the_model_the_rows_and_the_mobility(layers):
         return best_response(predictor.score(thetas), x.expand(2, -1, -1), mobility * (MOBILITY > 0))
 
     assert torch.autograd.gradcheck(respond, tuple(part.requires_grad_() for part in inputs), atol=1e-4)
-
-
-@torch.no_grad()
-def test_a_row_that_is_not_at_rest_on_a_steep_score_is_not_traced_far_away():
-    """In the valley 8 tanh² x, one row is at rest. The first-order condition would put the other at 6.7."""
-    stages, x = Stages(BestResponse(mobility=[1.0]), None, None), torch.tensor([[0.05], [0.8]])
-    score, z = Score.of_function(lambda x: 8 * x[..., 0].tanh() ** 2), (x, torch.zeros(2))
-    traits = Traits.unanchored(x, z[1].long())
-    origin, traits = unmoved(stages, stages.values(), score, z, traits, torch.full((2, 1), 0.9))
-    assert_close(origin, torch.stack([x[0] + 16 * x[0].tanh() / x[0].cosh() ** 2, torch.tensor([0.9])]))
-    assert_close(stages.moved(score, (origin, z[1]), traits, stages.values(), None).likeliest[0], x)
 
 
 def test_the_module_moves_only_its_features_by_label():

@@ -31,7 +31,7 @@ def test_a_traced_person_stops_at_the_same_score_under_a_steeper_model(steepness
     response, (x, y) = BestResponse(mobility=[1.0]), (torch.tensor([[-0.02]]), torch.ones(1))
     response.habits, traits = Habits(step=1.0, threshold=-0.1), Traits.unanchored(x, y.long())
     old, new = (Score.of_function(lambda x, own=own: own * x[..., 0]) for own in (1.0, steepness))
-    (origin, traits), _ = response.undo(old, (x, y), traits, response.values()[None], x + 0.52)
+    origin, traits = response.undo(old, (x, y), traits, response.values()[None], x + 0.52)
     moved = response.respond(new, (origin[None], y), traits, response.values()[None], None).x
     assert [origin.item(), steepness * moved.item()] == pytest.approx([0.5, -0.02], abs=1e-5)
 

@@ -4,6 +4,7 @@ import copy
 import io
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from torch.utils.data import DataLoader
 
 import torchperf as tp
 from torchperf.environments import Strategic
+from torchperf.evaluation import Score
+from torchperf.responses.risk.people import Response
+from torchperf.responses.stages.chain import stages_of
 
 SPACE, MOBILITY = tp.Ball(4.0), [2.0, 0.0, 1.0]
 
@@ -126,7 +130,7 @@ def test_it_pickles_without_the_logged_models_and_its_state_is_whole(log, fitted
         )
 
 
-@pytest.mark.parametrize("version", [1, 2, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 4, 5, 6])
 def test_a_stored_fitted_response_opens(version):
     stored = torch.load(FIXTURES / f"fitted-{version}" / "pickled.pt", weights_only=False)
     loss = tp.with_theta(tp.losses.Brier(nn.Linear(3, 1)), torch.tensor([1.0, 1, 1, 0]))
@@ -134,6 +138,30 @@ def test_a_stored_fitted_response_opens(version):
     assert lower < true_risk(loss) < upper and stored.report().share > 0.3
     with pytest.raises(tp.InputError, match="format 9"):
         stored.load_state_dict(stored.state_dict() | {"_extra_state": {"format": 9}})
+
+
+def test_those_who_moved_far_bear_no_mark_of_it_under_a_flat_model():
+    """Column 0 is a count. If origins fell between its values, a model could learn who had moved."""
+
+    def people(seed):
+        x, y = table(2000, seed)
+        return torch.cat([x[:, :1].relu().ceil(), x[:, 1:]], 1), y
+
+    def steep(x):
+        return 6 * (x[:, 0] + x[:, 1]).tanh() + 2 * x[:, 0]
+
+    x, y = people(2)
+    effort = torch.rand(len(y), generator=torch.Generator().manual_seed(0))
+    moved = x - (y * (2 + 2 * effort))[:, None] * torch.tensor([1.0, 0, 0])
+    with warnings.catch_warnings(action="ignore"):
+        fitted = tp.fit_response([(None, people(1)), (steep, (moved, y))], tp.responses.BestResponse([0]))
+    stages, own = stages_of(fitted.response), fitted.people.take(fitted.people.entry.nonzero()[:, 0])
+    response, flat = Response(stages, stages.values()), Score.of_function(lambda x: 0 * x[..., 0])
+    with torch.no_grad():
+        again = response.rows(Score.of_function(lambda x: steep(x.flatten(0, -2))), own, None).likeliest[0]
+        counts = response.rows(flat, own, None).likeliest[0, own.z[1] == 1, 0]
+    assert_close(again, own.real[0], atol=1e-2, rtol=0)
+    assert ((counts - counts.round()).abs() < 1e-3).float().mean() > 0.9
 
 
 def test_rows_follow_the_loss_to_another_dtype(fitted, trained):

@@ -73,7 +73,10 @@ class Simulation:
         traits = traits._replace(weight=torch.ones_like(traits.weight))
         if first := self.log.entries[0].model:
             again = self.stages.moved(first(), (x, *rest), traits, values, AGENT_STEPS).likeliest[0]
-            x, traits = unmoved(self.stages, values, first(), (x, *rest), traits, 2 * x - again)
+            guess, z = 2 * x - again, (x, *rest)
+            if isinstance(move := self.stages.move, BestResponse) and move.follows_gradient:
+                guess = move.solved_back(first().among(z), z, traits, values["move"], guess)
+            x, traits = unmoved(self.stages, values, first(), z, traits, guess)
         start, size = x + send(drift, x).transpose(0, 1)[:, traits.member], len(self.particles.kind)
         size *= max(1, 2 * rows_at_once(x) // len(self.indices) // size)
         pieces = []

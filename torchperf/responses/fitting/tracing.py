@@ -15,10 +15,12 @@ from torchperf.responses.stages.pipeline import Stages, Values
 
 
 class Tracer:
-    """Give each row the kind and the move of the particle that ends nearest to it under the same model.
+    """Give each row the kind and the origin of the particle that ends nearest to it under the same model.
 
-    That is a draw from their posterior, as in approximate Bayesian computation. The person is then anchored,
-    so that under that model they give exactly the real row, however wrong the response is.
+    That is a draw from their posterior, as in approximate Bayesian computation. An origin that was solved for
+    would carry the response's errors, by which a flexible model can tell who moved. The particle counts in
+    each column only as far as it moved there, so a row keeps its own values elsewhere. The person is then
+    anchored, so that under that model they give exactly the real row, however wrong the response is.
 
     Args:
         values: the estimate, and then any draws from the posterior.
@@ -66,7 +68,8 @@ class Tracer:
         """Give the origins, and then the parts of the traits."""
         stages, values, z = self._stages, self._values, entry.z
         nearest = self._nearest(index, z, self._score(index, z))
-        guess = z[0] - self.moves[index, nearest]
+        move, mismatch = self.moves[index, nearest], self._ends[index, nearest] - z[0]
+        guess = z[0] - move + mismatch.clamp(-move.abs(), move.abs())
         parts: Sample = (z[0], *traits._replace(kind=self.particles.kind[nearest]))
         sources = index + 0 * nearest if self._sources is None else self._sources[index, nearest]
         for source in sources.unique().tolist():

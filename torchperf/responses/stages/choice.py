@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import Sample
 from torchperf.evaluation import Score
 from torchperf.responses.stages.form import Traits
 from torchperf.responses.stages.habits import KINDS, random_effects
@@ -21,12 +20,6 @@ class Choice(BestResponse):
     """
 
     follows_gradient = False
-
-    def undo(
-        self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
-    ) -> list[tuple[Tensor, Traits]]:
-        """Keep the guess, since an edit follows from a person's kind and not from where they started."""
-        return [self._with_tastes(score, z, traits, values, guess)]
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None

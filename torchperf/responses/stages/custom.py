@@ -62,10 +62,10 @@ class Custom:
 
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
-    ) -> list[tuple[Tensor, Traits]]:
+    ) -> tuple[Tensor, Traits]:
         """Keep the guess at where rows came from, and undo any shift of the labels by a secant step."""
         if not self.shifts_labels:
-            return [(guess, traits)]
+            return guess, traits
 
         def excess(effect: Tensor) -> Tensor:
             rows = self.respond(score, (guess[None], z[1]), traits._replace(effect=effect), values, None)
@@ -73,8 +73,9 @@ class Custom:
             return shifts[0].sum(0) / rows.weights[0].sum(0).clamp_min(1e-12)[:, None]
 
         first = excess(0 * traits.effect)
-        effect = first / (1 - excess(first) / first).nan_to_num(1.0).clamp_min(0.1)
-        return [(guess, traits._replace(effect=effect))]
+        return guess, traits._replace(
+            effect=first / (1 - excess(first) / first).nan_to_num(1.0).clamp_min(0.1)
+        )
 
     def is_random(self, score: Score, z: Sample) -> bool:
         """Tell whether other random numbers move these rows elsewhere."""

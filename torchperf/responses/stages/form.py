@@ -48,19 +48,29 @@ class Traits(NamedTuple):
     kind: Tensor  # (n,) picks their random effects, such as their effort, from a fixed table
     member: Tensor  # (n,) picks the values of the response's parameters that they follow
     stop: Tensor  # (n,) the score at which they were observed to stop, or NaN
-    residual: Tensor  # (n, features) is added to the x of every option
+    residual: Tensor  # (n, features) is what their modelled move left out of their row
     offsets: Tensor  # (n, options) are added to the weights of their move's options
     labels: Tensor  # (n, 2) the weights of their own label and of the other one, where no model is deployed
     weight: Tensor  # (n,) how many people each stands for
     effect: Tensor  # (n, targets) what that model had added to their outcome, or to its log-odds
     taste: Tensor  # (n, features) the worth to them of each indicator of a category
+    distance: Tensor  # (n, 1) the length of their modelled move under that model
 
     @classmethod
     def unanchored(cls, x: Tensor, kind: Tensor, member: Tensor | None = None) -> "Traits":
         """Give traits to people whose (n, features) rows have not responded to any model."""
         ones, member = x.new_ones(len(x), 1), torch.zeros_like(kind) if member is None else member
         stop, zeros = math.nan * ones[:, 0], 0 * ones
-        return cls(kind, member, stop, zeros, zeros, pad(ones, (0, 1)), ones[:, 0], zeros, zeros)
+        return cls(kind, member, stop, zeros, zeros, pad(ones, (0, 1)), ones[:, 0], zeros, zeros, zeros)
+
+    def residual_after(self, moves: Tensor) -> Tensor:
+        """Give the residuals that go with (K, n, features) modelled moves.
+
+        A residual is the error in a move, so it shrinks with the move. Otherwise those who once went far
+        would stand apart under every model, and a flexible one would learn to tell them by it.
+        """
+        shortfall = (self.distance - moves.norm(dim=-1, keepdim=True)).relu()
+        return self.residual * (1 - shortfall / self.distance.clamp_min(1e-6))
 
 
 class Switch(NamedTuple):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchperf.core.samples import Sample, concatenate, take
+from torchperf.core.samples import Sample
 from torchperf.evaluation import Score
 from torchperf.evaluation.predictor import log_odds
 from torchperf.responses.stages.custom import Custom
@@ -16,25 +16,11 @@ MOST_RESTORED = 4.0  # the most people that one who came and kept their label ca
 def unmoved(
     stages: Stages, values: Values, score: Score, z: Sample, traits: Traits, guess: Tensor
 ) -> tuple[Tensor, Traits]:
-    """Undo the move that one model caused, given a `guess` at where rows started, and anchor what is left.
-
-    Of the origins that the move proposes, each row keeps the one from which it comes nearest to the row.
-    """
-    if stages.move is None:
-        return z[0], traits
-    proposals = stages.move.undo(score := score.among(z), z, traits, values["move"], guess)
-    anchored = [_anchored(stages, values, score, z, *each) for each in proposals]
-    nearest = torch.stack([own.residual.norm(dim=1) for _, own in anchored]).argmin(0)
-    places = nearest * len(nearest) + torch.arange(len(nearest), device=nearest.device)
-    origin, *parts = take(concatenate([(origin, *own) for origin, own in anchored]), places)
-    return origin, Traits(*parts)
-
-
-def _anchored(
-    stages: Stages, values: Values, score: Score, z: Sample, origin: Tensor, traits: Traits
-) -> tuple[Tensor, Traits]:
-    """Give people who start at an `origin` the residuals and weights that make their responses the rows z."""
+    """Undo the move that one model caused, given a `guess` at where rows started, and anchor what is left."""
     move, (x, y, *rest) = stages.move, z
+    if move is None:
+        return x, traits
+    origin, traits = move.undo(score := score.among(z), z, traits, values["move"], guess)
     rows = stages.moved(score, (origin, y, *rest), traits, values, None)
     residual, weights = x - rows.likeliest[0], rows.weights[0]
     if isinstance(move, Custom) and move.is_random(score, z):  # chance must not count twice
@@ -43,7 +29,10 @@ def _anchored(
     kept = weights * (rows.y == y).reshape(*weights.shape, -1).all(2)
     total = kept.sum(0).clamp_min(1 / MOST_RESTORED)
     offsets = kept * total / kept.sum(0).clamp_min(1e-12) - weights
-    return origin, traits._replace(residual=residual, offsets=offsets.T, weight=traits.weight / total)
+    distance = (rows.likeliest[0] - origin).norm(dim=1, keepdim=True)
+    return origin, traits._replace(
+        residual=residual, distance=distance, offsets=offsets.T, weight=traits.weight / total
+    )
 
 
 def unweighted(

@@ -154,36 +154,36 @@ class BestResponse(nn.Module):
         x, weights = (torch.stack(each, 1) for each in zip(*options, strict=True))
         return WeightedRows(x, torch.stack([y] * len(options)), weights)
 
+    def solved_back(self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor) -> Tensor:
+        """Improve a `guess` at where rows started, by the first-order condition for the end of a climb.
+
+        That says nothing of a value that was rounded or stopped.
+        """
+        x, score, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
+        plan = self._plan(score, (guess[None], *z[1:]), traits, values)
+        exact = (x[None] - plan.push + plan.mobility * score.with_gradient(x)[1].nan_to_num())[0]
+        exact = exact if plan.room is None else exact.lerp(guess, plan.room)
+        return guess.where(legal.is_bound(x) if plan.stops is None else legal.is_bound(x) | plan.stops, exact)
+
     def undo(
         self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
-    ) -> list[tuple[Tensor, Traits]]:
-        """Propose where rows that were observed under one model came from: by solving, and as in a `guess`.
-
-        The first-order condition undoes a climb exactly, unless a value was rounded or stopped. On a steep
-        score it throws a row far away that is not quite at rest, and the guess is then the better one. Those
-        who stopped keep the score at which they did: kept as a move, it would fail under a steeper model.
-        """
-        x, own, legal = z[0], minimised(score, self.wants), self.legal or self.stated(z[0])
-        plan = self._plan(own, (guess[None], *z[1:]), traits, values)
-        exact = (x[None] - plan.push + plan.mobility * own.with_gradient(x)[1].nan_to_num())[0]
-        exact = exact if plan.room is None else exact.lerp(guess, plan.room)
-        if (stops := plan.stops) is not None:
-            has_stopped = stops[:, 0] & (guess != x).any(1)
-            exact = guess.where(stops, exact)
-            traits = traits._replace(stop=(sign_of(self.wants) * own(x)).where(has_stopped, math.nan))
-        origins = (guess.where(legal.is_bound(x), exact), guess)
-        return [self._with_tastes(score, z, traits, values, origin) for origin in origins]
-
-    def _with_tastes(
-        self, score: Score, z: Sample, traits: Traits, values: Tensor, guess: Tensor
     ) -> tuple[Tensor, Traits]:
-        """Give legal origins near a `guess`, and tastes with which people choose the levels of their rows."""
-        origin = (legal := self.legal or self.stated(guess)).origin(z[0], guess)
-        if not legal.categories:
-            return origin, traits
-        chooser = self._plan(minimised(score, self.wants), (origin[None], *z[1:]), traits, values).chooser
-        origin, taste = chooser.anchored(origin, z[0])
-        return origin, traits._replace(taste=taste)
+        """Give legal origins near a `guess`, and traits for rows that were observed under one model.
+
+        Those who stopped keep the score at which they did: kept as a move, it would fail under a steeper
+        model. Everyone gets tastes with which they choose the levels of their row.
+        """
+        x, score = z[0], minimised(score, self.wants)
+        origin = (self.legal or self.stated(x)).origin(x, guess)
+        plan = self._plan(score, (origin[None], *z[1:]), traits, values)
+        if plan.stops is not None:
+            has_stopped = plan.stops[:, 0] & (guess != x).any(1)
+            traits = traits._replace(stop=(sign_of(self.wants) * score(x)).where(has_stopped, math.nan))
+            plan = self._plan(score, (origin[None], *z[1:]), traits, values)
+        if self.legal and self.legal.categories:
+            origin, taste = plan.chooser.anchored(origin, x)
+            traits = traits._replace(taste=taste)
+        return origin, traits
 
     def destination(
         self, score: Score, x: Tensor, mobility: Tensor, traits: Traits, steps: int | None

@@ -84,7 +84,8 @@ class Stages(NamedTuple):
             return WeightedRows.certain(origin, z[1])
         score = score.given(z[2:], z[0])
         rows = self.move.respond(score, (origin, *z[1:]), traits, values["move"], steps)
-        return rows._replace(x=rows.x + traits.residual, weights=rows.weights + traits.offsets.T)
+        residual = traits.residual_after(rows.likeliest - origin)[:, None]
+        return rows._replace(x=rows.x + residual, weights=rows.weights + traits.offsets.T)
 
     def reweights(self, values: Values) -> bool:
         """Tell whether the outcome or presence has any effect."""
