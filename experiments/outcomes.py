@@ -15,7 +15,8 @@ from torchperf.running.runner import deployments
 from torchperf.scenarios import examples
 from torchperf.scenarios.worlds import expected_sales, sales
 
-DEMANDS, WORLDS = ("linear", "curved", "purchases"), ("line", "xor")
+MARKETS = [*product(("linear", "curved", "purchases"), (1.0, 2.5))]  # the demand, and the starting price
+WORLDS = ("line", "xor")
 TEST_STEPS, JITTERS = (1, 2, 3, 5), (0.25, 0.5, 1.0, 1.5)  # the price test's grid
 STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.3)  # that of PerfGD and of retraining
 PRICES = torch.linspace(0, 8, 161)[:, None]
@@ -36,9 +37,10 @@ def descent(name, seed, kind, step_size):
     return risks(name, seed, kind=getattr(tp.baselines, kind), step_size=step_size)
 
 
-def price_test(seed, demand, steps, jitter):
+def price_test(seed, demand, first, steps, jitter):
     """Jitter the first prices, and then follow a regression on x, the price and their products."""
-    start, generator, rows, found = examples.prices(seed).loss.model, stream(seed, "test"), [], []
+    start = examples.prices(seed, demand, first).loss.model
+    generator, rows, found = stream(seed, "test"), [], []
 
     def features(x, price):
         return torch.cat([own := torch.cat([x, torch.ones(len(x), 1)], 1), own * price[:, None]], 1)
@@ -92,7 +94,7 @@ def main():
     problems = [
         ("policy",),
         *product(["causal"], WORLDS),
-        *product(["prices"], DEMANDS),
+        *(("prices", *market) for market in MARKETS),
         ("travel_times",),
         ("echo",),
     ]
@@ -111,19 +113,21 @@ def main():
         return [mean_and_error(sign * own, digits) for own in (runs[:, :-1].mean(1), runs[:, -1])]
 
     rows = []
-    for demand in DEMANDS:
+    for demand, first in MARKETS:
         own, most = (
-            -ours["prices", demand],
+            -ours["prices", demand, first],
             float((PRICES * expected_sales(CUSTOMERS, PRICES, demand)).amax(0).mean()),
         )
         rival = best_of(
-            price_test, [*product(TEST_STEPS, JITTERS)], lambda seed, *own, d=demand: (seed, d, *own)
+            price_test,
+            [*product(TEST_STEPS, JITTERS)],
+            lambda seed, *own, m=(demand, first): (seed, *m, *own),
         )
         gained = (own - own[:, :1]) / (most - own[:, :1])
         shares = [f"{gained[:, :-1].mean():.0%}", f"{gained[:, -1].mean():.0%}"]
         rows.append(
             [
-                demand,
+                f"{demand}, from {first:g}",
                 f"{own[:, 0].mean():.2f}",
                 f"{most:.2f}",
                 *summary(own),

@@ -253,6 +253,13 @@ def test_selling_nothing_at_a_new_price_is_believed_and_a_code_is_not(sold, is_a
     assert is_accident or tp.with_theta(loss, learner.ask().theta).model(x).mean() < 15
 
 
+def test_a_first_price_test_from_a_good_price_keeps_most_of_the_revenue():
+    scenario = examples.prices(0, "curved", 2.5)
+    learner, world = scenario.learner(tp.ResponseLearner), scenario.environment
+    learner.tell(first := learner.ask(), world.sample(first.theta, 500, rng(0)))
+    assert 0.8 < world.risk(learner.ask().theta) / world.risk(first.theta) < 1
+
+
 def test_people_weigh_every_level_of_a_category():
     """The best level is the farthest, and no gradient points to it."""
 

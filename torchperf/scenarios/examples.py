@@ -45,9 +45,9 @@ class _Policy(nn.Module):
         return -self.model(x)[:, 0] * y
 
 
-def prices(seed: int, demand: worlds.Demand = "linear") -> Scenario:
-    """Build a scenario in which a network sets each customer's price, at first near 1, with no history."""
-    loss = Revenue(_nearly_constant(1.0, seed))
+def prices(seed: int, demand: worlds.Demand = "linear", start: float = 1.0) -> Scenario:
+    """Build a scenario in which a network sets each customer's price, at first near `start`."""
+    loss = Revenue(_nearly_constant(start, seed))
     return Scenario(loss, Ball(6.0), _under_scores(loss, partial(worlds.sales, demand=demand)), 30, 500)
 
 

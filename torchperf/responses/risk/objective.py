@@ -11,7 +11,6 @@ from torchperf.responses.fitted import FittedResponse
 from torchperf.responses.risk.people import Candidates, People, Response, posterior_error, real_losses
 
 _PRICE = 0.3  # of a modelled change in a row's loss, for each unit of the response's error
-_NOVELTY = 0.5  # which keeps a first step to about the size of the price itself
 _DISTRUST = 1.6  # the share of a move's change that is not counted, for each unit of the squared error
 
 
@@ -68,8 +67,9 @@ class Objective(NamedTuple):
     def _doubt(self, models: Candidates, plausible: Tensor, person: Tensor, like: Tensor) -> Tensor:
         """Give (K, 1) what the posterior's spread adds to the objective, from some of the ensemble's totals.
 
-        That is minus the optimism. A regression also pays for novelty, and without optimism for two standard
-        errors: where an effect is unknown, its estimate of 0 may be the most tempting one.
+        That is minus the optimism. A regression also pays for novelty, which keeps a first step to about half
+        the price. Without optimism it pays for two standard errors: where an effect is unknown, its estimate
+        of 0 may be the most tempting one.
         """
         ensemble, members = self.fitted.ensemble
         errors, weight = posterior_error(plausible, members), -self.exploration
@@ -78,7 +78,7 @@ class Objective(NamedTuple):
             many = self._of_ensemble(person[: ensemble.size // members], like)
             mean = errors.mean(1, keepdim=True)
             errors, weight = errors - mean, weight or 2.0
-            price = mean + _NOVELTY * self.response.novelty(models, many, members)[:, None]
+            price = mean + self.response.novelty(models, many, members)[:, None]
         return price + weight * errors.square().mean(1, keepdim=True).clamp_min(1e-20).sqrt()
 
     def _of_ensemble(self, person: Tensor, like: Tensor) -> People:
