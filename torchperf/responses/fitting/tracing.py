@@ -15,12 +15,10 @@ from torchperf.responses.stages.pipeline import Stages, Values
 
 
 class Tracer:
-    """Give each row the kind and the origin of the particle that ends nearest to it under the same model.
+    """Give each row the kind and the move of the particle that ends nearest to it under the same model.
 
-    That is a draw from their posterior, as in approximate Bayesian computation. An origin that was solved for
-    would carry the response's errors, by which a flexible model can tell who moved. The particle counts in
-    each column only as far as it moved there, so a row keeps its own values elsewhere. The person is then
-    anchored, so that under that model they give exactly the real row, however wrong the response is.
+    That is a draw from their posterior, as in approximate Bayesian computation. The person is then anchored,
+    so that under that model they give exactly the real row, however wrong the response is.
 
     Args:
         values: the estimate, and then any draws from the posterior.
@@ -67,9 +65,8 @@ class Tracer:
     def _piece(self, index: int, entry: Entry, traits: Traits) -> Sample:
         """Give the origins, and then the parts of the traits."""
         stages, values, z = self._stages, self._values, entry.z
-        nearest = self._nearest(index, z, self._score(index, z))
-        move, mismatch = self.moves[index, nearest], self._ends[index, nearest] - z[0]
-        guess = z[0] - move + mismatch.clamp(-move.abs(), move.abs())
+        nearest, second = self._nearest(index, z, self._score(index, z)).T
+        guess = self._origins(index, z[0], nearest, second)
         parts: Sample = (z[0], *traits._replace(kind=self.particles.kind[nearest]))
         sources = index + 0 * nearest if self._sources is None else self._sources[index, nearest]
         for source in sources.unique().tolist():
@@ -83,13 +80,23 @@ class Tracer:
                 )
         return parts[0], *unweighted(stages, values, entry.outputs(), z, Traits(*parts[1:]), parts[0])
 
+    def _origins(self, index: int, x: Tensor, nearest: Tensor, second: Tensor) -> Tensor:
+        """Undo the `nearest` particle's move, and go towards its origin as far as that move is in doubt.
+
+        Origins that erred at random would lie where nobody starts, and a flexible model could tell from that
+        who had moved. The particles' own would be copies of the history, on which the model is trained.
+        """
+        move = self.moves[index, nearest]
+        doubt = move.abs().minimum(2 * (move - self.moves[index, second]).abs())
+        return x - move + (self._ends[index, nearest] - x).clamp(-doubt, doubt)
+
     def _score(self, index: int, z: Sample) -> Score:
         model = self._log.entries[index].model
         assert model is not None
         return model().among(z)
 
     def _nearest(self, index: int, z: Sample, score: Score) -> Tensor:
-        """Find each row's nearest particle of its label. The score says most about how far it has come."""
+        """Find each row's (n, 2) nearest particles of its label. Its score says most of how far it came."""
         ends, labels = self._ends[index], self._log.labels
         theirs = torch.cat([ends, self._score(index, self.particles.z)(ends)[:, None]], 1)
         centre, scale = theirs.mean(0), spread_of(theirs)
@@ -98,10 +105,11 @@ class Tracer:
             (rows - centre) / scale for rows in (torch.cat([z[0], score(z[0])[:, None]], 1), theirs)
         )
         groups, others = group_of(z[1], labels), group_of(self.particles.z[1], labels)
-        nearest = torch.zeros_like(groups)
+        nearest = groups.new_zeros(len(groups), 2)
         for group in others.unique():
             candidates, rows = (others == group).nonzero()[:, 0], (groups == group).nonzero()[:, 0]
             places, halves = theirs[candidates].T, theirs[candidates].square().sum(1) / 2
             for some in rows.split(1024):  # whose distances stay in the cache
-                nearest[some] = candidates[torch.addmm(halves, ours[some], places, alpha=-1).min(1).indices]
+                distances = torch.addmm(halves, ours[some], places, alpha=-1)
+                nearest[some] = candidates[distances.topk(2, largest=False).indices]
         return nearest
