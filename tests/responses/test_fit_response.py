@@ -151,7 +151,7 @@ def test_those_who_moved_far_mostly_bear_no_mark_of_it_under_a_flat_model():
         return 6 * (x[:, 0] + x[:, 1]).tanh() + 2 * x[:, 0]
 
     x, y = people(2)
-    effort = torch.rand(len(y), generator=torch.Generator().manual_seed(0))
+    effort = torch.rand(len(y), generator=rng(0))
     moved = x - (y * (2 + 2 * effort))[:, None] * torch.tensor([1.0, 0, 0])
     with warnings.catch_warnings(action="ignore"):
         fitted = tp.fit_response([(None, people(1)), (steep, (moved, y))], tp.responses.BestResponse([0]))

@@ -50,7 +50,8 @@ class Candidates(NamedTuple):
 
 class People(NamedTuple):
     """A row x that was observed under φ stands for x + R(θ) − R(φ), where R is the modelled response of a
-    person who could have given that row. So at θ = φ it is the real row, however wrong R is.
+    person who could have given that row. So at θ = φ it is the real row, however wrong R is. What R misses
+    of that row shrinks if they move less under θ.
     """
 
     z: Sample  # their rows before they respond

@@ -175,13 +175,12 @@ class BestResponse(nn.Module):
         """
         x, score = z[0], minimised(score, self.wants)
         origin = (self.legal or self.stated(x)).origin(x, guess)
-        plan = self._plan(score, (origin[None], *z[1:]), traits, values)
-        if plan.stops is not None:
-            has_stopped = plan.stops[:, 0] & (guess != x).any(1)
+        start = (origin[None], *z[1:])
+        if (stops := self._plan(score, start, traits, values).stops) is not None:
+            has_stopped = stops[:, 0] & (guess != x).any(1)
             traits = traits._replace(stop=(sign_of(self.wants) * score(x)).where(has_stopped, math.nan))
-            plan = self._plan(score, (origin[None], *z[1:]), traits, values)
-        if self.legal and self.legal.categories:
-            origin, taste = plan.chooser.anchored(origin, x)
+        if self.legal and self.legal.categories:  # whose choice depends on where people stop
+            origin, taste = self._plan(score, start, traits, values).chooser.anchored(origin, x)
             traits = traits._replace(taste=taste)
         return origin, traits
 
